@@ -1,0 +1,108 @@
+package wire
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/miekg/dns"
+)
+
+// EDE is the code of an Extended DNS Error (RFC 8914).
+type EDE uint16
+
+// The codes that we send.
+const (
+	EDEOther                EDE = 0
+	EDEUnsupportedAlgorithm EDE = 1
+	EDEUnsupportedDigest    EDE = 2
+	EDEStaleAnswer          EDE = 3
+	EDEIndeterminate        EDE = 5
+	EDEBogus                EDE = 6
+	EDESignatureExpired     EDE = 7
+	EDESignatureNotYetValid EDE = 8
+	EDEDNSKEYMissing        EDE = 9
+	EDERRSIGsMissing        EDE = 10
+	EDENoZoneKeyBit         EDE = 11
+	EDENSECMissing          EDE = 12
+	EDEProhibited           EDE = 18
+	EDEStaleNXDomain        EDE = 19
+	EDENotAuthoritative     EDE = 20
+	EDENotSupported         EDE = 21
+	EDENoReachableAuthority EDE = 22
+	EDENetworkError         EDE = 23
+	EDEInvalidData          EDE = 24
+	EDENSEC3Iterations      EDE = 27
+	EDESynthesized          EDE = 29
+)
+
+func (c EDE) String() string {
+	if name, ok := dns.ExtendedErrorCodeToString[uint16(c)]; ok {
+		return name
+	}
+	return fmt.Sprintf("code %d", uint16(c))
+}
+
+// An Error is a cause that is fit to show to a client, as an Extended DNS Error.
+type Error struct {
+	Code EDE
+	Text string
+}
+
+// Errorf formats an Error.
+func Errorf(code EDE, format string, args ...any) *Error {
+	return &Error{code, fmt.Sprintf(format, args...)}
+}
+
+func (e *Error) Error() string { return e.Text }
+
+// AsError gives err the code of the first Error that it wraps, else EDEOther.
+func AsError(err error) *Error {
+	if cause, ok := errors.AsType[*Error](err); ok {
+		return &Error{cause.Code, err.Error()}
+	}
+	return &Error{EDEOther, err.Error()}
+}
+
+const (
+	optionEDE = 15
+	// With the longest question, a failure and its cause still fit in 512 bytes.
+	maxErrorText = 220
+)
+
+// option encodes e for an OPT record. A nil Error gives nothing.
+func (e *Error) option() []byte {
+	if e == nil {
+		return nil
+	}
+	text := strings.ToValidUTF8(e.Text[:min(len(e.Text), maxErrorText)], "")
+	option := binary.BigEndian.AppendUint16(make([]byte, 0, 6+len(text)), optionEDE)
+	option = binary.BigEndian.AppendUint16(option, uint16(2+len(text)))
+	option = binary.BigEndian.AppendUint16(option, uint16(e.Code))
+	return append(option, text...)
+}
+
+// scanOptions checks the framing of EDNS options and returns the body of the
+// first Extended DNS Error among them.
+func scanOptions(options []byte) (ede []byte, ok bool) {
+	for len(options) >= 4 {
+		end := 4 + int(be16(options[2:]))
+		if end > len(options) {
+			return nil, false
+		}
+		if ede == nil && be16(options) == optionEDE && end >= 6 {
+			ede = options[4:end]
+		}
+		options = options[end:]
+	}
+	return ede, len(options) == 0
+}
+
+func errorIn(options []byte) *Error {
+	ede, _ := scanOptions(options)
+	if ede == nil {
+		return nil
+	}
+	return &Error{EDE(be16(ede)), string(ede[2:])}
+}

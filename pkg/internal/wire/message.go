@@ -1,0 +1,159 @@
+package wire
+
+import (
+	"encoding/binary"
+	"errors"
+)
+
+// A Question names the data that is wanted.
+type Question struct {
+	Name  Name
+	Type  Type
+	Class Class
+}
+
+// Ask returns a question in class IN.
+func Ask(name Name, typ Type) Question { return Question{name, typ, ClassIN} }
+
+func (q Question) String() string { return q.Name.String() + " " + q.Type.String() }
+
+// Home returns the name whose zone holds the answer: a DS record belongs to the
+// parent's side of a zone cut.
+func (q Question) Home() Name {
+	if q.Type == TypeDS {
+		return q.Name.Parent()
+	}
+	return q.Name
+}
+
+// AppendQuery appends a query for an upstream server. With an ednsSize above 0
+// it has an OPT record that asks for DNSSEC records.
+func AppendQuery(dst []byte, id uint16, flags Flags, q Question, ednsSize uint16) []byte {
+	dst = appendHeader(dst, id, flags, 1, 0, 0, min(ednsSize, 1))
+	dst = append(dst, q.Name...)
+	dst = binary.BigEndian.AppendUint16(dst, uint16(q.Type))
+	dst = binary.BigEndian.AppendUint16(dst, uint16(q.Class))
+	if ednsSize > 0 {
+		dst = appendOPT(dst, ednsSize, ednsDO, nil)
+	}
+	return dst
+}
+
+func appendHeader(dst []byte, id uint16, flags Flags, questions, answers, authorities, additionals uint16) []byte {
+	for _, word := range [...]uint16{id, uint16(flags), questions, answers, authorities, additionals} {
+		dst = binary.BigEndian.AppendUint16(dst, word)
+	}
+	return dst
+}
+
+func appendOPT(dst []byte, size uint16, ttl uint32, options []byte) []byte {
+	dst = append(dst, 0, 0, byte(TypeOPT))
+	dst = binary.BigEndian.AppendUint16(dst, size)
+	dst = binary.BigEndian.AppendUint32(dst, ttl)
+	dst = binary.BigEndian.AppendUint16(dst, uint16(len(options)))
+	return append(dst, options...)
+}
+
+// A Message is a decoded reply. In its sections, an RRSIG whose records are
+// absent makes a set with Sigs and no Data.
+type Message struct {
+	ID       uint16
+	Flags    Flags
+	Rcode    Rcode
+	Question Question // zero if the reply has none
+	EDNS     bool
+	Cause    *Error // the sender's Extended DNS Error
+
+	Answer, Authority, Additional []RRset
+
+	// Malformed lists the records left out because their data lacks its type's shape.
+	Malformed []Question
+}
+
+var (
+	errCutShort = errors.New("message is cut short")
+	errNotReply = errors.New("message is not the reply to one standard query")
+)
+
+// ParseReply decodes a reply, and may keep packet. Of a truncated one it reads
+// only header and question. Only records of the question's class are kept.
+func ParseReply(packet []byte) (*Message, error) {
+	if len(packet) < HeaderLen {
+		return nil, errCutShort
+	}
+	m := &Message{ID: be16(packet), Flags: Flags(be16(packet[2:]))}
+	m.Rcode = Rcode(m.Flags & rcodeBits)
+	if m.Flags&(QR|opcodeBits) != QR || be16(packet[4:]) > 1 {
+		return nil, errNotReply
+	}
+	if len(packet) == HeaderLen && m.Rcode != NoError && m.Rcode != NXDomain {
+		return m, nil // servers that reject a query may send its header back, counts and all
+	}
+	r := reader{msg: packet, at: HeaderLen}
+	if be16(packet[4:]) == 1 {
+		name, fixed, err := r.entry(4)
+		if err != nil {
+			return nil, err
+		}
+		m.Question = Question{name, Type(be16(fixed)), Class(be16(fixed[2:]))}
+	}
+	if m.Flags.Has(TC) {
+		return m, nil
+	}
+	for i, section := range [...]*[]RRset{&m.Answer, &m.Authority, &m.Additional} {
+		var group grouper
+		for range be16(packet[6+2*i:]) {
+			if err := r.record(m, &group); err != nil {
+				return nil, err
+			}
+		}
+		*section = group.sets
+	}
+	return m, nil
+}
+
+type reader struct {
+	msg      []byte
+	at       int
+	lastName Name // neighbours tend to share their owner, and so its memory
+}
+
+// entry reads a name and the fixed fields after it.
+func (r *reader) entry(fixedLen int) (Name, []byte, error) {
+	var buf [MaxNameLen]byte
+	name, at, err := expandName(buf[:0], r.msg, r.at)
+	if err != nil {
+		return "", nil, err
+	}
+	if r.at = at + fixedLen; r.at > len(r.msg) {
+		return "", nil, errCutShort
+	}
+	if name = appendLower(name[:0], name); string(name) != string(r.lastName) {
+		r.lastName = Name(name)
+	}
+	return r.lastName, r.msg[at:r.at], nil
+}
+
+func (r *reader) record(m *Message, group *grouper) error {
+	name, fixed, err := r.entry(recordFixedLen)
+	if err != nil {
+		return err
+	}
+	typ, class, ttl := Type(be16(fixed)), Class(be16(fixed[2:])), be32(fixed[4:])
+	start := r.at
+	if r.at += int(be16(fixed[8:])); r.at > len(r.msg) {
+		return errCutShort
+	}
+	switch {
+	case typ == TypeOPT && !m.EDNS:
+		m.EDNS, m.Cause = true, errorIn(r.msg[start:r.at])
+		m.Rcode |= Rcode(ttl>>24) << 4
+	case typ != TypeOPT && class == m.Question.Class:
+		if data, ok := expandData(r.msg, start, r.at, typ, class); ok {
+			group.add(name, typ, class, saneTTL(ttl), data)
+		} else {
+			m.Malformed = append(m.Malformed, Question{name, typ, class})
+		}
+	}
+	return nil
+}

@@ -1,0 +1,185 @@
+package wire
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"iter"
+	"strings"
+
+	"github.com/miekg/dns"
+)
+
+// A Name is a domain name in uncompressed wire form and lower case, so names
+// that are equal in the DNS are equal in Go.
+type Name string
+
+// Root is the name ".".
+const Root Name = "\x00"
+
+const (
+	// MaxNameLen bounds a name in wire form, its root label included.
+	MaxNameLen  = 255
+	maxLabelLen = 63
+)
+
+var errBadName = errors.New("malformed name")
+
+// ParseName reads a name in presentation form, with or without its final dot.
+func ParseName(text string) (Name, error) {
+	var buf [MaxNameLen]byte
+	n, err := dns.PackDomainName(dns.Fqdn(text), buf[:], 0, nil, false)
+	if err != nil || text == "" {
+		return "", fmt.Errorf("%q is not a domain name (labels have 1 to 63 bytes, names at most 255)", text)
+	}
+	return Name(appendLower(buf[:0], buf[:n])), nil
+}
+
+// MustName is ParseName for constants.
+func MustName(text string) Name {
+	name, err := ParseName(text)
+	if err != nil {
+		panic(err)
+	}
+	return name
+}
+
+// CutName reads the uncompressed name that starts data and returns what follows it.
+func CutName(data []byte) (name Name, rest []byte, ok bool) {
+	n := nameLen(data)
+	if n == 0 {
+		return "", nil, false
+	}
+	var buf [MaxNameLen]byte
+	return Name(appendLower(buf[:0], data[:n])), data[n:], true
+}
+
+// nameLen measures the uncompressed name that starts data; 0 means there is none.
+func nameLen(data []byte) int {
+	for at := 0; at < min(len(data), MaxNameLen) && data[at] <= maxLabelLen; at += int(data[at]) + 1 {
+		if data[at] == 0 {
+			return at + 1
+		}
+	}
+	return 0
+}
+
+// appendLower may run over whole names: no length byte is in the range of capitals.
+func appendLower(dst, src []byte) []byte {
+	for _, c := range src {
+		if 'A' <= c && c <= 'Z' {
+			c += 'a' - 'A'
+		}
+		dst = append(dst, c)
+	}
+	return dst
+}
+
+// String gives the presentation form, in which unprintable bytes are escaped.
+func (n Name) String() string {
+	text, _, err := dns.UnpackDomainName([]byte(n), 0)
+	if err != nil {
+		return "(no name)"
+	}
+	return text
+}
+
+// MarshalText lets logs and JSON show the presentation form.
+func (n Name) MarshalText() ([]byte, error) { return []byte(n.String()), nil }
+
+// Label returns the leftmost label, which is empty for the root.
+func (n Name) Label() string { return string(n[1 : 1+int(n[0])]) }
+
+// Parent drops the leftmost label. The root is its own parent.
+func (n Name) Parent() Name {
+	if n == Root {
+		return Root
+	}
+	return n[1+int(n[0]):]
+}
+
+// Child puts a label in front of n. It fails if the label or the result is too long.
+func (n Name) Child(label string) (Name, bool) {
+	if label == "" || len(label) > maxLabelLen || 1+len(label)+len(n) > MaxNameLen {
+		return "", false
+	}
+	return Name(appendLower([]byte{byte(len(label))}, []byte(label))) + n, true
+}
+
+// Labels counts the labels, the root's aside.
+func (n Name) Labels() int {
+	count := 0
+	for ; n != Root; n = n.Parent() {
+		count++
+	}
+	return count
+}
+
+// Suffix returns the ancestor that has the given number of labels, or n if it has no more.
+func (n Name) Suffix(labels int) Name {
+	for extra := n.Labels() - labels; extra > 0; extra-- {
+		n = n.Parent()
+	}
+	return n
+}
+
+// Ancestry yields n and then each of its ancestors, ending with the root.
+func (n Name) Ancestry() iter.Seq[Name] {
+	return func(yield func(Name) bool) {
+		for yield(n) && n != Root {
+			n = n.Parent()
+		}
+	}
+}
+
+// Within reports whether n is zone or lies below it.
+func (n Name) Within(zone Name) bool {
+	for len(n) > len(zone) && n != Root {
+		n = n.Parent()
+	}
+	return n == zone
+}
+
+// Below reports whether n lies strictly below zone.
+func (n Name) Below(zone Name) bool { return n != zone && n.Within(zone) }
+
+// Rebase replaces the suffix from, within which n must lie, by to. It fails if
+// the result is too long.
+func (n Name) Rebase(from, to Name) (Name, bool) {
+	moved := n[:len(n)-len(from)] + to
+	return moved, len(moved) <= MaxNameLen
+}
+
+// CommonAncestor returns the longest name within which both a and b lie.
+func CommonAncestor(a, b Name) Name {
+	for a != b {
+		if len(a) > len(b) {
+			a = a.Parent()
+		} else {
+			b = b.Parent()
+		}
+	}
+	return a
+}
+
+// Compare orders names canonically (RFC 4034 §6.1).
+func Compare(a, b Name) int {
+	shared := CommonAncestor(a, b)
+	if a == shared || b == shared {
+		return cmp.Compare(len(a), len(b))
+	}
+	depth := shared.Labels() + 1
+	return strings.Compare(a.Suffix(depth).Label(), b.Suffix(depth).Label())
+}
+
+// LongestMatch finds the closest entry of zones that name lies within.
+func LongestMatch[V any](zones map[Name]V, name Name) (zone Name, value V, ok bool) {
+	if len(zones) > 0 {
+		for zone = range name.Ancestry() {
+			if value, ok = zones[zone]; ok {
+				return zone, value, true
+			}
+		}
+	}
+	return "", value, false
+}

@@ -1,0 +1,142 @@
+package wire
+
+import (
+	"encoding/binary"
+	"math"
+	"slices"
+)
+
+// PackOptions says how a chain is turned into an Answer.
+type PackOptions struct {
+	Now     Time
+	DO      bool // include signatures and proofs
+	HideTTL bool // send every TTL as 0
+}
+
+// Pack builds the answer to a question about name from the links of its chain.
+// The answer expires with the first of them, and no ageing TTL runs out before.
+func Pack(name Name, chain []Link, opts PackOptions) Answer {
+	p := packer{PackOptions: opts, base: HeaderLen + len(name) + 4}
+	p.answer = Answer{Rcode: chain[len(chain)-1].Rcode, Flags: AD, Born: opts.Now, Expires: math.MaxInt64}
+	p.answer.Records = make([]byte, 0, 128)
+	p.remember(name, HeaderLen, len(name))
+	if chain[0].Local {
+		p.answer.Flags |= AA // the flag speaks of the first owner (RFC 1035 §4.1.1)
+	}
+	for i := range chain {
+		link := &chain[i]
+		p.answer.Expires = min(p.answer.Expires, link.Expires)
+		if link.Status != Secure {
+			p.answer.Flags &^= AD
+		}
+		if p.answer.Options == nil {
+			p.answer.Options = link.Note.option()
+		}
+		for j := range link.Answer {
+			p.answer.Answers += p.set(link, &link.Answer[j])
+		}
+	}
+	p.written = nil // a set may stand in both sections
+	for i := range chain {
+		for j := range chain[i].Authority {
+			if set := &chain[i].Authority[j]; opts.DO || set.Type == TypeSOA {
+				p.answer.Authorities += p.set(&chain[i], set)
+			}
+		}
+	}
+	if p.base+len(p.answer.Records)+optLen > MaxMessageLen {
+		return Failure(ServFail, Errorf(EDEOther, "the answer is longer than the %d bytes of a message", MaxMessageLen))
+	}
+	return p.answer
+}
+
+type packer struct {
+	PackOptions
+	answer  Answer
+	base    int // offset of the first record in a reply
+	targets []target
+	written []*RRset
+}
+
+// A target is a name in the reply that later names can point to.
+type target struct {
+	name   Name
+	offset int
+}
+
+// maxTargets bounds the search that each name costs.
+const maxTargets = 64
+
+// set writes a set unless an earlier link brought it, and counts the records written.
+func (p *packer) set(link *Link, set *RRset) uint16 {
+	if slices.ContainsFunc(p.written, func(s *RRset) bool { return s.Type == set.Type && s.Name == set.Name }) {
+		return 0
+	}
+	p.written = append(p.written, set)
+	ttl, ages := set.TTL, !link.Static && !p.HideTTL
+	if p.HideTTL {
+		ttl = 0
+	} else if ages {
+		ttl -= uint32(min(max(p.Now-link.Born, 0), Time(ttl)))
+		p.answer.Expires = min(p.answer.Expires, p.Now+Time(ttl))
+	}
+	for _, data := range set.Data {
+		p.record(set, set.Type, ttl, ages, data)
+	}
+	if !p.DO {
+		return uint16(len(set.Data))
+	}
+	for _, sig := range set.Sigs {
+		p.record(set, TypeRRSIG, ttl, ages, sig)
+	}
+	return uint16(len(set.Data) + len(set.Sigs))
+}
+
+func (p *packer) record(set *RRset, typ Type, ttl uint32, ages bool, data []byte) {
+	a := &p.answer
+	p.name(set.Name)
+	a.Records = binary.BigEndian.AppendUint16(a.Records, uint16(typ))
+	a.Records = binary.BigEndian.AppendUint16(a.Records, uint16(set.Class))
+	if ages {
+		a.Ageing = binary.BigEndian.AppendUint16(a.Ageing, uint16(len(a.Records)))
+	}
+	a.Records = append(binary.BigEndian.AppendUint32(a.Records, ttl), 0, 0)
+	start := len(a.Records)
+	if shape := layoutOf(typ); shape.compress {
+		a.Records, data = append(a.Records, data[:shape.head]...), data[shape.head:]
+		for range shape.names {
+			n := nameLen(data)
+			p.name(Name(data[:n])) // not lower-cased: a suffix with capitals matches no owner and keeps them
+			data = data[n:]
+		}
+	}
+	a.Records = append(a.Records, data...)
+	binary.BigEndian.PutUint16(a.Records[start-2:], uint16(len(a.Records)-start))
+}
+
+// name writes a name, ending in a pointer to the longest suffix written before.
+func (p *packer) name(name Name) {
+	records, offset := p.answer.Records, p.base+len(p.answer.Records)
+	for suffix := range name.Ancestry() {
+		if i := slices.IndexFunc(p.targets, func(t target) bool { return t.name == suffix }); i >= 0 {
+			spelt := len(name) - len(suffix)
+			records = append(records, name[:spelt]...)
+			p.answer.Records = binary.BigEndian.AppendUint16(records, pointerTag<<8|uint16(p.targets[i].offset))
+			p.remember(name, offset, spelt)
+			return
+		}
+	}
+	p.answer.Records = append(records, name...)
+	p.remember(name, offset, len(name))
+}
+
+// remember notes the suffixes of name that start within its first spelt bytes.
+func (p *packer) remember(name Name, offset, spelt int) {
+	for suffix := range name.Ancestry() {
+		at := len(name) - len(suffix)
+		if suffix == Root || at >= spelt || offset+at > maxPointer || len(p.targets) == maxTargets {
+			return
+		}
+		p.targets = append(p.targets, target{suffix, offset + at})
+	}
+}
