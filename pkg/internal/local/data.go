@@ -1,0 +1,167 @@
+package local
+
+import (
+	"fmt"
+
+	"github.com/miekg/dns"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// A Zone is the content of an authoritative zone.
+type Zone struct {
+	Name    wire.Name
+	Records []dns.RR
+	// MissingIsNoData answers a name that doesn't exist with NODATA, not NXDOMAIN.
+	MissingIsNoData bool
+}
+
+// Options is what Data is built from.
+type Options struct {
+	Zones []Zone
+	// Records answer for their own names; other names pass through.
+	Records []dns.RR
+	// Override lets the records that a zone holds for names outside it answer.
+	Override bool
+}
+
+// Data is local zones and records, ready to answer.
+type Data struct {
+	classes map[wire.Class]*classData
+}
+
+// classData is all the data of one class.
+type classData struct {
+	zones     map[wire.Name]*zone
+	records   table
+	overrides table
+}
+
+// Build checks and indexes the data. It keeps no reference to opts.
+func Build(opts Options) (*Data, error) {
+	d := &Data{classes: map[wire.Class]*classData{}}
+	var outside []dns.RR
+	seen := map[wire.Name]bool{}
+	for _, from := range opts.Zones {
+		if seen[from.Name] {
+			return nil, fmt.Errorf("zone %s is defined twice; remove one of the two", from.Name)
+		}
+		seen[from.Name] = true
+		strays, err := d.addZone(&from)
+		if err != nil {
+			return nil, fmt.Errorf("zone %s: %w", from.Name, err)
+		}
+		if opts.Override {
+			outside = append(outside, strays...)
+		}
+	}
+	if err := d.addRecords(opts.Records, func(c *classData) *table { return &c.records }); err != nil {
+		return nil, fmt.Errorf("local records: %w", err)
+	}
+	if err := d.addRecords(outside, func(c *classData) *table { return &c.overrides }); err != nil {
+		return nil, fmt.Errorf("records outside their zones: %w", err)
+	}
+	return d, nil
+}
+
+// addZone adds the zone in each class that it has records of, and returns the
+// records that lie outside it.
+func (d *Data) addZone(from *Zone) (outside []dns.RR, err error) {
+	sets, err := group(from.Name, from.Records)
+	if err != nil {
+		return nil, err
+	}
+	empty := true
+	for _, set := range sets {
+		switch {
+		case !set.Name.Within(from.Name):
+			outside = append(outside, set.RRs()...)
+		case len(set.Data) > 0:
+			d.zone(from, set.Class).add(set)
+			empty = false
+		}
+	}
+	if empty {
+		d.zone(from, wire.ClassIN)
+	}
+	return outside, nil
+}
+
+func (d *Data) addRecords(rrs []dns.RR, into func(*classData) *table) error {
+	sets, err := group("", rrs)
+	for _, set := range sets {
+		if len(set.Data) > 0 {
+			into(d.class(set.Class)).add(set)
+		}
+	}
+	return err
+}
+
+func (d *Data) zone(from *Zone, class wire.Class) *zone {
+	zones := d.class(class).zones
+	if zones[from.Name] == nil {
+		zones[from.Name] = newZone(from, class)
+	}
+	return zones[from.Name]
+}
+
+func (d *Data) class(class wire.Class) *classData {
+	if d.classes[class] == nil {
+		d.classes[class] = &classData{zones: map[wire.Name]*zone{}, records: newTable(), overrides: newTable()}
+	}
+	return d.classes[class]
+}
+
+// HasClass reports whether any data is of the given class.
+func (d *Data) HasClass(class wire.Class) bool { return d.classes[class] != nil }
+
+// Answer returns the link for q, or false if q is not for local data to answer.
+// The caller may change the link's sets, but not their Data.
+//
+// floor is the longest forward or stub zone that q.Name lies within, or the
+// root. A local zone above it does not answer; records in no zone still do.
+func (d *Data) Answer(q wire.Question, floor wire.Name, now wire.Time) (wire.Link, bool) {
+	if class := d.classes[q.Class]; class != nil {
+		if link, ok := class.answer(q, floor); ok {
+			return asOurs(link, now), true
+		}
+	}
+	return wire.Link{}, false
+}
+
+func (c *classData) answer(q wire.Question, floor wire.Name) (link wire.Link, ok bool) {
+	if z := c.zoneFor(q, floor); z != nil {
+		if link, ok = z.answer(q); len(link.Answer) > 0 {
+			return link, true
+		}
+	}
+	// A local record fills a gap in a zone, and then its name exists.
+	if own, found := c.records.answer(q); found {
+		return own, true
+	}
+	if ok {
+		return link, true
+	}
+	link, _ = c.overrides.answer(q)
+	return link, len(link.Answer) > 0
+}
+
+// zoneFor returns the zone with authority over q, or nil.
+func (c *classData) zoneFor(q wire.Question, floor wire.Name) *zone {
+	if q.Type == wire.TypeDS {
+		if parent := c.closestZone(q.Name.Parent()); parent != nil && parent.delegates(q.Name) {
+			if floor == q.Name || len(floor) <= len(parent.apex) {
+				return parent
+			}
+		}
+	}
+	if z := c.closestZone(q.Name); z != nil && len(floor) <= len(z.apex) {
+		return z
+	}
+	return nil
+}
+
+func (c *classData) closestZone(name wire.Name) *zone {
+	_, z, _ := wire.LongestMatch(c.zones, name)
+	return z
+}

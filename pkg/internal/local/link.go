@@ -1,0 +1,79 @@
+package local
+
+import (
+	"encoding/binary"
+	"slices"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+const (
+	// reuse is how long caches may keep a link. Whoever changes the data flushes them.
+	reuse = 3600
+	// denialTTL is the TTL of a denial for which nobody wrote an SOA.
+	denialTTL = 300
+)
+
+// A node is the sets that one name owns. An empty non-terminal has none.
+type node []wire.RRset
+
+// answer returns the set asked for, else the CNAME. It is given name as its
+// owner, which is how a wildcard is expanded.
+func (n node) answer(name wire.Name, typ wire.Type) (wire.Link, bool) {
+	found := wire.FindType(n, typ)
+	if found == nil {
+		found = wire.FindType(n, wire.TypeCNAME)
+	}
+	if found == nil {
+		return wire.Link{}, false
+	}
+	set := *found
+	if set.Name != name {
+		set.Name, set.Sigs = name, nil // useless without a proof that name doesn't exist
+	}
+	return wire.Link{Answer: []wire.RRset{set}}, true
+}
+
+// answerOrNoData is answer for a name that is in no zone of ours.
+func (n node) answerOrNoData(q wire.Question) wire.Link {
+	if link, ok := n.answer(q.Name, q.Type); ok {
+		return link
+	}
+	return denial(wire.NoError, syntheticSOA(q.Name, q.Class))
+}
+
+// redirect applies a DNAME to a name below its owner (RFC 6672 §2.2).
+func redirect(dname *wire.RRset, name wire.Name) wire.Link {
+	target, fits := name.Rebase(dname.Name, dname.Target())
+	if !fits {
+		return wire.Link{Rcode: wire.YXDomain, Answer: []wire.RRset{*dname}}
+	}
+	cname := wire.NewRRset(name, wire.TypeCNAME, dname.TTL, []byte(target))
+	cname.Class = dname.Class
+	return wire.Link{Answer: []wire.RRset{*dname, cname}}
+}
+
+func denial(rcode wire.Rcode, soa wire.RRset) wire.Link {
+	soa.TTL = soa.NegativeTTL()
+	return wire.Link{Rcode: rcode, Authority: []wire.RRset{soa}}
+}
+
+// syntheticData follows RFC 6303 §3, with a shorter time for denials.
+var syntheticData = func() [][]byte {
+	data := []byte(localhost + wire.MustName("nobody.invalid"))
+	for _, field := range []uint32{1, 3600, 1200, 604800, denialTTL} {
+		data = binary.BigEndian.AppendUint32(data, field)
+	}
+	return [][]byte{slices.Clip(data)}
+}()
+
+func syntheticSOA(apex wire.Name, class wire.Class) wire.RRset {
+	return wire.RRset{Name: apex, Type: wire.TypeSOA, Class: class, TTL: denialTTL, Data: syntheticData}
+}
+
+// asOurs marks a link as local data.
+func asOurs(link wire.Link, now wire.Time) wire.Link {
+	link.Local, link.Static = true, true
+	link.Born, link.Expires = now, now+reuse
+	return link
+}
