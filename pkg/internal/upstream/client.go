@@ -1,0 +1,137 @@
+// Package upstream asks other DNS servers over UDP, TCP and TLS, and remembers
+// how fast and how healthy each one is.
+//
+// A message that it returns is whole, and came from the address that was asked
+// with the query's ID and question. What the message says is for the caller to
+// judge. All methods are safe for concurrent use.
+package upstream
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// Options configures a Client. Sizes and the timeout have defaults.
+type Options struct {
+	// Sources are the addresses to send from. If there are any, a family that
+	// has none among them is not used.
+	Sources    []netip.Addr
+	IPv4, IPv6 bool
+	EDNSSize   uint16        // advertised to servers
+	MaxUDPSize int           // a longer reply is fetched over TCP
+	Timeout    time.Duration // longest wait for one server
+}
+
+// A Server is a place to send queries. Connections are shared between Servers
+// that are equal, so keep one TLS configuration for each. Sessions are resumed
+// if it has a ClientSessionCache.
+type Server struct {
+	Addr netip.AddrPort
+	TLS  *tls.Config // nil for UDP and TCP
+}
+
+// A Request is one question to one server.
+type Request struct {
+	Question wire.Question
+	Flags    wire.Flags
+	Timeout  time.Duration // longest wait; 0 means the client's
+	// Patient waits the whole Timeout, and repeats the query meanwhile. Otherwise
+	// the wait ends when a reply is overdue by the measured round trip.
+	Patient bool
+}
+
+// A Client holds the sockets, the connections and the knowledge about servers.
+type Client struct {
+	opts               Options
+	sources4, sources6 []netip.Addr // empty if the family is off
+	sockets            *socketPool
+	streams            *streamPool
+	servers            *serverTable
+	probes             chan struct{} // a token for each probe under way
+	life               context.Context
+	end                context.CancelFunc
+}
+
+const (
+	defaultEDNSSize   = 1232
+	defaultMaxUDPSize = 4096
+	defaultTimeout    = 5 * time.Second
+)
+
+var (
+	errClosed    = errors.New("the resolver is shutting down")
+	errFamilyOff = errors.New("its address family is off (see upstream_ipv4, upstream_ipv6 and outgoing_ip)")
+)
+
+// New returns a Client. It fails if a source address is not one of this host's.
+func New(opts Options) (*Client, error) {
+	opts.EDNSSize = cmp.Or(opts.EDNSSize, defaultEDNSSize)
+	opts.MaxUDPSize = max(cmp.Or(opts.MaxUDPSize, defaultMaxUDPSize), wire.MinUDPSize)
+	opts.Timeout = cmp.Or(opts.Timeout, defaultTimeout)
+	c := &Client{opts: opts, servers: newServerTable(), probes: make(chan struct{}, maxProbes)}
+	if err := c.sortSources(); err != nil {
+		return nil, err
+	}
+	var err error
+	if c.sockets, err = newSocketPool(opts.MaxUDPSize); err != nil {
+		return nil, fmt.Errorf("watch upstream sockets: %w", err)
+	}
+	c.life, c.end = context.WithCancel(context.Background())
+	c.streams = newStreamPool(c.life)
+	return c, nil
+}
+
+func (c *Client) sortSources() error {
+	sources := c.opts.Sources
+	if len(sources) == 0 {
+		sources = []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()}
+	}
+	for _, source := range sources {
+		switch source = source.Unmap(); {
+		case source.Is4() && c.opts.IPv4:
+			c.sources4 = append(c.sources4, source)
+		case source.Is6() && c.opts.IPv6:
+			c.sources6 = append(c.sources6, source)
+		default:
+			continue
+		}
+		if err := checkSource(source); err != nil {
+			return fmt.Errorf("send from %s: %w (outgoing_ip takes addresses of this host; see `ip address`)", source, err)
+		}
+	}
+	if len(c.sources4)+len(c.sources6) == 0 {
+		return errors.New("no address to send queries from: upstream_ipv4, upstream_ipv6 and outgoing_ip together leave no family")
+	}
+	return nil
+}
+
+// Close ends all exchanges and releases the sockets.
+func (c *Client) Close() {
+	c.end()
+	c.sockets.close()
+}
+
+// sourceFor draws an address from which to reach addr.
+func (c *Client) sourceFor(addr netip.Addr) (netip.Addr, bool) {
+	sources := c.sources6
+	if addr.Is4() {
+		sources = c.sources4
+	}
+	if len(sources) == 0 {
+		return netip.Addr{}, false
+	}
+	return sources[rand.IntN(len(sources))], true
+}
+
+// unmap gives an IPv4 server one spelling, so that ::ffff:0:0/96 is no way around a family that is off.
+func unmap(addr netip.AddrPort) netip.AddrPort {
+	return netip.AddrPortFrom(addr.Addr().Unmap(), addr.Port())
+}

@@ -1,0 +1,168 @@
+package upstream
+
+import (
+	"cmp"
+	"math"
+	"math/rand/v2"
+	"net/netip"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// State says whether a server is worth asking.
+type State uint8
+
+// The states, best first.
+const (
+	Healthy  State = iota // or unknown
+	Failing               // it failed lately, and has not replied since
+	Unusable              // its family is off, or there is no route to it
+)
+
+func (s State) String() string { return [...]string{"healthy", "failing", "unusable"}[s] }
+
+// MarshalText lets logs and JSON show the word.
+func (s State) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
+
+// Health is what is known about a server.
+type Health struct {
+	State State
+	RTT   time.Duration // smoothed; 0 if never measured
+	Due   time.Duration // a reply is overdue after this long
+}
+
+const (
+	// Servers whose round trips lie within the band share the queries, the faster taking more.
+	pickBand   = 60 * time.Millisecond
+	unknownRTT = pickBand / 3
+	// Costs that outweigh any round trip.
+	missCost     = time.Hour
+	unusableCost = time.Duration(math.MaxInt64)
+
+	recheckRouteAfter = 2 * time.Second
+	probeInterval     = 1500 * time.Millisecond
+	maxProbes         = 64
+)
+
+// Pick returns the best of addrs to ask next, and its state: Failing means that
+// none is healthy, and Unusable that none can be asked (the index is then 0).
+// Failed servers that it passes over are probed in the background.
+func (c *Client) Pick(addrs []netip.AddrPort) (index int, state State) {
+	now := time.Now()
+	for range addrs {
+		if index = c.cheapest(addrs, now); index < 0 {
+			break
+		}
+		// Only the winner is worth a look at the routes. If it has none, it loses the next round.
+		if state = c.health(unmap(addrs[index]), now).State; state != Unusable {
+			return index, state
+		}
+	}
+	return 0, Unusable
+}
+
+// cheapest returns -1 if none is usable, and probes the failed among the rest.
+func (c *Client) cheapest(addrs []netip.AddrPort, now time.Time) int {
+	index, least, anyMissed := -1, unusableCost, false
+	for i, addr := range addrs {
+		cost := c.cost(unmap(addr), now)
+		anyMissed = anyMissed || cost >= missCost && cost != unusableCost
+		if cost < least {
+			index, least = i, cost
+		}
+	}
+	for i := 0; anyMissed && i < len(addrs); i++ {
+		if i != index {
+			c.Probe(Server{Addr: addrs[i]})
+		}
+	}
+	return index
+}
+
+func (c *Client) cost(addr netip.AddrPort, now time.Time) time.Duration {
+	r := c.servers.get(addr, now)
+	if _, ok := c.sourceFor(addr.Addr()); !ok || r.state(now) == Unusable {
+		return unusableCost
+	}
+	return time.Duration(min(r.misses, maxBackoff))*missCost + cmp.Or(r.rtt, unknownRTT) + rand.N(pickBand)
+}
+
+// Health reports what is known about a server. It sends nothing.
+func (c *Client) Health(addr netip.AddrPort) Health { return c.health(unmap(addr), time.Now()) }
+
+func (c *Client) health(addr netip.AddrPort, now time.Time) Health {
+	r := c.servers.get(addr, now)
+	h := Health{State: r.state(now), RTT: r.rtt, Due: r.due()}
+	source, ok := c.sourceFor(addr.Addr())
+	doubtful := r.lastReply.IsZero() || r.noRouteUntil.After(r.lastReply)
+	if !ok || h.State != Unusable && doubtful && !c.hasRoute(source, addr) {
+		h.State = Unusable
+	}
+	return h
+}
+
+// hasRoute asks the kernel about this very address. A host without IPv6 thus
+// spends no query on it, and yet no address speaks for the rest of its family.
+func (c *Client) hasRoute(source netip.Addr, addr netip.AddrPort) bool {
+	s, err := c.sockets.get(c.life, source, time.Time{})
+	if err == nil {
+		err = s.connect(addr)
+		c.sockets.put(s)
+	}
+	return c.noteRoute(addr, err)
+}
+
+// noteRoute learns from the result of connecting a UDP socket, and reports whether there may be a route.
+func (c *Client) noteRoute(addr netip.AddrPort, err error) bool {
+	if err == nil || isOurs(err) {
+		return true
+	}
+	c.servers.update(addr, func(r *record, now time.Time) { r.noRouteUntil = now.Add(recheckRouteAfter) })
+	return false
+}
+
+// Probe finds out in the background whether a server that has failed is back.
+// Call it when passing one over; it does nothing for the others, or too often.
+func (c *Client) Probe(server Server) {
+	server.Addr = unmap(server.Addr)
+	now := time.Now()
+	if r := c.servers.get(server.Addr, now); !r.wantsProbe(now) {
+		return
+	}
+	select {
+	case c.probes <- struct{}{}:
+	default:
+		return
+	}
+	go func() {
+		defer func() { <-c.probes }()
+		var req Request
+		var due bool
+		c.servers.update(server.Addr, func(r *record, now time.Time) { req, due = r.takeProbe(now) })
+		if due {
+			_, _ = c.Exchange(c.life, server, req) // the record learns the outcome
+		}
+	}()
+}
+
+func (r *record) wantsProbe(now time.Time) bool {
+	return r.misses > 0 && now.Sub(r.lastProbe) >= probeInterval
+}
+
+// takeProbe returns the request for a probe, if one is due. Some servers ignore
+// questions outside their zones, and others certain questions inside, so probes
+// take turns between the one that failed and a harmless one.
+func (r *record) takeProbe(now time.Time) (Request, bool) {
+	if !r.wantsProbe(now) {
+		return Request{}, false
+	}
+	req := r.request
+	req.Patient = false
+	if r.probes%2 == 1 {
+		req.Question = wire.Ask(wire.Root, wire.TypeNS)
+	}
+	r.probes++
+	r.lastProbe = now
+	return req, true
+}

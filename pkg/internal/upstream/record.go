@@ -1,0 +1,120 @@
+package upstream
+
+import (
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+const (
+	unknownDue = 400 * time.Millisecond
+	// The least wait, however near the server: its host or ours may be busy.
+	minDue     = 200 * time.Millisecond
+	maxBackoff = 8 // doublings
+
+	// One lost datagram puts a server behind the others; a second makes it failing.
+	missesToFail = 2
+	failingFor   = 30 * time.Second
+	plainFor     = 5 * time.Minute
+	// A server that nobody has asked for this long is explored anew.
+	forgetAfter = 10 * time.Minute
+)
+
+// A record is what we know of one server. The zero value is an unknown one.
+type record struct {
+	rtt, jitter time.Duration // smoothed as in RFC 6298
+	lag         time.Duration // how long a repeated query took, until a round trip is measured again
+
+	misses  int     // failures since the last reply
+	silence int     // timeouts since the last reply over UDP
+	probes  int     // sent since then
+	request Request // the first of those that failed
+
+	changed, lastReply, lastMiss, lastProbe time.Time
+	lastEDNS, plainUntil, noRouteUntil      time.Time
+}
+
+// A plan is how to go about the next exchange.
+type plan struct {
+	due       time.Duration // a reply is overdue after this long
+	backedOff time.Duration // due, doubled for each miss
+	silence   int
+	plain     bool // without EDNS
+}
+
+func (r *record) plan(now time.Time) plan {
+	due := r.due()
+	return plan{due, due << min(r.misses, maxBackoff), r.silence, now.Before(r.plainUntil)}
+}
+
+func (r *record) due() time.Duration {
+	if r.rtt == 0 {
+		return max(unknownDue, r.lag)
+	}
+	// A steady server has next to no jitter, but needs some slack all the same.
+	return max(minDue, r.rtt+max(4*r.jitter, r.rtt/2), r.lag)
+}
+
+func (r *record) state(now time.Time) State {
+	switch {
+	case now.Before(r.noRouteUntil):
+		return Unusable
+	case r.misses >= missesToFail && now.Sub(r.lastMiss) < failingFor:
+		return Failing
+	}
+	return Healthy
+}
+
+// replied notes a sign of life. The reply is nil if it could not be used.
+func (r *record) replied(now time.Time, reply *wire.Message) {
+	r.lastReply, r.misses, r.request = now, 0, Request{}
+	if reply != nil && reply.EDNS && reply.Rcode != wire.BadVers {
+		r.lastEDNS = now
+	}
+}
+
+// measured takes in a round trip. If the query was repeated, it is not exact:
+// nobody knows which copy was answered (Karn's rule).
+func (r *record) measured(took time.Duration, exact bool) {
+	switch {
+	case !exact:
+		r.lag = took + took/2
+	case r.rtt == 0:
+		r.rtt, r.jitter, r.lag = max(took, 1), took/2, 0
+	default:
+		r.jitter += ((r.rtt - took).Abs() - r.jitter) / 4
+		r.rtt += (took - r.rtt) / 8
+		r.lag = 0
+	}
+}
+
+// missed notes a timeout. It does not count if the server has answered another
+// query meanwhile, and queries that were lost together count as one.
+func (r *record) missed(now, sent time.Time, req Request) {
+	if r.lastReply.After(sent) || r.lastMiss.After(sent) {
+		return
+	}
+	r.setBack(now, r.misses+1, req)
+	r.silence++
+}
+
+// failed notes a failure that leaves no doubt, such as a closed port.
+func (r *record) failed(now time.Time, req Request) {
+	r.setBack(now, max(r.misses, missesToFail), req)
+}
+
+func (r *record) setBack(now time.Time, misses int, req Request) {
+	if r.misses == 0 {
+		r.request, r.probes = req, 0
+	}
+	r.misses, r.lastMiss = misses, now
+}
+
+// answeredOnlyPlain notes that a query worked once EDNS was left out. A server
+// that has spoken EDNS lately is still asked with it first: one odd or forged
+// reply must not cost all of its zones their signatures.
+func (r *record) answeredOnlyPlain(now time.Time) {
+	if now.Sub(r.lastEDNS) > plainFor {
+		r.plainUntil = now.Add(plainFor)
+	}
+}
