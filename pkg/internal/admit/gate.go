@@ -1,0 +1,115 @@
+package admit
+
+import (
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"github.com/gaissmai/bart"
+)
+
+// A Verdict says what becomes of a UDP query.
+type Verdict uint8
+
+// The verdicts.
+const (
+	Pass Verdict = iota
+	Drop
+	Slip // over the limit, but gets TC so that a real client can turn to TCP
+)
+
+// A Gate enforces a Policy. All methods are safe for concurrent use.
+type Gate struct {
+	rules           atomic.Pointer[rules]
+	denied, limited atomic.Uint64
+}
+
+// rules is a Policy made ready for look-ups. A reload replaces it whole.
+type rules struct {
+	allow   bart.Table[bool]
+	exempt  bart.Lite
+	limiter *limiter // nil if there is no limit
+}
+
+// New returns a Gate that enforces policy. It starts no goroutine.
+func New(policy Policy) *Gate {
+	g := &Gate{}
+	g.SetPolicy(policy)
+	return g
+}
+
+// SetPolicy puts policy in force. Clients keep their buckets, and so their
+// debts, unless the limit itself changes.
+func (g *Gate) SetPolicy(policy Policy) {
+	next := &rules{}
+	for _, rule := range policy.Allow {
+		next.allow.Insert(rule.Prefix, !rule.Deny)
+	}
+	for _, prefix := range policy.Limit.Exempt {
+		next.exempt.Insert(prefix)
+	}
+	if policy.Limit.Enabled {
+		terms := termsOf(policy.Limit)
+		if old := g.rules.Load(); old != nil && old.limiter != nil && old.limiter.terms == terms {
+			next.limiter = old.limiter
+		} else {
+			next.limiter = newLimiter(terms)
+		}
+	}
+	g.rules.Store(next)
+}
+
+// Allowed applies the access list alone, as for a TCP connection, and counts a denial.
+func (g *Gate) Allowed(addr netip.Addr) bool { return g.allowedBy(g.rules.Load(), plain(addr)) }
+
+func (g *Gate) allowedBy(r *rules, addr netip.Addr) bool {
+	allowed, _ := r.allow.Lookup(addr)
+	if !allowed {
+		g.denied.Add(1)
+	}
+	return allowed
+}
+
+// Admit applies the access list and takes a token for a UDP query. For a client
+// that is already known it takes no lock and allocates nothing.
+func (g *Gate) Admit(addr netip.Addr, now time.Time) Verdict {
+	r, addr := g.rules.Load(), plain(addr)
+	if !g.allowedBy(r, addr) {
+		return Drop
+	}
+	if r.limiter == nil || r.exempt.Contains(addr) {
+		return Pass
+	}
+	verdict := r.limiter.admit(addr, now)
+	if verdict != Pass {
+		g.limited.Add(1)
+	}
+	return verdict
+}
+
+// plain gives a client the same identity on every kind of socket.
+func plain(addr netip.Addr) netip.Addr {
+	if addr.Is4() {
+		return addr
+	}
+	return addr.Unmap().WithZone("")
+}
+
+// Stats counts the refusals of the access list and of the buckets, slips included.
+func (g *Gate) Stats() (denied, limited uint64) { return g.denied.Load(), g.limited.Load() }
+
+// A Client is a holder of a bucket that has run empty.
+type Client struct {
+	Prefix netip.Prefix
+	Drops  uint64 // queries limited since it last stayed within its rate for a while
+}
+
+// Limited lists the clients that were limited in the last 15 seconds, at most
+// 100 of them, those with the most drops first. Clients that have no bucket of
+// their own are counted in Stats only.
+func (g *Gate) Limited() []Client {
+	if l := g.rules.Load().limiter; l != nil {
+		return l.offenders(time.Now())
+	}
+	return nil
+}

@@ -1,0 +1,60 @@
+package admit
+
+import (
+	"math/bits"
+	"sync/atomic"
+)
+
+// A table finds slots by tag, with linear probing. It is never more than half
+// full, and nothing is deleted from it, so readers need no lock: to grow or to
+// forget clients, its one writer makes a new table.
+type table struct {
+	slots []slot
+	used  atomic.Int64
+}
+
+const minTableSlots = 256
+
+// newTable has room for more than the given number of clients.
+func newTable(clients int) *table {
+	return &table{slots: make([]slot, max(minTableSlots, 2<<bits.Len(uint(clients))))}
+}
+
+func (t *table) len() int      { return int(t.used.Load()) }
+func (t *table) crowded() bool { return t.len() >= len(t.slots)/2 }
+
+// probe returns the slot of tag, or the free one where it belongs.
+func (t *table) probe(tag uint64) (s *slot, found bool) {
+	for i := tag; ; i++ {
+		s = &t.slots[i&uint64(len(t.slots)-1)]
+		if have := s.tag.Load(); have == tag || have == 0 {
+			return s, have == tag
+		}
+	}
+}
+
+// insert adds a tag that is not in the table, with a full bucket.
+func (t *table) insert(tag uint64) *slot {
+	s, _ := t.probe(tag)
+	s.tag.Store(tag)
+	t.used.Add(1)
+	return s
+}
+
+// rebuilt copies the slots worth keeping. A token taken from the old table in
+// the meantime is a gift to its client, which beats making every query wait.
+func (t *table) rebuilt(keep func(*slot) bool) *table {
+	var kept []*slot
+	for i := range t.slots {
+		if s := &t.slots[i]; s.tag.Load() != 0 && keep(s) {
+			kept = append(kept, s)
+		}
+	}
+	next := newTable(len(kept))
+	for _, old := range kept {
+		s := next.insert(old.tag.Load())
+		s.fullAt.Store(old.fullAt.Load())
+		s.offence.Store(old.offence.Load())
+	}
+	return next
+}

@@ -1,0 +1,152 @@
+package listen
+
+import (
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	minBackOff = 5 * time.Millisecond
+	maxBackOff = 500 * time.Millisecond
+	// evictAfter spares a connection that is between two queries, or yet to send its first.
+	evictAfter = time.Second
+)
+
+// accept serves listener until the Server is closed.
+func (s *Server) accept(listener *net.TCPListener) {
+	var reports throttle
+	for backOff := minBackOff; ; {
+		conn, err := listener.AcceptTCP()
+		if err == nil {
+			backOff = minBackOff
+			s.welcome(conn)
+			continue
+		}
+		if !s.isClosed() && reports.allow() {
+			s.log.Warn("cannot accept TCP connections; if files have run out, raise their limit (ulimit -n, LimitNOFILE)", "error", err)
+		}
+		select {
+		case <-s.closed:
+			return
+		case <-time.After(backOff):
+			backOff = min(2*backOff, maxBackOff)
+		}
+	}
+}
+
+func (s *Server) welcome(conn *net.TCPConn) {
+	c := newTCPConn(conn, &s.conns, &s.guard)
+	if !s.gate.Allowed(c.client) || !s.conns.add(c) {
+		c.close()
+		return
+	}
+	s.workers.Go(c.readQueries)
+	s.workers.Go(c.writeReplies)
+}
+
+type tcpLimits struct {
+	timeout          time.Duration
+	total, perClient int
+}
+
+// A connSet holds the open connections of all listeners within their limits.
+// Its lock comes before that of a connection.
+type connSet struct {
+	limits  atomic.Pointer[tcpLimits]
+	queries atomic.Uint64
+
+	mu               sync.Mutex
+	byClient         map[netip.Addr][]*tcpConn
+	open             int
+	refused, evicted uint64
+	closed           bool
+}
+
+// add reports whether there is, or could be made, room for c.
+func (s *connSet) add(c *tcpConn) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	limits := s.limits.Load()
+	if s.closed || s.atLimit(c.client, limits.perClient) || s.open >= limits.total && !s.evict() {
+		s.refused++
+		return false
+	}
+	if s.byClient == nil {
+		s.byClient = map[netip.Addr][]*tcpConn{}
+	}
+	s.byClient[c.client] = append(s.byClient[c.client], c)
+	s.open++
+	return true
+}
+
+// atLimit does not count a connection that the client has closed: its next one
+// may get here before we have read the end of the last.
+func (s *connSet) atLimit(client netip.Addr, limit int) bool {
+	conns := s.byClient[client]
+	live := len(conns)
+	for i := 0; i < len(conns) && live >= limit; i++ {
+		if conns[i].abandoned() {
+			live--
+		}
+	}
+	return live >= limit
+}
+
+// evict closes the connection that has been idle longest, if that is long enough.
+func (s *connSet) evict() bool {
+	var victim *tcpConn
+	oldest := time.Now().Add(-evictAfter)
+	for _, conns := range s.byClient {
+		for _, c := range conns {
+			if since, idle := c.idle(); idle && since.Before(oldest) {
+				victim, oldest = c, since
+			}
+		}
+	}
+	if victim == nil {
+		return false
+	}
+	s.evicted++
+	s.forget(victim)
+	victim.close()
+	return true
+}
+
+func (s *connSet) remove(c *tcpConn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.forget(c)
+}
+
+func (s *connSet) forget(c *tcpConn) {
+	conns := s.byClient[c.client]
+	i := slices.Index(conns, c)
+	if i < 0 {
+		return
+	}
+	s.open--
+	if s.byClient[c.client] = slices.Delete(conns, i, i+1); len(conns) == 1 {
+		delete(s.byClient, c.client)
+	}
+}
+
+func (s *connSet) close() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.closed = true
+	for _, conns := range s.byClient {
+		for _, c := range conns {
+			c.close()
+		}
+	}
+}
+
+func (s *connSet) stats() Stats {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return Stats{TCPQueries: s.queries.Load(), TCPOpen: s.open, TCPRefused: s.refused, TCPEvicted: s.evicted}
+}
