@@ -1,0 +1,140 @@
+package dnssec
+
+import (
+	"container/list"
+	"slices"
+	"sync"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+const (
+	// maxDenialTTL bounds how long a new name can stay hidden (RFC 8198 §5.4).
+	maxDenialTTL = 3 * 60 * 60
+	// maxHashedDepth bounds the hashing that one Deny does under the lock. It
+	// admits the reverse name of any IPv6 address.
+	maxHashedDepth = 32
+)
+
+// Denials keeps validated NSEC and NSEC3 records, and denies from them names
+// and types that were never asked (RFC 8198). It is safe for concurrent use.
+type Denials struct {
+	mu       sync.RWMutex
+	zones    map[wire.Name]*deniedZone
+	queue    list.List // of *span, the next to be considered for eviction first
+	bytes    int
+	maxBytes int
+}
+
+// NewDenials returns an empty store that holds about maxBytes at most.
+func NewDenials(maxBytes int) *Denials {
+	return &Denials{zones: map[wire.Name]*deniedZone{}, maxBytes: maxBytes}
+}
+
+// Add keeps the proof of a secure denial by zone. It ignores any other link.
+func (d *Denials) Add(zone wire.Name, link *wire.Link) {
+	soa := wire.Find(link.Authority, zone, wire.TypeSOA)
+	if link.Status != wire.Secure || link.Static || soa == nil || len(soa.Data) == 0 {
+		return
+	}
+	// No record outlasts the SOA's negative TTL (RFC 9077 §3).
+	denial := period{link.Born, min(link.Expires, link.Born+wire.Time(min(soa.NegativeTTL(), maxDenialTTL)))}
+	spans := slices.DeleteFunc(spansIn(zone, link.Authority), func(s *span) bool {
+		return !s.worthKeeping() || !denial.limitedTo(s.set.TTL).liveAt(link.Born)
+	})
+	if len(spans) == 0 {
+		return
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	z := d.renewZone(soa, denial)
+	for _, s := range spans {
+		d.insert(z, s, denial.limitedTo(s.set.TTL))
+	}
+	d.evict()
+}
+
+// worthKeeping leaves out records that can't deny a neighbour: those that opt
+// out, and those made up for one answer (RFC 4470, RFC 9824), whose lists of
+// types are often made up too.
+func (s *span) worthKeeping() bool {
+	if !s.order.hashed {
+		return s.next != "\x01\x00"+s.set.Name
+	}
+	const unlikelyPrefix = 12 // bytes that the hashes of no two real names share
+	madeUp := s.from != s.to && s.from[:unlikelyPrefix] == s.to[:unlikelyPrefix]
+	return !madeUp && !s.optOut && s.order.iterations <= maxNSEC3Iterations
+}
+
+// Deny returns NXDOMAIN or NODATA for q if the records of the closest stored
+// zone prove it. floor is the closest zone cut that the caller knows above the
+// data (for a DS, above the name); zones above it are not consulted.
+func (d *Denials) Deny(q wire.Question, floor wire.Name, now wire.Time, b *Budget) (wire.Link, bool) {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	z := d.closestZone(q, floor)
+	if z == nil || !z.soaPeriod.liveAt(now) {
+		return wire.Link{}, false
+	}
+	search := spanSearch{zone: z.soa.Name, hashed: z.spans[0].order.hashed, budget: b, spans: z.spans, stored: true, now: now}
+	// A shortcut must leave the query the hashes that the long way needs.
+	if search.hashed && (b.hashes > maxHashesPerQuery/2 || q.Name.Labels()-search.zone.Labels() > maxHashedDepth) {
+		return wire.Link{}, false
+	}
+	switch e := search.examine(q.Name); {
+	case e.noName().status == wire.Secure:
+		return z.synthesize(wire.NXDomain, e, now), true
+	case e.noData(q).status == wire.Secure:
+		return z.synthesize(wire.NoError, e, now), true
+	}
+	return wire.Link{}, false
+}
+
+func (d *Denials) closestZone(q wire.Question, floor wire.Name) *deniedZone {
+	name := q.Name
+	if q.Type == wire.TypeDS {
+		name = name.Parent()
+	}
+	zone, z, ok := wire.LongestMatch(d.zones, name)
+	if !ok || !zone.Within(floor) {
+		return nil
+	}
+	return z
+}
+
+func (z *deniedZone) synthesize(rcode wire.Rcode, e evidence, now wire.Time) wire.Link {
+	spans := [...]*span{e.enclosing, e.name.span, e.wildcard.span}
+	link := wire.Link{Rcode: rcode, Status: wire.Secure, Note: z.note, Born: now, Expires: z.soaPeriod.expires}
+	link.Authority = append(make([]wire.RRset, 0, 1+len(spans)), z.soa)
+	for i, s := range spans {
+		if s != nil && !slices.Contains(spans[:i], s) {
+			s.lease.markUsed()
+			link.Authority = append(link.Authority, *s.set)
+			link.Expires = min(link.Expires, s.lease.expires)
+		}
+	}
+	for set := range link.Sets {
+		set.TTL = uint32(link.Expires - now)
+	}
+	return link
+}
+
+// Forget drops the zones for which match is true. match must not call d.
+func (d *Denials) Forget(match func(zone wire.Name) bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for name, z := range d.zones {
+		if match(name) {
+			d.removeSpans(z, 0, len(z.spans))
+			d.removeIfEmpty(z)
+		}
+	}
+}
+
+// Resize sets a new bound, and evicts down to it.
+func (d *Denials) Resize(maxBytes int) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.maxBytes = maxBytes
+	d.evict()
+}
