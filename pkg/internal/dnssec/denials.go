@@ -73,7 +73,7 @@ func (d *Denials) Deny(q wire.Question, floor wire.Name, now wire.Time, b *Budge
 	d.mu.RLock()
 	defer d.mu.RUnlock()
 	z := d.closestZone(q, floor)
-	if z == nil || !z.soaPeriod.liveAt(now) {
+	if z == nil || !z.soaPeriod.liveAt(now) || q.Class != wire.ClassIN {
 		return wire.Link{}, false
 	}
 	search := spanSearch{zone: z.soa.Name, hashed: z.spans[0].order.hashed, budget: b, spans: z.spans, stored: true, now: now}
