@@ -65,8 +65,12 @@ func Default() *Config {
 
 // NewGroup returns a group of servers with the default settings and c's timeout.
 func (c *Config) NewGroup(servers ...Server) Group {
-	return Group{Servers: servers, Timeout: c.Timeout, Retries: 2, Verify: true, Strategy: "ordered", Cache: true}
+	group := newGroup()
+	group.Servers, group.Timeout = servers, c.Timeout
+	return group
 }
+
+func newGroup() Group { return Group{Retries: 2, Verify: true, Strategy: "ordered", Cache: true} }
 
 func defaultAllow() []AccessRule {
 	var rules []AccessRule

@@ -60,11 +60,11 @@ func parseServer(text string) (server Server, err error) {
 		}
 		text, server.TLS = strings.TrimSuffix(rest, "/"), true
 	}
-	host, port, hasPort := cutPort(text)
+	host, portText, hasPort := cutPort(text)
 	if hasPort {
-		number, err := strconv.ParseUint(port, 10, 16)
-		if err != nil || number == 0 {
-			return Server{}, fmt.Errorf("the port of %q must be from 1 to 65535", text)
+		number, err := parsePort(portText)
+		if err != nil {
+			return Server{}, fmt.Errorf("server %q: %w", text, err)
 		}
 		server.Port = uint16(number)
 	}

@@ -1,0 +1,63 @@
+package config
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/miekg/dns"
+)
+
+// resolve fills in the defaults that depend on other settings.
+func (d *decoder) resolve(c *Config) {
+	if d.has("rate_limit") && !d.has("rate_limit.exempt") {
+		c.RateLimit.Exempt = nil
+	}
+	if !d.has("cache.min_ttl") {
+		c.Cache.MinTTL = max(0, min(c.Cache.MinTTL, c.Cache.MaxTTL))
+	}
+	anchored := anchoredZones(c.TrustAnchors)
+	if slices.Contains(anchored, ".") {
+		c.BuiltinAnchors = false
+	}
+	onLoopback := slices.ContainsFunc(c.RootServers, func(a netip.AddrPort) bool { return a.Addr().IsLoopback() })
+	for _, s := range c.sites() {
+		if !d.has(s.field("timeout")) {
+			s.Timeout = min(max(c.Timeout, minWait), maxWait) // a bad one is reported once, at the top level
+		}
+		if !d.has(s.field("validate")) {
+			s.Validate = slices.ContainsFunc(anchored, func(zone string) bool { return dns.IsSubDomain(s.zone, zone) })
+		}
+		s.store(s.Group)
+		onLoopback = onLoopback || s.stub && slices.ContainsFunc(s.Servers, Server.isLoopback)
+	}
+	if !d.has("query_localhost") {
+		c.QueryLocalhost = onLoopback
+	}
+}
+
+func (s Server) isLoopback() bool {
+	addr, ok := s.AddrPort()
+	return ok && addr.Addr().IsLoopback()
+}
+
+// findIdleSettings warns of settings that do less than their author will expect.
+// They are no errors: the systems whose files we load accept them.
+func (d *decoder) findIdleSettings(c *Config) {
+	warnIf := func(idle bool, key, text string) {
+		if idle {
+			d.warnings.addf(key, "%s", text)
+		}
+	}
+	warnIf(len(c.Allow) == 0, "allow", "the list is empty, so no client is served")
+	warnIf(!c.DNSSEC && len(c.TrustAnchors) > 0, "trust_anchors", `ignored while "dnssec" is false`)
+	warnIf(c.DNSSEC && !c.BuiltinAnchors && len(c.TrustAnchors) == 0, "builtin_anchors", "with no trust anchor left, nothing is validated")
+	warnIf(!c.Cache.Persist && c.Cache.Path != "", "cache.path", "ignored while the cache does not persist")
+	warnIf(!c.Scripting.Enabled && len(c.Scripting.Subdomains)+len(c.Scripting.Files) > 0, "scripting", `no script runs until "enabled" is true`)
+	warnIf(len(c.Search) == 0 && c.Ndots != 1, "ndots", `ignored without "search"; a resolv.conf file has its own`)
+	for _, s := range c.sites() {
+		usesTLS := slices.ContainsFunc(s.Servers, func(server Server) bool { return server.TLS })
+		warnIf(!usesTLS && s.ServerName+s.CAFile+s.CAPath != "", s.key, `the TLS settings are ignored, and queries go in the clear, until "use_tls" is true`)
+		_, local := c.Zones[s.zone]
+		warnIf(local, s.key, "the local zone of the same name answers instead")
+	}
+}

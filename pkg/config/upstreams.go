@@ -1,0 +1,90 @@
+package config
+
+import (
+	"net"
+	"net/netip"
+	"slices"
+
+	"github.com/miekg/dns"
+)
+
+const maxRetries = 20
+
+func (c *Config) checkGroups(f *findings) {
+	for i, rule := range c.ForwardRules {
+		if rule.Match == "" {
+			f.addf(fieldKey(indexKey("forward_rules", i), "match"), `a rule needs a name, or "*.name", to match`)
+		} else if _, err := parsePattern(rule.Match); err != nil {
+			f.addf(fieldKey(indexKey("forward_rules", i), "match"), "%v", err)
+		}
+	}
+	for _, s := range c.sites() {
+		if !s.rule {
+			checkName(f, s.key, s.zone)
+		}
+		if _, forwarded := c.ForwardZones[s.zone]; s.stub && forwarded {
+			f.addf(s.key, "%s is a forward zone too; keep one of them", s.zone)
+		}
+		if len(s.Servers) == 0 {
+			f.addf(s.field("servers"), "needs at least one server")
+		}
+		for i, server := range s.Servers {
+			c.checkServer(f, indexKey(s.field("servers"), i), server, s.stub)
+		}
+		within(f, s.field("timeout"), s.Timeout, minWait, maxWait)
+		within(f, s.field("retries"), s.Retries, 0, maxRetries)
+		oneOf(f, s.field("strategy"), s.Strategy, strategies...)
+	}
+}
+
+func (c *Config) checkServer(f *findings, key string, server Server, stub bool) {
+	if addr, ok := server.AddrPort(); ok {
+		c.checkServerAddr(f, key, addr)
+		return
+	}
+	host, err := parseHost(server.Host)
+	isOurs := func(addr netip.Addr) bool { return c.listensOn(netip.AddrPortFrom(addr, server.Port)) }
+	switch {
+	case err != nil:
+		f.addf(key, "%v", err)
+	case stub:
+		f.addf(key, "a stub server must be an address, not the name %s", host)
+	case server.Port == 0:
+		f.addf(key, "%s needs a port", host)
+	case dns.IsSubDomain("localhost.", host) && (isOurs(defaultIP) || isOurs(netip.IPv6Loopback())):
+		f.addf(key, loopFormat, server)
+	}
+}
+
+const loopFormat = "%s is an address that shortstop itself listens on, so queries would loop; name another server, or listen elsewhere"
+
+func (c *Config) checkServerAddr(f *findings, key string, server netip.AddrPort) {
+	switch addr := server.Addr(); {
+	case !addr.IsValid() || addr.IsUnspecified() || addr.IsMulticast() || server.Port() == 0:
+		f.addf(key, "%s is not the address of a server", server)
+	case c.listensOn(server):
+		f.addf(key, loopFormat, server)
+	}
+}
+
+// listensOn reports whether a query to server would reach us. A wildcard stands
+// for the host's addresses of its own family.
+func (c *Config) listensOn(server netip.AddrPort) bool {
+	addr := server.Addr().Unmap().WithZone("")
+	return slices.ContainsFunc(c.Listen, func(listen netip.AddrPort) bool {
+		ours := listen.Addr().Unmap().WithZone("")
+		if listen.Port() != server.Port() || ours.Is4() != addr.Is4() {
+			return false
+		}
+		return ours == addr || ours.IsUnspecified() && isHostAddr(addr)
+	})
+}
+
+func isHostAddr(addr netip.Addr) bool {
+	// Where a sandbox hides the devices, loopback is all that can be known.
+	hostAddrs, _ := net.InterfaceAddrs()
+	return addr.IsLoopback() || slices.ContainsFunc(hostAddrs, func(a net.Addr) bool {
+		subnet, ok := a.(*net.IPNet)
+		return ok && subnet.IP.Equal(addr.AsSlice())
+	})
+}
