@@ -1,0 +1,128 @@
+package cache
+
+import (
+	"encoding/binary"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// The layout of a packed answer. It never leaves memory.
+const (
+	answerExpiresAt = 0
+	answerLifeAt    = 8  // seconds from Born to Expires
+	answerLeadAt    = 12 // seconds from Refresh to Expires; 0 for no Refresh
+	answerWordsAt   = 16 // rcode, flags, the two counts, the lengths of Records and Ageing
+	answerHeadLen   = 28
+)
+
+var le = binary.LittleEndian
+
+func appendAnswer(dst []byte, a *wire.Answer) []byte {
+	var lead wire.Time
+	if a.Refresh != 0 {
+		lead = a.Expires - a.Refresh
+	}
+	dst = le.AppendUint64(dst, uint64(a.Expires))
+	dst = le.AppendUint32(le.AppendUint32(dst, uint32(a.Expires-a.Born)), uint32(lead))
+	for _, word := range [...]uint16{uint16(a.Rcode), uint16(a.Flags), a.Answers, a.Authorities, uint16(len(a.Records)), uint16(len(a.Ageing))} {
+		dst = le.AppendUint16(dst, word)
+	}
+	return append(append(append(dst, a.Records...), a.Ageing...), a.Options...)
+}
+
+// viewAnswer makes a point into value.
+func viewAnswer(a *wire.Answer, value []byte) {
+	a.Expires = wire.Time(le.Uint64(value[answerExpiresAt:]))
+	a.Born, a.Refresh = a.Expires-wire.Time(le.Uint32(value[answerLifeAt:])), 0
+	if lead := le.Uint32(value[answerLeadAt:]); lead != 0 {
+		a.Refresh = a.Expires - wire.Time(lead)
+	}
+	words, body := value[answerWordsAt:answerHeadLen], value[answerHeadLen:]
+	a.Rcode, a.Flags = wire.Rcode(le.Uint16(words)), wire.Flags(le.Uint16(words[2:]))
+	a.Answers, a.Authorities = le.Uint16(words[4:]), le.Uint16(words[6:])
+	records, ageing := int(le.Uint16(words[8:])), int(le.Uint16(words[10:]))
+	a.Records, a.Ageing, a.Options = body[:records], body[records:records+ageing], body[records+ageing:]
+}
+
+// A Hit is what came of looking for a packed answer.
+type Hit uint8
+
+// The outcomes of AppendReply.
+const (
+	Miss       Hit = iota
+	Fresh          // the reply was appended
+	RefreshDue     // as Fresh, and this caller alone is to start a prefetch
+)
+
+// AppendReply appends the reply to q if the answer under key is cached; the
+// other arguments are those of wire.Answer.AppendReply. It allocates nothing.
+func (c *Cache) AppendReply(dst []byte, key wire.Key, q *wire.Query, now wire.Time, limit int, ednsSize uint16) ([]byte, Hit) {
+	s, hash := c.lock(key)
+	defer s.Unlock()
+	e := s.find(hash, key)
+	if e == nil {
+		return dst, Miss
+	}
+	answer, hit := &s.scratch, Fresh
+	if viewAnswer(answer, e.value()); now >= answer.Expires {
+		return dst, Miss
+	}
+	e.touch()
+	if answer.Refresh != 0 && now >= answer.Refresh {
+		le.PutUint32(e.value()[answerLeadAt:], 0)
+		answer.Refresh, hit = 0, RefreshDue
+	}
+	if mirror := c.mirror.Load(); mirror != nil {
+		(*mirror).Offer(e.key(), answer)
+	}
+	return answer.AppendReply(dst, q, now, limit, ednsSize), hit
+}
+
+// PutAnswer stores a packed answer and offers it to the mirror.
+func (c *Cache) PutAnswer(epoch Epoch, key wire.Key, answer *wire.Answer) {
+	c.putAnswer(epoch, key, answer, c.journal.Load())
+}
+
+// RestoreAnswer is PutAnswer for a key that came from the journal.
+func (c *Cache) RestoreAnswer(epoch Epoch, key wire.Key, answer *wire.Answer) {
+	c.putAnswer(epoch, key, answer, nil)
+}
+
+func (c *Cache) putAnswer(epoch Epoch, key wire.Key, answer *wire.Answer, journal *Journal) {
+	if answer.Expires <= answer.Born {
+		return
+	}
+	buf := buffers.Get().(*[]byte)
+	defer buffers.Put(buf)
+	record := append((*buf)[:0], key...)
+	*buf = appendAnswer(record, answer)
+
+	s, hash := c.lock(key)
+	defer s.Unlock()
+	if epoch != c.Epoch() {
+		return
+	}
+	if journal != nil && s.find(hash, key) == nil {
+		(*journal).Append(key.Name(), record)
+	}
+	s.put(hash, key, (*buf)[len(key):])
+	if mirror := c.mirror.Load(); mirror != nil {
+		(*mirror).Offer(key, answer)
+	}
+}
+
+// SetMirror starts to feed m, first with the answers that are cached already.
+func (c *Cache) SetMirror(m Mirror) {
+	c.mirror.Store(&m)
+	now := wire.Now()
+	c.eachShard(func(s *shard) {
+		for _, e := range s.all {
+			if !isPacked(e.key()) {
+				continue
+			}
+			if viewAnswer(&s.scratch, e.value()); now < s.scratch.Expires {
+				m.Offer(e.key(), &s.scratch)
+			}
+		}
+	})
+}

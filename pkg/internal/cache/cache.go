@@ -1,0 +1,113 @@
+// Package cache holds what the daemon has learnt, within one bound in bytes:
+// links (the RRsets or the denial that answer one name), delegations and recent
+// failures, and above them the packed answers that replies are copied from.
+//
+// A packed answer expires with the first of its links, and the Mirror holds
+// copies of packed answers. A flush reaches all three levels before it returns,
+// and an Epoch keeps out whatever was being resolved meanwhile.
+// All methods are safe for concurrent use.
+package cache
+
+import (
+	"hash/maphash"
+	"sync"
+	"sync/atomic"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// A Mirror keeps copies of packed answers, in the kernel.
+type Mirror interface {
+	// Offer copies what it wants to keep. It is called under a lock and must be quick.
+	Offer(key wire.Key, answer *wire.Answer)
+	// Remove drops the copies that match; nil matches all.
+	Remove(match func(wire.Key) bool)
+}
+
+// A Journal keeps records for the next start; see Restore.
+type Journal interface {
+	// Append copies record. It is called under a lock and must be quick.
+	Append(name wire.Name, record []byte)
+}
+
+// An Epoch is the time between two flushes. Work takes the current one before it
+// reads anything, and its results are stored only if that is still current.
+type Epoch uint64
+
+const shardCount = 16
+
+// Cache is the daemon's cache.
+type Cache struct {
+	seed   maphash.Seed
+	shards [shardCount]shard
+
+	epoch    atomic.Uint64
+	flushing sync.Mutex
+	mirror   atomic.Pointer[Mirror]
+	journal  atomic.Pointer[Journal]
+}
+
+// New returns an empty cache of at most size bytes.
+func New(size int) *Cache {
+	c := &Cache{seed: maphash.MakeSeed()}
+	for i := range c.shards {
+		c.shards[i].seed = c.seed
+		c.shards[i].clear()
+	}
+	c.Resize(size)
+	return c
+}
+
+// Resize changes the bound, and evicts down to it.
+func (c *Cache) Resize(size int) {
+	c.eachShard(func(s *shard) {
+		if budget := size / shardCount; budget != s.budget {
+			s.budget, s.ghosts = budget, nil
+			s.evict()
+		}
+	})
+}
+
+// SetJournal starts to record what is stored from now on.
+func (c *Cache) SetJournal(j Journal) { c.journal.Store(&j) }
+
+// Epoch returns the current epoch.
+func (c *Cache) Epoch() Epoch { return Epoch(c.epoch.Load()) }
+
+// Usage is how full the cache is.
+type Usage struct{ Entries, Bytes int }
+
+// Usage counts the entries of all kinds, and the bytes that they take.
+func (c *Cache) Usage() (u Usage) {
+	c.eachShard(func(s *shard) {
+		u.Entries += len(s.index)
+		u.Bytes += s.size()
+	})
+	return u
+}
+
+// lock returns the shard of key, locked.
+func (c *Cache) lock(key wire.Key) (*shard, uint64) {
+	hash := maphash.Bytes(c.seed, key)
+	s := &c.shards[hash%shardCount]
+	s.Lock()
+	return s, hash
+}
+
+func (c *Cache) eachShard(visit func(*shard)) {
+	for i := range c.shards {
+		s := &c.shards[i]
+		s.Lock()
+		visit(s)
+		s.Unlock()
+	}
+}
+
+// Every entry is keyed like a packed answer, by name, type and one more byte,
+// which for the other entries is their Kind.
+func kindOf(key wire.Key) Kind { return Kind(key[len(key)-1]) }
+
+func isPacked(key wire.Key) bool { return kindOf(key) <= wire.KeyDO|wire.KeyCD }
+
+// buffers holds the space in which entries are encoded.
+var buffers = sync.Pool{New: func() any { return new([]byte) }}

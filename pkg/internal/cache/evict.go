@@ -1,0 +1,96 @@
+package cache
+
+import "hash/maphash"
+
+// Eviction is S3-FIFO, a segment at a time. A new entry waits in a short queue,
+// and only one that is used there, or comes back soon after it was dropped,
+// joins the long one. A flood of one-off names so churns the short queue alone.
+const (
+	probation = iota
+	proven
+
+	probationShare = 10  // it gets a tenth of the budget
+	bytesPerGhost  = 128 // about as many ghosts as entries
+)
+
+// A queue is a list of segments, the oldest first.
+type queue struct {
+	segments []uint32
+	bytes    int
+}
+
+// allocate makes room for an entry at the end of a queue, and indexes it.
+func (s *shard) allocate(hash uint64, queue byte, size int) entry {
+	q := &s.queues[queue]
+	if n := len(q.segments); n == 0 || cap(s.segments[q.segments[n-1]])-len(s.segments[q.segments[n-1]]) < size {
+		s.grow(q, size)
+	}
+	last := q.segments[len(q.segments)-1]
+	offset := len(s.segments[last])
+	s.segments[last] = s.segments[last][:offset+size]
+	s.index[hash] = place{last, uint32(offset)}
+	return s.segments[last][offset:]
+}
+
+func (s *shard) grow(q *queue, atLeast int) {
+	segment := make([]byte, 0, max(atLeast, min(s.budget/64, 32<<10)))
+	number := uint32(len(s.segments))
+	if n := len(s.unused); n > 0 {
+		number, s.unused = s.unused[n-1], s.unused[:n-1]
+		s.segments[number] = segment
+	} else {
+		s.segments = append(s.segments, segment)
+	}
+	q.segments, q.bytes = append(q.segments, number), q.bytes+cap(segment)
+}
+
+func (s *shard) evict() {
+	for s.size() > s.budget {
+		switch short, long := s.queues[probation].bytes, s.queues[proven].bytes; {
+		case short > s.budget/probationShare || long == 0 && short > 0:
+			s.retireOldest(probation)
+		case long > 0:
+			s.retireOldest(proven)
+		default:
+			return
+		}
+	}
+}
+
+// retireOldest frees a queue's first segment. Entries that were used move on.
+func (s *shard) retireOldest(queue byte) {
+	q := &s.queues[queue]
+	number := q.segments[0]
+	segment := s.segments[number]
+	q.segments, q.bytes = q.segments[1:], q.bytes-cap(segment)
+	s.segments[number], s.unused = nil, append(s.unused, number)
+
+	for offset := 0; offset < len(segment); {
+		e := entryAt(segment, offset)
+		offset += len(e)
+		if e[entryQueueAt] == dead {
+			continue
+		}
+		hash := maphash.Bytes(s.seed, e.key())
+		if e[entryUsesAt] > 0 {
+			e[entryUsesAt], e[entryQueueAt] = e[entryUsesAt]-1, proven
+			copy(s.allocate(hash, proven, len(e)), e)
+			continue
+		}
+		delete(s.index, hash)
+		if queue == probation {
+			s.rememberEvicted(hash)
+		}
+	}
+}
+
+func (s *shard) rememberEvicted(hash uint64) {
+	if s.ghosts == nil {
+		s.ghosts = make([]uint32, s.budget/bytesPerGhost+1)
+	}
+	s.ghosts[hash>>32%uint64(len(s.ghosts))] = uint32(hash)
+}
+
+func (s *shard) wasEvicted(hash uint64) bool {
+	return s.ghosts != nil && s.ghosts[hash>>32%uint64(len(s.ghosts))] == uint32(hash)
+}

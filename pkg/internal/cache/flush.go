@@ -1,0 +1,92 @@
+package cache
+
+import (
+	"hash/maphash"
+	"slices"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// A Scope is the names that a flush reaches.
+type Scope struct {
+	Name    wire.Name
+	Subtree bool
+}
+
+// Everything is the scope of all names.
+var Everything = Scope{wire.Root, true}
+
+// Has reports whether name lies in the scope.
+func (s Scope) Has(name wire.Name) bool {
+	return name == s.Name || s.Subtree && name.Within(s.Name)
+}
+
+// Flush forgets all that is known of the names in scope, and every answer whose
+// chain passes through one. It returns the number of entries that went.
+//
+// alongside runs once the links are gone, to empty any other store that answers
+// are made from.
+func (c *Cache) Flush(scope Scope, alongside func()) (removed int) {
+	c.flushing.Lock()
+	defer c.flushing.Unlock()
+	c.epoch.Add(1)
+	c.eachShard(func(s *shard) {
+		if scope == Everything {
+			removed += len(s.index)
+			s.clear()
+		}
+		for hash, e := range s.all {
+			if !isPacked(e.key()) && scope.Has(e.key().Name()) {
+				s.remove(hash, e)
+				removed++
+			}
+		}
+	})
+	alongside()
+	return removed + c.flushAnswers(scope)
+}
+
+// FlushAnswers is Flush for a change of local data, which leaves the links true.
+func (c *Cache) FlushAnswers(scope Scope) (removed int) {
+	c.flushing.Lock()
+	defer c.flushing.Unlock()
+	return c.flushAnswers(scope)
+}
+
+func (c *Cache) flushAnswers(scope Scope) (removed int) {
+	c.epoch.Add(1) // also after Flush's: work that began since may have read a link before it went
+	kept := map[uint64]struct{}{}
+	c.eachShard(func(s *shard) {
+		for hash, e := range s.all {
+			switch {
+			case !isPacked(e.key()):
+			case scope.reaches(e):
+				s.remove(hash, e)
+				removed++
+			default:
+				kept[hash] = struct{}{}
+			}
+		}
+	})
+	if mirror := c.mirror.Load(); mirror != nil {
+		// The mirror may hold answers that we have evicted, and whose chains we can't see.
+		(*mirror).Remove(func(key wire.Key) bool {
+			_, ok := kept[maphash.Bytes(c.seed, key)]
+			return !ok
+		})
+	}
+	return removed
+}
+
+// reaches reports whether any name of a packed answer's chain lies in the scope.
+func (s Scope) reaches(e entry) bool {
+	if s.Has(e.key().Name()) {
+		return true
+	}
+	var answer wire.Answer
+	viewAnswer(&answer, e.value())
+	msg, err := answer.Message(e.key(), answer.Born)
+	return err != nil || slices.ContainsFunc(msg.Answer, func(set wire.RRset) bool {
+		return s.Has(set.Name) || set.Type == wire.TypeCNAME && len(set.Data) > 0 && s.Has(set.Target())
+	})
+}

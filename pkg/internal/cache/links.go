@@ -1,0 +1,95 @@
+package cache
+
+import (
+	"bytes"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// Kind says what a stored link is good for. The values are stored on disk.
+type Kind byte
+
+// The kinds of link. Only Data answers clients.
+const (
+	Data       Kind = 0x10 + iota
+	Hint            // fit for our own look-ups alone: unvalidated addresses, the DS of a referral
+	Delegation      // NS and glue of a zone cut; without records, a name that is no cut
+	Failure         // why a look-up failed lately, with the data if that was bogus
+)
+
+// Rank orders data by its source (RFC 2181 §5.4.1). The values are stored on disk.
+type Rank byte
+
+// The ranks. Referrals and glue have none: they are never Data.
+const (
+	Unconfirmed   Rank = iota // an answer without AA, or the later links of a chain
+	Authoritative             // an authority's or a forwarder's answer about the name asked
+)
+
+// AnyType files a link that holds for all types of its name: a CNAME or NXDOMAIN.
+const AnyType wire.Type = 0
+
+func appendKey(dst []byte, kind Kind, name wire.Name, typ wire.Type) wire.Key {
+	return append(append(dst, name...), byte(typ>>8), byte(typ), byte(kind))
+}
+
+// Link returns a stored link, which may have expired. The caller owns the result.
+func (c *Cache) Link(kind Kind, name wire.Name, typ wire.Type) (wire.Link, bool) {
+	var buf [wire.MaxKeyLen]byte
+	key := appendKey(buf[:0], kind, name, typ)
+	s, hash := c.lock(key)
+	e := s.find(hash, key)
+	if e == nil {
+		s.Unlock()
+		return wire.Link{}, false
+	}
+	e.touch()
+	value := bytes.Clone(e.value())
+	s.Unlock()
+	return decodeLink(value, name)
+}
+
+// PutLink stores a link, unless a live one of higher rank is in its place.
+func (c *Cache) PutLink(epoch Epoch, kind Kind, name wire.Name, typ wire.Type, link *wire.Link, rank Rank) {
+	buf := buffers.Get().(*[]byte)
+	defer buffers.Put(buf)
+	key := appendKey((*buf)[:0], kind, name, typ)
+	*buf = appendLink(key, name, link, rank)
+
+	s, hash := c.lock(key)
+	defer s.Unlock()
+	if epoch != c.Epoch() {
+		return
+	}
+	if old := s.find(hash, key); old != nil {
+		if head := readLinkHead(old.value()); head.rank > rank && head.expires > link.Born {
+			return
+		}
+	}
+	s.put(hash, key, (*buf)[len(key):])
+	if journal := c.journal.Load(); journal != nil && kind != Failure {
+		(*journal).Append(name, *buf)
+	}
+}
+
+// A Stored is a link with the place where it is filed.
+type Stored struct {
+	Kind Kind
+	Type wire.Type
+	Rank Rank
+	wire.Link
+}
+
+// LinksOf returns all that is stored under name. It reads the whole cache.
+func (c *Cache) LinksOf(name wire.Name) (found []Stored) {
+	c.eachShard(func(s *shard) {
+		for _, e := range s.all {
+			if key := e.key(); !isPacked(key) && bytes.HasPrefix(key, []byte(name)) {
+				if link, ok := decodeLink(bytes.Clone(e.value()), name); ok {
+					found = append(found, Stored{kindOf(key), key.Type(), readLinkHead(e.value()).rank, link})
+				}
+			}
+		}
+	})
+	return found
+}

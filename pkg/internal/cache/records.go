@@ -1,0 +1,83 @@
+package cache
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// A record is an entry as it is written to disk: its key and, for a link, its
+// value. Of a packed answer only the key is kept. It is packed anew from the
+// links, so that it agrees with the scripts and zones of the day.
+
+// Records yields a record of every entry but the failures, the links first.
+// The bytes are valid until the next is yielded.
+func (c *Cache) Records(yield func(name wire.Name, record []byte) bool) {
+	for _, packed := range [...]bool{false, true} {
+		for i := range c.shards {
+			for rest := c.shards[i].copyEntries(packed); len(rest) > 0; {
+				e := entryAt(rest, 0)
+				rest = rest[len(e):]
+				record := e[entryHeadLen:]
+				if packed {
+					record = record[:len(e.key())]
+				}
+				if !yield(e.key().Name(), record) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// copyEntries lets the slow work on a shard's entries go on outside its lock.
+func (s *shard) copyEntries(packed bool) (copies []byte) {
+	s.Lock()
+	defer s.Unlock()
+	for _, e := range s.all {
+		if isPacked(e.key()) == packed && kindOf(e.key()) != Failure {
+			copies = append(copies, e...)
+		}
+	}
+	return copies
+}
+
+var errBadRecord = errors.New("malformed cache record")
+
+// A Restored is what became of a record.
+type Restored struct {
+	Stored bool     // it was a link, and is now in the cache
+	Asked  wire.Key // it was the key of a packed answer, for the caller to pack anew
+}
+
+// Restore takes in a record, unless it expired before notBefore, was made after
+// now (the clock has stepped back), or the cache has a later one.
+func (c *Cache) Restore(epoch Epoch, record []byte, notBefore, now wire.Time) (Restored, error) {
+	name, rest, ok := wire.CutName(record)
+	const keyTailLen = 3
+	if !ok || len(rest) < keyTailLen {
+		return Restored{}, errBadRecord
+	}
+	key, value := wire.Key(record[:len(name)+keyTailLen]), rest[keyTailLen:]
+	if isPacked(key) {
+		return Restored{Asked: slices.Clone(key)}, nil
+	}
+	link, ok := decodeLink(value, name)
+	for set := range link.Sets {
+		ok = ok && set.WellFormed()
+	}
+	if !ok {
+		return Restored{}, errBadRecord
+	}
+	if link.Expires <= notBefore || link.Born > now {
+		return Restored{}, nil
+	}
+	s, hash := c.lock(key)
+	defer s.Unlock()
+	if old := s.find(hash, key); epoch != c.Epoch() || old != nil && readLinkHead(old.value()).born > link.Born {
+		return Restored{}, nil
+	}
+	s.put(hash, key, value)
+	return Restored{Stored: true}, nil
+}

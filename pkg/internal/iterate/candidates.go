@@ -1,0 +1,132 @@
+package iterate
+
+import (
+	"context"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+const (
+	// maxFailedLookups keeps a referral to many missing servers from turning one
+	// query into a flood on the zone that they are in.
+	maxFailedLookups = 5
+	// maxAddresses bounds what one zone's servers add to the choice.
+	maxAddresses = 64
+)
+
+// candidates is the servers of one zone that are yet to be asked one question.
+// Names are looked up only when the addresses at hand have run out.
+type candidates struct {
+	ready []netip.AddrPort
+	seen  []netip.AddrPort
+
+	lookups       []wire.Question // in the order in which they are to be made
+	failedLookups []wire.Name
+	lookupErr     error
+	spares        []wire.RRset // the child's own servers
+}
+
+func (w *walk) candidates() candidates {
+	parents, childs := w.servers()
+	c := candidates{ready: slices.Clone(w.fixed), spares: childs}
+	w.enlist(&c, parents)
+	return c
+}
+
+// enlist adds the servers of an NS set, which is followed by their glue.
+func (w *walk) enlist(c *candidates, sets []wire.RRset) {
+	if len(sets) == 0 {
+		return
+	}
+	hosts, glue := sets[0].Targets(), sets[1:]
+	rand.Shuffle(len(hosts), func(i, j int) { hosts[i], hosts[j] = hosts[j], hosts[i] })
+	var unknown, known []wire.Name
+	for _, host := range hosts[:min(len(hosts), maxAddresses)] {
+		var addrs []netip.Addr
+		for i := range glue {
+			if glue[i].Name == host {
+				addrs = append(addrs, glue[i].Addrs()...)
+			}
+		}
+		if addrs == nil {
+			addrs = w.task.KnownAddresses(host)
+		}
+		w.add(c, addrs)
+		switch {
+		case host.Within(w.Zone()): // to look it up would take the very servers that we seek
+		case addrs == nil:
+			unknown = append(unknown, host)
+		default:
+			known = append(known, host) // its glue may be old, or of one family only
+		}
+	}
+	for _, host := range append(unknown, known...) {
+		if w.IPv4 {
+			c.lookups = append(c.lookups, wire.Ask(host, wire.TypeA))
+		}
+		if w.IPv6 {
+			c.lookups = append(c.lookups, wire.Ask(host, wire.TypeAAAA))
+		}
+	}
+}
+
+func (w *walk) add(c *candidates, addrs []netip.Addr) {
+	for _, addr := range addrs {
+		server := netip.AddrPortFrom(addr, dnsPort)
+		if w.mayAsk(addr) && len(c.seen) < maxAddresses && !slices.Contains(c.seen, server) {
+			c.ready, c.seen = append(c.ready, server), append(c.seen, server)
+		}
+	}
+}
+
+// mayAsk keeps a zone's owner from pointing us at this host or at a group of hosts.
+func (it *Iterator) mayAsk(addr netip.Addr) bool {
+	if addr.Is4In6() || addr.Is4() && (!it.IPv4 || addr.As4()[0] == 0) || addr.Is6() && !it.IPv6 {
+		return false
+	}
+	return addr.IsGlobalUnicast() || addr.IsLoopback() && it.QueryLocalhost
+}
+
+func (c *candidates) canWiden() bool {
+	return len(c.lookups) > 0 && len(c.failedLookups) < maxFailedLookups || c.spares != nil
+}
+
+// widen takes one step towards more addresses.
+func (w *walk) widen(ctx context.Context, c *candidates) {
+	if len(c.lookups) == 0 || len(c.failedLookups) >= maxFailedLookups {
+		spares := c.spares
+		c.spares = nil
+		w.enlist(c, spares)
+		return
+	}
+	q := c.lookups[0]
+	c.lookups = c.lookups[1:]
+	addrs, err := w.task.Addresses(ctx, q.Name, q.Type)
+	w.add(c, addrs)
+	hasOtherType := len(c.lookups) > 0 && c.lookups[0].Name == q.Name
+	if err != nil {
+		if c.lookupErr = err; hasOtherType {
+			c.lookups = c.lookups[1:] // the name is missing, or its zone is down
+		}
+	}
+	if err != nil || len(addrs) == 0 && !hasOtherType {
+		c.failedLookups = append(c.failedLookups, q.Name)
+	}
+}
+
+// whyNone explains a zone of whose servers none could be asked.
+func (c *candidates) whyNone(zone wire.Name) error {
+	switch {
+	case len(c.failedLookups) >= maxFailedLookups:
+		return wire.Errorf(wire.EDENoReachableAuthority, "limit of %d failed look-ups of name servers reached for %s", maxFailedLookups, zone)
+	case c.lookupErr != nil:
+		return wire.Errorf(wire.EDENoReachableAuthority, "no address for a server of %s: %v", zone, c.lookupErr)
+	case len(c.ready) > 0:
+		return wire.Errorf(wire.EDENetworkError, "no route to any server of %s, such as %s", zone, c.ready[0].Addr())
+	default:
+		return wire.Errorf(wire.EDENoReachableAuthority, "no server of %s has an address that may be asked", zone)
+	}
+}

@@ -1,0 +1,44 @@
+package wire
+
+import "bytes"
+
+// Offsets of fields in the RDATA of an RRSIG.
+const (
+	sigLabelsAt     = 3
+	sigExpirationAt = 8
+)
+
+// WellFormed reports whether the set could have come out of ParseReply: it has
+// records, and they and its signatures have the shape of their types.
+func (s *RRset) WellFormed() bool {
+	fits := func(typ Type, records [][]byte) bool {
+		for _, data := range records {
+			if expanded, ok := expandData(data, 0, len(data), typ, s.Class); !ok || !bytes.Equal(expanded, data) {
+				return false
+			}
+		}
+		return true
+	}
+	return len(s.Data) > 0 && s.Name != "" && nameLen([]byte(s.Name)) == len(s.Name) && fits(s.Type, s.Data) && fits(TypeRRSIG, s.Sigs)
+}
+
+// SignedUntil returns the moment at which the last of the set's signatures
+// expires, valid or not. It is false for an unsigned set.
+func (s *RRset) SignedUntil(now Time) (until Time, signed bool) {
+	for _, sig := range s.Sigs {
+		ahead := int32(be32(sig[sigExpirationAt:]) - uint32(now)) // serial arithmetic (RFC 4034 §3.1.5)
+		until = max(until, now+Time(ahead))
+	}
+	return until, len(s.Sigs) > 0
+}
+
+// ClaimsWildcard reports whether a signature counts fewer labels than the owner
+// has, as that of a wildcard's expansion does.
+func (s *RRset) ClaimsWildcard() bool {
+	for _, sig := range s.Sigs {
+		if int(sig[sigLabelsAt]) < s.Name.Labels() {
+			return true
+		}
+	}
+	return false
+}
