@@ -29,7 +29,6 @@ func (s State) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
 type Health struct {
 	State State
 	RTT   time.Duration // smoothed; 0 if never measured
-	Due   time.Duration // a reply is overdue after this long
 }
 
 const (
@@ -42,7 +41,7 @@ const (
 
 	recheckRouteAfter = 2 * time.Second
 	probeInterval     = 1500 * time.Millisecond
-	maxProbes         = 64
+	maxProbes         = 256
 )
 
 // Pick returns the best of addrs to ask next, and its state: Failing means that
@@ -91,9 +90,15 @@ func (c *Client) cost(addr netip.AddrPort, now time.Time) time.Duration {
 // Health reports what is known about a server. It sends nothing.
 func (c *Client) Health(addr netip.AddrPort) Health { return c.health(unmap(addr), time.Now()) }
 
+// Overdue returns how long the server may take over a request before that counts as a miss.
+func (c *Client) Overdue(server Server, req Request) time.Duration {
+	wait := c.servers.plan(unmap(server.Addr), time.Now()).overdue(req, server.TLS != nil)
+	return min(wait, cmp.Or(req.Timeout, c.opts.Timeout))
+}
+
 func (c *Client) health(addr netip.AddrPort, now time.Time) Health {
 	r := c.servers.get(addr, now)
-	h := Health{State: r.state(now), RTT: r.rtt, Due: r.due()}
+	h := Health{State: r.state(now), RTT: r.rtt}
 	source, ok := c.sourceFor(addr.Addr())
 	doubtful := r.lastReply.IsZero() || r.noRouteUntil.After(r.lastReply)
 	if !ok || h.State != Unusable && doubtful && !c.hasRoute(source, addr) {

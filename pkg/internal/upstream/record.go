@@ -9,8 +9,14 @@ import (
 const (
 	unknownDue = 400 * time.Millisecond
 	// The least wait, however near the server: its host or ours may be busy.
-	minDue     = 200 * time.Millisecond
-	maxBackoff = 8 // doublings
+	minDue = 200 * time.Millisecond
+	// A forwarder may have to ask others first, which its round trip does not show.
+	minRecursiveDue = 600 * time.Millisecond
+	// The kernel repeats a lost SYN after one second.
+	minStreamDue = 1200 * time.Millisecond
+	// A query over a new TLS connection takes up to four round trips.
+	streamRoundTrips = 4
+	maxBackoff       = 8 // doublings
 
 	// One lost datagram puts a server behind the others; a second makes it failing.
 	missesToFail = 2
@@ -36,15 +42,34 @@ type record struct {
 
 // A plan is how to go about the next exchange.
 type plan struct {
-	due       time.Duration // a reply is overdue after this long
-	backedOff time.Duration // due, doubled for each miss
-	silence   int
-	plain     bool // without EDNS
+	due     time.Duration // by the round trip alone
+	misses  int
+	silence int
+	plain   bool // without EDNS
+}
+
+// overdue returns how long a request's first query may take. One that is not
+// patient gets no second, so its wait grows with each miss until even a slow
+// server gets through.
+func (p plan) overdue(req Request, overStream bool) time.Duration {
+	wait := p.due
+	switch {
+	case overStream:
+		wait = max(streamRoundTrips*wait, minStreamDue)
+	case p.silence >= silenceBeforeTCP:
+		wait *= 2 // it goes over TCP as well, which takes two round trips
+	}
+	if req.Flags.Has(wire.RD) {
+		wait = max(wait, minRecursiveDue)
+	}
+	if !req.Patient {
+		wait <<= min(p.misses, maxBackoff)
+	}
+	return wait
 }
 
 func (r *record) plan(now time.Time) plan {
-	due := r.due()
-	return plan{due, due << min(r.misses, maxBackoff), r.silence, now.Before(r.plainUntil)}
+	return plan{r.due(), r.misses, r.silence, now.Before(r.plainUntil)}
 }
 
 func (r *record) due() time.Duration {

@@ -7,15 +7,9 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-const (
-	// A query over a new TLS connection takes up to four round trips.
-	streamRoundTrips = 4
-	// The kernel repeats a lost SYN after one second.
-	minStreamWait = 1200 * time.Millisecond
-	// A query goes to the shared connection, then to its successor, and last to
-	// one of its own, for the sake of servers that take one query a connection.
-	maxCalls = 3
-)
+// A query goes to the shared connection, then to its successor, and last to one
+// of its own, for the sake of servers that take one query a connection.
+const maxCalls = 3
 
 // A call is a query on one connection.
 type call struct {
@@ -54,11 +48,7 @@ func (x *exchange) overStream(ctx context.Context) (*wire.Message, error) {
 }
 
 func (x *exchange) awaitStream(ctx context.Context, w *streamWait) (*wire.Message, error) {
-	due := x.plan.backedOff
-	if x.Patient {
-		due = x.plan.due
-	}
-	timer := time.NewTimer(x.wait(max(streamRoundTrips*due, minStreamWait)))
+	timer := time.NewTimer(x.wait(x.plan.overdue(x.Request, true)))
 	defer timer.Stop()
 	err := x.place(w)
 	for err == nil {

@@ -56,11 +56,7 @@ func (x *exchange) overUDP(ctx context.Context) (*wire.Message, error) {
 
 // converse sends the query, again and again if the request is patient.
 func (x *exchange) converse(ctx context.Context, w *datagramWait) (*wire.Message, error) {
-	interval := x.plan.backedOff
-	if x.Patient {
-		interval = x.plan.due
-	}
-	for ; ; interval *= 2 {
+	for interval := x.plan.overdue(x.Request, false); ; interval *= 2 {
 		if w.stopTCP == nil && x.plan.silence+w.sends >= silenceBeforeTCP {
 			w.tcp, w.stopTCP = x.startOverTCP(ctx)
 		}

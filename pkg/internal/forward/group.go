@@ -1,0 +1,140 @@
+// Package forward sends questions to other resolvers, and reads the rules and
+// the resolv.conf that say which.
+//
+// It chooses among a group's servers and hands back their replies as they came.
+// Scrubbing, validation and caching are the caller's.
+package forward
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/upstream"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// An Endpoint is a server as it is configured.
+type Endpoint struct {
+	Host string // an address or a name
+	Port uint16 // 0 means 53, or 853 with TLS
+	TLS  bool
+}
+
+func (e Endpoint) port() uint16 {
+	if e.TLS {
+		return cmp.Or(e.Port, 853)
+	}
+	return cmp.Or(e.Port, 53)
+}
+
+func (e Endpoint) String() string {
+	hostPort := net.JoinHostPort(e.Host, strconv.Itoa(int(e.port())))
+	if e.TLS {
+		return "tls://" + hostPort
+	}
+	return hostPort
+}
+
+// Options configures a Group.
+type Options struct {
+	Servers  []Endpoint
+	Strategy Strategy      // "" means Ordered
+	Timeout  time.Duration // for one attempt; 0 means the client's
+	Retries  int           // further attempts at a server that gave no reply
+	Validate bool          // the caller validates, so the servers should not hide bogus data
+
+	ServerName     string // expected in certificates; "" means each server's Host
+	CAFile, CAPath string // trusted instead of the system's authorities
+	Verify         bool
+
+	// Resolve finds the addresses of a server that is given by name.
+	Resolve func(ctx context.Context, host string) ([]netip.Addr, error)
+	// Own reports whether we listen on an address. Such a server is never asked. It may be nil.
+	Own func(netip.AddrPort) bool
+}
+
+// A Group is a set of servers that give the same answers. It is safe for concurrent use.
+type Group struct {
+	client  *upstream.Client
+	opts    Options
+	flags   wire.Flags
+	members []*member
+	turn    atomic.Uint32
+}
+
+// NewGroup checks the options and loads the certificates. It sends nothing.
+func NewGroup(client *upstream.Client, opts Options) (*Group, error) {
+	if len(opts.Servers) == 0 {
+		return nil, errors.New("there are no servers to forward to")
+	}
+	opts.Strategy = cmp.Or(opts.Strategy, Ordered)
+	if err := opts.Strategy.check(); err != nil {
+		return nil, err
+	}
+	roots, err := loadRoots(opts)
+	if err != nil {
+		return nil, err
+	}
+	g := &Group{client: client, opts: opts, flags: wire.RD}
+	if opts.Validate {
+		g.flags |= wire.CD
+	}
+	for _, endpoint := range opts.Servers {
+		m, err := newMember(g, endpoint, tlsConfig(endpoint, opts, roots))
+		if err != nil {
+			return nil, fmt.Errorf("server %s: %w", endpoint, err)
+		}
+		g.members = append(g.members, m)
+	}
+	return g, nil
+}
+
+// String lists the servers, and the strategy if there is a choice.
+func (g *Group) String() string {
+	names := make([]string, len(g.members))
+	for i, m := range g.members {
+		names[i] = m.String()
+	}
+	if len(names) == 1 {
+		return names[0]
+	}
+	return fmt.Sprintf("%s (%s)", strings.Join(names, ", "), g.opts.Strategy)
+}
+
+// ServerStatus describes one address of a server.
+type ServerStatus struct {
+	Server   string         // as configured
+	Addr     netip.AddrPort // zero while a name has no address
+	State    upstream.State
+	RTT      time.Duration // smoothed; 0 if never measured
+	Queries  uint64        // attempts
+	Failures uint64        // attempts that ended in an error, or in a code such as SERVFAIL
+}
+
+// Status describes the servers in their configured order.
+func (g *Group) Status() []ServerStatus {
+	var all []ServerStatus
+	for _, m := range g.members {
+		targets, err := m.known()
+		if len(targets) == 0 {
+			status := ServerStatus{Server: m.String()}
+			if err != nil {
+				status.State = upstream.Unusable
+			}
+			all = append(all, status)
+		}
+		for _, t := range targets {
+			health := g.client.Health(t.Addr)
+			all = append(all, ServerStatus{m.String(), t.Addr, health.State, health.RTT, t.queries.Load(), t.failures.Load()})
+		}
+	}
+	return all
+}
