@@ -1,0 +1,225 @@
+package store
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"iter"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// CacheOptions configures a Cache. The zero value works.
+type CacheOptions struct {
+	// MaxBytes bounds the file, and a snapshot to half of that. 0 means 512 MiB,
+	// and the least is 1 MiB.
+	MaxBytes int64
+	// The file is compacted when more than CompactThreshold (0.5) of its pages
+	// are free at a check, of which there is one each CompactInterval (an hour).
+	CompactThreshold float64
+	CompactInterval  time.Duration
+	// Snapshot yields all live entries, for rewriting a journal that has grown.
+	// It runs with no lock of ours held, and may reuse an entry's memory for the
+	// next. Without it, a full journal starts again empty.
+	Snapshot iter.Seq[Entry]
+	// Stamp stands for the settings that entries depend on. A file with another
+	// stamp starts empty.
+	Stamp string
+	// OwnPath says that no other program's file belongs at this path, so that
+	// one we can't recognise at all counts as damaged, not as ErrForeign.
+	OwnPath bool
+	Logger  *slog.Logger
+}
+
+const (
+	defaultMaxBytes = 512 << 20
+	leastMaxBytes   = 1 << 20
+)
+
+// Cache is cache.db: a journal of entries, later ones superseding earlier ones.
+// Trouble with the disk is logged, and costs only entries.
+type Cache struct {
+	opts   CacheOptions
+	spec   spec
+	buffer buffer
+
+	hurry, stop, stopped chan struct{}
+	closeOnce            func() error
+
+	mu       sync.Mutex // held across I/O, and so never taken by Append
+	journal  *journal   // nil while there is no file
+	stamp    string
+	loads    int  // calls of Load under way
+	loaded   bool // one has finished
+	failing  bool // writes are failing, which has been logged
+	failedAt time.Time
+	closed   bool
+}
+
+// OpenCache opens the file for this process alone, making it and its folder if
+// need be. A damaged file is renamed and begun anew. One that is refused, with
+// ErrLocked, ErrForeign or ErrNewer, is left as it was.
+func OpenCache(path string, opts CacheOptions) (*Cache, error) {
+	opts.MaxBytes = max(cmp.Or(opts.MaxBytes, defaultMaxBytes), leastMaxBytes)
+	opts.CompactThreshold = cmp.Or(opts.CompactThreshold, 0.5)
+	opts.CompactInterval = cmp.Or(opts.CompactInterval, time.Hour)
+	opts.Logger = cmp.Or(opts.Logger, slog.Default()).With("file", path)
+	place, err := openPlace(path)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	c := &Cache{
+		opts: opts, stamp: opts.Stamp,
+		spec:  spec{place: place, format: cacheFormat, maxBytes: opts.MaxBytes},
+		hurry: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
+	}
+	c.journal, c.buffer.last, err = openJournal(c.spec, c.stamp)
+	if errors.Is(err, ErrDamaged) || opts.OwnPath && errors.Is(err, ErrForeign) {
+		if err = c.setAside(err); err == nil {
+			err = c.begin()
+		}
+	}
+	if err != nil {
+		place.folder.Close()
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	c.closeOnce = sync.OnceValue(c.close)
+	go c.run()
+	return c, nil
+}
+
+// Append copies an entry for the writer. It never waits for the disk: when the
+// writer is too far behind, the entry is dropped.
+func (c *Cache) Append(name wire.Name, data []byte) {
+	if c.buffer.add(name, data) {
+		select {
+		case c.hurry <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// Dropped counts the appended entries that did not reach the disk.
+func (c *Cache) Dropped() uint64 { return c.buffer.dropped.Load() }
+
+// Load replays the file in order, while Append goes on. It hands over nothing
+// from a file that proves damaged; that is set aside, and no error.
+//
+// Forget and Reset wait for visit, so it must not wait for them. An entry's Data
+// shares memory with many others: copy what is kept for long.
+func (c *Cache) Load(visit func(Entry)) error {
+	c.mu.Lock()
+	j := c.journal
+	c.loads++
+	c.mu.Unlock()
+
+	var keys [][]byte
+	err := c.with(j, func() (err error) {
+		keys, err = j.checkChunks()
+		return err
+	})
+	for i := 0; i < len(keys) && err == nil; i++ {
+		err = c.with(j, func() error { return j.replay(keys[i], visit) })
+	}
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.loads, c.loaded = c.loads-1, true
+	if errors.Is(err, ErrDamaged) && c.journal == j {
+		err = c.setAside(err)
+	}
+	if errors.Is(err, errSuperseded) {
+		return nil
+	}
+	return c.named(err)
+}
+
+var errSuperseded = errors.New("the journal has been replaced")
+
+// with runs work under the lock, if j is still the journal.
+func (c *Cache) with(j *journal, work func() error) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if j == nil || c.journal != j {
+		return errSuperseded
+	}
+	return work()
+}
+
+// Forget durably hides all earlier entries for a name, or for all within it.
+//
+// Drop those entries from memory first, or Snapshot may bring them back. While
+// Load runs, drop them again afterwards: it may have just handed one over.
+func (c *Cache) Forget(name wire.Name, subtree bool) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.invalidate(func(j *journal) error {
+		gone, sequence := scope{name, subtree}, c.buffer.mark()
+		j.forgotten[gone] = sequence
+		return j.write(gone.tombstone(sequence))
+	})
+}
+
+// Reset durably forgets all entries, whether or not the stamp is a new one.
+// What Forget says about memory holds here too.
+func (c *Cache) Reset(stamp string) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.stamp = stamp
+	c.dropBuffered()
+	return c.invalidate(func(j *journal) error {
+		c.journal = newJournal(j.db)
+		return j.empty(stamp)
+	})
+}
+
+// invalidate makes a change that must not be lost. If it can't be written, the
+// file goes instead, which takes no room on the disk.
+func (c *Cache) invalidate(change func(*journal) error) error {
+	if c.closed {
+		return c.named(fs.ErrClosed)
+	}
+	if c.journal != nil {
+		err := change(c.journal)
+		if err == nil {
+			return nil
+		}
+		if c.report(err); c.journal != nil {
+			if err := c.spec.place.remove(); err != nil {
+				return c.named(err)
+			}
+			c.release()
+		}
+	}
+	c.dropBuffered()
+	return nil
+}
+
+func (c *Cache) dropBuffered() {
+	_ = c.buffer.drain(func([]pair) error { return nil }) // fails only if its argument does
+}
+
+// Close writes what is buffered and releases the file. A Load under way ends early.
+func (c *Cache) Close() error { return c.closeOnce() }
+
+func (c *Cache) close() error {
+	close(c.stop)
+	<-c.stopped
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.report(c.flush())
+	c.release()
+	c.closed = true
+	return c.named(c.spec.place.folder.Close())
+}
+
+func (c *Cache) named(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s: %w", c.spec.place.path, err)
+}

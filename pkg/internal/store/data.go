@@ -1,0 +1,175 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+	"sync"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// The keys of data.db. The first two are followed by a name.
+const (
+	scriptPrefix  = "script/"
+	zonePrefix    = "zone/"
+	anchorsKey    = "anchors"
+	statisticsKey = "statistics"
+)
+
+func keyFor(prefix string, name wire.Name) []byte { return []byte(prefix + string(name)) }
+
+// Data is data.db. A change is durable by the time its method returns.
+type Data struct {
+	mu    sync.Mutex
+	place *place
+	db    *database // nil once closed
+}
+
+// OpenData opens the file for this process alone, making it and its folder if
+// need be. A file that is refused, with ErrLocked, ErrDamaged, ErrForeign or
+// ErrNewer, is left as it was.
+func OpenData(path string) (*Data, error) {
+	place, err := openPlace(path)
+	if err != nil {
+		return nil, dataError(path, err)
+	}
+	d := &Data{place: place}
+	if d.db, err = (spec{place: place, format: dataFormat}).open(); err != nil {
+		place.folder.Close()
+		return nil, dataError(path, err)
+	}
+	if err := d.view(func(t *table) error { return t.each(nil, func(pair) error { return nil }) }); err != nil {
+		d.Close()
+		return nil, err
+	}
+	return d, nil
+}
+
+// dataError adds the path and the cure to an error that is about the file.
+func dataError(path string, err error) error {
+	switch {
+	case errors.Is(err, ErrDamaged), errors.Is(err, ErrForeign):
+		return fmt.Errorf("%s is %w (it is left as it is; move it away, then run `shortstop restore FILE` if you have a backup)", path, err)
+	case errors.Is(err, ErrLocked):
+		return fmt.Errorf("%s is %w (each daemon needs a state_dir of its own)", path, err)
+	case errors.Is(err, ErrNewer):
+		return fmt.Errorf("%s was %w", path, err)
+	}
+	return fmt.Errorf("%s: %w", path, err)
+}
+
+// Close releases the file.
+func (d *Data) Close() error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.db == nil {
+		return nil
+	}
+	err := errors.Join(d.db.close(), d.place.folder.Close())
+	d.db = nil
+	return err
+}
+
+func (d *Data) view(read func(*table) error) error     { return d.transact((*database).view, read) }
+func (d *Data) update(change func(*table) error) error { return d.transact((*database).update, change) }
+
+func (d *Data) transact(run func(*database, func(*table) error) error, work func(*table) error) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.db == nil {
+		return dataError(d.place.path, fs.ErrClosed)
+	}
+	var refusal error // of the request, and so no fault of the file
+	err := run(d.db, func(t *table) error {
+		refusal = work(t)
+		return refusal
+	})
+	if err == nil || refusal != nil && !errors.Is(err, ErrDamaged) {
+		return err
+	}
+	return dataError(d.place.path, err)
+}
+
+func (d *Data) get(key []byte) (value []byte, err error) {
+	err = d.view(func(t *table) error {
+		value, err = t.get(key)
+		value = slices.Clone(value)
+		return err
+	})
+	return value, err
+}
+
+func (d *Data) put(key, value []byte) error {
+	return d.update(func(t *table) error { return t.put(key, value) })
+}
+
+func (d *Data) delete(key []byte) error {
+	return d.update(func(t *table) error { return t.delete(key) })
+}
+
+// pairs returns copies of the pairs whose keys start with prefix.
+func (d *Data) pairs(prefix string) (pairs []pair, err error) {
+	err = d.view(func(t *table) error {
+		return t.each([]byte(prefix), func(p pair) error {
+			pairs = append(pairs, pair{slices.Clone(p.key), slices.Clone(p.value)})
+			return nil
+		})
+	})
+	return pairs, err
+}
+
+// about names the object of an error.
+func about(kind string, name wire.Name, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s %s: %w", kind, name, err)
+}
+
+// A Script is the Lua source that answers for a subdomain.
+type Script struct {
+	Name   wire.Name
+	Source []byte
+}
+
+// SetScript adds or replaces a script.
+func (d *Data) SetScript(name wire.Name, source []byte) error {
+	return about("script", name, d.put(keyFor(scriptPrefix, name), source))
+}
+
+// Script returns a script's source, or ErrNotFound.
+func (d *Data) Script(name wire.Name) ([]byte, error) {
+	source, err := d.get(keyFor(scriptPrefix, name))
+	return source, about("script", name, err)
+}
+
+// Scripts returns all scripts in the canonical order of their names.
+func (d *Data) Scripts() ([]Script, error) {
+	contents, err := d.contents(scriptPrefix)
+	return contents.Scripts, err
+}
+
+// DeleteScript removes a script, or returns ErrNotFound.
+func (d *Data) DeleteScript(name wire.Name) error {
+	return about("script", name, d.delete(keyFor(scriptPrefix, name)))
+}
+
+// Anchors returns what SetAnchors stored, or nil.
+func (d *Data) Anchors() ([]byte, error) {
+	contents, err := d.contents(anchorsKey)
+	return contents.Anchors, err
+}
+
+// SetAnchors stores the state of the trust anchors (RFC 5011).
+func (d *Data) SetAnchors(state []byte) error { return d.put([]byte(anchorsKey), state) }
+
+// Statistics returns what SetStatistics stored, or nil.
+func (d *Data) Statistics() ([]byte, error) {
+	contents, err := d.contents(statisticsKey)
+	return contents.Statistics, err
+}
+
+// SetStatistics stores the query statistics.
+func (d *Data) SetStatistics(state []byte) error { return d.put([]byte(statisticsKey), state) }

@@ -1,0 +1,77 @@
+package store
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"hash/crc32"
+)
+
+// A pair is a key and its value, the unit of every file.
+type pair struct{ key, value []byte }
+
+// A format is a kind of file, with its history.
+type format struct {
+	name string
+	// upgrades[i] turns a pair of version i+1 into one of version i+2. To change
+	// a layout, append a step and add a fixture of the new version.
+	upgrades []func(pair) (pair, error)
+}
+
+var (
+	dataFormat   = format{name: "data"}
+	cacheFormat  = format{name: "cache"}
+	backupFormat = format{name: "backup", upgrades: dataFormat.upgrades}
+	dumpFormat   = format{name: "dump", upgrades: cacheFormat.upgrades}
+)
+
+func (f format) version() uint32 { return uint32(len(f.upgrades)) + 1 }
+
+// magic names the format in a way that no text does.
+func (f format) magic() []byte { return []byte("\x89shortstop " + f.name + "\x00") }
+
+func (f format) header() []byte { return binary.BigEndian.AppendUint32(f.magic(), f.version()) }
+
+// parseHeader returns the version of a header that we can read, and what follows it.
+func (f format) parseHeader(header []byte) (version uint32, rest []byte, err error) {
+	rest, ours := bytes.CutPrefix(header, f.magic())
+	if !ours || len(rest) < 4 {
+		return 0, nil, f.foreign()
+	}
+	switch version = binary.BigEndian.Uint32(rest); {
+	case version == 0:
+		return 0, nil, damaged("its format version is 0")
+	case version > f.version():
+		return 0, nil, fmt.Errorf("%w: its format is version %d and this release reads up to %d; upgrade shortstop",
+			ErrNewer, version, f.version())
+	}
+	return version, rest[4:], nil
+}
+
+func (f format) foreign() error {
+	return fmt.Errorf("%w: not a shortstop %s file", ErrForeign, f.name)
+}
+
+// upgrade brings a pair of an earlier version up to date.
+func (f format) upgrade(p pair, version uint32) (_ pair, err error) {
+	for i, step := range f.upgrades[version-1:] {
+		if p, err = step(p); err != nil {
+			return p, fmt.Errorf("upgrade from format version %d: %w", int(version)+i, err)
+		}
+	}
+	return p, nil
+}
+
+func damaged(format string, args ...any) error {
+	return fmt.Errorf("%w: %s", ErrDamaged, fmt.Sprintf(format, args...))
+}
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// checksum continues sum over the parts.
+func checksum(sum uint32, parts ...[]byte) uint32 {
+	for _, part := range parts {
+		sum = crc32.Update(sum, castagnoli, part)
+	}
+	return sum
+}

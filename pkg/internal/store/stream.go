@@ -1,0 +1,102 @@
+package store
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"io"
+)
+
+// A stream is the form of backups and dumps: a header, a frame for each pair,
+// and an empty frame. Each frame ends with a checksum of the header and all
+// frames so far, so none can be lost or moved.
+type streamWriter struct {
+	out *bufio.Writer
+	sum uint32
+}
+
+const frameHeadLen = 6 // key length u16, value length u32
+
+func newStreamWriter(w io.Writer, f format) *streamWriter {
+	s := &streamWriter{out: bufio.NewWriter(w), sum: checksum(0, f.header())}
+	_, _ = s.out.Write(f.header()) // the next write repeats any error
+	return s
+}
+
+func (s *streamWriter) write(p pair) error {
+	head := binary.BigEndian.AppendUint16(nil, uint16(len(p.key)))
+	head = binary.BigEndian.AppendUint32(head, uint32(len(p.value)))
+	s.sum = checksum(s.sum, head, p.key, p.value)
+	for _, part := range [][]byte{head, p.key, p.value, binary.BigEndian.AppendUint32(nil, s.sum)} {
+		if _, err := s.out.Write(part); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *streamWriter) close() error {
+	if err := s.write(pair{}); err != nil {
+		return err
+	}
+	return s.out.Flush()
+}
+
+// readStream returns the up-to-date pairs of a stream that is whole.
+func readStream(r io.Reader, f format) ([]pair, error) {
+	in := bufio.NewReader(r)
+	header, err := readBytes(in, int64(len(f.header())))
+	if err != nil && !errors.Is(err, ErrDamaged) {
+		return nil, err
+	}
+	version, _, err := f.parseHeader(header)
+	if err != nil {
+		return nil, err
+	}
+	var pairs []pair
+	for sum := checksum(0, header); ; {
+		var p pair
+		if p, sum, err = readFrame(in, sum); err != nil {
+			return nil, err
+		}
+		if len(p.key) == 0 {
+			break
+		}
+		if p, err = f.upgrade(p, version); err != nil {
+			return nil, err
+		}
+		pairs = append(pairs, p)
+	}
+	if _, err := in.ReadByte(); err == nil {
+		return nil, damaged("there is data after its end")
+	}
+	return pairs, nil
+}
+
+func readFrame(in io.Reader, sum uint32) (pair, uint32, error) {
+	head, err := readBytes(in, frameHeadLen)
+	if err != nil {
+		return pair{}, 0, err
+	}
+	keyLen := int64(binary.BigEndian.Uint16(head))
+	end := keyLen + int64(binary.BigEndian.Uint32(head[2:]))
+	body, err := readBytes(in, end+checksumLen)
+	if err != nil {
+		return pair{}, 0, err
+	}
+	if sum = checksum(sum, head, body[:end]); sum != binary.BigEndian.Uint32(body[end:]) {
+		return pair{}, 0, damaged("a part of it fails its checksum")
+	}
+	return pair{body[:keyLen:keyLen], body[keyLen:end:end]}, sum, nil
+}
+
+// readBytes takes memory as the data arrives, since size may be damaged.
+func readBytes(in io.Reader, size int64) ([]byte, error) {
+	buf := bytes.NewBuffer(make([]byte, 0, min(size, 2*chunkSize)+bytes.MinRead))
+	_, err := io.CopyN(buf, in, size)
+	if errors.Is(err, io.EOF) {
+		err = damaged("it is cut short")
+	}
+	return buf.Bytes(), err
+}

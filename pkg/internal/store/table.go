@@ -1,0 +1,136 @@
+package store
+
+import (
+	"bytes"
+	"encoding/binary"
+	"slices"
+
+	bolt "go.etcd.io/bbolt"
+)
+
+var (
+	bucketName = []byte("shortstop")
+	// headerKey holds the format's header and the number of other keys.
+	headerKey = []byte{0}
+)
+
+const checksumLen = 4
+
+// A table is a file's pairs within one transaction. What it returns is valid
+// until the transaction ends.
+type table struct {
+	tx     *bolt.Tx
+	bucket *bolt.Bucket
+	count  uint64
+}
+
+// seal appends a checksum that covers the key as well.
+func seal(key, value []byte) []byte {
+	sealed := append(make([]byte, 0, len(value)+checksumLen), value...)
+	return binary.BigEndian.AppendUint32(sealed, checksum(0, key, value))
+}
+
+func unseal(key, sealed []byte) ([]byte, error) {
+	end := len(sealed) - checksumLen
+	if end < 0 || checksum(0, key, sealed[:end]) != binary.BigEndian.Uint32(sealed[end:]) {
+		return nil, damaged("the value of key %.40q fails its checksum", key)
+	}
+	return sealed[:end:end], nil
+}
+
+func (t *table) has(key []byte) bool { return t.bucket.Get(key) != nil }
+
+func (t *table) get(key []byte) ([]byte, error) {
+	sealed := t.bucket.Get(key)
+	if sealed == nil {
+		return nil, ErrNotFound
+	}
+	return unseal(key, sealed)
+}
+
+func (t *table) put(key, value []byte) error {
+	if !t.has(key) {
+		t.count++
+	}
+	return t.bucket.Put(key, seal(key, value))
+}
+
+func (t *table) putAll(pairs ...pair) error {
+	for _, p := range pairs {
+		if err := t.put(p.key, p.value); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *table) delete(key []byte) error {
+	if !t.has(key) {
+		return ErrNotFound
+	}
+	t.count--
+	return t.bucket.Delete(key)
+}
+
+// replace makes pairs the table's whole content.
+func (t *table) replace(pairs ...pair) (err error) {
+	if err = t.tx.DeleteBucket(bucketName); err != nil {
+		return err
+	}
+	if t.bucket, err = t.tx.CreateBucket(bucketName); err != nil {
+		return err
+	}
+	t.count = 0
+	return t.putAll(pairs...)
+}
+
+// each visits in order the pairs whose keys start with prefix.
+func (t *table) each(prefix []byte, visit func(pair) error) error {
+	cursor := t.bucket.Cursor()
+	for key, sealed := cursor.Seek(prefix); key != nil && bytes.HasPrefix(key, prefix); key, sealed = cursor.Next() {
+		if bytes.Equal(key, headerKey) {
+			continue
+		}
+		value, err := unseal(key, sealed)
+		if err != nil {
+			return err
+		}
+		if err := visit(pair{key, value}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// keys lists the keys in order, without reading their values.
+func (t *table) keys() [][]byte {
+	var keys [][]byte
+	cursor := t.bucket.Cursor()
+	for key, _ := cursor.First(); key != nil; key, _ = cursor.Next() {
+		if !bytes.Equal(key, headerKey) {
+			keys = append(keys, slices.Clone(key))
+		}
+	}
+	return keys
+}
+
+// readHeader returns the file's format version and sets the count.
+func (t *table) readHeader(f format) (uint32, error) {
+	header, err := t.get(headerKey)
+	if err != nil {
+		return 0, damaged("its header is unreadable")
+	}
+	version, rest, err := f.parseHeader(header)
+	if err != nil {
+		return 0, err
+	}
+	if len(rest) != 8 {
+		return 0, damaged("its header has the wrong length")
+	}
+	t.count = binary.BigEndian.Uint64(rest)
+	return version, nil
+}
+
+func (t *table) writeHeader(f format) error {
+	return t.bucket.Put(headerKey, seal(headerKey, binary.BigEndian.AppendUint64(f.header(), t.count)))
+}
