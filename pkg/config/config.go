@@ -40,7 +40,7 @@ type Config struct {
 	DNSSEC               bool     `json:"dnssec"`
 	DNSSECRejectBogus    bool     `json:"dnssec_reject_bogus"`
 	BuiltinAnchors       bool     `json:"builtin_anchors"` // loaded as false if TrustAnchors has one for "."
-	TrustAnchors         []string `json:"trust_anchors"`   // one DS or DNSKEY record each
+	TrustAnchors         []string `json:"trust_anchors"`   // DS or DNSKEY records
 	InsecureZones        []string `json:"insecure_zones" as:"name"`
 	AggressiveNSEC       bool     `json:"aggressive_nsec"`
 	AggressiveNSECExcept []string `json:"aggressive_nsec_except" as:"name"`
@@ -142,7 +142,7 @@ type ForwardRule struct {
 // A Zone is local, authoritative data: a zone file or records, never both.
 type Zone struct {
 	File    string   `json:"file" as:"path"`
-	Records []string `json:"records"` // in zone file syntax, relative to the zone
+	Records []string `json:"records"` // one each, with names relative to the zone
 	Missing string   `json:"missing"` // "nxdomain" or "nodata"
 }
 

@@ -21,7 +21,7 @@ type decoder struct {
 
 func newDecoder(path, dir string, text []byte) *decoder {
 	d := &decoder{
-		report: report{path: path, lines: map[string]int{}, written: map[string]string{}},
+		report: report{path: path, lines: map[string]int{}, written: map[string]string{}, failed: map[string]bool{}},
 		dir:    dir,
 		aside:  map[string]*hujson.Value{},
 	}
@@ -62,6 +62,7 @@ func (d *decoder) decode(v *hujson.Value, key string, target reflect.Value, as s
 	}
 	if err != nil {
 		d.failAt(v, key, err)
+		d.failed[key] = true
 	}
 }
 
@@ -162,6 +163,10 @@ func (d *decoder) decodeServerObject(v *hujson.Value, key string, target reflect
 		Port port   `json:"port"`
 	}
 	d.decodeStruct(v, key, reflect.ValueOf(&object).Elem())
+	if d.failed[fieldKey(key, "host")] {
+		d.failed[key] = true
+		return nil
+	}
 	if object.Host == "" {
 		return errors.New(`a server needs a "host"`)
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"reflect"
+	"strconv"
 	"strings"
 	"time"
 )
@@ -63,6 +64,8 @@ func plain(value any) any {
 		if v < minCacheSize || v%1024 != 0 {
 			return int64(v)
 		}
+	case float64:
+		return json.Number(strconv.FormatFloat(v, 'f', -1, 64))
 	case slog.Level:
 		return strings.ToLower(v.String())
 	}

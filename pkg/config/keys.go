@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"reflect"
 	"slices"
 	"strings"
@@ -30,7 +31,9 @@ func keysOf(t reflect.Type) []string {
 func nearestKey(unknown string, known []string) string {
 	const slip = 2
 	unknown = strings.ToLower(unknown)
-	nearest := slices.MinFunc(known, func(a, b string) int { return editDistance(unknown, a) - editDistance(unknown, b) })
+	// Relative to the length, or the shortest key would be near to everything.
+	difference := func(key string) float64 { return float64(editDistance(unknown, key)) / float64(len(unknown)+len(key)) }
+	nearest := slices.MinFunc(known, func(a, b string) int { return cmp.Compare(difference(a), difference(b)) })
 	if editDistance(unknown, nearest) <= slip {
 		return `"` + nearest + `"`
 	}
@@ -51,8 +54,7 @@ func nearestKey(unknown string, known []string) string {
 	return `"` + nearest + `"`
 }
 
-// editDistance counts the bytes to add and remove. A changed byte costs two, so
-// that a key which was cut short is nearer to its whole than to any short key.
+// editDistance counts the bytes to add and remove to make b of a.
 func editDistance(a, b string) int {
 	common := make([]int, len(b)+1) // the longest subsequence that a[:i] shares with b[:j]
 	for i := range len(a) {

@@ -43,6 +43,7 @@ type report struct {
 	path     string
 	lines    map[string]int    // of every key that the file sets
 	written  map[string]string // our key → the file's, where it was translated
+	failed   map[string]bool   // keys whose values could not be decoded
 	problems findings
 	warnings findings
 }
@@ -68,13 +69,9 @@ func (r *report) locate(key string) (string, int) {
 // adopt adds the problems of a decoded Config, but not those that only follow
 // from a value that could not be decoded.
 func (r *report) adopt(problems findings) {
-	failed := map[string]bool{}
-	for _, p := range r.problems {
-		failed[p.key] = true
-	}
 	for _, p := range problems {
 		key, _ := r.locate(p.key)
-		for key != "" && !failed[key] {
+		for key != "" && !r.failed[key] {
 			key = parentKey(key)
 		}
 		if key == "" {

@@ -3,6 +3,7 @@ package config
 import (
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/miekg/dns"
 )
@@ -13,9 +14,9 @@ func (d *decoder) resolve(c *Config) {
 		c.RateLimit.Exempt = nil
 	}
 	if !d.has("cache.min_ttl") {
-		c.Cache.MinTTL = max(0, min(c.Cache.MinTTL, c.Cache.MaxTTL))
+		c.Cache.MinTTL = max(0, min(c.Cache.MinTTL, c.Cache.MaxTTL.Truncate(time.Second)))
 	}
-	anchored := anchoredZones(c.TrustAnchors)
+	anchored := c.anchoredZones(new(findings)) // the checks report the bad ones
 	if slices.Contains(anchored, ".") {
 		c.BuiltinAnchors = false
 	}

@@ -30,15 +30,14 @@ func (d *decoder) translate(c *Config) {
 }
 
 // take decodes one of translatedKeys into what target points to, and reports
-// whether the file has it with a good value.
+// whether the file has it with a value of the right type.
 func (d *decoder) take(key string, target any, as string) bool {
 	v, ok := d.aside[key]
 	if !ok {
 		return false
 	}
-	before := len(d.problems)
 	d.decode(v, key, reflect.ValueOf(target).Elem(), as)
-	return len(d.problems) == before
+	return !d.failed[key]
 }
 
 // excludes reports, as a problem too, whether the file sets both keys.
@@ -73,6 +72,9 @@ func (d *decoder) translateListen(c *Config) {
 	d.rename("ip", "listen[0]", &addr, "")
 	d.take("port", &number, "")
 	c.Listen = []netip.AddrPort{netip.AddrPortFrom(addr, uint16(number))}
+	if d.failed["ip"] || d.failed["port"] {
+		c.Listen = nil // or a server could be taken for the default address, and so for a loop
+	}
 }
 
 func (d *decoder) translateTLS(s site) {

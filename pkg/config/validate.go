@@ -134,40 +134,12 @@ func (c *Config) checkIteration(f *findings) {
 	for i, addr := range c.RootServers {
 		c.checkServerAddr(f, indexKey("root_servers", i), addr)
 	}
-	for i, text := range c.TrustAnchors {
-		if _, err := parseAnchor(text); err != nil {
-			f.addf(indexKey("trust_anchors", i), `bad trust anchor: %v; write "ZONE DS TAG ALGORITHM DIGEST-TYPE DIGEST" or a DNSKEY record`, err)
-		}
-	}
+	c.anchoredZones(f)
 	checkNames(f, "insecure_zones", c.InsecureZones)
 	checkNames(f, "aggressive_nsec_except", c.AggressiveNSECExcept)
 	checkNames(f, "time_servers", c.TimeServers)
 	checkNames(f, "search", c.Search)
 	within(f, "ndots", c.Ndots, 0, 15)
-}
-
-func (c *Config) checkLocalData(f *findings) {
-	checkRecords(f, "local_records", c.LocalRecords, ".")
-	for i, path := range c.HostsFiles {
-		checkPath(f, indexKey("hosts_files", i), path)
-	}
-	for _, name := range slices.Sorted(maps.Keys(c.Zones)) {
-		zone, key := c.Zones[name], entryKey("zones", name)
-		checkName(f, key, name)
-		if zone.File != "" && len(zone.Records) > 0 {
-			f.addf(fieldKey(key, "records"), `contradicts "file"; keep one of them`)
-		}
-		checkRecords(f, fieldKey(key, "records"), zone.Records, name)
-		oneOf(f, fieldKey(key, "missing"), zone.Missing, "nxdomain", "nodata")
-	}
-}
-
-func checkRecords(f *findings, key string, records []string, origin string) {
-	for i, text := range records {
-		if _, err := parseRecords(text, origin); err != nil {
-			f.addf(indexKey(key, i), `bad record %q: %v; write "NAME [TTL] TYPE DATA"`, text, err)
-		}
-	}
 }
 
 func (c Cache) check(f *findings) {
