@@ -129,7 +129,7 @@ func (a *answer) refer(cut string) {
 	a.addAddresses(servers, cut)
 	if !a.has(cut, dns.TypeDS) {
 		a.addProof(cut)
-	} else if a.dnssec {
+	} else if a.dnssec && !a.options.Unsigned {
 		a.msg.Ns = merge(a.msg.Ns, a.signed(cut, dns.TypeDS))
 	}
 }
