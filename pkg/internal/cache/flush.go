@@ -85,6 +85,9 @@ func (s Scope) reaches(e entry) bool {
 	}
 	var answer wire.Answer
 	viewAnswer(&answer, e.value())
+	if !answer.HasAlias() {
+		return false
+	}
 	msg, err := answer.Message(e.key(), answer.Born)
 	return err != nil || slices.ContainsFunc(msg.Answer, func(set wire.RRset) bool {
 		return s.Has(set.Name) || set.Type == wire.TypeCNAME && len(set.Data) > 0 && s.Has(set.Target())

@@ -81,3 +81,11 @@ func (t *Trace) Steps() []Step {
 	defer t.log.mu.Unlock()
 	return slices.Clone(t.log.steps)
 }
+
+// Carry returns ctx with the Trace of from, for work that outlives its caller.
+func Carry(ctx, from context.Context) context.Context {
+	if t := From(from); t != nil {
+		return context.WithValue(ctx, contextKey{}, t)
+	}
+	return ctx
+}

@@ -42,3 +42,12 @@ func (s *RRset) ClaimsWildcard() bool {
 	}
 	return false
 }
+
+// HasAlias reports whether the answer section starts with a CNAME or a DNAME.
+func (a *Answer) HasAlias() bool {
+	if a.Answers == 0 {
+		return false
+	}
+	typ := Type(be16(a.Records[skipName(a.Records, 0):]))
+	return typ == TypeCNAME || typ == TypeDNAME
+}

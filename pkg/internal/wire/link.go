@@ -53,3 +53,19 @@ func (l *Link) Sets(yield func(*RRset) bool) {
 		}
 	}
 }
+
+// RefreshAt returns when a popular link is to be fetched anew: in the last tenth
+// of its life. It is 0 for a link that is too short-lived, or never ages.
+func (l *Link) RefreshAt() Time {
+	life := l.Expires - l.Born
+	if l.Static || life < 2 {
+		return 0
+	}
+	return l.Expires - max(life/10, 1)
+}
+
+// RefreshDue reports whether RefreshAt has come.
+func (l *Link) RefreshDue(now Time) bool {
+	at := l.RefreshAt()
+	return at != 0 && now >= at
+}

@@ -1,0 +1,146 @@
+package dnssec
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// zoneKeys validates a zone's own DNSKEY set.
+func (v *validation) zoneKeys(ctx context.Context, keys *wire.RRset) verdict {
+	now := wire.Now()
+	if keys.Name == wire.Root && v.Root != nil {
+		if events := v.Root.Observe(keys, now); len(events) > 0 && v.OnRoll != nil {
+			v.OnRoll(events)
+		}
+	}
+	trust, result := v.trustIn(ctx, keys.Name)
+	for i := range trust {
+		signed, err := verifyKeys(keys, &trust[i], now, v.source.Budget())
+		if err == nil {
+			v.limit(keys, signed)
+			v.link.Authority = nil
+			return verdict{status: wire.Secure}
+		}
+		result = bogus(err)
+	}
+	return result
+}
+
+// keysOf returns a zone's trusted keys, or else the verdict on all that it signs.
+func (v *validation) keysOf(ctx context.Context, zone wire.Name) (*wire.RRset, verdict) {
+	if trust, result := v.trustIn(ctx, zone); trust == nil {
+		return nil, result
+	}
+	link, result := v.fetch(ctx, zone, wire.TypeDNSKEY)
+	keys := wire.Find(link.Answer, zone, wire.TypeDNSKEY)
+	if result.status != wire.Secure {
+		return nil, result
+	} else if keys == nil {
+		return nil, bogus(wire.Errorf(wire.EDEDNSKEYMissing, "%s has no DNSKEY", zone))
+	}
+	return keys, result
+}
+
+// trustIn returns the anchors or the DS set of a zone that claims to be signed,
+// or else the verdict on all that it signs.
+func (v *validation) trustIn(ctx context.Context, zone wire.Name) ([]wire.RRset, verdict) {
+	trust, result := v.entryPoint(ctx, zone)
+	if trust == nil && result.status == wire.Secure {
+		return nil, bogus(wire.Errorf(wire.EDEBogus, "the signer %s is not a zone", zone))
+	}
+	return trust, result
+}
+
+// entryPoint finds out what the chain of trust does at name. It goes on with the
+// sets returned; it ends, if the verdict is not Secure; or else name is no cut.
+func (v *validation) entryPoint(ctx context.Context, name wire.Name) ([]wire.RRset, verdict) {
+	if name == v.anchor {
+		if name == wire.Root && v.Root != nil {
+			return v.Root.Trust(), verdict{status: wire.Secure}
+		}
+		return usable(v.Anchors[name])
+	}
+	link, result := v.fetch(ctx, name, wire.TypeDS)
+	if result.status != wire.Secure {
+		return nil, result
+	}
+	if ds := wire.Find(link.Answer, name, wire.TypeDS); ds != nil {
+		return usable([]wire.RRset{*ds})
+	}
+	if len(link.Answer) == 0 && link.Rcode == wire.NoError {
+		if parent, ok := proofSigner(link.Authority, name); ok && isDelegation(parent, name, link.Authority, v.source.Budget()) {
+			return nil, verdict{status: wire.Insecure}
+		}
+	}
+	return nil, result
+}
+
+func proofSigner(sets []wire.RRset, name wire.Name) (wire.Name, bool) {
+	for i := range sets {
+		for _, signer := range Signers(&sets[i]) {
+			if name.Below(signer) {
+				return signer, true
+			}
+		}
+	}
+	return "", false
+}
+
+// usable drops the sets of which we support nothing. A zone with no other is insecure.
+func usable(trust []wire.RRset) (sets []wire.RRset, result verdict) {
+	result.status = wire.Insecure
+	for i := range trust {
+		if result.note = usableTrust(&trust[i]); result.note == nil {
+			sets = append(sets, trust[i])
+		}
+	}
+	if sets != nil {
+		result = verdict{status: wire.Secure}
+	}
+	return sets, result
+}
+
+// unsigned judges data without signatures: an unsigned delegation must lie above it.
+func (v *validation) unsigned(ctx context.Context, subject wire.Question) verdict {
+	home, top := subject.Home(), v.anchor
+	if v.cut.Below(top) && home.Within(v.cut) {
+		top = v.cut // almost always the delegation in question
+	}
+	zone := v.anchor
+	for labels := top.Labels(); labels <= home.Labels(); labels++ {
+		name := home.Suffix(labels)
+		trust, result := v.entryPoint(ctx, name)
+		if result.status != wire.Secure {
+			return result
+		} else if trust != nil {
+			zone = name
+		}
+	}
+	if subject.Type == wire.TypeDNSKEY && subject.Name == zone && len(v.link.Answer) == 0 {
+		return bogus(wire.Errorf(wire.EDEDNSKEYMissing, "%s has a DS record or a trust anchor, but no DNSKEY", zone))
+	}
+	if len(v.link.Answer) == 0 {
+		return bogus(wire.Errorf(wire.EDENSECMissing, "the denial of %s is unsigned, but its zone is signed", subject))
+	}
+	return bogus(wire.Errorf(wire.EDERRSIGsMissing, "%s has no signature of its zone, which is signed", subject))
+}
+
+// fetch returns a link of the chain, and its status as a verdict on what lies below.
+func (v *validation) fetch(ctx context.Context, name wire.Name, typ wire.Type) (wire.Link, verdict) {
+	q := wire.Ask(name, typ)
+	link, err := v.source.Trusted(ctx, q)
+	switch {
+	case err != nil:
+		return link, verdict{wire.Bogus, wire.AsError(fmt.Errorf("fetch %s: %w", q, err)), true}
+	case link.Status == wire.Bogus:
+		return link, verdict{wire.Bogus, link.Note, true}
+	case link.Status == wire.Secure:
+		return link, verdict{status: wire.Secure}
+	case link.Note != nil && link.Note.Code != wire.EDEOther:
+		return link, verdict{status: wire.Insecure, note: link.Note}
+	default:
+		return link, verdict{status: wire.Insecure}
+	}
+}

@@ -1,0 +1,114 @@
+// Package frontend turns clients' packets into replies: it checks them, answers
+// hits from the packed cache, and runs one resolution for each missing answer,
+// however many clients wait for it.
+package frontend
+
+import (
+	"context"
+	"log/slog"
+	"sync/atomic"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/route"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// A Router finds the links of an answer; see route.Router.
+type Router interface {
+	Chain(ctx context.Context, req route.Request) ([]wire.Link, error)
+}
+
+// NonRecursive says what becomes of a query with RD=0 outside local data.
+type NonRecursive string
+
+// The values of the key non_recursive.
+const (
+	Refuse    NonRecursive = "refuse"
+	Drop      NonRecursive = "drop"
+	FromCache NonRecursive = "cache"
+	Resolve   NonRecursive = "resolve"
+)
+
+// Settings is all that a reload may change.
+type Settings struct {
+	Router       Router
+	HasClass     func(wire.Class) bool // whether there is local data of a class
+	EDNSSize     uint16
+	NonRecursive NonRecursive
+	MaxInflight  int
+	HideTTL      bool
+	Prefetch     bool
+}
+
+// A Frontend is a listen.Handler. It is safe for concurrent use.
+type Frontend struct {
+	cache    *cache.Cache
+	log      *slog.Logger
+	settings atomic.Pointer[Settings]
+	jobs     jobTable
+	counters counters
+}
+
+// New returns a Frontend, which must be configured before it is used.
+func New(store *cache.Cache, log *slog.Logger) *Frontend {
+	return &Frontend{cache: store, log: log, jobs: jobTable{open: map[string]*job{}}}
+}
+
+// Configure puts settings in force. If they change any answer, flush the cache afterwards.
+func (f *Frontend) Configure(settings Settings) { f.settings.Store(&settings) }
+
+// Answer appends the reply to a query that is a hit, or fails a check. A hit
+// allocates nothing.
+func (f *Frontend) Answer(dst, packet []byte, transport listen.Transport, now wire.Time) ([]byte, listen.Outcome) {
+	var q wire.Query
+	if !q.Parse(packet) {
+		return nil, listen.Ignored
+	}
+	s := f.settings.Load()
+	limit := s.limit(&q, transport)
+	if rejection := s.check(&q); rejection != nil {
+		return rejection.AppendReply(dst, &q, now, limit, s.EDNSSize), listen.Replied
+	}
+	if q.Type == wire.TypeANY {
+		answer := answerANY(&q, now, s.HideTTL)
+		return answer.AppendReply(dst, &q, now, limit, s.EDNSSize), listen.Replied
+	}
+	if s.localOnly(&q) {
+		return nil, listen.Pending
+	}
+	var buf [wire.MaxKeyLen]byte
+	key := q.AppendKey(buf[:0])
+	reply, hit := f.cache.AppendReply(dst, key, &q, now, limit, s.EDNSSize)
+	if hit == cache.Miss {
+		return nil, listen.Pending
+	}
+	f.counters.hit(q.ID)
+	if hit == cache.RefreshDue {
+		f.Prefetch(key)
+	}
+	return reply, listen.Replied
+}
+
+// Truncate appends the reply that sends a limited client to TCP.
+func (f *Frontend) Truncate(dst, packet []byte) []byte {
+	var q wire.Query
+	if !q.Parse(packet) || !q.Standard() || q.Malformed || q.BadName {
+		return nil
+	}
+	slip := wire.Answer{Flags: wire.TC}
+	return slip.AppendReply(dst, &q, 0, wire.MinUDPSize, f.settings.Load().EDNSSize)
+}
+
+// limit returns the size of the longest reply that may be sent.
+func (s *Settings) limit(q *wire.Query, transport listen.Transport) int {
+	if transport != listen.UDP {
+		return wire.MaxMessageLen
+	}
+	return int(max(min(q.UDPSize, s.EDNSSize), wire.MinUDPSize))
+}
+
+// localOnly reports whether only local data may answer q.
+func (s *Settings) localOnly(q *wire.Query) bool {
+	return q.Class != wire.ClassIN || !q.Flags.Has(wire.RD) && (s.NonRecursive == Refuse || s.NonRecursive == Drop)
+}

@@ -1,0 +1,176 @@
+package frontend
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"runtime/debug"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/route"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// Resolve answers a query that Answer has left pending.
+func (f *Frontend) Resolve(packet []byte, transport listen.Transport, respond func(reply []byte)) {
+	var q wire.Query
+	if !q.Parse(packet) {
+		respond(nil)
+		return
+	}
+	s := f.settings.Load()
+	var buf [wire.MaxKeyLen]byte
+	j := &job{key: string(q.AppendKey(buf[:0])), class: q.Class, localOnly: s.localOnly(&q)}
+	if !q.Flags.Has(wire.RD) && s.NonRecursive != Resolve {
+		j.mode = resolve.CacheOnly
+	}
+	j.waiters = []waiter{{q.Detached(), s.limit(&q, transport), respond}}
+	f.counters.misses.Add(1)
+	f.start(j)
+}
+
+// Prefetch renews an answer that is in use and about to expire.
+func (f *Frontend) Prefetch(key wire.Key) {
+	f.counters.prefetches.Add(1)
+	f.start(&job{key: string(key), class: wire.ClassIN, mode: resolve.Prefetch})
+}
+
+// Warm packs the answer to key if that takes nothing but the cache.
+func (f *Frontend) Warm(ctx context.Context, key wire.Key) bool {
+	j := job{key: string(key), class: wire.ClassIN, mode: resolve.CacheOnly, epoch: f.cache.Epoch()}
+	answer, err := f.pack(ctx, &j, nil)
+	if err == nil {
+		f.cache.RestoreAnswer(j.epoch, key, &answer)
+	}
+	return err == nil
+}
+
+// Lookup resolves key on the caller's goroutine, past the packed answers, so
+// that a trace in ctx shows the routes and the links.
+func (f *Frontend) Lookup(ctx context.Context, key wire.Key) ([]wire.Link, error) {
+	ctx, cancel := context.WithTimeout(ctx, resolve.Patience)
+	defer cancel()
+	j := job{key: string(key), class: wire.ClassIN, epoch: f.cache.Epoch()}
+	return f.settings.Load().Router.Chain(ctx, j.request())
+}
+
+// Close ends the resolutions under way, and refuses new ones.
+func (f *Frontend) Close() { f.jobs.close() }
+
+func (f *Frontend) start(j *job) {
+	j.epoch = f.cache.Epoch() // before the settings are read: a change swaps them first
+	result, dropped := f.jobs.submit(j, f.settings.Load().MaxInflight)
+	if dropped != nil {
+		f.counters.dropped.Add(1)
+		dropped.cancel()
+	}
+	switch result {
+	case started:
+		go f.run(j)
+	case turnedAway:
+		for _, w := range j.waiters {
+			f.counters.dropped.Add(1)
+			w.respond(nil)
+		}
+	}
+}
+
+func (f *Frontend) run(j *job) {
+	defer f.jobs.running.Done()
+	defer j.cancel()
+	answer, err := f.pack(j.ctx, j, func() {
+		// Only the first asker waits for a refresh. A new job gives the others the stale answer.
+		if others := f.jobs.release(j); others != nil {
+			f.start(&job{key: j.key, class: j.class, waiters: others})
+		}
+	})
+	if err == nil && !j.localOnly {
+		f.cache.PutAnswer(j.epoch, wire.Key(j.key), &answer)
+	}
+	waiters, cause := f.jobs.finish(j)
+	if err != nil && cause != nil {
+		err = cause
+	}
+	s, reply := f.settings.Load(), &answer
+	if err != nil {
+		reply = f.failure(j, s, err)
+	}
+	var buf []byte
+	now := wire.Now()
+	for i := range waiters {
+		if w := &waiters[i]; reply == nil {
+			w.respond(nil)
+		} else {
+			buf = reply.AppendReply(buf[:0], &w.query, now, w.limit, s.EDNSSize)
+			w.respond(buf)
+		}
+	}
+}
+
+func (j *job) request() route.Request {
+	key := wire.Key(j.key)
+	q := wire.Question{Name: key.Name(), Type: key.Type(), Class: j.class}
+	return route.Request{Question: q, Epoch: j.epoch, Mode: j.mode, CheckingDisabled: key.CD(), LocalOnly: j.localOnly}
+}
+
+// pack routes a job's question and packs the links.
+func (f *Frontend) pack(ctx context.Context, j *job, onStaleWait func()) (answer wire.Answer, err error) {
+	req := j.request()
+	defer func() {
+		if cause := recover(); cause != nil {
+			f.log.Error("panic in a resolution", "question", req.Question.String(), "cause", cause, "stack", string(debug.Stack()))
+			err = fmt.Errorf("internal error: %v", cause)
+		}
+	}()
+	s := f.settings.Load()
+	req.OnStaleWait = onStaleWait
+	chain, err := s.Router.Chain(ctx, req)
+	if err != nil {
+		return answer, err
+	}
+	now := wire.Now()
+	answer = wire.Pack(req.Name, chain, wire.PackOptions{Now: now, DO: wire.Key(j.key).DO(), HideTTL: s.HideTTL})
+	if s.Prefetch {
+		answer.Refresh = refreshAt(chain, &answer, j.mode)
+	}
+	if cause := answer.Cause(); cause != nil && (cause.Code == wire.EDEStaleAnswer || cause.Code == wire.EDEStaleNXDomain) {
+		f.counters.stale.Add(1)
+	}
+	return answer, nil
+}
+
+// refreshAt returns when the first link of the chain is due, or 0 for never.
+func refreshAt(chain []wire.Link, answer *wire.Answer, mode resolve.Mode) wire.Time {
+	at := answer.Expires
+	for i := range chain {
+		if due := chain[i].RefreshAt(); due != 0 && chain[i].Status != wire.Bogus {
+			at = min(at, due)
+		}
+	}
+	if at == answer.Expires || at <= answer.Born && mode == resolve.Prefetch {
+		return 0 // a prefetch that gained nothing must not call for the next
+	}
+	return at
+}
+
+// failure returns the reply for a job that has no answer; nil stands for silence.
+func (f *Frontend) failure(j *job, s *Settings, err error) *wire.Answer {
+	switch {
+	case errors.Is(err, resolve.ErrNotCached):
+		return new(wire.Failure(wire.Refused, wire.AsError(err)))
+	case !errors.Is(err, route.ErrNotLocal):
+		f.counters.failures.Add(1)
+		if f.log.Enabled(context.Background(), slog.LevelDebug) {
+			f.log.Debug("resolution failed", "question", j.request().Question.String(), "cause", err.Error())
+		}
+		return new(wire.Failure(wire.ServFail, wire.AsError(err)))
+	case j.class != wire.ClassIN:
+		return badClass
+	case s.NonRecursive == Drop:
+		return nil
+	default:
+		return notRecursive
+	}
+}

@@ -1,0 +1,83 @@
+package resolve
+
+import (
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// standsAlone reports whether a type may exist beside a CNAME or on the other
+// side of a cut, so that what is known of the whole name says nothing of it.
+func standsAlone(typ wire.Type) bool {
+	return typ == wire.TypeDS || typ == wire.TypeDNSKEY || typ == wire.TypeNSEC || typ == wire.TypeRRSIG
+}
+
+// filedUnder returns the type under which the answer to a question is cached.
+func filedUnder(asked wire.Type, link *wire.Link) wire.Type {
+	isAlias := len(link.Answer) > 0 && link.Answer[len(link.Answer)-1].Type == wire.TypeCNAME
+	if (isAlias || link.Rcode != wire.NoError) && !standsAlone(asked) {
+		return cache.AnyType
+	}
+	return asked
+}
+
+// cached returns a live link for q, or else the latest that has expired.
+func (t *Task) cached(kind cache.Kind, q wire.Question, now wire.Time) (wire.Link, bool) {
+	store := t.resolver.Cache
+	typed, hasTyped := store.Link(kind, q.Name, q.Type)
+	if hasTyped && now < typed.Expires && !typed.RefreshDue(now) || standsAlone(q.Type) {
+		return typed, hasTyped
+	}
+	whole, hasWhole := store.Link(kind, q.Name, cache.AnyType)
+	if hasWhole && (!hasTyped || whole.Born > typed.Born || now >= typed.Expires && now < whole.Expires) {
+		return whole, true
+	}
+	return typed, hasTyped
+}
+
+// How long failures are remembered, in seconds (RFC 9520 §3.2). They are short,
+// since a zone that is back should be in use within seconds.
+const (
+	firstFailureTTL = 2
+	maxFailureTTL   = 8
+	maxBogusTTL     = 30
+)
+
+// recentFailure returns the cached failure of a request.
+func (t *Task) recentFailure(want request) (wire.Link, bool) {
+	link, ok := t.resolver.Cache.Link(cache.Failure, want.Name, want.Type)
+	isUsable := want.purpose == forAddress && link.Status == wire.Bogus
+	return link, ok && wire.Now() < link.Expires && !isUsable
+}
+
+// failureOutcome gives back bogus data, which a client that sets CD wants.
+func failureOutcome(failure wire.Link) (wire.Link, error) {
+	if failure.Status == wire.Bogus {
+		return failure, nil
+	}
+	return wire.Link{}, failure.Note
+}
+
+func (t *Task) rememberFailure(want request, result *outcome) {
+	store, now := t.resolver.Cache, wire.Now()
+	ttl := wire.Time(firstFailureTTL)
+	if last, ok := store.Link(cache.Failure, want.Name, want.Type); ok && now < last.Expires+2*maxFailureTTL {
+		ttl = min(max(2*(last.Expires-last.Born), ttl), maxFailureTTL)
+	}
+	failure := &wire.Link{Rcode: wire.ServFail, Born: now, Expires: now + ttl}
+	if result.err != nil {
+		failure.Note = wire.AsError(result.err)
+	} else {
+		failure = &result.chain[0].Link
+		if isDisproved(failure) {
+			ttl = max(min(failure.Expires-now, maxBogusTTL), firstFailureTTL)
+		}
+		failure.Expires = now + ttl
+	}
+	store.PutLink(t.epoch, cache.Failure, want.Name, want.Type, failure, cache.Authoritative)
+}
+
+// isDisproved tells data that validation has refuted from data whose chain of
+// trust could not be fetched.
+func isDisproved(link *wire.Link) bool {
+	return link.Status == wire.Bogus && link.Note.Code != wire.EDENoReachableAuthority && link.Note.Code != wire.EDENetworkError
+}

@@ -1,0 +1,43 @@
+package resolve
+
+import "github.com/shortstop-dns/shortstop/pkg/internal/wire"
+
+// A TTLPolicy bounds how long data is kept, in seconds.
+type TTLPolicy struct {
+	Min, Max, MaxNegative uint32
+	// Default is for a forwarder's denial that has no SOA to tell.
+	Default uint32
+}
+
+// apply settles the TTLs of a link and its end, which may only come sooner than link.Expires.
+func (p TTLPolicy) apply(link *wire.Link, forwarded bool) {
+	limit := uint32(min(max(link.Expires-link.Born, 0), wire.Time(p.Max)))
+	if len(link.Answer) == 0 {
+		limit = min(limit, p.MaxNegative)
+	}
+	life := limit
+	for set := range link.Sets {
+		ttl := set.TTL
+		if set.Type == wire.TypeSOA && len(link.Answer) == 0 {
+			ttl = set.NegativeTTL()
+		}
+		life = min(life, max(ttl, p.floor(set, link.Born)))
+	}
+	if len(link.Answer)+len(link.Authority) == 0 { // it has no TTL, so it is not cached (RFC 2308 §5)
+		if life = 0; forwarded {
+			life = min(limit, p.Default)
+		}
+	}
+	for set := range link.Sets {
+		set.TTL = life // the parts of a link are of no use without each other
+	}
+	link.Expires = link.Born + wire.Time(life)
+}
+
+// floor never outlasts a signature, whether we validate it or a client does.
+func (p TTLPolicy) floor(set *wire.RRset, now wire.Time) uint32 {
+	if until, signed := set.SignedUntil(now); signed {
+		return uint32(min(max(until-now, 0), wire.Time(p.Min)))
+	}
+	return p.Min
+}

@@ -1,0 +1,90 @@
+package route
+
+import (
+	"context"
+	"errors"
+	"math"
+	"slices"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+const maxAliases = 16
+
+// A chase is one request on its way along a chain.
+type chase struct {
+	*Router
+	Request
+	task  *resolve.Task
+	until wire.Time // when the choice of routes may no longer hold
+}
+
+// Chain returns the links that answer a request. Each is routed anew.
+func (r *Router) Chain(ctx context.Context, req Request) ([]wire.Link, error) {
+	c := chase{r, req, r.Resolver.NewTask(req.Epoch), math.MaxInt64}
+	c.task.Mode, c.task.CheckingDisabled, c.task.OnStaleWait = req.Mode, req.CheckingDisabled, req.OnStaleWait
+
+	var chain []wire.Link
+	var seen []wire.Name
+	for q := req.Question; ; {
+		link, err := c.link(ctx, q, chain == nil)
+		if errors.Is(err, ErrNotLocal) && chain != nil {
+			return chain, nil // as any authority would, we leave the rest to the client
+		} else if err != nil {
+			return nil, err
+		}
+		link.Expires = min(link.Expires, c.until)
+		chain = append(chain, link)
+		target, isAlias := link.Alias(q.Type)
+		if !isAlias {
+			return chain, nil
+		}
+		if seen = append(seen, q.Name); slices.Contains(seen, target) {
+			return nil, wire.Errorf(wire.EDEOther, "loop of CNAME links at %s", target)
+		} else if len(seen) > maxAliases {
+			return nil, wire.Errorf(wire.EDEOther, "limit of %d CNAME links reached at %s", maxAliases, target)
+		}
+		q.Name = target
+	}
+}
+
+func (c *chase) limit(until wire.Time) { c.until = min(c.until, until) }
+
+// search answers a short name with a CNAME to the first completion that exists.
+// A failure ends the search: the next suffix might give another host.
+func (c *chase) search(ctx context.Context, q wire.Question, now wire.Time) (wire.Link, bool, error) {
+	if q.Type == wire.TypeDS || q.Type == wire.TypeDNSKEY {
+		return wire.Link{}, false, nil // a validator is asking about a top-level domain
+	}
+	const maxTTL = 60
+	for _, candidate := range c.Search.Candidates(q.Name) {
+		link, err := c.link(ctx, wire.Ask(candidate, q.Type), false)
+		if err != nil {
+			return link, false, err
+		}
+		if c.limit(link.Expires); link.Rcode == wire.NoError {
+			note(ctx, q, "search list")
+			ttl := min(max(c.until-now, 0), maxTTL)
+			alias := wire.NewRRset(q.Name, wire.TypeCNAME, uint32(ttl), []byte(candidate))
+			return wire.Link{Answer: []wire.RRset{alias}, Born: now, Expires: now + ttl}, true, nil
+		}
+	}
+	return wire.Link{}, false, nil
+}
+
+// refuseBogus returns the error that takes the place of a bogus link, unless it may be served.
+func (c *chase) refuseBogus(q wire.Question, link *wire.Link) error {
+	_, _, forClock := wire.LongestMatch(c.TimeServers, c.Name)
+	outOfDate := link.Note.Code == wire.EDESignatureExpired || link.Note.Code == wire.EDESignatureNotYetValid
+	switch {
+	case c.CheckingDisabled:
+	case !c.RejectBogus:
+		c.Logger.Warn("serving bogus data, as dnssec_reject_bogus is off", "question", q.String(), "cause", link.Note.Text)
+	case forClock && outOfDate:
+		c.Logger.Warn("serving a time server's name unvalidated; is the clock wrong?", "question", q.String(), "cause", link.Note.Text)
+	default:
+		return link.Note
+	}
+	return nil
+}

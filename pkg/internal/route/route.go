@@ -1,0 +1,107 @@
+// Package route decides who answers each name, and follows CNAME chains.
+//
+// A Router never changes. A reload, or a change of a script or zone, builds a
+// new one and swaps it in.
+package route
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/forward"
+	"github.com/shortstop-dns/shortstop/pkg/internal/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/script"
+	"github.com/shortstop-dns/shortstop/pkg/internal/trace"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// A Router holds the routes.
+type Router struct {
+	Scripts      *script.Engine
+	ScriptTTL    wire.Time // how long a script's verdict may be reused
+	Local        *local.Data
+	Search       forward.Search
+	SpecialZones bool
+	Resolver     *resolve.Resolver
+
+	RejectBogus bool
+	// TimeServers lists the names that resolve even if signatures seem out of
+	// date, since it may be our clock that is, and that they are needed to set.
+	TimeServers map[wire.Name]struct{}
+	Logger      *slog.Logger
+}
+
+// A Request is a question and the terms on which it is to be answered.
+type Request struct {
+	wire.Question
+	Epoch            cache.Epoch
+	Mode             resolve.Mode
+	CheckingDisabled bool
+	LocalOnly        bool   // only scripts and local data answer
+	OnStaleWait      func() // see resolve.Task
+}
+
+// ErrNotLocal is the failure of a LocalOnly request for a name that isn't.
+var ErrNotLocal = errors.New("the name is not in local data")
+
+// link routes one name. The first route that yields an answer wins.
+func (c *chase) link(ctx context.Context, q wire.Question, maySearch bool) (wire.Link, error) {
+	now := wire.Now()
+	if link, ok, err := c.script(ctx, q, now); ok || err != nil {
+		return link, err
+	}
+	if link, ok := local.Localhost(q, now); ok {
+		note(ctx, q, "localhost")
+		return link, nil
+	}
+	upstreams := &c.Resolver.Upstreams
+	if link, ok := c.Local.Answer(q, upstreams.Zone(q.Home()), now); ok {
+		note(ctx, q, "local data")
+		return link, nil
+	}
+	if c.LocalOnly || q.Class != wire.ClassIN {
+		return wire.Link{}, ErrNotLocal
+	}
+	if maySearch {
+		if link, ok, err := c.search(ctx, q, now); ok || err != nil {
+			return link, err
+		}
+	}
+	up := upstreams.For(q)
+	if c.SpecialZones && upstreams.IsRoot(up) {
+		if link, ok := local.Special(q, now); ok {
+			note(ctx, q, "special zone")
+			return link, nil
+		}
+	}
+	note(ctx, q, up.Label)
+	link, err := c.task.Lookup(ctx, q, up)
+	if err == nil && link.Status == wire.Bogus {
+		err = c.refuseBogus(q, &link)
+	}
+	return link, err
+}
+
+func (c *chase) script(ctx context.Context, q wire.Question, now wire.Time) (wire.Link, bool, error) {
+	if q.Class != wire.ClassIN || !c.Scripts.Covers(q.Name) {
+		return wire.Link{}, false, nil
+	}
+	link, ok, err := c.Scripts.Answer(ctx, q, now)
+	if ok || err != nil {
+		note(ctx, q, "script")
+	} else {
+		note(ctx, q, "the script returned nil")
+		// It may answer the next time, so what the other routes say is kept no longer than its results.
+		c.limit(now + c.ScriptTTL)
+	}
+	return link, ok, err
+}
+
+func note(ctx context.Context, q wire.Question, route string) {
+	if t := trace.From(ctx); t != nil {
+		t.Notef(trace.Route, "%s: %s", q, route)
+	}
+}
