@@ -36,7 +36,12 @@ const (
 	TypeANY    Type = 255
 )
 
-func (t Type) String() string { return dns.Type(t).String() }
+func (t Type) String() string {
+	if code := uint16(t); code == dns.TypeNone || code == dns.TypeReserved {
+		return "TYPE" + strconv.Itoa(int(t)) // the library's words for these are no mnemonics
+	}
+	return dns.Type(t).String()
+}
 
 // MarshalText lets logs and JSON show the mnemonic.
 func (t Type) MarshalText() ([]byte, error) { return []byte(t.String()), nil }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"math"
+	"strconv"
 	"strings"
 
 	"github.com/miekg/dns"
@@ -32,7 +34,23 @@ func ParseName(text string) (Name, error) {
 	if err != nil || text == "" {
 		return "", fmt.Errorf("%q is not a domain name (labels have 1 to 63 bytes, names at most 255)", text)
 	}
+	if !escapesFit(text) {
+		return "", fmt.Errorf(`%q is not a domain name (an escape goes up to \255)`, text)
+	}
 	return Name(appendLower(buf[:0], buf[:n])), nil
+}
+
+// escapesFit reports whether each \DDD is a byte. The library lets larger ones wrap round.
+func escapesFit(text string) bool {
+	for at := 0; at+3 < len(text); at++ {
+		if text[at] == '\\' {
+			at++
+			if code, err := strconv.ParseUint(text[at:at+3], 10, 16); err == nil && code > math.MaxUint8 {
+				return false
+			}
+		}
+	}
+	return true
 }
 
 // MustName is ParseName for constants.
