@@ -29,6 +29,9 @@ var (
 
 	nextInTable = builtin(func(m *machine) int {
 		next := m.tableArg(1).next(m, m.arg(2))
+		if next.key == lua.LNil {
+			return m.results(lua.LNil)
+		}
 		return m.results(next.key, next.value)
 	}).function("pairs")
 )
