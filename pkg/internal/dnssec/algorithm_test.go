@@ -37,7 +37,7 @@ func TestEveryAlgorithmVerifies(t *testing.T) {
 			if verify(public, message[1:], sig.value) {
 				t.Error("another message verifies")
 			}
-			for n := range len(public) {
+			for n := range public {
 				if verify(public[:n], message, sig.value) || n < len(sig.value) && verify(public, message, sig.value[:n]) {
 					t.Errorf("a key or signature cut to %d bytes verifies", n)
 				}

@@ -171,7 +171,7 @@ func TestUnreadableRecordsProveNothing(t *testing.T) {
 			broken = append(broken, append([]byte{2}, whole[1:]...), append([]byte{1, 2}, whole[2:]...))
 		}
 		bitmapAt := len(whole) - len(spansIn(exampleZone, sets)[0].types)
-		for n := range len(whole) {
+		for n := range whole {
 			if n != bitmapAt { // an empty bitmap is well formed
 				broken = append(broken, whole[:n])
 			}
