@@ -136,8 +136,10 @@ func (c *classData) answer(q wire.Question, floor wire.Name) (link wire.Link, ok
 		}
 	}
 	// A local record fills a gap in a zone, and then its name exists.
-	if own, found := c.records.answer(q); found {
+	if own, known := c.records.answer(q); len(own.Answer) > 0 {
 		return own, true
+	} else if known {
+		return noData(q), true
 	}
 	if ok {
 		return link, true

@@ -68,7 +68,11 @@ func (r *entryReader) advance() error {
 		return err
 	}
 	r.rest = r.rest[min(size+1, len(r.rest)):]
-	r.restLine += 1 + bytes.Count(r.entry, []byte("\n"))
+	breaks := bytes.Count(r.entry, []byte("\n"))
+	if r.restLine += 1 + breaks; breaks > 0 {
+		// Inside parentheses the parser would join the words around a bare line end.
+		r.entry = bytes.ReplaceAll(r.entry, []byte("\n"), []byte(" \n "))
+	}
 	if bytes.HasPrefix(r.entry, []byte("$")) {
 		return r.directive()
 	}

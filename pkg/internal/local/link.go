@@ -39,8 +39,10 @@ func (n node) answerOrNoData(q wire.Question) wire.Link {
 	if link, ok := n.answer(q.Name, q.Type); ok {
 		return link
 	}
-	return denial(wire.NoError, syntheticSOA(q.Name, q.Class))
+	return noData(q)
 }
+
+func noData(q wire.Question) wire.Link { return denial(wire.NoError, syntheticSOA(q.Name, q.Class)) }
 
 // redirect applies a DNAME to a name below its owner (RFC 6672 §2.2).
 func redirect(dname *wire.RRset, name wire.Name) wire.Link {

@@ -24,17 +24,17 @@ func (t *table) add(set wire.RRset) {
 	}
 }
 
-// answer returns false unless the table has something for the name.
+// answer returns false unless the table has something for the name. If that is
+// not of the type asked, the link is empty.
 func (t *table) answer(q wire.Question) (wire.Link, bool) {
-	if sets, ok := t.nodes[q.Name]; ok {
-		return sets.answerOrNoData(q), true
+	sets, known := t.nodes[q.Name]
+	if !known && q.Name != wire.Root {
+		var above wire.Name
+		above, sets, known = wire.LongestMatch(t.below, q.Name.Parent())
+		if dname := wire.Find(sets, above, wire.TypeDNAME); dname != nil {
+			return redirect(dname, q.Name), true
+		}
 	}
-	above, sets, ok := wire.LongestMatch(t.below, q.Name.Parent())
-	if !ok || q.Name == wire.Root {
-		return wire.Link{}, false
-	}
-	if dname := wire.Find(sets, above, wire.TypeDNAME); dname != nil {
-		return redirect(dname, q.Name), true
-	}
-	return sets.answerOrNoData(q), true
+	link, _ := sets.answer(q.Name, q.Type)
+	return link, known
 }

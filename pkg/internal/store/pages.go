@@ -215,10 +215,11 @@ func (w *pageWalk) bucket(value []byte, depth int) (err error) {
 		_, err = w.tree(native.Uint64(value), depth)
 		return err
 	}
-	if len(value) < bucketHeaderLen+pageHeaderLen || native.Uint16(value[bucketHeaderLen+8:]) != leafPage {
+	page := value[min(bucketHeaderLen, len(value)):]
+	if len(page) < pageHeaderLen || native.Uint64(page) != 0 || native.Uint16(page[8:]) != leafPage {
 		return damaged("a bucket is unreadable")
 	}
-	_, err = w.node(value[bucketHeaderLen:], depth)
+	_, err = w.node(page, depth)
 	return err
 }
 

@@ -110,6 +110,9 @@ func (c *Cache) rewrite(old *journal, since uint64) error {
 		return err
 	}
 	return c.with(old, func() error {
+		if c.loads > 0 {
+			return errSuperseded
+		}
 		d.pending = append(d.pending, pair{stampKey, []byte(c.stamp)})
 		for gone, sequence := range old.forgotten {
 			if sequence > since {
