@@ -51,6 +51,7 @@ func bytesOf(m *machine) int {
 }
 
 func fromBytes(m *machine) int {
+	m.allocateString(m.state.GetTop())
 	text := make([]byte, m.state.GetTop())
 	for i := range text {
 		code := m.intArg(i + 1)
