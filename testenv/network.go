@@ -22,17 +22,20 @@ const (
 
 // The addresses of a network, which are the same in every one.
 var (
-	Edge4, Edge6 = netip.MustParseAddr("10.53.0.1"), netip.MustParseAddr("fd53::1")
+	Edge4 = netip.MustParseAddr("10.53.0.1")
+	Edge6 = netip.MustParseAddr("fd53::1")
 
 	// Clients4 and Clients6 are the client host's. Queries come from the first.
 	Clients4 = parseAddrs("10.53.0.10", "10.53.0.11", "10.53.0.12", "10.53.0.13")
 	Clients6 = parseAddrs("fd53::10", "fd53::11", "fd53::12", "fd53::13")
 
 	// Stranger4 and Stranger6 are the client host's too, but outside the default access list.
-	Stranger4, Stranger6 = netip.MustParseAddr("203.0.113.9"), netip.MustParseAddr("2001:db8:c::9")
+	Stranger4 = netip.MustParseAddr("203.0.113.9")
+	Stranger6 = netip.MustParseAddr("2001:db8:c::9")
 
 	// Uplink4 and Uplink6 are where name servers see the edge's queries come from.
-	Uplink4, Uplink6 = netip.MustParseAddr("10.54.0.1"), netip.MustParseAddr("fd54::1")
+	Uplink4 = netip.MustParseAddr("10.54.0.1")
+	Uplink6 = netip.MustParseAddr("fd54::1")
 )
 
 // A family is the address plan for IPv4 or IPv6. The servers host follows the uplink.

@@ -46,7 +46,7 @@ func TestClientReachesTheEdgeFromEveryAddress(t *testing.T) {
 		for _, q := range server.Log.Queries() {
 			seen = append(seen, q.From.Addr())
 		}
-		if want := append(clients, clients[0]); !slices.Equal(seen, want) {
+		if want := slices.Concat(clients, clients[:1]); !slices.Equal(seen, want) {
 			t.Errorf("queries came from %v, want %v", seen, want)
 		}
 	}
