@@ -91,7 +91,7 @@ type Cache struct {
 	CompactInterval  time.Duration `json:"compact_interval"`
 }
 
-// Unlimited, as Cache.StaleMax, lets expired entries serve without limit.
+// Unlimited is the Cache.StaleMax that lets expired entries serve without limit.
 const Unlimited = -time.Second
 
 // RateLimit describes the token bucket that each client has for UDP.

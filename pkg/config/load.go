@@ -80,6 +80,9 @@ func Parse(data []byte, path string) (*Config, error) {
 	// Comments may be in any code page; the decoder refuses U+FFFD in a value.
 	// The newline ends a comment on the last line.
 	text = append(bytes.ToValidUTF8(text, []byte(string(utf8.RuneError))), '\n')
+	if line := tooDeep(text); line > 0 {
+		return nil, fmt.Errorf("%s:%d: bad JSON: more than %d brackets are open", path, line, maxDepth)
+	}
 	root, err := hujson.Parse(text)
 	if err != nil {
 		return nil, syntaxError(path, text, err)
@@ -96,6 +99,31 @@ func Parse(data []byte, path string) (*Config, error) {
 	d.findIdleSettings(c)
 	c.Warnings = d.describe(d.warnings)
 	return c, nil
+}
+
+// maxDepth protects the parser's recursion, whose overflow would end the
+// daemon on a reload.
+const maxDepth = 100
+
+var bracketOrText = regexp.MustCompile(`[\[\]{}]|"(?:[^"\\]|\\.)*"|//.*|(?s:/\*.*?\*/)`)
+
+// tooDeep returns the line where brackets nest past maxDepth, or 0.
+func tooDeep(text []byte) int {
+	at := 0
+	for depth := 0; depth <= maxDepth; {
+		token := bracketOrText.FindIndex(text[at:])
+		if token == nil {
+			return 0
+		}
+		switch text[at+token[0]] {
+		case '[', '{':
+			depth++
+		case ']', '}':
+			depth--
+		}
+		at += token[1]
+	}
+	return 1 + bytes.Count(text[:at], []byte("\n"))
 }
 
 var syntaxPlace = regexp.MustCompile(`^hujson: line (\d+), column (\d+): (.*)`)

@@ -28,12 +28,14 @@ func groupOf(c *Config, host string, change func(*Group)) Group {
 
 func validated(g *Group) { g.Validate = true }
 
+var brackets = strings.Repeat("[", maxDepth+1)
+
 // meanings pairs a file with all that it changes in the defaults.
 var meanings = map[string]struct {
 	text string
 	want func(*Config)
 }{
-	"ip and port": {`{"ip": "::1", "port": 5353}`, func(c *Config) { c.Listen = addrPorts("[::1]:5353") }},
+	"ip and port": {`{"ip": "::1", "port": 5353.0}`, func(c *Config) { c.Listen = addrPorts("[::1]:5353") }},
 	"listen": {`{"listen": ["0.0.0.0", "[::]:54", "::1", "[fe80::1%eth0]:53", "[::ffff:192.0.2.1]:0"]}`, func(c *Config) {
 		c.Listen = addrPorts("0.0.0.0:53", "[::]:54", "[::1]:53", "[fe80::1%eth0]:53", "192.0.2.1:0")
 	}},
@@ -53,6 +55,9 @@ var meanings = map[string]struct {
 	},
 	"names": {`{"insecure_zones": ["Corp.EXAMPLE", "bücher.example.", "0/26.2.0.192.in-addr.arpa", "."], "time_servers": []}`, func(c *Config) {
 		c.InsecureZones, c.TimeServers = []string{"corp.example.", "xn--bcher-kva.example.", "0/26.2.0.192.in-addr.arpa.", "."}, nil
+	}},
+	"brackets in text do not nest": {`{"state_dir": "/\"` + brackets + `" /* ` + brackets + ` */} // ` + brackets, func(c *Config) {
+		c.StateDir = `/"` + brackets
 	}},
 	"one outgoing address": {`{"outgoing_ip": "192.0.2.9"}`, func(c *Config) { c.OutgoingIP = []netip.Addr{netip.MustParseAddr("192.0.2.9")} }},
 	"local data and scripts": {

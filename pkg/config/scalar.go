@@ -122,8 +122,8 @@ func parseInt(text string) (int, error) {
 }
 
 func parsePort(text string) (port, error) {
-	number, err := strconv.ParseUint(text, 10, 16)
-	if err != nil || number == 0 {
+	number, err := parseInt(text)
+	if err != nil || number < 1 || number > math.MaxUint16 {
 		return 0, fmt.Errorf("a port must be from 1 to 65535, not %q", text)
 	}
 	return port(number), nil

@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"math"
 	"net/netip"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -49,9 +50,12 @@ func parseName(text string) (string, error) {
 	return name, err
 }
 
+// deviceName is needed for the zone of an address too, where netip takes any text.
+var deviceName = regexp.MustCompile(`^[^\pZ\pC/:\[\]]{1,127}$`)
+
 func parseAddr(text string) (netip.Addr, error) {
 	addr, err := netip.ParseAddr(text)
-	if err != nil {
+	if err != nil || addr.Zone() != "" && !deviceName.MatchString(addr.Zone()) {
 		return addr, fmt.Errorf("%q is not an IPv4 or IPv6 address", text)
 	}
 	return addr.Unmap(), nil

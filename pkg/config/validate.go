@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strings"
 	"time"
-	"unicode"
 )
 
 const (
@@ -22,7 +21,6 @@ const (
 	maxCount     = 1 << 20 // of connections or resolutions: each holds a descriptor
 	maxEntries   = 1 << 26 // of a map in the kernel
 	maxRate      = 1e9     // buckets count in nanoseconds
-	maxIfaceName = 127     // for an alternative name; a device's first has at most 15 bytes
 )
 
 var strategies = []string{"ordered", "round-robin", "fastest-response", "lowest-latency", "parallel"}
@@ -180,7 +178,7 @@ func (r RateLimit) check(f *findings) {
 func (x XDP) check(f *findings) {
 	for i, name := range x.Interfaces {
 		switch key := indexKey("xdp.interfaces", i); {
-		case name == "" || len(name) > maxIfaceName || strings.ContainsAny(name, "/:") || strings.ContainsFunc(name, unicode.IsSpace):
+		case !deviceName.MatchString(name):
 			f.addf(key, "%q is not the name of a network device; see `ip link`", name)
 		case slices.Contains(x.Interfaces[:i], name):
 			f.addf(key, "%s is listed twice", name)
