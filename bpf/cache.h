@@ -1,0 +1,181 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Finds a query's answer, copies it out of its slot, and reports its use.
+ *
+ * The daemon rewrites slots at any time and takes no lock that we could wait
+ * for. So a copy counts only if the slot's version is even, and the same before
+ * and after; until then the packet is left alone. */
+#pragma once
+
+#include "packet.h"
+
+#define NS_PER_SECOND 1000000000
+#define PLACE_MASK    ((1 << PLACE_BITS) - 1)
+
+/* Set by the loader on CPUs that may reorder loads. */
+const volatile bool weak_ordering;
+
+/* Of the instructions that Linux 6.1 has, only an atomic one is a barrier. */
+static __always_inline void order_loads(struct work *work)
+{
+	asm volatile("" ::: "memory");
+	if (weak_ordering)
+		__sync_lock_test_and_set(&work->fence, 0);
+}
+
+static __always_inline struct slot *slot_at(__u32 place)
+{
+	struct page *page = element(&page_map, place / PAGE_LINES);
+
+	return page ? (void *)&page->bytes[place % PAGE_LINES * LINE] : NULL;
+}
+
+/* Returns the place of the slot with this hash, or -1. */
+static __always_inline int find_place(const struct state *state, __u64 hash)
+{
+	const struct set *set = element(&index_map, hash_below(hash, state->sets));
+	__u32 tag = (__u32)hash >> PLACE_BITS | 1;
+
+#pragma nounroll
+	for (int i = 0; set && i < SET_WAYS; i++) {
+		__u32 way = READ_ONCE(set->ways[i]);
+
+		if (way >> PLACE_BITS != tag)
+			continue;
+		const struct slot *slot = slot_at(way & PLACE_MASK);
+		if (slot && slot->hash == (__u32)hash)
+			return way & PLACE_MASK;
+	}
+	return -1;
+}
+
+static __always_inline __u64 words_in(__u32 len)
+{
+	return (len + 7) / 8;
+}
+
+/* The last word holds the name's only zero byte, so equal words mean equal lengths. */
+static __always_inline bool same_key(const struct slot *slot, const struct query *query)
+{
+	const __u64 *name = (void *)(slot + 1);
+	__u64 words = words_in(query->name_len), differ = slot->question ^ query->question;
+
+#pragma nounroll
+	for (__u64 i = 0; i < NAME_WORDS; i++) {
+		differ |= name[i] ^ query->name[i];
+		opaque(words);
+		if (i + 1 >= words)
+			break;
+	}
+	return !differ;
+}
+
+/* The daemon lets a slot expire before any of its TTLs could fall below 0. */
+static __always_inline void age_ttls(struct reply *reply, const struct slot *slot, __u64 list_at,
+                                     __u32 age)
+{
+	__u64 count = slot->ageing;
+
+#pragma nounroll
+	for (__u64 i = 0; i < MAX_AGEING && i < count; i++, list_at += 2) {
+		opaque(list_at);
+		if (list_at > SLOT_DATA - 2)
+			return;
+		__u64 at = bpf_ntohs(*(__be16 *)((void *)(slot + 1) + list_at));
+
+		opaque(at);
+		if (at > MAX_REPLY)
+			return;
+		__be32 *ttl = (void *)reply->body + at;
+		*ttl = bpf_htonl(bpf_ntohl(*ttl) - age);
+	}
+}
+
+/* Any field of the slot may be garbage here; the caller finds out afterwards. */
+STEP copy_answer(struct work *work, __u32 age, __u16 edns_size)
+{
+	if (!work)
+		return 0;
+	struct reply *reply = &work->reply;
+	const struct slot *slot = slot_at(reply->place);
+	__u64 name_words = words_in(work->query.name_len);
+
+	opaque(name_words);
+	if (!slot || name_words > NAME_WORDS)
+		return 0;
+	__u64 words = words_in(reply->body_len);
+	const __u64 *body = (__u64 *)(slot + 1) + name_words;
+#pragma nounroll
+	for (__u64 i = 0; i < MAX_REPLY / 8; i++) {
+		reply->body[i] = body[i];
+		if (i + 1 >= words)
+			break;
+	}
+	age_ttls(reply, slot, 8 * (name_words + words_in(slot->body_len)), age);
+
+	__u64 opt_at = slot->records_len;
+	opaque(opt_at);
+	if (opt_at <= MAX_REPLY)
+		((struct opt *)((void *)reply->body + opt_at + 1))->udp_size = bpf_htons(edns_size);
+	reply->flags = slot->flags;
+	reply->answers = slot->answers;
+	reply->authorities = slot->authorities;
+	return 0;
+}
+
+static __always_inline bool report(const struct work *work, enum event_kind kind)
+{
+	struct event event = {
+	        .client = work->frame.client,
+	        .port = work->frame.client_port,
+	        .place = work->reply.place,
+	        .hash = work->query.hash,
+	        .kind = kind,
+	};
+	/* The daemon collects hits in its own time, and they leave half of the
+	 * ring to the refreshes. */
+	if (kind == EVENT_HIT)
+		return bpf_ringbuf_query(&event_map, BPF_RB_AVAIL_DATA) < EVENT_RING / 2 &&
+		       !bpf_ringbuf_output(&event_map, &event, sizeof(event), BPF_RB_NO_WAKEUP);
+	return !bpf_ringbuf_output(&event_map, &event, sizeof(event), BPF_RB_FORCE_WAKEUP);
+}
+
+/* A popular slot is not written to, so all CPUs can keep it in their caches. */
+static __always_inline void note_use(const struct work *work, struct slot *slot, __u32 version,
+                                     __u32 now)
+{
+	if (slot->uses < MAX_USES)
+		slot->uses++;
+	if (now >= slot->refresh && slot->reported != version &&
+	    __sync_lock_test_and_set(&slot->reported, version) != version &&
+	    !report(work, EVENT_REFRESH))
+		slot->reported = 0; /* the ring is full; the next hit tries again */
+}
+
+/* Fills in work->reply. */
+STEP recall(struct work *work, const struct state *state, __u16 edns_size)
+{
+	if (!work || !state)
+		return OUTCOME_ABSENT;
+	const struct query *query = &work->query;
+	struct reply *reply = &work->reply;
+	struct slot *slot = slot_at(reply->place = find_place(state, query->hash));
+
+	if (!slot)
+		return OUTCOME_ABSENT;
+	__u32 version = READ_ONCE(slot->version);
+	order_loads(work);
+	if (version & 1)
+		return OUTCOME_CHANGING;
+	if (!same_key(slot, query))
+		return OUTCOME_ABSENT;
+	__u32 now = (work->now + state->wall_offset) / NS_PER_SECOND, born = slot->born;
+	if (now >= slot->expires)
+		return OUTCOME_EXPIRED;
+	reply->body_len = query->edns ? slot->body_len : slot->records_len;
+	copy_answer(work, now > born ? now - born : 0, edns_size);
+	order_loads(work);
+	if (READ_ONCE(slot->version) != version)
+		return OUTCOME_CHANGING;
+	note_use(work, slot, version, now);
+	return PROCEED;
+}

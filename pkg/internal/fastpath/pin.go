@@ -1,0 +1,179 @@
+package fastpath
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// layoutDir is the folder of our pins. It gets a new name when they change
+// their meaning; links are taken over from the folders of all versions.
+const layoutDir = "v1"
+
+// pin makes a hook's link outlive the process, if it is to, or says why it does not.
+func (p *Path) pin(h *hook) {
+	var err error
+	if p.opts.Linger <= 0 || p.opts.PinDir == "" {
+		err = h.link.Unpin()
+	} else if err = pinLink(h.link, p.opts.PinDir); err == nil {
+		h.Pinned = true
+	} else {
+		err = fmt.Errorf("answers will end with the daemon, as the link can't be pinned: %w (mount a BPF file system for xdp.pin_dir, or set xdp.linger to 0)", err)
+	}
+	if err != nil {
+		h.Warnings = append(h.Warnings, err.Error())
+	}
+}
+
+// pinLink names the pin after the link: a device's name may hold a dot, which
+// this file system forbids, and its index is unique only in one namespace.
+func pinLink(l link.Link, pinDir string) error {
+	info, err := l.Info()
+	if err != nil {
+		return err
+	}
+	if err := provideBPFFS(pinDir); err != nil {
+		return err
+	}
+	dir := filepath.Join(pinDir, layoutDir)
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	for _, pin := range openPins(pinDir) {
+		pin.link.Close() // opening has removed those whose devices are gone
+	}
+	return l.Pin(filepath.Join(dir, fmt.Sprintf("link-%d", info.ID)))
+}
+
+// provideBPFFS makes sure that dir is on a BPF file system. It mounts one at the
+// usual place, or on dir itself, but never over anybody's files.
+func provideBPFFS(dir string) error {
+	existing := dir
+	var stat unix.Statfs_t
+	for errors.Is(unix.Statfs(existing, &stat), unix.ENOENT) && existing != filepath.Dir(existing) {
+		existing = filepath.Dir(existing)
+	}
+	if uint32(stat.Type) == unix.BPF_FS_MAGIC {
+		return nil
+	}
+	if existing == "/sys/fs/bpf" {
+		dir = existing
+	} else if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	if files, _ := os.ReadDir(dir); len(files) > 0 {
+		return fmt.Errorf("%s holds files, and is no BPF file system", dir)
+	}
+	if err := unix.Mount("bpf", dir, "bpf", unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC, "mode=0700"); err != nil {
+		return fmt.Errorf("mount a BPF file system on %s: %w", dir, err)
+	}
+	return nil
+}
+
+// A pinned is a link that some daemon has pinned.
+type pinned struct {
+	link link.Link
+	info *link.Info
+}
+
+// on compares the program too, as a device of another namespace may have the same index.
+func (p pinned) on(device netlink.Link) bool {
+	attrs := device.Attrs()
+	return int(p.info.XDP().Ifindex) == attrs.Index && attrs.Xdp != nil && attrs.Xdp.ProgId == uint32(p.info.Program)
+}
+
+// openPins opens the pinned links that still have a device, and removes the others.
+func openPins(pinDir string) []pinned {
+	if pinDir == "" {
+		return nil
+	}
+	var pins []pinned
+	names, _ := fs.Glob(os.DirFS(pinDir), "v*/link-*")
+	for _, name := range names {
+		l, err := link.LoadPinnedLink(filepath.Join(pinDir, name), nil)
+		if err != nil {
+			continue
+		}
+		switch info, err := l.Info(); {
+		case err != nil || info.XDP() == nil:
+			l.Close()
+		case info.XDP().Ifindex == 0:
+			_ = discard(l)
+		default:
+			pins = append(pins, pinned{l, info})
+		}
+	}
+	return pins
+}
+
+// findPinned returns the pinned link that holds a device, or nil.
+func findPinned(pinDir string, device netlink.Link) (found link.Link) {
+	for _, pin := range openPins(pinDir) {
+		if found == nil && pin.on(device) {
+			found = pin.link
+		} else {
+			pin.link.Close()
+		}
+	}
+	return found
+}
+
+// takeOver swaps our program into a link. Each packet meets the old one or ours.
+func (p *Path) takeOver(h *hook, l link.Link, mode Mode) error {
+	if err := l.Update(p.kernel.objects.Shortstop); err != nil {
+		l.Close()
+		return fmt.Errorf("take over the pinned link: %w (run `shortstop detach %s` first)", err, h.Device)
+	}
+	h.link, h.Mode = l, mode
+	if h.asked == Auto && mode == Generic {
+		h.Reason = "the previous daemon's mode was kept; detach and attach to choose anew"
+	}
+	return nil
+}
+
+// discard ends a link, whoever else has it open. A pin that can't be removed, as
+// after a chroot, holds nothing then, and goes when it is next opened.
+func discard(l link.Link) error {
+	err := l.Detach()
+	_ = l.Unpin()
+	return errors.Join(err, l.Close())
+}
+
+// DetachPinned ends the links under pinDir that are on the named device, or on
+// any if the name is empty, and returns the names of their devices. It needs no
+// Path. A daemon calls it before it runs without XDP.
+func DetachPinned(pinDir, device string) ([]string, error) {
+	return detachPinned(pinDir, func(name string, _ pinned) bool { return device == "" || device == name })
+}
+
+// DetachLeftovers ends the links that an earlier daemon pinned and Attach has
+// not taken over, so that they don't answer from the old cache for Linger.
+func (p *Path) DetachLeftovers() ([]string, error) {
+	return detachPinned(p.opts.PinDir, func(_ string, pin pinned) bool { return pin.info.Program != p.kernel.programID })
+}
+
+// detachPinned leaves alone the links of other network namespaces.
+func detachPinned(pinDir string, doomed func(device string, pin pinned) bool) (detached []string, err error) {
+	if _, err := os.ReadDir(pinDir); errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	} else if err != nil {
+		return nil, fmt.Errorf("look for pinned links: %w (%s)", err, capabilityCure)
+	}
+	for _, pin := range openPins(pinDir) {
+		device, lookupErr := netlink.LinkByIndex(int(pin.info.XDP().Ifindex))
+		if lookupErr != nil || !pin.on(device) || !doomed(device.Attrs().Name, pin) {
+			pin.link.Close()
+		} else if failure := discard(pin.link); failure != nil {
+			err = errors.Join(err, fmt.Errorf("detach from %s: %w", device.Attrs().Name, failure))
+		} else {
+			detached = append(detached, device.Attrs().Name)
+		}
+	}
+	return detached, err
+}

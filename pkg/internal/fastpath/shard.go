@@ -1,0 +1,216 @@
+package fastpath
+
+import (
+	"bytes"
+	"math"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+const (
+	placeBits = bpfLayoutPLACE_BITS
+	placeMask = 1<<placeBits - 1
+
+	// ghostsPerSlot lets a name be remembered until its second offer even when
+	// most offers are of names that never come again.
+	ghostsPerSlot = 8
+)
+
+// A shard is the part of a store under one lock.
+//
+// When it is full, two rules keep the popular answers in. A name enters only on
+// its second offer, so names that are asked once evict nothing. And the victim
+// is picked by a clock hand that passes over the slots with recent hits.
+type shard struct {
+	store *store
+
+	mu     sync.Mutex
+	closed bool
+	pools  [len(classes{})]pool
+	ghosts []uint16 // fingerprints of the keys that were turned away
+	draft  draft
+}
+
+// A pool is a shard's slots of one class.
+type pool struct {
+	class
+	first int     // the number of its first slot in the class
+	used  int     // the slots from this one on were never taken
+	freed []place // taken again first, to keep the slots in use close together
+	hand  int
+}
+
+func (p *pool) at(i int) place { return p.place(p.first + i) }
+
+func (p *pool) holds(at place) bool { return p.at(0) <= at && at <= p.at(p.perShard-1) }
+
+func (p *pool) full() bool { return p.used == p.perShard && len(p.freed) == 0 }
+
+// take returns a free slot of a pool that is not full.
+func (p *pool) take() place {
+	if last := len(p.freed) - 1; last >= 0 {
+		at := p.freed[last]
+		p.freed = p.freed[:last]
+		return at
+	}
+	p.used++
+	return p.at(p.used - 1)
+}
+
+func (sh *shard) init(s *store, sizes classes, index int) {
+	sh.store = s
+	slots := 0
+	for i, c := range sizes {
+		sh.pools[i] = pool{class: c, first: index * c.perShard, freed: make([]place, 0, c.perShard)}
+		slots += c.perShard
+	}
+	sh.ghosts = make([]uint16, slots*ghostsPerSlot)
+}
+
+// poolOf returns the pool of the class that a place lies in.
+func (sh *shard) poolOf(at place) *pool {
+	i := len(sh.pools) - 1
+	for int(at)/pageLines < sh.pools[i].firstPage {
+		i--
+	}
+	return &sh.pools[i]
+}
+
+func (sh *shard) poolFor(d *draft) *pool {
+	i := 0
+	for headerSize+len(d.data) > sh.pools[i].lines*lineLen {
+		i++
+	}
+	return &sh.pools[i]
+}
+
+func (sh *shard) len() (entries int) {
+	for i := range sh.pools {
+		entries += sh.pools[i].used - len(sh.pools[i].freed)
+	}
+	return entries
+}
+
+func (sh *shard) offer(key wire.Key, hash uint64, a *wire.Answer) {
+	at, held := sh.find(key, hash)
+	if held && overtaken(a, sh.store.slot(at)) {
+		return
+	}
+	if name, _ := splitKey(key); !servable(name, a) {
+		if held {
+			sh.release(at)
+		}
+		return
+	}
+	d := &sh.draft
+	d.fill(key, hash, a)
+	p := sh.poolFor(d)
+	switch {
+	case !held:
+		if !p.full() || sh.offeredBefore(hash) {
+			sh.insert(p, hash)
+		}
+	case sh.poolOf(at) != p:
+		sh.release(at)
+		sh.insert(p, hash)
+	case !d.heldBy(sh.store.slot(at)):
+		d.writeTo(sh.store.slot(at))
+	}
+}
+
+// overtaken reports whether a newer answer reached the slot while this one was
+// on its way. One from the future is not newer: the clock was set back.
+func overtaken(a *wire.Answer, s *slot) bool {
+	return seconds(a.Born) < s.Born && a.Born != 0 && s.Born <= seconds(wire.Now())
+}
+
+func wayOf(hash uint64, at place) uint32 { return uint32(hash)&^placeMask | 1<<placeBits | uint32(at) }
+
+func (sh *shard) find(key wire.Key, hash uint64) (place, bool) {
+	name, question := splitKey(key)
+	for _, way := range &sh.store.setOf(hash).Ways {
+		at := place(way & placeMask)
+		if way != wayOf(hash, at) {
+			continue
+		}
+		if s := sh.store.slot(at); s.Question == question && bytes.Equal(s.data[:len(name)], name) {
+			return at, true
+		}
+	}
+	return 0, false
+}
+
+// offeredBefore also remembers this offer.
+func (sh *shard) offeredBefore(hash uint64) bool {
+	ghost, fingerprint := &sh.ghosts[hashBelow(hash<<32, len(sh.ghosts))], uint16(hash>>32)|1
+	seen := *ghost == fingerprint
+	*ghost = fingerprint
+	return seen
+}
+
+// insert stores the draft, and evicts what it must.
+func (sh *shard) insert(p *pool, hash uint64) {
+	set := sh.store.setOf(hash)
+	if !slices.Contains(set.Ways[:], 0) {
+		sh.release(sh.leastUsed(set))
+	}
+	if p.full() {
+		sh.release(sh.victim(p))
+	}
+	at := p.take()
+	s := sh.store.slot(at)
+	s.Uses = 0
+	sh.draft.writeTo(s)
+	atomic.StoreUint32(&set.Ways[slices.Index(set.Ways[:], 0)], wayOf(hash, at))
+}
+
+func (sh *shard) leastUsed(set *bpfSet) (least place) {
+	fewest := math.MaxInt
+	for _, way := range &set.Ways {
+		at := place(way & placeMask)
+		if uses := int(sh.store.slot(at).Uses); uses < fewest {
+			least, fewest = at, uses
+		}
+	}
+	return least
+}
+
+// maxHandSteps bounds a search during which hits restore what the hand takes.
+const maxHandSteps = 256
+
+func (sh *shard) victim(p *pool) place {
+	for steps := 0; ; steps++ {
+		at := p.at(p.hand)
+		p.hand = (p.hand + 1) % p.perShard
+		s := sh.store.slot(at)
+		if s.Uses == 0 || steps == maxHandSteps {
+			return at
+		}
+		s.Uses--
+	}
+}
+
+func (sh *shard) release(at place) {
+	var buf [wire.MaxKeyLen]byte
+	s := sh.store.slot(at)
+	hash := sh.store.secret.hash(s.appendKey(buf[:0]))
+	ways := sh.store.setOf(hash).Ways[:]
+	atomic.StoreUint32(&ways[slices.Index(ways, wayOf(hash, at))], 0)
+	s.edit(func() { s.Expires = 0 })
+	p := sh.poolOf(at)
+	p.freed = append(p.freed, at)
+}
+
+func (sh *shard) releaseIf(doomed func(*slot) bool) {
+	for i := range sh.pools {
+		p := &sh.pools[i]
+		for n := range p.used {
+			if s := sh.store.slot(p.at(n)); !s.free() && doomed(s) {
+				sh.release(p.at(n))
+			}
+		}
+	}
+}

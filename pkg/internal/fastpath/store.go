@@ -1,0 +1,146 @@
+package fastpath
+
+import (
+	"crypto/rand"
+	"encoding/binary"
+	"unsafe"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+const (
+	pageLines = int(bpfLayoutPAGE_LINES)
+
+	// With 6 answers to a set of 16 ways, one in 20,000 finds its set full.
+	answersPerSet = 6
+
+	// A small store has one shard, as chance would fill several unevenly.
+	maxShards       = 16
+	answersPerShard = 8192
+)
+
+// A class is a size of slot. The first holds most unsigned answers and
+// denials, the second signed answers, the third the longest reply.
+type class struct {
+	lines     int // the size of a slot
+	perShard  int // the number of slots
+	firstPage int
+}
+
+type classes [3]class
+
+// A place is where a slot starts, counted in cache lines.
+type place uint32
+
+// place returns where the nth slot of the class is. The last of a page ends in its spare bytes.
+func (c class) place(n int) place {
+	perPage := (pageLines + c.lines - 1) / c.lines
+	return place((c.firstPage+n/perPage)*pageLines + n%perPage*c.lines)
+}
+
+// A storePlan gives the sizes of a store.
+type storePlan struct {
+	classes             classes
+	shards, sets, pages int
+}
+
+func planStore(entries int) storePlan {
+	plan := storePlan{shards: min(max(entries/answersPerShard, 1), maxShards), sets: entries/answersPerSet + 1}
+	all := entries / plan.shards
+	medium, large := max(all/8, 1), max(all/32, 1)
+	plan.classes = classes{{lines: 3, perShard: max(all-medium-large, 1)}, {lines: 8, perShard: medium}, {lines: 23, perShard: large}}
+	for i := range plan.classes {
+		c := &plan.classes[i]
+		c.firstPage = plan.pages
+		plan.pages = int(c.place(c.perShard*plan.shards-1))/pageLines + 1
+	}
+	return plan
+}
+
+// A store is the daemon's side of the kernel's cache: an index of sets, whose
+// ways point to slots. Each set and each slot belongs to one shard.
+type store struct {
+	secret secret
+	sets   []bpfSet
+	pages  []bpfPage
+	shards []shard
+}
+
+func newStore(plan storePlan, k *kernel) *store {
+	s := &store{sets: k.sets, pages: k.pages, shards: make([]shard, plan.shards)}
+	for i := range s.secret {
+		var random [8]byte
+		_, _ = rand.Read(random[:]) // never fails
+		s.secret[i] = binary.LittleEndian.Uint64(random[:])
+	}
+	k.state.Secret = s.secret
+	for i := range s.shards {
+		s.shards[i].init(s, plan.classes, i)
+	}
+	return s
+}
+
+func (s *store) slot(at place) *slot {
+	return (*slot)(unsafe.Pointer(&s.pages[int(at)/pageLines].Bytes[int(at)%pageLines*lineLen]))
+}
+
+func (s *store) setOf(hash uint64) *bpfSet { return &s.sets[hashBelow(hash, len(s.sets))] }
+
+// locked runs use on a shard, unless the store is closed and its memory gone.
+func (s *store) locked(index int, use func(*shard)) {
+	sh := &s.shards[index]
+	sh.mu.Lock()
+	defer sh.mu.Unlock()
+	if !sh.closed {
+		use(sh)
+	}
+}
+
+func (s *store) offer(key wire.Key, a *wire.Answer) {
+	hash := s.secret.hash(key)
+	s.locked(hashBelow(hash, len(s.sets))%len(s.shards), func(sh *shard) { sh.offer(key, hash, a) })
+}
+
+func (s *store) remove(match func(wire.Key) bool) {
+	key := make(wire.Key, 0, wire.MaxKeyLen)
+	for i := range s.shards {
+		s.locked(i, func(sh *shard) {
+			sh.releaseIf(func(sl *slot) bool { return match == nil || match(sl.appendKey(key)) })
+		})
+	}
+}
+
+// sweep frees the expired slots of the shard whose turn it is.
+func (s *store) sweep(turn int, now wire.Time) {
+	s.locked(turn%len(s.shards), func(sh *shard) {
+		sh.releaseIf(func(sl *slot) bool { return sl.Expires <= seconds(now) })
+	})
+}
+
+// keyAt returns the key and rcode of the slot that an event names, or nil if the
+// slot has been given to another answer since.
+func (s *store) keyAt(at place, hash uint32) (key wire.Key, rcode wire.Rcode) {
+	for i := range s.shards {
+		if s.shards[i].poolOf(at).holds(at) {
+			s.locked(i, func(*shard) {
+				if sl := s.slot(at); !sl.free() && sl.Hash == hash {
+					key, rcode = sl.appendKey(nil), wire.Rcode(sl.Flags>>8&0xF)
+				}
+			})
+		}
+	}
+	return key, rcode
+}
+
+func (s *store) len() (entries int) {
+	for i := range s.shards {
+		s.locked(i, func(sh *shard) { entries += sh.len() })
+	}
+	return entries
+}
+
+func (s *store) close() {
+	for i := range s.shards {
+		s.locked(i, func(sh *shard) { sh.closed = true })
+	}
+}

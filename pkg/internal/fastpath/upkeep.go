@@ -1,0 +1,148 @@
+package fastpath
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+const upkeepInterval = time.Second
+
+// start gives the program its first view of the world, and keeps that current.
+// It subscribes before it looks, so that no change falls between the two.
+func (p *Path) start() error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if err := p.watch(openHostChanges, p.followHost); err != nil {
+		return fmt.Errorf("watch the host's addresses: %w", err)
+	}
+	if err := p.watch(openClockSteps, p.kernel.setWallClock); err != nil {
+		return fmt.Errorf("watch the clock: %w", err)
+	}
+	if err := p.refreshHost(); err != nil {
+		return err
+	}
+	p.kernel.setWallClock()
+	p.kernel.renewLease(p.opts.Linger)
+	p.workers.Go(p.keepUp)
+	p.workers.Go(p.readEvents)
+	return nil
+}
+
+// watch calls changed whenever a descriptor has news. What it says does not
+// matter, nor whether some was lost: it is only a hint to look again.
+func (p *Path) watch(open func() (int, error), changed func()) error {
+	fd, err := open()
+	if err != nil {
+		return err
+	}
+	source := os.NewFile(uintptr(fd), "changes")
+	p.sources = append(p.sources, source)
+	conn, err := source.SyscallConn()
+	if err != nil {
+		return err
+	}
+	p.workers.Go(func() {
+		for conn.Read(drain) == nil {
+			changed()
+		}
+	})
+	return nil
+}
+
+// drain reports whether there was anything to read.
+func drain(fd uintptr) (news bool) {
+	var discard [8]byte
+	for {
+		_, err := unix.Read(int(fd), discard[:])
+		if errors.Is(err, unix.EAGAIN) {
+			return news
+		}
+		if news = true; err != nil && !errors.Is(err, unix.ENOBUFS) {
+			return true
+		}
+	}
+}
+
+func openHostChanges() (int, error) {
+	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
+	if err != nil {
+		return 0, err
+	}
+	groups := &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR}
+	return closeOnError(fd, unix.Bind(fd, groups))
+}
+
+// openClockSteps returns a timer that never fires, but is cancelled each time
+// the wall clock is set or the host wakes from sleep.
+func openClockSteps() (int, error) {
+	fd, err := unix.TimerfdCreate(unix.CLOCK_REALTIME, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
+	if err != nil {
+		return 0, err
+	}
+	never := &unix.ItimerSpec{Value: unix.NsecToTimespec(math.MaxInt64)}
+	return closeOnError(fd, unix.TimerfdSettime(fd, unix.TFD_TIMER_ABSTIME|unix.TFD_TIMER_CANCEL_ON_SET, never, nil))
+}
+
+func closeOnError(fd int, err error) (int, error) {
+	if err != nil {
+		unix.Close(fd)
+	}
+	return fd, err
+}
+
+func (p *Path) refreshHost() error {
+	h, err := readHost()
+	if err == nil {
+		err = p.publish(h, p.opts.Policy, p.opts.EDNSSize)
+	}
+	if err == nil {
+		p.host = h
+	}
+	return err
+}
+
+func (p *Path) followHost() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if err := p.refreshHost(); err != nil {
+		p.log.Warn("the XDP program keeps its old view of the host's addresses", "error", err)
+		return
+	}
+	p.followDevices()
+}
+
+func (p *Path) keepUp() {
+	interval := upkeepInterval
+	if p.opts.Linger > 0 {
+		interval = min(max(p.opts.Linger/4, time.Millisecond), interval)
+	}
+	ticker := time.NewTicker(interval)
+	defer ticker.Stop()
+	for turn := 0; ; turn++ {
+		select {
+		case <-p.stopping:
+			return
+		case <-ticker.C:
+		}
+		p.kernel.renewLease(p.opts.Linger)
+		p.kernel.setWallClock()
+		p.store.sweep(turn, wire.Now())
+		p.cleanBuckets()
+	}
+}
+
+func (p *Path) cleanBuckets() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if time.Since(p.cleanedAt) >= p.opts.Policy.Limit.CleanupInterval {
+		p.cleanedAt = time.Now()
+		p.kernel.forgetFullBuckets()
+	}
+}
