@@ -28,10 +28,10 @@ type terms struct {
 }
 
 func termsOf(limit Limit) terms {
-	burst := time.Duration(max(limit.Burst, 1))
-	cost := time.Duration(max(1, min(float64(time.Second)/limit.QueriesPerSecond, float64(longestRefill/burst))))
+	burst := int64(max(limit.Burst, 1))
+	cost := int64(max(1, min(float64(time.Second)/limit.QueriesPerSecond, float64(longestRefill)/float64(burst))))
 	return terms{
-		cost: cost, depth: cost * burst,
+		cost: time.Duration(cost), depth: time.Duration(cost * burst),
 		maxBuckets: limit.MaxBuckets, cleanupEvery: limit.CleanupInterval, dropWhenFull: limit.DropWhenFull,
 		bits4: limit.IPv4Prefix, bits6: limit.IPv6Prefix,
 		slip: uint64(max(limit.Slip, 0)),

@@ -126,7 +126,7 @@ func (p *packer) name(name Name) {
 			return
 		}
 	}
-	p.answer.Records = append(records, name...)
+	p.answer.Records = append(p.answer.Records, name...)
 	p.remember(name, offset, len(name))
 }
 
