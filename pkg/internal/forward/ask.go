@@ -148,7 +148,7 @@ func answers(reply *wire.Message) bool {
 func (r *race) judge(a attempt) bool {
 	switch {
 	case a.err != nil:
-		r.fail(noReply, fmt.Errorf("forwarder %w", a.err))
+		r.fail(noReply, fmt.Errorf("server %w", a.err))
 		if a.retries < r.opts.Retries {
 			r.waiting = append(r.waiting, attempt{target: a.target, retries: a.retries + 1})
 		}
@@ -157,12 +157,12 @@ func (r *race) judge(a attempt) bool {
 		if err == nil {
 			return true
 		}
-		r.fail(rejected, fmt.Errorf("forwarder %s: %w", a.Addr, err))
+		r.fail(rejected, fmt.Errorf("server %s: %w", a.Addr, err))
 	case a.reply.Cause != nil:
 		cause := a.reply.Cause
-		r.fail(explained, wire.Errorf(cause.Code, "forwarder %s answered %s: %s %q", a.Addr, a.reply.Rcode, cause.Code, cause.Text))
+		r.fail(explained, wire.Errorf(cause.Code, "server %s answered %s: %s %q", a.Addr, a.reply.Rcode, cause.Code, cause.Text))
 	default:
-		r.fail(badCode, wire.Errorf(wire.EDENoReachableAuthority, "forwarder %s answered %s", a.Addr, a.reply.Rcode))
+		r.fail(badCode, wire.Errorf(wire.EDENoReachableAuthority, "server %s answered %s", a.Addr, a.reply.Rcode))
 	}
 	return false
 }

@@ -50,6 +50,7 @@ type Options struct {
 	Timeout  time.Duration // for one attempt; 0 means the client's
 	Retries  int           // further attempts at a server that gave no reply
 	Validate bool          // the caller validates, so the servers should not hide bogus data
+	Stub     bool          // the servers are authorities, and are not asked to recurse
 
 	ServerName     string // expected in certificates; "" means each server's Host
 	CAFile, CAPath string // trusted instead of the system's authorities
@@ -59,6 +60,16 @@ type Options struct {
 	Resolve func(ctx context.Context, host string) ([]netip.Addr, error)
 	// Own reports whether we listen on an address. Such a server is never asked. It may be nil.
 	Own func(netip.AddrPort) bool
+}
+
+func (o Options) queryFlags() wire.Flags {
+	switch {
+	case o.Stub:
+		return 0
+	case o.Validate:
+		return wire.RD | wire.CD
+	}
+	return wire.RD
 }
 
 // A Group is a set of servers that give the same answers. It is safe for concurrent use.
@@ -83,10 +94,7 @@ func NewGroup(client *upstream.Client, opts Options) (*Group, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := &Group{client: client, opts: opts, flags: wire.RD}
-	if opts.Validate {
-		g.flags |= wire.CD
-	}
+	g := &Group{client: client, opts: opts, flags: opts.queryFlags()}
 	for _, endpoint := range opts.Servers {
 		m, err := newMember(g, endpoint, tlsConfig(endpoint, opts, roots))
 		if err != nil {

@@ -164,8 +164,8 @@ func (g *Group) knownTargets() ([]*target, error) {
 	case len(all) > 0:
 		return all, nil
 	case cause != nil:
-		return nil, wire.Errorf(wire.EDENoReachableAuthority, "forwarder %s: %v", g, cause)
+		return nil, wire.Errorf(wire.EDENoReachableAuthority, "server %s: %v", g, cause)
 	}
 	return nil, wire.Errorf(wire.EDENoReachableAuthority,
-		"forwarder %s: its address is not known yet (if only it can resolve its name, give its address and server_name)", g)
+		"server %s: its address is not known yet (if only it can resolve its name, give its address and server_name)", g)
 }

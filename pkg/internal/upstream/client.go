@@ -48,7 +48,7 @@ type Request struct {
 	Patient bool
 }
 
-// A Client holds the sockets, the connections and the knowledge about servers.
+// A Client holds the sockets, the connections and what is known about servers.
 type Client struct {
 	opts               Options
 	sources4, sources6 []netip.Addr // empty if the family is off

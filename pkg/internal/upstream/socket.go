@@ -23,6 +23,7 @@ type socket struct {
 	ready   chan struct{} // something may have arrived
 	timer   *time.Timer
 	rebinds bool // the kernel was seen to take this socket's port back
+	spoilt  bool // it has failed, so its error queue may not be empty
 	peer    sockaddr
 	query   [maxQueryLen]byte
 }
@@ -38,6 +39,7 @@ func openSocket(source netip.Addr) (*socket, error) {
 	}
 	s := &socket{fd: fd, source: source, ready: make(chan struct{}, 1), timer: time.NewTimer(time.Hour)}
 	s.timer.Stop()
+	s.tuneICMP()
 	if !source.IsUnspecified() {
 		if err := s.point(unix.SYS_BIND, netip.AddrPortFrom(source, 0)); err != nil {
 			s.close()
@@ -45,6 +47,20 @@ func openSocket(source netip.Addr) (*socket, error) {
 		}
 	}
 	return s, nil
+}
+
+// tuneICMP asks to hear of unreachable hosts and networks, not only of closed
+// ports. It also has "packet too big" ignored: queries are small, and a forged one
+// would leave a trace in the route cache that reveals which port is open.
+// The socket works without either.
+func (s *socket) tuneICMP() {
+	if s.source.Is4() {
+		_ = unix.SetsockoptInt(s.fd, unix.IPPROTO_IP, unix.IP_RECVERR, 1)
+		_ = unix.SetsockoptInt(s.fd, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_OMIT)
+	} else {
+		_ = unix.SetsockoptInt(s.fd, unix.IPPROTO_IPV6, unix.IPV6_RECVERR, 1)
+		_ = unix.SetsockoptInt(s.fd, unix.IPPROTO_IPV6, unix.IPV6_MTU_DISCOVER, unix.IPV6_PMTUDISC_OMIT)
+	}
 }
 
 func checkSource(source netip.Addr) error {
@@ -82,6 +98,11 @@ func (s *socket) point(call uintptr, addr netip.AddrPort) error {
 func (s *socket) send(packet []byte) error {
 	_, _, errno := unix.RawSyscall6(unix.SYS_SENDTO, uintptr(s.fd),
 		uintptr(unsafe.Pointer(&packet[0])), uintptr(len(packet)), 0, 0, 0)
+	return s.result(errno)
+}
+
+func (s *socket) result(errno unix.Errno) error {
+	s.spoilt = s.spoilt || errno != 0 && errno != unix.EAGAIN
 	return asError(errno)
 }
 
@@ -95,7 +116,7 @@ func (s *socket) receive(buf []byte) (int, error) {
 		uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)), unix.MSG_TRUNC,
 		uintptr(unsafe.Pointer(&from)), uintptr(unsafe.Pointer(&fromLen)))
 	if errno != 0 || from.addrPort() != s.peer.addrPort() {
-		return 0, asError(errno)
+		return 0, s.result(errno)
 	}
 	return int(n), nil
 }
@@ -105,7 +126,7 @@ func (s *socket) receive(buf []byte) (int, error) {
 // have queued guesses at the next query.
 func (s *socket) reset() bool {
 	s.timer.Stop()
-	if s.connect(netip.AddrPort{}) != nil {
+	if s.spoilt || s.connect(netip.AddrPort{}) != nil {
 		return false
 	}
 	s.rebinds = s.rebinds || s.hasNoPort()
