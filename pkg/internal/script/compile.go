@@ -89,6 +89,9 @@ func syntaxFault(err error, text []byte) *fault {
 			lastLine := 1 + bytes.Count(bytes.TrimRight(text, "\r\n"), []byte("\n"))
 			return &fault{line: lastLine, text: syntax.Message + " at the end of the script"}
 		}
+		if c := syntax.Token; len(c) == 1 && (c[0] < ' ' || c[0] > '~') {
+			return &fault{line: syntax.Pos.Line, text: fmt.Sprintf("byte %#02x is not printable ASCII, so it may stand only in a string or a comment", c[0])}
+		}
 		return &fault{line: syntax.Pos.Line, text: syntax.Message + " near '" + syntax.Token + "'"}
 	}
 	if compiler, ok := errors.AsType[*lua.CompileError](err); ok {

@@ -156,9 +156,9 @@ func TestNewRefusesBadScripts(t *testing.T) {
 func TestScriptsAreReloaded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := newFixture(t, answering("10.0.0.1"))
-		after := func(seconds time.Duration, address string, changes int) {
+		after := func(seconds int, address string, changes int) {
 			t.Helper()
-			time.Sleep(seconds * time.Second)
+			time.Sleep(time.Duration(seconds) * time.Second)
 			f.expect(t, "web.dyn.test.", address)
 			if want := slices.Repeat([]string{"dyn.test."}, changes); !slices.Equal(f.changes, want) {
 				t.Errorf("changes are %v, want %v", f.changes, want)

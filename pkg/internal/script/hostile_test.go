@@ -37,6 +37,7 @@ var hostileScripts = []struct{ name, source, want string }{
 	{"recursion through pcall", `local function f() pcall(f); pcall(f) end; f()`, outOfStack},
 	{"recursion through gsub", `local function f() ("x"):gsub(".", f) end; f()`, outOfStack},
 	{"recursion through sort", `local function f() table.sort({1, 2}, f) end; f()`, outOfStack},
+	{"tail call without room", `local function g(...) local ` + numbered("v%d,", 190) + `x end; local function f(...) return g(...) end; for i = 2400, 2600 do f(unpack({}, 1, i)) end`, outOfStack},
 	{"growing arguments", `local function f(...) return f(1, ...) end; f()`, outOfSteps},
 	{"doubling arguments", `local t = {("x"):rep(4000):byte(1, -1)}; local function f(...) return f(unpack(t)) end; f()`, outOfStack},
 	{"copied arguments", `local function f(...) while true do local function g() end g(...) end end; f(unpack({}, 1, 2000))`, outOfSteps},

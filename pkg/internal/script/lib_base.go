@@ -9,8 +9,8 @@ import (
 
 var baseLibrary = library{
 	"error":    raiseError,
-	"ipairs":   func(m *machine) int { return m.results(nextInList, m.tableArg(1), number(0)) },
-	"pairs":    func(m *machine) int { return m.results(nextInTable, m.tableArg(1), lua.LNil) },
+	"ipairs":   func(m *machine) int { return m.results(nextInList, m.tableArg(), number(0)) },
+	"pairs":    func(m *machine) int { return m.results(nextInTable, m.tableArg(), lua.LNil) },
 	"select":   selectArgs,
 	"tonumber": toNumber,
 	"tostring": func(m *machine) int { return m.results(lua.LString(m.display(m.anyArg(1)))) },
@@ -21,14 +21,14 @@ var baseLibrary = library{
 var (
 	nextInList = builtin(func(m *machine) int {
 		key := number(m.intArg(2) + 1)
-		if value := m.tableArg(1).get(m, key); value != lua.LNil {
+		if value := m.tableArg().get(m, key); value != lua.LNil {
 			return m.results(key, value)
 		}
 		return 0
 	}).function("ipairs")
 
 	nextInTable = builtin(func(m *machine) int {
-		next := m.tableArg(1).next(m, m.arg(2))
+		next := m.tableArg().next(m, m.arg(2))
 		if next.key == lua.LNil {
 			return m.results(lua.LNil)
 		}
@@ -115,6 +115,6 @@ func toNumber(m *machine) int {
 }
 
 func unpack(m *machine) int {
-	t := m.tableArg(1)
+	t := m.tableArg()
 	return m.resultRange(m.intArgOr(2, 1), m.intArgOr(3, len(t.array)), func(i int) lua.LValue { return t.get(m, number(i)) })
 }

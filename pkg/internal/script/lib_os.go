@@ -27,7 +27,7 @@ func unixTime(m *machine) int {
 		return m.results(lua.LNumber(time.Now().Unix()))
 	}
 	const required = -1
-	date := m.tableArg(1)
+	date := m.tableArg()
 	field := func(name string, otherwise int) int {
 		if value, ok := m.toNumber(date.get(m, lua.LString(name))); ok {
 			return toInteger(value)

@@ -15,7 +15,7 @@ var tableLibrary = library{
 }
 
 func joinList(m *machine) int {
-	t, separator := m.tableArg(1), ""
+	t, separator := m.tableArg(), ""
 	if m.arg(2) != lua.LNil {
 		separator = m.stringArg(2)
 	}
@@ -35,7 +35,7 @@ func joinList(m *machine) int {
 }
 
 func insertInList(m *machine) int {
-	t, args := m.tableArg(1), m.state.GetTop()
+	t, args := m.tableArg(), m.state.GetTop()
 	end := len(t.array) + 1
 	at := end
 	if args == 3 {
@@ -51,7 +51,7 @@ func insertInList(m *machine) int {
 }
 
 func removeFromList(m *machine) int {
-	t := m.tableArg(1)
+	t := m.tableArg()
 	last := len(t.array)
 	at := m.intArgOr(2, last)
 	if at < 1 || at > last {
@@ -71,7 +71,7 @@ func (t *table) move(m *machine, from, to int) {
 
 // sortList sorts a copy, since the script's function may change the table.
 func sortList(m *machine) int {
-	t, less := m.tableArg(1), m.less
+	t, less := m.tableArg(), m.less
 	if order := m.arg(2); order.Type() == lua.LTFunction {
 		less = func(a, b lua.LValue) bool { return lua.LVAsBool(m.callBack(order, a, b)) }
 	} else if order != lua.LNil {

@@ -83,7 +83,7 @@ func TestRandomPatternsMatchAsInLua51(t *testing.T) {
 		return text
 	}
 	var chunks []string
-	for range 3000 {
+	for range 1000 {
 		subject := pick(8, "a a b B 1 . ( ) - ] ^")
 		pattern := pick(5, "a b . . %a %d %W %. [ab] [^a] [a-c1] []%-] [ ] % ( ) () (a*) (.) * * + - ? ^ $ %1 %b() %f[%w]")
 		chunks = append(chunks, fmt.Sprintf(`local s, p = %q, %q

@@ -97,7 +97,8 @@ func (m *machine) guarded(state *lua.LState) int {
 		if !ok {
 			raised = &lua.ApiError{Object: lua.LNil}
 			m.broken, m.fatal = true, &fault{text: fmt.Sprint("the interpreter failed: ", cause)}
-		} else if isOverflow(raised.Object) {
+		}
+		if isOverflow(state, raised.Object) {
 			m.broken, m.fatal = true, &fault{text: "stack overflow (calls nest too deep or pass too many values)"}
 		}
 		if m.fatal != nil && m.fatal.line == 0 {
@@ -110,7 +111,13 @@ func (m *machine) guarded(state *lua.LState) int {
 	return state.GetTop()
 }
 
-func isOverflow(raised lua.LValue) bool {
+func isOverflow(state *lua.LState, raised lua.LValue) bool {
+	// When a tail call finds no room, the VM panics over the line of a function that has not begun.
+	if frame, ok := state.GetStack(0); ok {
+		if _, err := state.GetInfo("l", frame, nil); err == nil && frame.CurrentLine == 0 && raised == lua.LNil {
+			return true
+		}
+	}
 	text, _ := raised.(lua.LString)
 	return strings.HasSuffix(string(text), " stack overflow") || strings.HasSuffix(string(text), " registry overflow")
 }

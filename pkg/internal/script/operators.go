@@ -31,9 +31,9 @@ var operators = library{
 // The VM knows neither our tables nor our budget, so it meets both through metamethods.
 var (
 	tableMethods = library{
-		"__index":    func(m *machine) int { return m.results(m.tableArg(1).get(m, m.arg(2))) },
-		"__newindex": func(m *machine) int { m.tableArg(1).set(m, m.arg(2), m.arg(3)); return 0 },
-		"__len":      func(m *machine) int { return m.results(number(len(m.tableArg(1).array))) },
+		"__index":    func(m *machine) int { return m.results(m.tableArg().get(m, m.arg(2))) },
+		"__newindex": func(m *machine) int { m.tableArg().set(m, m.arg(2), m.arg(3)); return 0 },
+		"__len":      func(m *machine) int { return m.results(number(len(m.tableArg().array))) },
 	}
 	stringMethods = library{
 		"__index": func(m *machine) int { return m.results(m.strings.get(m, m.arg(2))) },

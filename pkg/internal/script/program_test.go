@@ -78,6 +78,7 @@ func TestSyntaxErrorsNameTheirLine(t *testing.T) {
 		"\nlocal = 1\n":        "line 2: syntax error near '='",
 		"if x then\r\ny()\r\n": "line 2: syntax error at the end of the script",
 		"\n\nx = 'open\ny = 1": "unterminated string",
+		"x =\u00a01":           "line 1: byte 0xc2 is not printable ASCII",
 		"\nbreak":              "line 2: no loop to break",
 		"#!/bin/lua\nx = @":    "line 2: Invalid token near '@'",
 	} {

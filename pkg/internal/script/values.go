@@ -110,10 +110,11 @@ func (m *machine) anyArg(n int) lua.LValue {
 	return m.arg(n)
 }
 
-func (m *machine) tableArg(n int) *table {
-	t, ok := m.arg(n).(*table)
+// tableArg returns the first argument.
+func (m *machine) tableArg() *table {
+	t, ok := m.arg(1).(*table)
 	if !ok {
-		m.wrongType(n, "table")
+		m.wrongType(1, "table")
 	}
 	return t
 }
