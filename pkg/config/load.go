@@ -97,6 +97,7 @@ func Parse(data []byte, path string) (*Config, error) {
 		return nil, err
 	}
 	d.findIdleSettings(c)
+	c.findDeadAnchors(&d.warnings)
 	c.Warnings = d.describe(d.warnings)
 	return c, nil
 }

@@ -143,10 +143,11 @@ func TestWhatFilesMean(t *testing.T) {
 
 func TestIdleSettingsGetAWarning(t *testing.T) {
 	for text, want := range map[string]string{
-		`{"allow": []}`:              "allow",
-		`{"builtin_anchors": false}`: "builtin_anchors",
-		`{"cache_enabled": false}`:   "cache_enabled",
-		`{"ndots": 2}`:               "ndots",
+		`{"allow": []}`:                                                          "allow",
+		`{"builtin_anchors": false}`:                                             "builtin_anchors",
+		`{"cache_enabled": false}`:                                               "cache_enabled",
+		`{"trust_anchors": ["example. DS 1 13 2 abcd"]}`:                         "trust_anchors[0]",
+		`{"ndots": 2}`:                                                           "ndots",
 		`{"dnssec": false, "trust_anchors": [` + anchor(".") + `]}`:              "trust_anchors",
 		`{"cache": {"mneme": false, "mneme_path": "x"}}`:                         "cache.mneme_path",
 		`{"scripting": {"subdomains": ["a"]}}`:                                   "scripting",

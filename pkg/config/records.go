@@ -65,3 +65,16 @@ func (c *Config) anchoredZones(f *findings) []string {
 	}
 	return zones
 }
+
+// findDeadAnchors notes the anchors that no key can match. They fail their own
+// zone, which is no reason to refuse all others.
+func (c *Config) findDeadAnchors(f *findings) {
+	for i, text := range c.TrustAnchors {
+		anchors, _ := dnssec.ParseAnchors([]string{text}) // check has reported the errors
+		for zone, sets := range anchors {
+			if err := dnssec.CheckDigests(&sets[0]); err != nil {
+				f.addf(indexKey("trust_anchors", i), "no key can match it, so all of %s may fail validation: %v", zone, err)
+			}
+		}
+	}
+}

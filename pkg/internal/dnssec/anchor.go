@@ -83,8 +83,7 @@ func parseAnchorText(text string) ([]wire.RRset, error) {
 	return sets, nil
 }
 
-// checkAnchors refuses records that no key could ever match: they would turn a
-// slip of the hand into a zone that does not resolve.
+// checkAnchors refuses records that can't serve as anchors.
 func checkAnchors(set *wire.RRset) error {
 	if set.Class != wire.ClassIN || len(set.Data) == 0 || set.Type != wire.TypeDS && set.Type != wire.TypeDNSKEY {
 		return errNotAnchor
@@ -97,7 +96,16 @@ func checkAnchors(set *wire.RRset) error {
 			if key := newDNSKEY(data); !key.signsZones() || key.revoked() {
 				return errors.New("the key is revoked or is not a zone key; want flags 256 or 257 and protocol 3")
 			}
-		} else if hash, size := digestTypes[data[3]], len(data)-keyFixedLen; hash != 0 && size != hash.Size() {
+		}
+	}
+	return nil
+}
+
+// CheckDigests reports a DS anchor whose digest has the wrong length. Such an
+// anchor stays in force and matches no key, as would any other wrong digest.
+func CheckDigests(set *wire.RRset) error {
+	for _, data := range set.Data {
+		if hash, size := digestTypes[data[3]], len(data)-keyFixedLen; set.Type == wire.TypeDS && hash != 0 && size != hash.Size() {
 			return fmt.Errorf("its digest has %d hex digits, but digest type %d has %d", 2*size, data[3], 2*hash.Size())
 		}
 	}

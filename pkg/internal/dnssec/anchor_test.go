@@ -41,7 +41,6 @@ func TestBadAnchorsAreRefused(t *testing.T) {
 		"example. A 192.0.2.1":         "want a DS or DNSKEY",
 		"example. CH DS 1 13 9 00":     "class IN",
 		"example. DS 1 13 2":           "missing",
-		"example. DS 1 13 2 abcd":      "has 4 hex digits, but digest type 2 has 64",
 		"example. DS 1 13 2 xyz":       "DS record of example.",
 		"example. DNSKEY 385 3 8 AAAA": "revoked",
 		"example. DNSKEY 1 3 8 AAAA":   "not a zone key",

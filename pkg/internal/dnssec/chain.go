@@ -138,9 +138,7 @@ func (v *validation) fetch(ctx context.Context, name wire.Name, typ wire.Type) (
 		return link, verdict{wire.Bogus, link.Note, true}
 	case link.Status == wire.Secure:
 		return link, verdict{status: wire.Secure}
-	case link.Note != nil && link.Note.Code != wire.EDEOther:
-		return link, verdict{status: wire.Insecure, note: link.Note}
 	default:
-		return link, verdict{status: wire.Insecure}
+		return link, verdict{status: wire.Insecure, note: link.Note}
 	}
 }

@@ -56,6 +56,9 @@ func (v *Validator) Validate(ctx context.Context, source Source, q wire.Question
 		result = check.answer(ctx, &link.Answer[0]) // a CNAME after it is our own, made from this DNAME
 	}
 	link.Status, link.Note = result.status, result.note
+	if link.Status == wire.Insecure && link.Note != nil && link.Note.Code == wire.EDEOther {
+		link.Note = nil // opt-out is everyday business, and worth a word in a trace alone
+	}
 	if t := trace.From(ctx); t != nil {
 		t.Notef(trace.DNSSEC, "%s: %s", q, result)
 	}

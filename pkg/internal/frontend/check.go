@@ -37,9 +37,8 @@ func (s *Settings) check(q *wire.Query) *wire.Answer {
 }
 
 // answerANY gives the one record that RFC 8482 §4.2 suggests.
-func answerANY(q *wire.Query, now wire.Time, hideTTL bool) wire.Answer {
+func answerANY(name wire.Name, class wire.Class, now wire.Time, hideTTL bool) wire.Answer {
 	const ttl = 3600
-	name := q.AppendKey(nil).Name()
-	hinfo := wire.RRset{Name: name, Type: wire.TypeHINFO, Class: q.Class, TTL: ttl, Data: [][]byte{[]byte("\x07RFC8482\x00")}}
+	hinfo := wire.RRset{Name: name, Type: wire.TypeHINFO, Class: class, TTL: ttl, Data: [][]byte{[]byte("\x07RFC8482\x00")}}
 	return wire.Pack(name, []wire.Link{{Answer: []wire.RRset{hinfo}, Static: true}}, wire.PackOptions{Now: now, HideTTL: hideTTL})
 }

@@ -71,7 +71,7 @@ func (f *Frontend) Answer(dst, packet []byte, transport listen.Transport, now wi
 		return rejection.AppendReply(dst, &q, now, limit, s.EDNSSize), listen.Replied
 	}
 	if q.Type == wire.TypeANY {
-		answer := answerANY(&q, now, s.HideTTL)
+		answer := answerANY(q.AppendKey(nil).Name(), q.Class, now, s.HideTTL)
 		return answer.AppendReply(dst, &q, now, limit, s.EDNSSize), listen.Replied
 	}
 	if s.localOnly(&q) {

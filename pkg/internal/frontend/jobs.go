@@ -17,6 +17,7 @@ type job struct {
 	mode      resolve.Mode
 	localOnly bool
 	epoch     cache.Epoch
+	status    wire.Status // of the answer, once it is packed
 
 	// Guarded by the table's lock.
 	waiters []waiter

@@ -48,12 +48,30 @@ func (f *Frontend) Warm(ctx context.Context, key wire.Key) bool {
 }
 
 // Lookup resolves key on the caller's goroutine, past the packed answers, so
-// that a trace in ctx shows the routes and the links.
-func (f *Frontend) Lookup(ctx context.Context, key wire.Key) ([]wire.Link, error) {
+// that a trace in ctx shows the routes and the links. The status is that of the
+// weakest link.
+func (f *Frontend) Lookup(ctx context.Context, key wire.Key) (*wire.Message, wire.Status) {
 	ctx, cancel := context.WithTimeout(ctx, resolve.Patience)
 	defer cancel()
 	j := job{key: string(key), class: wire.ClassIN, epoch: f.cache.Epoch()}
-	return f.settings.Load().Router.Chain(ctx, j.request())
+	q := wire.Query{Type: key.Type(), Class: j.class}
+	answer, status := f.settings.Load().check(&q), wire.Indeterminate
+	if q.Type == wire.TypeANY {
+		answer = new(answerANY(key.Name(), q.Class, wire.Now(), false))
+	} else if answer == nil {
+		packed, err := f.pack(ctx, &j, nil)
+		if answer, status = &packed, j.status; err != nil {
+			answer = new(wire.Failure(wire.ServFail, wire.AsError(err)))
+		}
+		if errors.Is(err, route.ErrBogus) {
+			status = wire.Bogus
+		}
+	}
+	msg, err := answer.Message(key, wire.Now())
+	if err != nil {
+		return &wire.Message{Rcode: wire.ServFail, Cause: wire.AsError(err)}, status
+	}
+	return msg, status
 }
 
 // Close ends the resolutions under way, and refuses new ones.
@@ -131,6 +149,7 @@ func (f *Frontend) pack(ctx context.Context, j *job, onStaleWait func()) (answer
 		return answer, err
 	}
 	now := wire.Now()
+	j.status = weakest(chain)
 	answer = wire.Pack(req.Name, chain, wire.PackOptions{Now: now, DO: wire.Key(j.key).DO(), HideTTL: s.HideTTL})
 	if s.Prefetch {
 		answer.Refresh = refreshAt(chain, &answer, j.mode)
@@ -139,6 +158,17 @@ func (f *Frontend) pack(ctx context.Context, j *job, onStaleWait func()) (answer
 		f.counters.stale.Add(1)
 	}
 	return answer, nil
+}
+
+func weakest(chain []wire.Link) wire.Status {
+	status := wire.Secure
+	for i := range chain {
+		if chain[i].Status == wire.Bogus {
+			return wire.Bogus
+		}
+		status = min(status, chain[i].Status)
+	}
+	return status
 }
 
 // refreshAt returns when the first link of the chain is due, or 0 for never.

@@ -91,6 +91,15 @@ func (t *Task) Lookup(ctx context.Context, q wire.Question, up *Upstream) (wire.
 	}
 }
 
+// Refetch gets and validates the answer to q, whatever is cached.
+func (t *Task) Refetch(ctx context.Context, q wire.Question, up *Upstream) error {
+	link, err := t.share(ctx, request{q, up, forClient})
+	if err == nil && link.Status == wire.Bogus {
+		return link.Note
+	}
+	return err
+}
+
 // synthesise denies q from cached NSEC or NSEC3 records (RFC 8198).
 func (t *Task) synthesise(ctx context.Context, q wire.Question, up *Upstream, now wire.Time) (wire.Link, bool) {
 	r := t.resolver

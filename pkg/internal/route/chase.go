@@ -84,7 +84,15 @@ func (c *chase) refuseBogus(q wire.Question, link *wire.Link) error {
 	case forClock && outOfDate:
 		c.Logger.Warn("serving a time server's name unvalidated; is the clock wrong?", "question", q.String(), "cause", link.Note.Text)
 	default:
-		return link.Note
+		return bogusError{link.Note}
 	}
 	return nil
 }
+
+// ErrBogus matches the failure of a request whose data failed validation.
+var ErrBogus = errors.New("bogus")
+
+type bogusError struct{ cause *wire.Error }
+
+func (e bogusError) Error() string   { return e.cause.Text }
+func (e bogusError) Unwrap() []error { return []error{e.cause, ErrBogus} }

@@ -1,0 +1,50 @@
+package engine
+
+import (
+	"context"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// followRootKeys fetches the root's keys as often as RFC 5011 §2.3 asks, even
+// if no client needs them. Validating them shows them to the tracker.
+func (e *Engine) followRootKeys() {
+	const firstFetch = time.Minute // a resolver in use has fetched them by then
+	for wait := firstFetch; ; wait = e.tracker.NextRefresh(wire.Now()) {
+		select {
+		case <-e.ctx.Done():
+			return
+		case <-time.After(wait):
+		}
+		resolver, q := e.current.Load().router.Resolver, wire.Ask(wire.Root, wire.TypeDNSKEY)
+		up := resolver.Upstreams.For(q)
+		if resolver.Validator == nil || resolver.Validator.Root == nil || !up.Validate {
+			continue
+		}
+		ctx, cancel := context.WithTimeout(e.ctx, resolve.Patience)
+		if err := resolver.NewTask(e.Cache.Epoch()).Refetch(ctx, q, up); err != nil && e.ctx.Err() == nil {
+			e.log.Warn("the root's keys could not be refreshed", "cause", err)
+		}
+		cancel()
+	}
+}
+
+func (e *Engine) saveRootKeys(events []string) {
+	for _, event := range events {
+		e.log.Info("root trust anchor", "event", event)
+	}
+	if e.data == nil {
+		return
+	}
+	e.savingKeys.Lock() // so that the later state is written last
+	defer e.savingKeys.Unlock()
+	state, err := e.tracker.MarshalBinary()
+	if err == nil {
+		err = e.data.SetAnchors(state)
+	}
+	if err != nil {
+		e.log.Error("the state of the trust anchors was not saved", "cause", err)
+	}
+}

@@ -1,0 +1,96 @@
+package engine
+
+import (
+	"context"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// Lookup resolves a question as for a client that sets DO, and returns the
+// answer as that client would get it. A failure is a SERVFAIL with its Cause.
+func (e *Engine) Lookup(ctx context.Context, name wire.Name, typ wire.Type, checkingDisabled bool) (*wire.Message, wire.Status) {
+	bits := byte(wire.KeyDO)
+	if checkingDisabled {
+		bits |= wire.KeyCD
+	}
+	return e.Front.Lookup(ctx, wire.NewKey(name, typ, bits))
+}
+
+// Flush forgets the names in scope in the kernel, in memory and on disk, and
+// counts the entries that went.
+func (e *Engine) Flush(scope cache.Scope) (removed int, err error) {
+	e.changing.Lock()
+	defer e.changing.Unlock()
+	return e.flushAndForget(scope)
+}
+
+// flush is Flush for a caller that holds the lock and has nobody to tell.
+func (e *Engine) flush(scope cache.Scope) {
+	if _, err := e.flushAndForget(scope); err != nil {
+		e.log.Warn("the flush did not reach the cache on disk", "cause", err)
+	}
+}
+
+func (e *Engine) flushAndForget(scope cache.Scope) (removed int, err error) {
+	removed = e.Cache.Flush(scope, func() {
+		// The NSEC records of any zone above may deny a name in scope.
+		e.denials.Forget(func(zone wire.Name) bool { return scope.Has(zone) || scope.Name.Within(zone) })
+	})
+	switch {
+	case e.journal == nil:
+	case scope == cache.Everything:
+		err = e.journal.Reset(e.current.Load().stamp)
+	default:
+		err = e.journal.Forget(scope.Name, scope.Subtree)
+	}
+	return removed, err
+}
+
+// Resize bounds the cache anew, until a config with another size is loaded.
+func (e *Engine) Resize(size int64) {
+	e.changing.Lock()
+	defer e.changing.Unlock()
+	e.resize(size)
+}
+
+func (e *Engine) resize(size int64) {
+	const denialsShare = 20
+	e.cacheSize.Store(size)
+	e.denials.Resize(int(size / denialsShare))
+	e.Cache.Resize(int(size - size/denialsShare))
+}
+
+// CacheSize returns the bound in force, in bytes.
+func (e *Engine) CacheSize() int64 { return e.cacheSize.Load() }
+
+// maxClockDrift is the largest jump of the wall clock that caches survive.
+const maxClockDrift = 5 * time.Second
+
+// watchClock flushes all caches when the wall clock steps: every expiry was
+// reckoned by it, and every signature's dates were judged by it.
+func (e *Engine) watchClock() {
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	for last := time.Now(); ; {
+		select {
+		case <-e.ctx.Done():
+			return
+		case <-ticker.C:
+		}
+		now := time.Now()
+		e.clockStepped(now.Round(0).Sub(last.Round(0)) - now.Sub(last)) // Round(0) leaves the wall clock alone
+		last = now
+	}
+}
+
+func (e *Engine) clockStepped(step time.Duration) {
+	if step.Abs() <= maxClockDrift {
+		return
+	}
+	e.log.Warn("the clock has stepped; flushing the caches", "by", step.Round(time.Second))
+	e.changing.Lock()
+	defer e.changing.Unlock()
+	e.flush(cache.Everything)
+}

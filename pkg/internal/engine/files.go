@@ -1,0 +1,101 @@
+package engine
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net/netip"
+	"os"
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/forward"
+	"github.com/shortstop-dns/shortstop/pkg/internal/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/script"
+	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// files is the data that a config holds or names, as of its last load.
+type files struct {
+	zones     []local.Zone
+	records   []dns.RR
+	resolvers []netip.AddrPort // of resolv_conf
+	search    forward.Search
+}
+
+// readFiles reports the problems of all files at once.
+func readFiles(cfg *config.Config) (*files, error) {
+	var read files
+	var errs []error
+	for _, name := range slices.Sorted(maps.Keys(cfg.Zones)) {
+		zone, err := readZone(wire.MustName(name), cfg.Zones[name])
+		read.zones, errs = append(read.zones, zone), append(errs, err)
+	}
+	records, err := parseRecords(wire.Root, cfg.LocalRecords)
+	read.records, errs = records, append(errs, prefixed("local_records", err))
+	for _, path := range cfg.HostsFiles {
+		text, err := textfile.Read(path)
+		if err == nil {
+			records, err = local.ParseHosts(text, path)
+			read.records = append(read.records, records...)
+		}
+		errs = append(errs, prefixed("hosts_files", err))
+	}
+	if cfg.ResolvConf != "" {
+		read.resolvers, read.search, err = forward.ReadResolvConf(cfg.ResolvConf)
+		errs = append(errs, prefixed("resolv_conf", err))
+	}
+	if len(cfg.Search) > 0 {
+		read.search = forward.Search{Ndots: cfg.Ndots}
+		for _, suffix := range cfg.Search {
+			read.search.Suffixes = append(read.search.Suffixes, wire.MustName(suffix))
+		}
+	}
+	return &read, errors.Join(errs...)
+}
+
+func readZone(name wire.Name, source config.Zone) (zone local.Zone, err error) {
+	zone = local.Zone{Name: name, MissingIsNoData: source.Missing == "nodata"}
+	if source.File == "" {
+		zone.Records, err = parseRecords(name, source.Records)
+	} else if text, readErr := os.ReadFile(source.File); readErr != nil {
+		err = readErr
+	} else {
+		zone.Records, err = local.ParseZone(name, text, source.File)
+	}
+	return zone, prefixed("zone "+name.String(), err)
+}
+
+func parseRecords(origin wire.Name, texts []string) (records []dns.RR, err error) {
+	for _, text := range texts {
+		record, parseErr := local.ParseRecord(origin, text, local.DefaultTTL)
+		records, err = append(records, record), errors.Join(err, parseErr)
+	}
+	return records, err
+}
+
+func prefixed(what string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s: %w", what, err)
+}
+
+// CheckFiles reports what would keep the files that cfg names from loading.
+func CheckFiles(cfg *config.Config) error {
+	read, err := readFiles(cfg)
+	if err == nil {
+		_, err = local.Build(local.Options{Zones: read.zones, Records: read.records, Override: cfg.LocalRecordsOverride})
+	}
+	for _, name := range slices.Sorted(maps.Keys(cfg.Scripting.Files)) {
+		source, scriptErr := textfile.Read(cfg.Scripting.Files[name])
+		if scriptErr == nil {
+			_, scriptErr = script.Compile(cfg.Scripting.Files[name], source)
+		}
+		err = errors.Join(err, prefixed("scripting.files", scriptErr))
+	}
+	return err
+}

@@ -1,0 +1,201 @@
+package engine
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/dnssec"
+	"github.com/shortstop-dns/shortstop/pkg/internal/frontend"
+	"github.com/shortstop-dns/shortstop/pkg/internal/iterate"
+	"github.com/shortstop-dns/shortstop/pkg/internal/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/route"
+	"github.com/shortstop-dns/shortstop/pkg/internal/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// A plan is one immutable set of routes, with what it was built from.
+type plan struct {
+	cfg    *config.Config
+	files  *files
+	links  *uplinks
+	router *route.Router
+	// stamp stands for all that decides what upstream data means. While it stays
+	// the same, so do the cached links, in memory and on disk.
+	stamp string
+}
+
+// planConfig reads the files that cfg names, and builds its plan.
+func (e *Engine) planConfig(cfg *config.Config, stored store.Contents) (*plan, error) {
+	read, err := readFiles(cfg)
+	if err != nil {
+		return nil, err
+	}
+	links, err := e.connect(cfg, read)
+	if err != nil {
+		return nil, err
+	}
+	next, err := e.planData(&plan{cfg: cfg, files: read, links: links}, stored)
+	if err != nil {
+		links.close()
+	}
+	return next, err
+}
+
+// planData builds a plan with the config of base, and with the given stored data.
+func (e *Engine) planData(base *plan, stored store.Contents) (*plan, error) {
+	cfg := base.cfg
+	data, err := local.Build(local.Options{Zones: e.mergeZones(base.files.zones, stored.Zones), Records: base.files.records, Override: cfg.LocalRecordsOverride})
+	if err != nil {
+		return nil, err
+	}
+	scripts, err := e.loadScripts(cfg, stored.Scripts)
+	if err != nil {
+		return nil, err
+	}
+	validator, err := e.newValidator(cfg)
+	if err != nil {
+		return nil, err
+	}
+	opts := resolve.Options{
+		Cache:          e.Cache,
+		Iterator:       base.links.iterator,
+		Upstreams:      base.links.upstreams(data.Delegations()),
+		LocalAddresses: localAddresses(data),
+		Validator:      validator,
+		NoSynthesis:    nameSet(cfg.AggressiveNSECExcept),
+		TTL:            ttlPolicy(cfg),
+		Stale:          stalePolicy(cfg),
+		MaxInflight:    cfg.MaxInflight,
+	}
+	if cfg.DNSSEC && cfg.AggressiveNSEC {
+		opts.Denials = e.denials
+	}
+	router := &route.Router{
+		Scripts:      scripts,
+		ScriptTTL:    wire.Time(seconds(cfg.Scripting.CacheTTL)),
+		Local:        data,
+		Search:       base.files.search,
+		SpecialZones: cfg.SpecialZones,
+		Resolver:     resolve.New(e.ctx, opts),
+		RejectBogus:  cfg.DNSSECRejectBogus,
+		TimeServers:  nameSet(cfg.TimeServers),
+		Logger:       e.log,
+	}
+	stamp, err := stampOf(cfg, base.files, data)
+	return &plan{cfg, base.files, base.links, router, stamp}, err
+}
+
+func (e *Engine) install(next *plan) {
+	e.current.Store(next)
+	e.Front.Configure(frontend.Settings{
+		Router:       next.router,
+		HasClass:     next.router.Local.HasClass,
+		EDNSSize:     uint16(next.cfg.EDNSBufferSize),
+		NonRecursive: frontend.NonRecursive(next.cfg.NonRecursive),
+		MaxInflight:  next.cfg.MaxInflight,
+		HideTTL:      next.cfg.HideTTL,
+		Prefetch:     next.cfg.Cache.Prefetch,
+	})
+}
+
+// replace swaps in a plan that changes the answers within scope, and flushes those.
+func (e *Engine) replace(next *plan, scope cache.Scope) {
+	old := e.current.Load()
+	e.install(next)
+	if next.links != old.links {
+		e.workers.Go(func() { old.links.closeAfter(e.ctx, resolve.Patience) })
+	}
+	switch {
+	case next.stamp != old.stamp:
+		e.flush(cache.Everything)
+	case next.cfg.LocalRecordsOverride || len(next.files.search.Suffixes) > 0:
+		e.Cache.FlushAnswers(cache.Everything) // answers about any name may depend on the scope
+	default:
+		e.Cache.FlushAnswers(scope)
+	}
+}
+
+func (e *Engine) newValidator(cfg *config.Config) (*dnssec.Validator, error) {
+	if !cfg.DNSSEC {
+		return nil, nil
+	}
+	anchors, err := dnssec.ParseAnchors(cfg.TrustAnchors)
+	if err != nil {
+		return nil, fmt.Errorf("trust_anchors: %w", err)
+	}
+	validator := &dnssec.Validator{Anchors: anchors, Insecure: nameSet(cfg.InsecureZones), OnRoll: e.saveRootKeys}
+	if cfg.BuiltinAnchors && anchors[wire.Root] == nil {
+		validator.Root = e.tracker
+	}
+	return validator, nil
+}
+
+func localAddresses(data *local.Data) func(wire.Question) ([]netip.Addr, bool) {
+	return func(q wire.Question) ([]netip.Addr, bool) {
+		link, ok := data.Answer(q, wire.Root, wire.Now())
+		if set := wire.FindType(link.Answer, q.Type); set != nil {
+			return set.Addrs(), true
+		}
+		return nil, ok
+	}
+}
+
+func stampOf(cfg *config.Config, read *files, data *local.Data) (string, error) {
+	type destination struct {
+		Match           string
+		Servers         []config.Server
+		First, Validate bool
+		Cache           bool
+	}
+	var destinations []destination
+	for _, g := range groupsOf(cfg, read) {
+		destinations = append(destinations, destination{g.label, g.Servers, g.First, g.Validate, g.Cache})
+	}
+	text, err := json.Marshal([]any{
+		cfg.RootServers, cfg.DNSSEC, cfg.BuiltinAnchors, cfg.TrustAnchors, cfg.InsecureZones,
+		ttlPolicy(cfg), destinations, data.Delegations(),
+	})
+	sum := sha256.Sum256(text)
+	return hex.EncodeToString(sum[:16]), err
+}
+
+func ttlPolicy(cfg *config.Config) resolve.TTLPolicy {
+	c := &cfg.Cache
+	return resolve.TTLPolicy{Min: seconds(c.MinTTL), Max: seconds(c.MaxTTL), MaxNegative: seconds(c.MaxNegativeTTL), Default: seconds(c.DefaultTTL)}
+}
+
+func stalePolicy(cfg *config.Config) resolve.StalePolicy {
+	return resolve.StalePolicy{Max: cfg.Cache.StaleMax, After: cfg.Cache.StaleAfter}
+}
+
+func iteratorOptions(cfg *config.Config, transport iterate.Transport, links *cache.Cache) iterate.Options {
+	return iterate.Options{
+		Transport:      transport,
+		Cache:          links,
+		Roots:          cfg.RootServers,
+		IPv4:           cfg.UpstreamIPv4,
+		IPv6:           cfg.UpstreamIPv6,
+		QueryLocalhost: cfg.QueryLocalhost,
+		Minimise:       cfg.QNameMinimisation,
+		MaxTTL:         seconds(cfg.Cache.MaxTTL),
+		MaxPerZone:     max(cfg.MaxInflight/2, 1),
+	}
+}
+
+func seconds(d time.Duration) uint32 { return uint32(d / time.Second) }
+
+// nameSet converts names that the config has checked.
+func nameSet(names []string) map[wire.Name]struct{} {
+	set := make(map[wire.Name]struct{}, len(names))
+	for _, name := range names {
+		set[wire.MustName(name)] = struct{}{}
+	}
+	return set
+}

@@ -1,0 +1,209 @@
+package engine
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/forward"
+	"github.com/shortstop-dns/shortstop/pkg/internal/iterate"
+	"github.com/shortstop-dns/shortstop/pkg/internal/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/scrub"
+	"github.com/shortstop-dns/shortstop/pkg/internal/upstream"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// uplinks is one config's way to other servers.
+type uplinks struct {
+	client   *upstream.Client
+	iterator *iterate.Iterator
+	groups   []group
+}
+
+// A group is an upstream group of the config, and the names that go to it.
+type group struct {
+	config.Group
+	label string
+	match string    // of a rule
+	zone  wire.Name // of any other
+	stub  bool
+
+	pattern forward.Pattern
+	servers *forward.Group
+}
+
+func groupsOf(cfg *config.Config, read *files) (groups []group) {
+	for _, rule := range cfg.ForwardRules {
+		groups = append(groups, group{Group: rule.Group, label: "forward rule " + rule.Match, match: rule.Match})
+	}
+	if len(read.resolvers) > 0 { // before the zones, so that one for "." takes its place
+		system := cfg.NewGroup()
+		for _, addr := range read.resolvers {
+			system.Servers = append(system.Servers, config.Server{Host: addr.Addr().String(), Port: addr.Port()})
+		}
+		groups = append(groups, group{Group: system, label: "the servers of resolv_conf", zone: wire.Root})
+	}
+	for _, name := range slices.Sorted(maps.Keys(cfg.ForwardZones)) {
+		groups = append(groups, group{Group: cfg.ForwardZones[name], label: "forward zone " + name, zone: wire.MustName(name)})
+	}
+	for _, name := range slices.Sorted(maps.Keys(cfg.StubZones)) {
+		groups = append(groups, group{Group: cfg.StubZones[name], label: "stub zone " + name, zone: wire.MustName(name), stub: true})
+	}
+	return groups
+}
+
+func (e *Engine) connect(cfg *config.Config, read *files) (*uplinks, error) {
+	if err := e.dropOwnResolvers(cfg, read); err != nil {
+		return nil, err
+	}
+	client, err := upstream.New(upstream.Options{
+		Sources: cfg.OutgoingIP, IPv4: cfg.UpstreamIPv4, IPv6: cfg.UpstreamIPv6,
+		EDNSSize: uint16(cfg.EDNSBufferSize), MaxUDPSize: int(cfg.MaxUDPSize), Timeout: cfg.Timeout,
+	})
+	if err != nil {
+		return nil, fmt.Errorf("outgoing_ip: %w", err)
+	}
+	links := &uplinks{client, iterate.New(e.ctx, iteratorOptions(cfg, client, e.Cache)), groupsOf(cfg, read)}
+	var finder *resolve.Resolver
+	find := func(ctx context.Context, host string) ([]netip.Addr, error) { return findServer(ctx, finder, host) }
+	for i := range links.groups {
+		if err := links.groups[i].open(client, find, e.opts.Own, cfg.DNSSEC); err != nil {
+			client.Close()
+			return nil, fmt.Errorf("%s: %w", links.groups[i].label, err)
+		}
+	}
+	finder = e.newFinder(cfg, links)
+	return links, nil
+}
+
+// dropOwnResolvers skips our own addresses in resolv.conf, where they belong
+// on a host that uses us. That it names no others is a loop, though.
+func (e *Engine) dropOwnResolvers(cfg *config.Config, read *files) error {
+	listed := len(read.resolvers)
+	read.resolvers = slices.DeleteFunc(read.resolvers, func(addr netip.AddrPort) bool {
+		return slices.Contains(cfg.Listen, addr) || e.opts.Own != nil && e.opts.Own(addr)
+	})
+	if _, replaced := cfg.ForwardZones["."]; listed > 0 && len(read.resolvers) == 0 && !replaced {
+		return fmt.Errorf("resolv_conf: the only servers in %s are this resolver itself; name another file, or use search alone", cfg.ResolvConf)
+	}
+	return nil
+}
+
+func (g *group) open(client *upstream.Client, find func(context.Context, string) ([]netip.Addr, error), own func(netip.AddrPort) bool, dnssec bool) (err error) {
+	opts := forward.Options{
+		Strategy: forward.Strategy(g.Strategy), Timeout: g.Timeout, Retries: g.Retries,
+		Validate: g.Validate && dnssec, Stub: g.stub,
+		ServerName: g.ServerName, CAFile: g.CAFile, CAPath: g.CAPath, Verify: g.Verify,
+		Resolve: find, Own: own,
+	}
+	for _, server := range g.Servers {
+		opts.Servers = append(opts.Servers, forward.Endpoint(server))
+	}
+	if g.match != "" {
+		if g.pattern, err = forward.ParsePattern(g.match); err != nil {
+			return err
+		}
+	}
+	g.servers, err = forward.NewGroup(client, opts)
+	return err
+}
+
+// upstreams returns the table of the groups and of the delegations in local data.
+func (l *uplinks) upstreams(delegations []local.Delegation) resolve.Upstreams {
+	var rules []resolve.Rule
+	var zones []*resolve.Upstream
+	for _, d := range delegations { // first, so that a group for the same zone takes its place
+		zones = append(zones, &resolve.Upstream{Label: "local delegation " + d.Zone.String(), Zone: d.Zone, Delegation: referralTo(d), Stub: true})
+	}
+	for _, g := range l.groups {
+		up := &resolve.Upstream{Label: g.label, Zone: g.zone, Group: g.servers, Stub: g.stub, First: g.First, NoCache: !g.Cache, Validate: g.Validate}
+		if g.match != "" {
+			rules = append(rules, resolve.Rule{Match: g.pattern.Match, Upstream: up})
+		} else {
+			zones = append(zones, up)
+		}
+	}
+	return resolve.NewUpstreams(rules, zones)
+}
+
+func referralTo(d local.Delegation) *scrub.Referral {
+	referral := &scrub.Referral{NS: wire.NewRRset(d.Zone, wire.TypeNS, 0)}
+	for _, host := range d.Servers {
+		referral.NS.Data = append(referral.NS.Data, []byte(host))
+	}
+	for _, addr := range d.Addrs { // whose each is makes no difference
+		referral.Glue = append(referral.Glue, wire.NewRRset(d.Servers[0], wire.TypeA, 0, addr.AsSlice()))
+	}
+	return referral
+}
+
+// newFinder returns the resolver for the names of forwarders. It knows only the
+// groups that have no such names, so that it can't need the server that it seeks.
+func (e *Engine) newFinder(cfg *config.Config, links *uplinks) *resolve.Resolver {
+	const cacheSize = 1 << 20
+	own := cache.New(cacheSize)
+	direct := uplinks{groups: slices.DeleteFunc(slices.Clone(links.groups), func(g group) bool {
+		return slices.ContainsFunc(g.Servers, func(s config.Server) bool { _, isAddr := s.AddrPort(); return !isAddr })
+	})}
+	return resolve.New(e.ctx, resolve.Options{
+		Cache:     own,
+		Iterator:  iterate.New(e.ctx, iteratorOptions(cfg, links.client, own)),
+		Upstreams: direct.upstreams(nil),
+		LocalAddresses: func(q wire.Question) ([]netip.Addr, bool) {
+			if link, ok := local.Localhost(q, wire.Now()); ok && len(link.Answer) > 0 {
+				return link.Answer[0].Addrs(), true
+			}
+			return e.current.Load().router.Resolver.LocalAddresses(q)
+		},
+		TTL:         ttlPolicy(cfg),
+		MaxInflight: cfg.MaxInflight,
+	})
+}
+
+func findServer(ctx context.Context, finder *resolve.Resolver, host string) ([]netip.Addr, error) {
+	name, err := wire.ParseName(host)
+	if err != nil {
+		return nil, err
+	}
+	task := finder.NewTask(finder.Cache.Epoch())
+	addrs, err := task.Addresses(ctx, name, wire.TypeA)
+	if err != nil {
+		return nil, err
+	}
+	more, err := task.Addresses(ctx, name, wire.TypeAAAA)
+	if len(addrs) > 0 {
+		err = nil
+	}
+	return append(addrs, more...), err
+}
+
+func (l *uplinks) close() { l.client.Close() }
+
+// closeAfter gives the resolutions that still use l the time to end.
+func (l *uplinks) closeAfter(ctx context.Context, wait time.Duration) {
+	select {
+	case <-time.After(wait):
+	case <-ctx.Done():
+	}
+	l.close()
+}
+
+// A GroupStatus is the health of the servers of one upstream group.
+type GroupStatus struct {
+	Label   string
+	Servers []forward.ServerStatus
+}
+
+// Groups describes the forward and stub groups in force.
+func (e *Engine) Groups() (status []GroupStatus) {
+	for _, g := range e.current.Load().links.groups {
+		status = append(status, GroupStatus{g.label, g.servers.Status()})
+	}
+	return status
+}

@@ -1,0 +1,103 @@
+package engine
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// mergeZones lets a zone of the config hide a stored one of the same name.
+func (e *Engine) mergeZones(configured, stored []local.Zone) []local.Zone {
+	zones := slices.Clone(configured)
+	for _, zone := range stored {
+		if hasZone(configured, zone.Name) {
+			e.log.Warn("a stored zone is hidden by the config's zone of the same name", "zone", zone.Name)
+		} else {
+			zones = append(zones, zone)
+		}
+	}
+	return zones
+}
+
+func hasZone(zones []local.Zone, name wire.Name) bool {
+	return slices.ContainsFunc(zones, func(z local.Zone) bool { return z.Name == name })
+}
+
+// A Zone is a local zone and where it is kept.
+type Zone struct {
+	local.Zone
+	Configured bool // it comes from the config, and is changed there
+}
+
+// Zones returns the zones in force, in canonical order.
+func (e *Engine) Zones() ([]Zone, error) {
+	stored, err := e.stored()
+	configured := e.current.Load().files.zones
+	var zones []Zone
+	for _, zone := range configured {
+		zones = append(zones, Zone{zone, true})
+	}
+	for _, zone := range stored.Zones {
+		if !hasZone(configured, zone.Name) {
+			zones = append(zones, Zone{zone, false})
+		}
+	}
+	slices.SortFunc(zones, func(a, b Zone) int { return wire.Compare(a.Name, b.Name) })
+	return zones, err
+}
+
+// AddZone stores a zone that does not exist yet.
+func (e *Engine) AddZone(zone local.Zone) error {
+	return e.changeZone(zone.Name, func(data *store.Data) error { return data.AddZone(zone) })
+}
+
+// SetZone stores a zone in place of any that has its name.
+func (e *Engine) SetZone(zone local.Zone) error {
+	return e.changeZone(zone.Name, func(data *store.Data) error { return data.SetZone(zone) })
+}
+
+// DeleteZone removes a stored zone, also one that the config hides.
+func (e *Engine) DeleteZone(name wire.Name) error {
+	return e.change(subtree(name), func(data *store.Data) error {
+		err := data.DeleteZone(name)
+		if err != nil && hasZone(e.current.Load().files.zones, name) {
+			return errConfigured(name)
+		}
+		return err
+	})
+}
+
+// AddRecords adds all the records to a stored zone, or none.
+func (e *Engine) AddRecords(zone wire.Name, records ...dns.RR) error {
+	return e.changeZone(zone, func(data *store.Data) error { return data.AddRecords(zone, records...) })
+}
+
+// DeleteRecords removes the records of a stored zone that match, and counts them.
+func (e *Engine) DeleteRecords(zone wire.Name, match func(dns.RR) bool) (deleted int, err error) {
+	err = e.changeZone(zone, func(data *store.Data) (err error) {
+		deleted, err = data.DeleteRecords(zone, match)
+		return err
+	})
+	return deleted, err
+}
+
+func (e *Engine) changeZone(name wire.Name, write func(*store.Data) error) error {
+	return e.change(subtree(name), func(data *store.Data) error {
+		if hasZone(e.current.Load().files.zones, name) {
+			return errConfigured(name)
+		}
+		return write(data)
+	})
+}
+
+func errConfigured(name wire.Name) error {
+	return fmt.Errorf("%s %w in the config: change it there, and reload", name, store.ErrExists)
+}
+
+func subtree(name wire.Name) cache.Scope { return cache.Scope{Name: name, Subtree: true} }
