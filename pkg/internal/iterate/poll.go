@@ -127,6 +127,9 @@ func (p *poll) try(ctx context.Context, next attempt) error {
 		p.recursive, err = append(p.recursive, next.addr), errors.New("it is a resolver, not an authority")
 	}
 	if err == nil {
+		for i := range reply.Chain {
+			reply.Chain[i].Server = next.addr
+		}
 		return p.take(msg, reply)
 	}
 	if errors.Is(err, scrub.ErrEmpty) {

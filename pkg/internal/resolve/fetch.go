@@ -108,7 +108,7 @@ func (f *fetch) askGroup(ctx context.Context, accept iterate.Accept) (referral *
 		groupCtx, cancel = context.WithTimeout(ctx, Patience/2)
 		defer cancel()
 	}
-	_, err = up.Group.Ask(groupCtx, f.Question, func(msg *wire.Message) error {
+	_, server, err := up.Group.AskAndName(groupCtx, f.Question, func(msg *wire.Message) error {
 		reply, err := up.read(msg, f.Question)
 		if err != nil {
 			return &wire.Error{Code: wire.EDENoReachableAuthority, Text: err.Error()}
@@ -119,6 +119,9 @@ func (f *fetch) askGroup(ctx context.Context, accept iterate.Accept) (referral *
 	})
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", up, err)
+	}
+	for i := range f.answer.Chain {
+		f.answer.Chain[i].Server = server.Addr
 	}
 	return referral, nil
 }

@@ -6,12 +6,13 @@ import (
 	"sync/atomic"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/scrub"
+	"github.com/shortstop-dns/shortstop/pkg/internal/upstream"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 // A Group is a set of configured servers; see forward.Group.
 type Group interface {
-	Ask(ctx context.Context, q wire.Question, accept func(*wire.Message) error) (*wire.Message, error)
+	AskAndName(ctx context.Context, q wire.Question, accept func(*wire.Message) error) (*wire.Message, upstream.Server, error)
 }
 
 // An Upstream is where questions about some names go: to a Group, to the servers
@@ -32,6 +33,20 @@ type Upstream struct {
 }
 
 func (u *Upstream) String() string { return u.Label }
+
+// Route says which kind of route u is.
+func (u *Upstream) Route() wire.Route {
+	switch {
+	case u.byRule:
+		return wire.RouteRule
+	case u.Zone != wire.Root:
+		return wire.RouteForwardZone
+	case u.forwards():
+		return wire.RouteForward
+	default:
+		return wire.RouteIterate
+	}
+}
 
 func (u *Upstream) isRoot() bool { return u.Group == nil && u.Delegation == nil }
 

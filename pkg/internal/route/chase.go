@@ -64,10 +64,9 @@ func (c *chase) search(ctx context.Context, q wire.Question, now wire.Time) (wir
 			return link, false, err
 		}
 		if c.limit(link.Expires); link.Rcode == wire.NoError {
-			note(ctx, q, "search list")
 			ttl := min(max(c.until-now, 0), maxTTL)
 			alias := wire.NewRRset(q.Name, wire.TypeCNAME, uint32(ttl), []byte(candidate))
-			return wire.Link{Answer: []wire.RRset{alias}, Born: now, Expires: now + ttl}, true, nil
+			return ours(ctx, q, wire.Link{Answer: []wire.RRset{alias}, Born: now, Expires: now + ttl}, "search list"), true, nil
 		}
 	}
 	return wire.Link{}, false, nil

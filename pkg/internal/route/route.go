@@ -54,13 +54,11 @@ func (c *chase) link(ctx context.Context, q wire.Question, maySearch bool) (wire
 		return link, err
 	}
 	if link, ok := local.Localhost(q, now); ok {
-		note(ctx, q, "localhost")
-		return link, nil
+		return ours(ctx, q, link, "localhost"), nil
 	}
 	upstreams := &c.Resolver.Upstreams
 	if link, ok := c.Local.Answer(q, upstreams.Zone(q.Home()), now); ok {
-		note(ctx, q, "local data")
-		return link, nil
+		return ours(ctx, q, link, "local data"), nil
 	}
 	if c.LocalOnly || q.Class != wire.ClassIN {
 		return wire.Link{}, ErrNotLocal
@@ -73,13 +71,12 @@ func (c *chase) link(ctx context.Context, q wire.Question, maySearch bool) (wire
 	up := upstreams.For(q)
 	if c.SpecialZones && upstreams.IsRoot(up) {
 		if link, ok := local.Special(q, now); ok {
-			note(ctx, q, "special zone")
-			return link, nil
+			return ours(ctx, q, link, "special zone"), nil
 		}
 	}
 	note(ctx, q, up.Label)
 	link, err := c.task.Lookup(ctx, q, up)
-	if err == nil && link.Status == wire.Bogus {
+	if link.Route = up.Route(); err == nil && link.Status == wire.Bogus {
 		err = c.refuseBogus(q, &link)
 	}
 	return link, err
@@ -91,6 +88,7 @@ func (c *chase) script(ctx context.Context, q wire.Question, now wire.Time) (wir
 	}
 	link, ok, err := c.Scripts.Answer(ctx, q, now)
 	if ok || err != nil {
+		link.Route = wire.RouteScript
 		note(ctx, q, "script")
 	} else {
 		note(ctx, q, "the script returned nil")
@@ -98,6 +96,12 @@ func (c *chase) script(ctx context.Context, q wire.Question, now wire.Time) (wir
 		c.limit(now + c.ScriptTTL)
 	}
 	return link, ok, err
+}
+
+func ours(ctx context.Context, q wire.Question, link wire.Link, source string) wire.Link {
+	note(ctx, q, source)
+	link.Route = wire.RouteLocal
+	return link
 }
 
 func note(ctx context.Context, q wire.Question, route string) {

@@ -1,5 +1,7 @@
 package wire
 
+import "net/netip"
+
 // Status is what DNSSEC says of data (RFC 4033 §5).
 type Status uint8
 
@@ -28,6 +30,9 @@ type Link struct {
 	Expires Time // the first moment at which the link may not be reused
 	Static  bool // the TTLs do not count down: local or stale data
 	Local   bool // we are the authority
+
+	Route  Route
+	Server netip.AddrPort // who sent it, if it was fetched just now and not taken from a cache
 }
 
 // Alias returns the name to go on with when the link answers a question of the
