@@ -39,9 +39,6 @@ func (p Pattern) Match(name wire.Name) bool {
 	return name == p.name
 }
 
-// Zone returns the name within which all matches lie.
-func (p Pattern) Zone() wire.Name { return p.name }
-
 func (p Pattern) String() string {
 	if p.below {
 		return "*." + strings.TrimPrefix(p.name.String(), ".")
