@@ -60,13 +60,13 @@ func (f *Frontend) Configure(settings Settings) { f.settings.Store(&settings) }
 
 // Answer appends the reply to a query that is a hit, or fails a check. A hit
 // allocates nothing.
-func (f *Frontend) Answer(dst, packet []byte, transport listen.Transport, now wire.Time) ([]byte, listen.Outcome) {
+func (f *Frontend) Answer(dst, packet []byte, client listen.Client, now wire.Time) ([]byte, listen.Outcome) {
 	var q wire.Query
 	if !q.Parse(packet) {
 		return nil, listen.Ignored
 	}
 	s := f.settings.Load()
-	limit := s.limit(&q, transport)
+	limit := s.limit(&q, client.Transport)
 	if rejection := s.check(&q); rejection != nil {
 		return rejection.AppendReply(dst, &q, now, limit, s.EDNSSize), listen.Replied
 	}

@@ -14,7 +14,7 @@ import (
 )
 
 // Resolve answers a query that Answer has left pending.
-func (f *Frontend) Resolve(packet []byte, transport listen.Transport, respond func(reply []byte)) {
+func (f *Frontend) Resolve(packet []byte, client listen.Client, respond func(reply []byte)) {
 	var q wire.Query
 	if !q.Parse(packet) {
 		respond(nil)
@@ -26,7 +26,7 @@ func (f *Frontend) Resolve(packet []byte, transport listen.Transport, respond fu
 	if !q.Flags.Has(wire.RD) && s.NonRecursive != Resolve {
 		j.mode = resolve.CacheOnly
 	}
-	j.waiters = []waiter{{q.Detached(), s.limit(&q, transport), respond}}
+	j.waiters = []waiter{{q.Detached(), s.limit(&q, client.Transport), respond}}
 	f.counters.misses.Add(1)
 	f.start(j)
 }

@@ -29,13 +29,13 @@ type puppet struct {
 	held chan func() // a function for each "hold" query, which sends its reply
 }
 
-func (puppet) Answer(dst, packet []byte, transport Transport, _ wire.Time) ([]byte, Outcome) {
+func (puppet) Answer(dst, packet []byte, from Client, _ wire.Time) ([]byte, Outcome) {
 	verb, argument, _ := bytes.Cut(packet, []byte(" "))
 	switch string(verb) {
 	case "hit":
 		return append(dst, packet...), Replied
-	case "transport":
-		return append(dst, transport.String()...), Replied
+	case "whoami":
+		return append(dst, from.Transport.String()+" "+from.Addr.String()...), Replied
 	case "size":
 		size, _ := strconv.Atoi(string(argument))
 		return append(dst, strings.Repeat("x", size)...), Replied
@@ -48,7 +48,7 @@ func (puppet) Answer(dst, packet []byte, transport Transport, _ wire.Time) ([]by
 	}
 }
 
-func (p puppet) Resolve(packet []byte, _ Transport, respond func([]byte)) {
+func (p puppet) Resolve(packet []byte, _ Client, respond func([]byte)) {
 	reply := bytes.Clone(packet)
 	send := func() { respond(reply); clear(reply) }
 	switch verb, _, _ := strings.Cut(string(packet), " "); verb {

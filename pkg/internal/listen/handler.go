@@ -3,6 +3,7 @@ package listen
 import (
 	"encoding/hex"
 	"log/slog"
+	"net/netip"
 	"runtime/debug"
 	"sync/atomic"
 	"time"
@@ -17,9 +18,20 @@ type Transport uint8
 const (
 	UDP Transport = iota
 	TCP
+	TLS
+	HTTPS
+	QUIC
 )
 
-func (t Transport) String() string { return [...]string{UDP: "udp", TCP: "tcp"}[t] }
+func (t Transport) String() string {
+	return [...]string{UDP: "udp", TCP: "tcp", TLS: "tls", HTTPS: "https", QUIC: "quic"}[t]
+}
+
+// A Client says where a query came from, and how.
+type Client struct {
+	Addr      netip.AddrPort // never IPv4 in IPv6
+	Transport Transport
+}
 
 // Outcome says what Handler.Answer made of a query.
 type Outcome uint8
@@ -35,10 +47,10 @@ const (
 // must never block, and may not keep packet. The dst that they get is empty.
 type Handler interface {
 	// Answer appends the reply if it is ready: a cache hit, or a failed check.
-	Answer(dst, packet []byte, transport Transport, now wire.Time) (reply []byte, outcome Outcome)
+	Answer(dst, packet []byte, client Client, now wire.Time) (reply []byte, outcome Outcome)
 	// Resolve calls respond exactly once, from any goroutine, maybe before it
 	// returns; nil means no reply. respond never blocks and does not keep reply.
-	Resolve(packet []byte, transport Transport, respond func(reply []byte))
+	Resolve(packet []byte, client Client, respond func(reply []byte))
 	// Truncate appends the TC reply for a slipped query, or returns nil.
 	Truncate(dst, packet []byte) []byte
 }
@@ -51,15 +63,15 @@ type guard struct {
 	reports throttle
 }
 
-func (g *guard) answer(dst, packet []byte, transport Transport, now wire.Time) (reply []byte, outcome Outcome) {
+func (g *guard) answer(dst, packet []byte, client Client, now wire.Time) (reply []byte, outcome Outcome) {
 	defer g.survive(packet)
-	return g.handler.Answer(dst, packet, transport, now)
+	return g.handler.Answer(dst, packet, client, now)
 }
 
 // resolve returns false after a panic, when respond may never be called.
-func (g *guard) resolve(packet []byte, transport Transport, respond func([]byte)) (ok bool) {
+func (g *guard) resolve(packet []byte, client Client, respond func([]byte)) (ok bool) {
 	defer g.survive(packet)
-	g.handler.Resolve(packet, transport, respond)
+	g.handler.Resolve(packet, client, respond)
 	return true
 }
 

@@ -1,6 +1,7 @@
 package listen
 
 import (
+	"encoding/binary"
 	"net/netip"
 	"unsafe"
 
@@ -52,6 +53,10 @@ func (p *peer) client() netip.Addr {
 		return netip.AddrFrom4((*unix.RawSockaddrInet4)(unsafe.Pointer(&p.name)).Addr)
 	}
 	return netip.AddrFrom16(p.name.Addr)
+}
+
+func (p *peer) port() uint16 {
+	return binary.BigEndian.Uint16((*[2]byte)(unsafe.Pointer(&p.name.Port))[:])
 }
 
 // turnRound makes a query's peer into that of its reply. It returns false if

@@ -29,7 +29,7 @@ func TestOutcomes(t *testing.T) {
 	onEachTransport(t, func(t *testing.T, transport Transport) {
 		f := serving(t)
 		c := f.dial(transport)
-		c.send("", "junk", "nothing", "hold", "transport").expect(transport.String())
+		c.send("", "junk", "nothing", "hold", "whoami").expect(transport.String() + " " + c.LocalAddr().String())
 		c.send("inline").expect("inline")
 		f.nextHeld()()
 		c.expect("hold")
@@ -163,7 +163,7 @@ func TestDistinct(t *testing.T) {
 // oneAddress answers every question with the same A record.
 type oneAddress struct{ puppet }
 
-func (oneAddress) Answer(dst, packet []byte, _ Transport, now wire.Time) ([]byte, Outcome) {
+func (oneAddress) Answer(dst, packet []byte, _ Client, now wire.Time) ([]byte, Outcome) {
 	var q wire.Query
 	if !q.Parse(packet) {
 		return nil, Ignored

@@ -27,6 +27,7 @@ const (
 type tcpConn struct {
 	conn   *net.TCPConn
 	client netip.Addr
+	from   Client
 	set    *connSet
 	guard  *guard
 
@@ -43,6 +44,7 @@ type tcpConn struct {
 func newTCPConn(conn *net.TCPConn, set *connSet, guard *guard) *tcpConn {
 	remote, _ := conn.RemoteAddr().(*net.TCPAddr)
 	c := &tcpConn{conn: conn, client: remote.AddrPort().Addr().Unmap(), set: set, guard: guard}
+	c.from = Client{netip.AddrPortFrom(c.client, remote.AddrPort().Port()), TCP}
 	c.changed.L = &c.mu
 	c.settle(0)
 	return c
@@ -59,7 +61,7 @@ func (c *tcpConn) readQueries() {
 			break
 		}
 		c.set.queries.Add(1)
-		switch reply, outcome := c.guard.answer(space[:0], packet, TCP, wire.Now()); outcome {
+		switch reply, outcome := c.guard.answer(space[:0], packet, c.from, wire.Now()); outcome {
 		case Replied:
 			c.owe()
 			c.respond(reply)
@@ -91,7 +93,7 @@ func readMessage(stream io.Reader, buffer []byte) ([]byte, error) {
 func (c *tcpConn) resolve(packet []byte) {
 	var once sync.Once // a handler that panics may or may not respond
 	respond := func(reply []byte) { once.Do(func() { c.respond(reply) }) }
-	if !c.guard.resolve(packet, TCP, respond) {
+	if !c.guard.resolve(packet, c.from, respond) {
 		respond(nil)
 	}
 }

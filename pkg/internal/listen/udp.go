@@ -104,7 +104,7 @@ func (s *udpSocket) answerBatch(n int) {
 		var reply []byte
 		switch s.server.gate.Admit(client, now) {
 		case admit.Pass:
-			reply = s.answer(packet, from, wire.Time(now.Unix()))
+			reply = s.answer(packet, from, Client{netip.AddrPortFrom(client, from.port()), UDP}, wire.Time(now.Unix()))
 		case admit.Slip:
 			reply = s.server.guard.truncate(s.out.space(), packet)
 		case admit.Drop:
@@ -116,13 +116,13 @@ func (s *udpSocket) answerBatch(n int) {
 }
 
 // answer returns the reply if there is one now.
-func (s *udpSocket) answer(packet []byte, from *peer, now wire.Time) []byte {
-	reply, outcome := s.server.guard.answer(s.out.space(), packet, UDP, now)
+func (s *udpSocket) answer(packet []byte, from *peer, client Client, now wire.Time) []byte {
+	reply, outcome := s.server.guard.answer(s.out.space(), packet, client, now)
 	if outcome == Replied {
 		return reply
 	}
 	if outcome == Pending {
-		s.server.guard.resolve(packet, UDP, s.outbox.responder(*from))
+		s.server.guard.resolve(packet, client, s.outbox.responder(*from))
 	}
 	return nil
 }

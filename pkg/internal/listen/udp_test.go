@@ -119,7 +119,7 @@ type treadmill struct {
 	at   func(seen int64)
 }
 
-func (m *treadmill) Answer(_, packet []byte, _ Transport, _ wire.Time) ([]byte, Outcome) {
+func (m *treadmill) Answer(_, packet []byte, _ Client, _ wire.Time) ([]byte, Outcome) {
 	seen := m.seen.Add(1)
 	if m.at(seen); seen < 100*batchSize {
 		_, _ = m.loop.Write(packet) // a loss shows as too few queries seen
