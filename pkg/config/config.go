@@ -15,7 +15,7 @@ import (
 // Config holds every setting. Start from Default, not from the zero value.
 //
 // The json tags give the keys of the file. An "as" tag says that the field's
-// strings are domain names, name patterns or paths.
+// strings are domain names, name patterns, paths or sources (a path or a URL).
 type Config struct {
 	Listen         []netip.AddrPort `json:"listen"` // UDP and TCP; see also ListenConfigured
 	Allow          []AccessRule     `json:"allow"`
@@ -48,6 +48,9 @@ type Config struct {
 
 	StateDir      string     `json:"state_dir" as:"path"` // see also StateDirIsDefault
 	ControlSocket string     `json:"control_socket" as:"path"`
+	User          string     `json:"user"` // a name or a number; so is Group
+	Group         string     `json:"group"`
+	Chroot        string     `json:"chroot" as:"path"`
 	LogLevel      slog.Level `json:"log_level"`
 	LogFormat     string     `json:"log_format"` // "text" or "json"
 
@@ -67,6 +70,15 @@ type Config struct {
 	HostsFiles           []string        `json:"hosts_files" as:"path"`
 	LocalRecordsOverride bool            `json:"local_records_override"`
 	Scripting            Scripting       `json:"scripting"`
+
+	Blocking         Blocking `json:"blocking"`
+	RebindProtection bool     `json:"rebind_protection"`
+	DNS64            DNS64    `json:"dns64"`
+
+	TLS      TLS      `json:"tls"`
+	QueryLog QueryLog `json:"query_log"`
+	Stats    Stats    `json:"stats"`
+	HTTP     HTTP     `json:"http"`
 
 	// Warnings name the settings of the file that have no effect, for the log.
 	Warnings []string `json:"-"`
@@ -89,6 +101,8 @@ type Cache struct {
 	Path             string        `json:"path" as:"path"` // empty for the default place: use Config.CacheFile
 	CompactThreshold float64       `json:"compact_threshold"`
 	CompactInterval  time.Duration `json:"compact_interval"`
+
+	Shared SharedCache `json:"shared"`
 }
 
 // Unlimited is the Cache.StaleMax that lets expired entries serve without limit.

@@ -39,7 +39,7 @@ func (d *decoder) lineOf(v *hujson.Value) int {
 }
 
 func (d *decoder) failAt(v *hujson.Value, key string, err error) {
-	d.problems = append(d.problems, finding{key: key, text: err.Error(), line: d.lineOf(v)})
+	d.problems = append(d.problems, finding{key: key, text: Redact(err.Error()), line: d.lineOf(v)})
 }
 
 // decode stores v in target, which keeps its value if v is bad. The last

@@ -9,8 +9,9 @@ import (
 )
 
 const (
-	dnsPort = 53
-	tlsPort = 853
+	dnsPort   = 53
+	tlsPort   = 853
+	httpsPort = 443
 )
 
 var defaultIP = netip.AddrFrom4([4]byte{127, 0, 0, 1})
@@ -60,6 +61,9 @@ func Default() *Config {
 		},
 		XDP:       XDP{Mode: "auto", CacheEntries: 131072, PinDir: "/sys/fs/bpf/shortstop", Linger: time.Minute},
 		Scripting: Scripting{CacheTTL: time.Minute, ScriptCacheTTL: 5 * time.Minute, Timeout: 50 * time.Millisecond},
+		Blocking:  Blocking{Response: "nxdomain", Refresh: 24 * time.Hour},
+		TLS:       TLS{MaxConnections: 4096},
+		Stats:     Stats{Retention: 720 * time.Hour},
 	}
 }
 

@@ -258,9 +258,9 @@ func readAddrs(path string) ([]netip.Addr, error) {
 // may be secret.
 func (im *importer) leftovers() {
 	advice := map[string]string{
-		"ROOT":      "confine shortstop with the service manager",
-		"UID":       "choose the user in the service manager",
-		"GID":       "choose the group in the service manager",
+		"ROOT":      `set "chroot", or confine shortstop with the service manager`,
+		"UID":       `set "user", or choose it in the service manager`,
+		"GID":       `set "group", or choose it in the service manager`,
 		"DATALIMIT": `"cache.size" bounds the memory`,
 	}
 	for _, name := range slices.Sorted(maps.Keys(im.env)) {

@@ -46,7 +46,7 @@ func documented(t *testing.T, heading string) map[string]string {
 func allKeys(t reflect.Type) []string {
 	keys := keysOf(t)
 	for _, f := range keyedFields(t) {
-		if f.Type.Kind() == reflect.Struct {
+		if f.Type.Kind() == reflect.Struct && !isScalar(f.Type) {
 			keys = slices.DeleteFunc(keys, func(key string) bool { return key == keyOf(f) })
 			for _, key := range allKeys(f.Type) {
 				keys = append(keys, fieldKey(keyOf(f), key))

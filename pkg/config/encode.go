@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"reflect"
 	"strconv"
 	"strings"
@@ -13,7 +14,7 @@ import (
 
 // MarshalJSON writes every setting, defaults included, in the form that Parse
 // reads. Since the text names the listen addresses, they count as configured
-// when it is loaded; all else loads as it was.
+// when it is loaded; the passwords in URLs are hidden; all else loads as it was.
 func (c Config) MarshalJSON() ([]byte, error) {
 	return json.Marshal(encode(reflect.ValueOf(c)))
 }
@@ -66,6 +67,16 @@ func plain(value any) any {
 		}
 	case float64:
 		return json.Number(strconv.FormatFloat(v, 'f', -1, 64))
+	case string:
+		return Redact(v)
+	case netip.Prefix:
+		if !v.IsValid() {
+			return nil
+		}
+	case netip.AddrPort:
+		if !v.IsValid() {
+			return nil
+		}
 	case slog.Level:
 		return strings.ToLower(v.String())
 	}

@@ -42,7 +42,7 @@ func nearestKey(unknown string, known []string) string {
 		return `"` + unknown + `" at the top level`
 	}
 	for _, section := range keyedFields(top) {
-		if section.Type.Kind() != reflect.Struct {
+		if section.Type.Kind() != reflect.Struct || isScalar(section.Type) {
 			continue
 		}
 		for _, key := range keysOf(section.Type) {

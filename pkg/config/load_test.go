@@ -163,6 +163,8 @@ func FuzzParse(f *testing.F) {
 		if err := c.Validate(); err != nil {
 			t.Error(err)
 		}
-		checkRoundTrip(t, c)
+		if Redact(text) == text { // a password does not come back
+			checkRoundTrip(t, c)
+		}
 	})
 }

@@ -93,9 +93,10 @@ var meanings = map[string]struct {
 	},
 	"TLS moves only the ports not given": {
 		`{"forward_rules": [{"match": "*.Corp", "use_tls": true, "cafile": "ca.pem",
-		  "servers": ["192.0.2.1", "192.0.2.2:53", {"host": "DNS.example"}, {"host": "2001:db8::1", "port": 8853}]}]}`,
+		  "servers": ["192.0.2.1", "192.0.2.2:53", {"host": "DNS.example"}, {"host": "2001:db8::1", "port": 8853}, "https://a"]}]}`,
 		func(c *Config) {
-			group := c.NewGroup(Server{"192.0.2.1", 853, true}, Server{"192.0.2.2", 53, true}, Server{"dns.example.", 853, true}, Server{"2001:db8::1", 8853, true})
+			group := c.NewGroup(Server{"192.0.2.1", 853, "tls", ""}, Server{"192.0.2.2", 53, "tls", ""}, Server{"dns.example.", 853, "tls", ""},
+				Server{"2001:db8::1", 8853, "tls", ""}, Server{"a.", 443, "https", "/dns-query"})
 			group.CAFile = "/etc/dns/ca.pem"
 			c.ForwardRules = []ForwardRule{{Match: "*.corp.", Group: group}}
 		},
@@ -112,7 +113,25 @@ var meanings = map[string]struct {
 	"a root anchor replaces the built-in ones": {`{"trust_anchors": [` + anchor(".") + `]}`, func(c *Config) {
 		c.TrustAnchors, c.BuiltinAnchors = []string{strings.Trim(anchor("."), `"`)}, false
 	}},
-	"RECALL": {`{"cache": {"mneme": false, "mneme_path": "dns.mneme"}}`, func(c *Config) { c.Cache.Persist, c.Cache.Path = false, "/etc/dns/dns.mneme" }},
+	"policy": {
+		`{"blocking": {"lists": ["ads.txt", "https://lists.example/a"], "allow": ["OK.example"], "rpz": ["/a.rpz"], "response": "null", "refresh": "1h"},
+		  "rebind_protection": true, "dns64": {"prefix": "64:ff9b::/96"}}`,
+		func(c *Config) {
+			c.Blocking = Blocking{[]string{"/etc/dns/ads.txt", "https://lists.example/a"}, []string{"ok.example."}, []string{"/a.rpz"}, "null", time.Hour}
+			c.RebindProtection, c.DNS64.Prefix = true, netip.MustParsePrefix("64:ff9b::/96")
+		},
+	},
+	"services": {
+		`{"user": "dns", "chroot": "jail", "http": {"listen": "[::1]:8053"}, "cache": {"shared": {"url": "rediss://cache.example/2"}},
+		  "tls": {"cert_file": "c", "key_file": "k", "dot": ["::1"], "doh": ["::1", "[::1]:8443"], "doq": ["::1"]}}`,
+		func(c *Config) {
+			c.User, c.Chroot, c.HTTP.Listen, c.Cache.Shared.URL = "dns", "/etc/dns/jail", addrPorts("[::1]:8053")[0], "rediss://cache.example/2"
+			c.TLS = TLS{"/etc/dns/c", "/etc/dns/k", addrPorts("[::1]:853"), addrPorts("[::1]:443", "[::1]:8443"), addrPorts("[::1]:853"), 4096}
+		},
+	},
+	"dnstap to a socket": {`{"query_log": {"dnstap": "unix:tap.sock"}}`, func(c *Config) { c.QueryLog.Dnstap = "unix:/etc/dns/tap.sock" }},
+	"dnstap over TCP":    {`{"query_log": {"dnstap": "tcp://[::1]:6000"}}`, func(c *Config) { c.QueryLog.Dnstap = "tcp://[::1]:6000" }},
+	"RECALL":             {`{"cache": {"mneme": false, "mneme_path": "dns.mneme"}}`, func(c *Config) { c.Cache.Persist, c.Cache.Path = false, "/etc/dns/dns.mneme" }},
 	"CodexDNS": {
 		`{"upstream_servers": ["192.0.2.1"], "upstream_strategy": "round-robin", "upstream_timeout": 750, "cache_ttl": 90,
 		  "cache_enabled": true, "cache_forwarded_requests": false, "stub_zones": {"s": {"servers": ["192.0.2.3"]}},
@@ -166,7 +185,9 @@ func TestParseServer(t *testing.T) {
 		"2001:DB8::1": "[2001:db8::1]:53", "[2001:db8::1]": "[2001:db8::1]:53", "[2001:db8::1]:54": "[2001:db8::1]:54",
 		"DNS.example": "dns.example.:53", "tls://dns.example/": "tls://dns.example.:853", "TLS://[::1]:53": "tls://[::1]:53",
 		"": "", ":53": "", "192.0.2.1:": "", "192.0.2.1:0": "", "192.0.2.1:65536": "", "192.0.2.256": "", "192.0.2": "",
-		"192.0.2.1@853": "", "tls://a/b": "", "a b": "", ".": "", "https://a/dns-query": "", "quic://a": "",
+		"192.0.2.1@853": "", "tls://a/b": "", "a b": "", ".": "", "quic://a/b": "", "http://a": "", "://a": "", "https://u:p@a/": "", "https://a/b c": "",
+		"https://a": "https://a.:443/dns-query", "https://[::1]:8443/q/?id=1": "https://[::1]:8443/q/?id=1",
+		"https://a/q{?dns}": "https://a.:443/q", "quic://a": "quic://a.:853",
 	} {
 		if got, err := ParseServer(text); (err != nil) != (want == "") || err == nil && got.String() != want {
 			t.Errorf("ParseServer(%q) = %v, %v; want %q", text, got, err, want)

@@ -25,7 +25,6 @@ var mistakes = []struct{ text, key, want string }{
 	{`{"min_ttl": 5}`, "min_ttl", `"min_ttl" inside "cache"`},
 	{`{"cache.size": 5}`, "cache.size", `"size" inside "cache"`},
 	{`{"cache": {"hide_ttl": true}}`, "cache.hide_ttl", `"hide_ttl" at the top level`},
-	{`{"blocking": {}}`, "blocking", "unknown key"},
 	{`{"port": 53, "port": 54}`, "port", "duplicate key"},
 	{`{"zones": {"a": {}, "A.": {}}}`, `zones["a."]`, "duplicate key"},
 
@@ -71,6 +70,21 @@ var mistakes = []struct{ text, key, want string }{
 	{`{"xdp": {"interfaces": ["eth0 eth1"]}}`, "xdp.interfaces[0]", "not the name of a network device"},
 	{`{"scripting": {"files": {"a": ""}}}`, `scripting.files["a."]`, "needs a path"},
 
+	{`{"blocking": {"lists": ["ftp://a/b"]}}`, "blocking.lists[0]", "http:// or https://"},
+	{`{"blocking": {"lists": ["a", "a"]}}`, "blocking.lists[1]", "twice"},
+	{`{"blocking": {"rpz": [""]}}`, "blocking.rpz[0]", "needs a path"},
+	{`{"blocking": {"response": "zero"}}`, "blocking.response", "nxdomain, null"},
+	{`{"blocking": {"refresh": "1ms"}}`, "blocking.refresh", "from 1 to"},
+	{`{"dns64": {"prefix": "64:ff9b::/80"}}`, "dns64.prefix", "32, 40, 48, 56, 64 or 96"},
+	{`{"dns64": {"prefix": "10.0.0.0/32"}}`, "dns64.prefix", "IPv6"},
+	{`{"dns64": {"prefix": "64:ff9b:0:0:100::/96"}}`, "dns64.prefix", "bits 64 to 71"},
+	{`{"cache": {"shared": {"url": "cache:6379"}}}`, "cache.shared.url", "redis://"},
+	{`{"tls": {"dot": ["::1"], "cert_file": "c"}}`, "tls.key_file", "needs a path"},
+	{`{"tls": {"dot": ["127.0.0.1:53"], "cert_file": "c", "key_file": "k"}}`, "tls.dot[0]", "listen has"},
+	{`{"http": {"listen": "::1"}}`, "http.listen", "needs a port"},
+	{`{"user": "a:b"}`, "user", `"group"`},
+	{`{"stats": {"retention": -1}}`, "stats.retention", "from 0"},
+
 	{`{"trust_anchors": ["a A 192.0.2.1"]}`, "trust_anchors[0]", "DS or DNSKEY"},
 	{`{"trust_anchors": [". DS 1 8 2 not-hex"]}`, "trust_anchors[0]", "not-hex"},
 	{`{"local_records": ["a A 192.0.2.256"]}`, "local_records[0]", "192.0.2.256"},
@@ -81,7 +95,7 @@ var mistakes = []struct{ text, key, want string }{
 
 	{forwarding(``), `forward_zones["a."].servers`, "at least one server"},
 	{forwarding(`"servers": "::2"`), `forward_zones["a."].servers`, "must be a list"},
-	{forwarding(`"servers": ["https://a/dns-query"]`), `forward_zones["a."].servers[0]`, "https:// servers are not supported"},
+	{forwarding(`"servers": ["http://a/dns-query"]`), `forward_zones["a."].servers[0]`, "http:// servers are not supported"},
 	{forwarding(`"servers": ["0.0.0.0"]`), `forward_zones["a."].servers[0]`, "not the address of a server"},
 	{forwarding(`"servers": [{"port": 53}]`), `forward_zones["a."].servers[0]`, `needs a "host"`},
 	{forwarding(`"servers": [{"host": 5}]`), `forward_zones["a."].servers[0].host`, "text in quotes"},
@@ -170,6 +184,23 @@ func TestValidateNamesEachBadField(t *testing.T) {
 	for _, key := range []string{"listen[0]", "allow[0]", "search[0]", "queries_per_second", `["a.."]`, "servers[0]", "].timeout", "].strategy"} {
 		if !strings.Contains(got, key+": ") {
 			t.Errorf("nothing about %s in\n%s", key, got)
+		}
+	}
+}
+
+func TestPasswordsAreNeverPrinted(t *testing.T) {
+	for _, url := range []string{
+		"redis://:hush@a", "redis://u:hush@a:1/2", "redis://hush@a", "redis://u:x@hush/ #@a", "redis://a?db=1&password=hush", "reddis://u:hush@a",
+	} {
+		for _, file := range []string{`{"cache": {"shared": {"url": %q}}}`, `{"cache": {"shared": %q}}`, `{"blocking": {"lists": [%q]}}`} {
+			c, err := Parse(fmt.Appendf(nil, file, url), testPath)
+			shown := []byte(fmt.Sprint(err))
+			if err == nil {
+				shown, _ = c.MarshalJSON()
+			}
+			if len(shown) == 0 || strings.Contains(string(shown), "hush") {
+				t.Errorf("%s in %s gives %s", url, file, shown)
+			}
 		}
 	}
 }

@@ -19,7 +19,7 @@ type finding struct {
 type findings []finding
 
 func (f *findings) addf(key, format string, args ...any) {
-	*f = append(*f, finding{key: key, text: fmt.Sprintf(format, args...)})
+	*f = append(*f, finding{key: key, text: Redact(fmt.Sprintf(format, args...))})
 }
 
 func fieldKey(parent, name string) string {

@@ -55,8 +55,12 @@ func (d *decoder) findIdleSettings(c *Config) {
 	warnIf(!c.Cache.Persist && c.Cache.Path != "", "cache.path", "ignored while the cache does not persist")
 	warnIf(!c.Scripting.Enabled && len(c.Scripting.Subdomains)+len(c.Scripting.Files) > 0, "scripting", `no script runs until "enabled" is true`)
 	warnIf(len(c.Search) == 0 && c.Ndots != 1, "ndots", `ignored without "search"; a resolv.conf file has its own`)
+	warnIf(len(c.Blocking.Allow) > 0 && len(c.Blocking.Lists)+len(c.Blocking.RPZ) == 0, "blocking.allow", `nothing is blocked without "lists" or "rpz"`)
+	warnIf(!c.TLS.Enabled() && c.TLS.CertFile != "", "tls", `nothing is served until "dot", "doh" or "doq" has an address`)
+	warnIf(!c.QueryLog.Enabled && c.QueryLog.Path != "", "query_log.path", `no line is written until "enabled" is true`)
+	warnIf(!c.HTTP.Listen.IsValid() && c.HTTP.TokenFile != "", "http.token_file", `ignored without "listen"`)
 	for _, s := range c.sites() {
-		usesTLS := slices.ContainsFunc(s.Servers, func(server Server) bool { return server.TLS })
+		usesTLS := slices.ContainsFunc(s.Servers, func(server Server) bool { return server.Transport != TransportPlain })
 		warnIf(!usesTLS && s.ServerName+s.CAFile+s.CAPath != "", s.key, `the TLS settings are ignored, and queries go in the clear, until "use_tls" is true`)
 		_, local := c.Zones[s.zone]
 		warnIf(local, s.key, "the local zone of the same name answers instead")

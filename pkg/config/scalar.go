@@ -71,14 +71,23 @@ func (d *decoder) decodeScalar(v *hujson.Value, target reflect.Value, as string)
 	}
 	var err error
 	switch {
+	case text == "" && (as == "path" || as == "optional" || as == "address"):
+		return nil // the default stays
+	case as == "source" && IsURL(text):
+	case as == "source" && text != "":
+		text = d.absolute(text)
+	case as == "address":
+		err = needPort(text)
+	case strings.HasPrefix(as, "port "):
+		text = withPort(text, strings.TrimPrefix(as, "port "))
+	case as == "dnstap":
+		text = d.dnstapTarget(text)
 	case as == "name":
 		text, err = parseName(text)
 	case as == "pattern":
 		text, err = parsePattern(text)
-	case as == "path" && text == "":
-		return nil // the default stays
-	case as == "path" && !filepath.IsAbs(text):
-		text = filepath.Join(d.dir, text)
+	case as == "path":
+		text = d.absolute(text)
 	}
 	if err != nil {
 		return err
@@ -88,6 +97,13 @@ func (d *decoder) decodeScalar(v *hujson.Value, target reflect.Value, as string)
 		target.Set(reflect.ValueOf(value))
 	}
 	return err
+}
+
+func (d *decoder) absolute(path string) string {
+	if filepath.IsAbs(path) {
+		return path
+	}
+	return filepath.Join(d.dir, path)
 }
 
 func wrongType(v *hujson.Value, want string) error {

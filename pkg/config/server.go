@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -11,13 +12,30 @@ import (
 
 // A Server is an upstream name server.
 type Server struct {
-	Host string // an address or, in a forward group, a host name with its final dot
-	Port uint16
-	TLS  bool
+	Host      string // an address or, in a forward group, a host name with its final dot
+	Port      uint16
+	Transport Transport
+	Path      string // of an HTTPS server, with any query; it starts with "/"
 }
 
+// A Transport is the way to a server, named as the scheme of its URL.
+type Transport string
+
+// The transports.
+const (
+	TransportPlain Transport = "" // UDP, and TCP where that is too small
+	TransportTLS   Transport = "tls"
+	TransportHTTPS Transport = "https"
+	TransportQUIC  Transport = "quic"
+)
+
+var defaultPorts = map[Transport]uint16{TransportPlain: dnsPort, TransportTLS: tlsPort, TransportHTTPS: httpsPort, TransportQUIC: tlsPort}
+
+const defaultDoHPath = "/dns-query"
+
 // ParseServer reads "host", "host:port" or "[v6]:port", each with an optional
-// "tls://" in front. The port defaults to 53, and to 853 under TLS.
+// "tls://", "quic://" or "https://" in front; the last may have a path. The port
+// defaults to 53, to 853 under TLS and QUIC, and to 443 under HTTPS.
 func ParseServer(text string) (Server, error) {
 	server, err := parseServer(text)
 	if err != nil {
@@ -35,18 +53,15 @@ func (s Server) AddrPort() (netip.AddrPort, bool) {
 // String gives the form that ParseServer reads.
 func (s Server) String() string {
 	text := net.JoinHostPort(s.Host, strconv.Itoa(int(s.Port)))
-	if s.TLS {
-		return "tls://" + text
+	if s.Transport != TransportPlain {
+		return string(s.Transport) + "://" + text + s.Path
 	}
 	return text
 }
 
 func (s Server) withDefaultPort() Server {
 	if s.Port == 0 {
-		s.Port = dnsPort
-		if s.TLS {
-			s.Port = tlsPort
-		}
+		s.Port = defaultPorts[s.Transport]
 	}
 	return s
 }
@@ -55,10 +70,19 @@ func (s Server) withDefaultPort() Server {
 func parseServer(text string) (server Server, err error) {
 	text = strings.TrimSpace(text)
 	if scheme, rest, isURL := strings.Cut(text, "://"); isURL {
-		if !strings.EqualFold(scheme, "tls") {
-			return Server{}, fmt.Errorf("%s:// servers are not supported; use an address, or tls:// for DNS over TLS", scheme)
+		server.Transport = Transport(strings.ToLower(scheme))
+		if _, known := defaultPorts[server.Transport]; !known || scheme == "" {
+			return Server{}, fmt.Errorf("%s:// servers are not supported; use an address, or tls://, https:// or quic://", scheme)
 		}
-		text, server.TLS = strings.TrimSuffix(rest, "/"), true
+		if strings.Contains(rest, "@") {
+			return Server{}, errors.New(`a server's URL can't have a user, a password or an "@"`)
+		}
+		text = strings.TrimSuffix(rest, "/")
+		if server.Transport == TransportHTTPS {
+			if text, server.Path, err = cutDoHPath(rest); err != nil {
+				return Server{}, err
+			}
+		}
 	}
 	host, portText, hasPort := cutPort(text)
 	if hasPort {
@@ -70,6 +94,20 @@ func parseServer(text string) (server Server, err error) {
 	}
 	server.Host, err = parseHost(host)
 	return server, err
+}
+
+var dohPath = regexp.MustCompile(`^/([\w.~!$&'()*+,;=:/?-]|%[[:xdigit:]]{2})*$`)
+
+// cutDoHPath takes the URI templates that providers publish too (RFC 8484 §4.1).
+func cutDoHPath(text string) (authority, path string, err error) {
+	authority, path, _ = strings.Cut(strings.TrimSuffix(text, "{?dns}"), "/")
+	if path == "" {
+		return authority, defaultDoHPath, nil
+	}
+	if path = "/" + path; !dohPath.MatchString(path) {
+		return "", "", fmt.Errorf("%q is not the path of a URL", path)
+	}
+	return authority, path, nil
 }
 
 // cutPort splits off the port, if any, and an IPv6 address's brackets.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
+	"net"
 	"net/netip"
 	"regexp"
 	"strconv"
@@ -73,6 +74,21 @@ func parseAddrPort(text string) (netip.AddrPort, error) {
 		return netip.AddrPort{}, fmt.Errorf(`%q is not an address with an optional port, such as "0.0.0.0:53" or "[::1]:53"`, text)
 	}
 	return netip.AddrPortFrom(addr, uint16(port)), nil
+}
+
+// withPort adds a port to an address that has none.
+func withPort(text, port string) string {
+	if host, _, hasPort := cutPort(text); !hasPort {
+		return net.JoinHostPort(host, port)
+	}
+	return text
+}
+
+func needPort(text string) error {
+	if _, _, hasPort := cutPort(text); !hasPort {
+		return fmt.Errorf(`%q needs a port, as in "127.0.0.1:8053"`, text)
+	}
+	return nil
 }
 
 // parsePrefix takes a bare address as the prefix that holds only it.

@@ -81,10 +81,12 @@ func (d *decoder) translateTLS(s site) {
 	var useTLS bool
 	given := d.take(s.field("use_tls"), &useTLS, "")
 	for i, server := range s.Servers {
-		if given && !useTLS && server.TLS {
+		if given && !useTLS && server.Transport == TransportTLS {
 			d.problems.addf(s.field("use_tls"), "false contradicts the server %s", server.withDefaultPort())
 		}
-		server.TLS = server.TLS || useTLS
+		if useTLS && server.Transport == TransportPlain {
+			server.Transport = TransportTLS
+		}
 		s.Servers[i] = server.withDefaultPort()
 	}
 }

@@ -38,6 +38,9 @@ func (c *Config) checkGroups(f *findings) {
 }
 
 func (c *Config) checkServer(f *findings, key string, server Server, stub bool) {
+	if _, known := defaultPorts[server.Transport]; !known {
+		f.addf(key, "%q is not one of the transports tls, https, quic", server.Transport)
+	}
 	if addr, ok := server.AddrPort(); ok {
 		c.checkServerAddr(f, key, addr)
 		return
@@ -71,7 +74,7 @@ func (c *Config) checkServerAddr(f *findings, key string, server netip.AddrPort)
 // for the host's addresses of its own family.
 func (c *Config) listensOn(server netip.AddrPort) bool {
 	addr := server.Addr().Unmap().WithZone("")
-	return slices.ContainsFunc(c.Listen, func(listen netip.AddrPort) bool {
+	return slices.ContainsFunc(slices.Concat(c.Listen, c.TLS.DoT, c.TLS.DoH, c.TLS.DoQ), func(listen netip.AddrPort) bool {
 		ours := listen.Addr().Unmap().WithZone("")
 		if listen.Port() != server.Port() || ours.Is4() != addr.Is4() {
 			return false

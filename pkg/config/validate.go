@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"math"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -45,6 +46,9 @@ func (c *Config) check() findings {
 	c.RateLimit.check(f)
 	c.XDP.check(f)
 	c.Scripting.check(f)
+	c.Blocking.check(f)
+	c.DNS64.check(f)
+	c.checkServices(f)
 	oneOf(f, "log_format", c.LogFormat, "text", "json")
 	return *f
 }
@@ -91,15 +95,19 @@ func checkPath(f *findings, key, path string) {
 	}
 }
 
-func (c *Config) checkListeners(f *findings) {
-	for i, addr := range c.Listen {
-		switch key := indexKey("listen", i); {
+func checkListen(f *findings, list string, addrs []netip.AddrPort) {
+	for i, addr := range addrs {
+		switch key := indexKey(list, i); {
 		case !addr.IsValid() || addr.Addr().IsMulticast():
 			f.addf(key, "can't listen on %s", addr)
-		case addr.Port() != 0 && slices.Contains(c.Listen[:i], addr):
+		case addr.Port() != 0 && slices.Contains(addrs[:i], addr):
 			f.addf(key, "%s is listed twice", addr)
 		}
 	}
+}
+
+func (c *Config) checkListeners(f *findings) {
+	checkListen(f, "listen", c.Listen)
 	denied := map[string]bool{}
 	for i, rule := range c.Allow {
 		switch deny, seen := denied[rule.Prefix.String()]; {
@@ -154,6 +162,7 @@ func (c Cache) check(f *findings) {
 	within(f, "cache.stale_after", c.StaleAfter, 0, maxWait)
 	within(f, "cache.compact_threshold", c.CompactThreshold, 0, 1)
 	within(f, "cache.compact_interval", c.CompactInterval, minWait, year)
+	c.Shared.check(f)
 }
 
 func (r RateLimit) check(f *findings) {

@@ -103,7 +103,10 @@ func (g *group) open(client *upstream.Client, find func(context.Context, string)
 		Resolve: find, Own: own,
 	}
 	for _, server := range g.Servers {
-		opts.Servers = append(opts.Servers, forward.Endpoint(server))
+		if server.Transport == config.TransportHTTPS || server.Transport == config.TransportQUIC {
+			return fmt.Errorf("server %s: %s:// is not supported; use tls://", server, server.Transport)
+		}
+		opts.Servers = append(opts.Servers, forward.Endpoint{Host: server.Host, Port: server.Port, TLS: server.Transport == config.TransportTLS})
 	}
 	if g.match != "" {
 		if g.pattern, err = forward.ParsePattern(g.match); err != nil {
