@@ -1,6 +1,9 @@
 package cache
 
-import "hash/maphash"
+import (
+	"hash/maphash"
+	"slices"
+)
 
 // Eviction is S3-FIFO, a segment at a time. A new entry waits in a short queue,
 // and only one that is used there, or comes back soon after it was dropped,
@@ -9,8 +12,8 @@ const (
 	probation = iota
 	proven
 
-	probationShare = 10  // it gets a tenth of the budget
-	bytesPerGhost  = 128 // about as many ghosts as entries
+	probationShare = 10 // it gets a tenth of the budget
+	bytesPerGhost  = 32 // a dropped entry is remembered for about four times what the cache holds
 )
 
 // A queue is a list of segments, the oldest first.
@@ -43,6 +46,9 @@ func (s *shard) grow(q *queue, atLeast int) {
 	}
 	q.segments, q.bytes = append(q.segments, number), q.bytes+cap(segment)
 }
+
+// hasRoom reports whether a new entry can skip probation, as it pushes nothing out.
+func (s *shard) hasRoom() bool { return s.size() < s.budget-2*s.budget/probationShare }
 
 func (s *shard) evict() {
 	for s.size() > s.budget {
@@ -84,13 +90,23 @@ func (s *shard) retireOldest(queue byte) {
 	}
 }
 
+// ghostWays is how many places a ghost may take. With one, two names that share
+// it and come in turn would keep each other out for good.
+const ghostWays = 4
+
+func (s *shard) ghostsOf(hash uint64) []uint16 {
+	return s.ghosts[hash>>32%uint64(len(s.ghosts)/ghostWays)*ghostWays:][:ghostWays]
+}
+
 func (s *shard) rememberEvicted(hash uint64) {
 	if s.ghosts == nil {
-		s.ghosts = make([]uint32, s.budget/bytesPerGhost+1)
+		s.ghosts = make([]uint16, s.budget/bytesPerGhost+ghostWays)
 	}
-	s.ghosts[hash>>32%uint64(len(s.ghosts))] = uint32(hash)
+	ghosts := s.ghostsOf(hash)
+	copy(ghosts[1:], ghosts)
+	ghosts[0] = uint16(hash >> 16)
 }
 
 func (s *shard) wasEvicted(hash uint64) bool {
-	return s.ghosts != nil && s.ghosts[hash>>32%uint64(len(s.ghosts))] == uint32(hash)
+	return s.ghosts != nil && slices.Contains(s.ghostsOf(hash), uint16(hash>>16))
 }

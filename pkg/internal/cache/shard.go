@@ -21,7 +21,7 @@ type shard struct {
 	segments [][]byte // by number; nil while unused
 	unused   []uint32
 	queues   [2]queue
-	ghosts   []uint32
+	ghosts   []uint16
 
 	scratch wire.Answer // lets a hit hand an Answer to the mirror without allocating
 }
@@ -77,7 +77,7 @@ func (s *shard) put(hash uint64, key wire.Key, value []byte) {
 		}
 		queue, uses = old[entryQueueAt], old[entryUsesAt]
 		s.remove(hash, old)
-	} else if s.wasEvicted(hash) {
+	} else if s.hasRoom() || s.wasEvicted(hash) {
 		queue = proven
 	}
 	if size > s.budget/2 {
@@ -106,7 +106,7 @@ func (s *shard) all(yield func(uint64, entry) bool) {
 }
 
 func (s *shard) size() int {
-	return s.queues[probation].bytes + s.queues[proven].bytes + len(s.index)*indexCost + len(s.ghosts)*4
+	return s.queues[probation].bytes + s.queues[proven].bytes + len(s.index)*indexCost + len(s.ghosts)*2
 }
 
 func (s *shard) clear() {

@@ -1,0 +1,292 @@
+package cache
+
+import (
+	"bytes"
+	"fmt"
+	"math/rand/v2"
+	"reflect"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+const born wire.Time = 1_800_000_000
+
+var name = wire.MustName
+
+func address(owner string, ttl uint32, last byte) wire.Link {
+	set := wire.NewRRset(name(owner), wire.TypeA, ttl, []byte{192, 0, 2, last})
+	return wire.Link{Answer: []wire.RRset{set}, Authority: []wire.RRset{}, Born: born, Expires: born + wire.Time(ttl)}
+}
+
+func alias(owner, target string) wire.Link {
+	set := wire.NewRRset(name(owner), wire.TypeCNAME, 60, []byte(name(target)))
+	return wire.Link{Answer: []wire.RRset{set}, Born: born, Expires: born + 60}
+}
+
+func keyOf(owner string) wire.Key { return wire.NewKey(name(owner), wire.TypeA, 0) }
+
+func putAnswer(c *Cache, owner string, chain ...wire.Link) wire.Answer {
+	answer := wire.Pack(name(owner), chain, wire.PackOptions{Now: born})
+	c.PutAnswer(c.Epoch(), keyOf(owner), &answer)
+	return answer
+}
+
+func queryFor(owner string) *wire.Query {
+	var q wire.Query
+	q.Parse(wire.AppendQuery(nil, 7, wire.RD, wire.Ask(name(owner), wire.TypeA), 0))
+	return &q
+}
+
+func ask(c *Cache, owner string, now wire.Time) ([]byte, Hit) {
+	return c.AppendReply(nil, keyOf(owner), queryFor(owner), now, 512, 1232)
+}
+
+func has(c *Cache, owner string) bool {
+	_, hit := ask(c, owner, born)
+	return hit != Miss
+}
+
+type fakeMirror struct {
+	sync.Mutex
+	keys map[string]bool
+}
+
+func (m *fakeMirror) Offer(key wire.Key, _ *wire.Answer) {
+	m.Lock()
+	defer m.Unlock()
+	m.keys[string(key)] = true
+}
+
+func (m *fakeMirror) Remove(match func(wire.Key) bool) {
+	m.Lock()
+	defer m.Unlock()
+	for key := range m.keys {
+		if match(wire.Key(key)) {
+			delete(m.keys, key)
+		}
+	}
+}
+
+func TestHitEqualsThePackedAnswerUntilItExpires(t *testing.T) {
+	c := New(1 << 20)
+	answer := putAnswer(c, "www.test", address("www.test", 60, 1))
+	for _, age := range []wire.Time{0, 1, 59} {
+		want := answer.AppendReply(nil, queryFor("www.test"), born+age, 512, 1232)
+		if got, hit := ask(c, "www.test", born+age); hit != Fresh || !bytes.Equal(got, want) {
+			t.Errorf("at %d s: got %x (%d), want %x", age, got, hit, want)
+		}
+	}
+	if _, hit := ask(c, "www.test", born+60); hit != Miss {
+		t.Error("an expired answer was served")
+	}
+}
+
+func TestOneHitIsToldToPrefetch(t *testing.T) {
+	c := New(1 << 20)
+	answer := wire.Pack(name("a.test"), []wire.Link{address("a.test", 60, 1)}, wire.PackOptions{Now: born})
+	answer.Refresh = born + 54
+	c.PutAnswer(c.Epoch(), keyOf("a.test"), &answer)
+	var got []Hit
+	for _, age := range []wire.Time{53, 54, 55} {
+		_, hit := ask(c, "a.test", born+age)
+		got = append(got, hit)
+	}
+	if want := []Hit{Fresh, RefreshDue, Fresh}; !slices.Equal(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}
+
+func TestLinksComeBackWhole(t *testing.T) {
+	c := New(1 << 20)
+	want := address("a.test", 60, 1)
+	want.Status, want.Note = wire.Insecure, wire.Errorf(wire.EDEOther, "why")
+	want.Answer[0].Sigs = [][]byte{[]byte("one"), []byte("two")}
+	want.Authority = []wire.RRset{{Name: name("test"), Type: wire.TypeNSEC, Class: wire.ClassIN, TTL: 5, Data: [][]byte{{0}}, Sigs: [][]byte{}}}
+	c.PutLink(c.Epoch(), Data, name("a.test"), wire.TypeA, &want, Authoritative)
+	if got, ok := c.Link(Data, name("a.test"), wire.TypeA); !ok || !reflect.DeepEqual(got, want) {
+		t.Errorf("got %+v, want %+v", got, want)
+	}
+	if _, ok := c.Link(Hint, name("a.test"), wire.TypeA); ok {
+		t.Error("the kinds are not kept apart")
+	}
+}
+
+func TestLiveDataYieldsOnlyToEqualOrHigherRank(t *testing.T) {
+	for _, tc := range []struct {
+		first, second Rank
+		after         wire.Time
+		want          byte
+	}{
+		{Authoritative, Unconfirmed, 59, 1},
+		{Authoritative, Unconfirmed, 60, 2},
+		{Authoritative, Authoritative, 0, 2},
+		{Unconfirmed, Authoritative, 0, 2},
+	} {
+		c, first, second := New(1<<20), address("a.test", 60, 1), address("a.test", 60, 2)
+		second.Born, second.Expires = born+tc.after, born+tc.after+60
+		c.PutLink(c.Epoch(), Data, name("a.test"), wire.TypeA, &first, tc.first)
+		c.PutLink(c.Epoch(), Data, name("a.test"), wire.TypeA, &second, tc.second)
+		if got, _ := c.Link(Data, name("a.test"), wire.TypeA); got.Answer[0].Data[0][3] != tc.want {
+			t.Errorf("%+v: got %v", tc, got.Answer[0].Addrs())
+		}
+	}
+}
+
+func TestFlushReachesEveryLevelAndEveryChainThroughTheName(t *testing.T) {
+	c, mirror := New(1<<20), &fakeMirror{keys: map[string]bool{string(keyOf("evicted.test")): true}}
+	c.SetMirror(mirror)
+	target := address("host.cdn.test", 60, 1)
+	c.PutLink(c.Epoch(), Data, name("host.cdn.test"), wire.TypeA, &target, Authoritative)
+	putAnswer(c, "host.cdn.test", target)
+	putAnswer(c, "www.test", alias("www.test", "host.cdn.test"), target)
+	putAnswer(c, "denied.test", alias("denied.test", "x.cdn.test"), wire.Link{Rcode: wire.NXDomain, Born: born, Expires: born + 60})
+	putAnswer(c, "notcdn.test", address("notcdn.test", 60, 2))
+
+	if removed := c.Flush(Scope{name("cdn.test"), false}, func() {}); removed != 0 {
+		t.Errorf("flushing the name alone removed %d entries below it", removed)
+	}
+	if removed := c.Flush(Scope{name("cdn.test"), true}, func() {}); removed != 4 {
+		t.Errorf("removed %d entries, want 4", removed)
+	}
+	if want := map[string]bool{string(keyOf("notcdn.test")): true}; !reflect.DeepEqual(mirror.keys, want) {
+		t.Errorf("the mirror holds %v", mirror.keys)
+	}
+	if c.Usage().Entries != 1 || !has(c, "notcdn.test") {
+		t.Errorf("left: %+v", c.Usage())
+	}
+}
+
+func TestWorkFromBeforeAFlushIsNotStored(t *testing.T) {
+	c, link := New(1<<20), address("a.test", 60, 1)
+	answer := wire.Pack(name("a.test"), []wire.Link{link}, wire.PackOptions{Now: born})
+	epochs := []Epoch{c.Epoch()}
+	c.Flush(Everything, func() { epochs = append(epochs, c.Epoch()) })
+	for _, epoch := range epochs {
+		c.PutLink(epoch, Data, name("a.test"), wire.TypeA, &link, Authoritative)
+		c.PutAnswer(epoch, keyOf("a.test"), &answer)
+	}
+	if entries := c.Usage().Entries; entries != 0 {
+		t.Errorf("%d entries got in", entries)
+	}
+}
+
+func TestSizeIsBoundAndValuesStayRightUnderChurn(t *testing.T) {
+	const size = 256 << 10
+	c, rng, latest := New(size), rand.New(rand.NewPCG(1, 2)), map[wire.Name]string{}
+	found := 0
+	for i := range 30_000 {
+		owner := name(fmt.Sprintf("n%d.test", rng.IntN(3000)))
+		if link, ok := c.Link(Data, owner, wire.TypeTXT); ok {
+			if found++; string(link.Answer[0].Data[0]) != latest[owner] {
+				t.Fatalf("step %d: %s has an old or foreign value", i, owner)
+			}
+		}
+		latest[owner] = fmt.Sprint(i) + strings.Repeat("x", rng.IntN(1<<rng.IntN(15)))
+		link := wire.Link{Answer: []wire.RRset{wire.NewRRset(owner, wire.TypeTXT, 1, []byte(latest[owner]))}}
+		c.PutLink(c.Epoch(), Data, owner, wire.TypeTXT, &link, Authoritative)
+		if used := c.Usage().Bytes; used > size {
+			t.Fatalf("step %d: %d bytes in use", i, used)
+		}
+	}
+	if c.Resize(size / 4); c.Usage().Bytes > size/4 || found == 0 {
+		t.Errorf("after shrinking: %+v; %d look-ups found something", c.Usage(), found)
+	}
+}
+
+func TestPopularNamesSurviveAScan(t *testing.T) {
+	// The popular names are a fourth of what fits, and far more than probation holds.
+	const popular, rounds = 2000, 10
+	for what, fillers := range map[string]int{"from the start": 0, "that come to a full cache": 20_000} {
+		c, hits, oneOff := New(1<<20), 0, 0
+		scan := func(names int) {
+			for range names {
+				oneOff++
+				owner := fmt.Sprintf("once%d.test", oneOff)
+				putAnswer(c, owner, address(owner, 60, 1))
+			}
+		}
+		scan(fillers)
+		for round := range rounds {
+			for i := range popular {
+				owner := fmt.Sprintf("popular%d.test", i)
+				if !has(c, owner) {
+					putAnswer(c, owner, address(owner, 60, 1))
+				} else if round == rounds-1 {
+					hits++
+				}
+				scan(10)
+			}
+		}
+		if hits < popular*95/100 {
+			t.Errorf("of %d popular names %s, %d hit", popular, what, hits)
+		}
+	}
+}
+
+func TestRecordsRestoreLinksAndNameTheAnswers(t *testing.T) {
+	old, link := New(1<<20), address("a.test", 60, 1)
+	old.PutLink(old.Epoch(), Data, name("a.test"), wire.TypeA, &link, Authoritative)
+	old.PutLink(old.Epoch(), Failure, name("b.test"), wire.TypeA, &wire.Link{}, Authoritative)
+	putAnswer(old, "a.test", link)
+	var records [][]byte
+	for _, record := range old.Records {
+		records = append(records, bytes.Clone(record))
+	}
+	if len(records) != 2 {
+		t.Fatalf("got %d records, want the link and the answer's key", len(records))
+	}
+
+	c := New(1 << 20)
+	for why, times := range map[string][2]wire.Time{"too old": {born + 60, born + 99}, "from the future": {0, born - 1}} {
+		if got, err := c.Restore(c.Epoch(), records[0], times[0], times[1]); got.Stored || err != nil {
+			t.Errorf("%s: got %+v, %v", why, got, err)
+		}
+	}
+	for cut := range records[0] {
+		if got, err := c.Restore(c.Epoch(), records[0][:cut], 0, born); err == nil {
+			t.Errorf("cut to %d bytes: got %+v", cut, got)
+		}
+	}
+	if got, err := c.Restore(c.Epoch(), records[0], 0, born); !got.Stored || err != nil || len(c.LinksOf(name("a.test"))) != 1 {
+		t.Errorf("link: got %+v, %v", got, err)
+	}
+	if got, err := c.Restore(c.Epoch(), records[1], 0, born); !bytes.Equal(got.Asked, keyOf("a.test")) || err != nil {
+		t.Errorf("answer: got %+v, %v", got, err)
+	}
+}
+
+// Files hold records like this one, so every later release must read it.
+func TestRecordOfFormatVersion1(t *testing.T) {
+	record := "\x01a\x04test\x00\x00\x01\x10" + "\x00\xd2\x49\x6b\x00\x00\x00\x00\x3c\x00\x00\x00\x01\x00\x02" +
+		"\x00\x01\x00" + "\x00\x01\x3c\x01\x00\x04\xc0\x00\x02\x01"
+	c, want := New(1<<20), address("a.test", 60, 1)
+	want.Status, want.Answer[0].Sigs = wire.Secure, [][]byte{}
+	if _, err := c.Restore(c.Epoch(), []byte(record), 0, born); err != nil {
+		t.Fatal(err)
+	}
+	if got := c.LinksOf(name("a.test")); !reflect.DeepEqual(got, []Stored{{Data, wire.TypeA, Authoritative, want}}) {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func FuzzRestore(f *testing.F) {
+	seed := alias("a.test", "b.test")
+	f.Add(appendLink(appendKey(nil, Data, name("a.test"), AnyType), name("a.test"), &seed, Authoritative))
+	f.Fuzz(func(t *testing.T, record []byte) {
+		c := New(1 << 20)
+		if got, _ := c.Restore(c.Epoch(), record, 0, born); !got.Stored {
+			return
+		}
+		owner, _, _ := wire.CutName(record)
+		for _, stored := range c.LinksOf(owner) {
+			answer := wire.Pack(owner, []wire.Link{stored.Link}, wire.PackOptions{Now: born, DO: true})
+			if _, err := answer.Message(wire.NewKey(owner, wire.TypeA, 0), born); err != nil {
+				t.Errorf("a restored link makes a broken reply: %v", err)
+			}
+		}
+	})
+}
