@@ -1,0 +1,87 @@
+package control
+
+import (
+	"net/netip"
+	"time"
+)
+
+// Status describes a running daemon. Its counters start with the daemon.
+type Status struct {
+	Version string           `json:"version"`
+	PID     int              `json:"pid"`
+	Started time.Time        `json:"started"`
+	Listen  []netip.AddrPort `json:"listen"`
+	XDP     XDPStatus        `json:"xdp"`
+	Queries QueryCounts      `json:"queries"`
+	Cache   CacheStatus      `json:"cache"`
+	// LimitedClients lists those that were over their rate lately, the worst first.
+	LimitedClients []LimitedClient `json:"limited_clients"`
+}
+
+// XDPStatus describes the kernel's part. Without one, its counters are 0.
+type XDPStatus struct {
+	Active     bool        `json:"active"`           // the program is on at least one device
+	Reason     string      `json:"reason,omitempty"` // why it is not, and the cure
+	Interfaces []Interface `json:"interfaces"`
+
+	Hits    uint64 `json:"hits"`
+	Misses  uint64 `json:"misses"`  // queries that went up to the daemon
+	Limited uint64 `json:"limited"` // over their client's rate
+	Denied  uint64 `json:"denied"`  // outside the access list
+	Entries int    `json:"entries"` // answers held now
+	// Passed counts the packets that went up, by reason.
+	Passed map[string]uint64 `json:"passed,omitempty"`
+}
+
+// An Interface is a network device that the daemon was asked to attach to.
+type Interface struct {
+	Name     string   `json:"name"`
+	Mode     string   `json:"mode"`             // "native", "generic", or "userspace" if attaching failed
+	Reason   string   `json:"reason,omitempty"` // why the mode is no faster one, and the cure
+	Warnings []string `json:"warnings,omitempty"`
+	Pinned   bool     `json:"pinned"` // the program outlives the daemon
+}
+
+// QueryCounts counts what reached the daemon itself.
+type QueryCounts struct {
+	UDP        uint64 `json:"udp"`
+	TCP        uint64 `json:"tcp"`
+	Hits       uint64 `json:"hits"`
+	Misses     uint64 `json:"misses"`
+	Limited    uint64 `json:"limited"`
+	Denied     uint64 `json:"denied"`
+	Prefetches uint64 `json:"prefetches"`
+	Stale      uint64 `json:"stale"`    // answers made of expired data
+	Failures   uint64 `json:"failures"` // resolutions that ended in SERVFAIL
+	Dropped    uint64 `json:"dropped"`  // past max_inflight
+	Inflight   int    `json:"inflight"` // resolutions under way now
+}
+
+// CacheStatus says how full the daemon's cache is.
+type CacheStatus struct {
+	Entries int   `json:"entries"`
+	Bytes   int64 `json:"bytes"`
+	Size    int64 `json:"size"` // the bound on Bytes
+	Warm    bool  `json:"warm"` // what was on disk has been loaded
+}
+
+// A LimitedClient is a client that has lost queries to its rate limit.
+type LimitedClient struct {
+	Prefix netip.Prefix `json:"prefix"`
+	Drops  uint64       `json:"drops"`
+}
+
+// An Attach asks for the XDP program on a device.
+type Attach struct {
+	Mode string `json:"mode,omitempty"` // "auto", "native" or "generic"; empty for xdp.mode
+}
+
+// Detached lists the devices that the program has left.
+type Detached struct {
+	Interfaces []string `json:"interfaces"`
+}
+
+// Reloaded is the result of a reload that succeeded.
+type Reloaded struct {
+	Warnings []string `json:"warnings"` // about settings that have no effect, or none until a restart
+}

@@ -1,0 +1,195 @@
+// Package daemon runs shortstop inside a Go program.
+//
+// A [Daemon] is all that "shortstop run" is: listeners, the XDP program and the
+// control socket around a resolver. A program that only wants answers calls
+// [Lookup] or keeps a [Resolver], which need no socket, privilege or folder.
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/api"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/version"
+)
+
+// ErrLinger, as the cause of the end of Run's context, leaves the kernel
+// answering from its cache for xdp.linger. Any other end detaches the program.
+var ErrLinger = errors.New("stopping, and leaving the kernel to answer")
+
+const (
+	// attachPatience is how long clients wait at start for the XDP program.
+	attachPatience = 700 * time.Millisecond
+	// stopPatience is how long the control calls under way may hold up the end.
+	stopPatience = 3 * time.Second
+)
+
+// Options configures a Daemon. The zero value works.
+type Options struct {
+	// Logger takes the log; nil discards it.
+	Logger *slog.Logger
+	// LogLevel, if set, is kept at the config's log_level.
+	LogLevel *slog.LevelVar
+	// LoadConfig returns the config for a reload. If it is nil, a reload keeps
+	// the settings and reads anew the files that they name.
+	LoadConfig func() (*config.Config, error)
+}
+
+// A Daemon serves DNS. Its methods are safe for concurrent use.
+type Daemon struct {
+	opts    Options
+	log     *slog.Logger
+	first   *config.Config // the source of the settings that no reload changes
+	started time.Time
+
+	gate   *admit.Gate
+	server *listen.Server
+	socket net.Listener // nil if the default place is unusable
+	engine *engine.Engine
+	xdp    *xdp
+
+	changing sync.Mutex // held while starting, reloading and stopping
+	ran      bool
+	stopped  bool
+}
+
+// New binds the addresses and the control socket, and opens the state folder.
+// Call Run to serve and, at its end, to release them. cfg must not be changed afterwards.
+func New(cfg *config.Config, opts Options) (_ *Daemon, err error) {
+	if err := cfg.Validate(); err != nil {
+		return nil, err
+	}
+	d := &Daemon{opts: opts, log: orDiscard(opts.Logger), first: cfg, started: time.Now(), gate: admit.New(policyOf(cfg))}
+	d.followLogLevel(cfg)
+	d.warn(cfg.Warnings)
+	// Binding comes first, so that a second instance fails before it touches anything.
+	d.server, err = listen.Bind(listen.Options{
+		Addrs: cfg.Listen, MaxUDPSize: int(cfg.MaxUDPSize),
+		TCPTimeout: cfg.TCPTimeout, TCPLimit: cfg.TCPForkLimit, TCPPerClient: cfg.TCPPerIPLimit,
+		Gate: d.gate, Logger: d.log,
+	})
+	if err != nil {
+		return nil, err
+	}
+	if d.socket, err = openControlSocket(cfg.ControlSocket, d.log); err == nil {
+		d.engine, err = engine.New(cfg, engine.Options{Access: engine.Serve, Logger: d.log, Own: engine.ListeningOn(d.Addrs())})
+	}
+	if errors.Is(err, store.ErrLocked) {
+		err = fmt.Errorf("%w (if that is another shortstop, stop it or give this one its own state_dir)", err)
+	}
+	if err != nil {
+		return nil, errors.Join(err, d.closeSockets())
+	}
+	d.xdp = newXDP(cfg, d.Addrs(), d.engine, d.log)
+	return d, nil
+}
+
+// Addrs returns the addresses that are bound, each for UDP and TCP.
+func (d *Daemon) Addrs() []netip.AddrPort { return d.server.Addrs() }
+
+// Run serves until ctx ends, and then releases all that the Daemon holds. It
+// returns nil after an orderly end. A Daemon runs only once.
+func (d *Daemon) Run(ctx context.Context) error {
+	d.changing.Lock()
+	if d.ran {
+		d.changing.Unlock()
+		return errors.New("a daemon runs only once")
+	}
+	d.ran = true
+	err := d.start()
+	d.changing.Unlock()
+	if err != nil {
+		return errors.Join(err, d.stop(false))
+	}
+	d.serveControl(ctx)
+	cause := context.Cause(ctx)
+	d.log.Info("stopping", "cause", cause)
+	return d.stop(errors.Is(cause, ErrLinger))
+}
+
+// start attaches before it serves, so that whoever has had an answer may count
+// on the kernel's part too. A slow driver does not keep clients waiting, though.
+func (d *Daemon) start() error {
+	serve := func() { d.server.Serve(d.engine.Front) }
+	defer time.AfterFunc(attachPatience, serve).Stop()
+	if err := d.xdp.start(); err != nil {
+		return err
+	}
+	serve()
+	d.log.Info("serving", "listen", fmt.Sprint(d.Addrs()), "version", version.String())
+	return nil
+}
+
+func (d *Daemon) serveControl(ctx context.Context) {
+	if d.socket == nil {
+		<-ctx.Done()
+		return
+	}
+	server := api.NewServer(d.engine, controls{d})
+	server.ErrorLog = slog.NewLogLogger(d.log.Handler(), slog.LevelWarn)
+	go func() {
+		if err := server.Serve(d.socket); ctx.Err() == nil {
+			d.log.Error("the control socket has failed; DNS is still served", "cause", err)
+		}
+	}()
+	<-ctx.Done()
+	patience, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopPatience)
+	defer cancel()
+	if server.Shutdown(patience) != nil {
+		server.Close()
+	}
+}
+
+func (d *Daemon) stop(linger bool) error {
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	d.stopped = true
+	// The kernel's part goes last, so that it sees every flush.
+	return errors.Join(d.closeSockets(), d.engine.Close(), d.xdp.stop(linger))
+}
+
+func (d *Daemon) closeSockets() error {
+	if d.socket != nil {
+		d.socket.Close()
+	}
+	return d.server.Close()
+}
+
+func (d *Daemon) followLogLevel(cfg *config.Config) {
+	if d.opts.LogLevel != nil {
+		d.opts.LogLevel.Set(cfg.LogLevel)
+	}
+}
+
+func (d *Daemon) warn(warnings []string) {
+	for _, warning := range warnings {
+		d.log.Warn(warning)
+	}
+}
+
+func orDiscard(log *slog.Logger) *slog.Logger { return cmp.Or(log, slog.New(slog.DiscardHandler)) }
+
+func policyOf(cfg *config.Config) admit.Policy {
+	r := &cfg.RateLimit
+	policy := admit.Policy{Limit: admit.Limit{
+		Enabled: r.Enabled, QueriesPerSecond: r.QueriesPerSecond, Burst: r.Burst, Exempt: r.Exempt,
+		MaxBuckets: r.MaxBuckets, CleanupInterval: r.CleanupInterval, DropWhenFull: r.WhenFull == "drop",
+		IPv4Prefix: r.IPv4Prefix, IPv6Prefix: r.IPv6Prefix, Slip: r.Slip,
+	}}
+	for _, rule := range cfg.Allow {
+		policy.Allow = append(policy.Allow, admit.Rule(rule))
+	}
+	return policy
+}

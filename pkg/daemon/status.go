@@ -1,0 +1,51 @@
+package daemon
+
+import (
+	"cmp"
+	"net/netip"
+	"os"
+	"slices"
+
+	"github.com/shortstop-dns/shortstop/pkg/control"
+	"github.com/shortstop-dns/shortstop/pkg/internal/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/version"
+)
+
+// controls is the api.Daemon, kept out of Daemon's public methods.
+type controls struct{ *Daemon }
+
+func (c controls) Attach(device, mode string) (control.Interface, error) {
+	return c.xdp.attachNow(device, mode)
+}
+
+func (c controls) Detach(device string) ([]string, error) { return c.xdp.detachNow(device) }
+
+func (c controls) Status() control.Status {
+	sockets, front := c.server.Stats(), c.engine.Front.Stats()
+	denied, limited := c.gate.Stats()
+	kernel, limitedThere := c.xdp.status()
+	return control.Status{
+		Version: version.String(), PID: os.Getpid(), Started: c.started, Listen: c.Addrs(),
+		XDP: kernel,
+		Queries: control.QueryCounts{
+			UDP: sockets.UDPQueries, TCP: sockets.TCPQueries, Hits: front.Hits, Misses: front.Misses,
+			Limited: limited, Denied: denied, Prefetches: front.Prefetches, Stale: front.Stale,
+			Failures: front.Failures, Dropped: front.Dropped, Inflight: front.Inflight,
+		},
+		LimitedClients: sumByClient(slices.Concat(limitedThere, c.gate.Limited())),
+	}
+}
+
+func sumByClient(clients []admit.Client) (sums []control.LimitedClient) {
+	drops := map[netip.Prefix]uint64{}
+	for _, client := range clients {
+		drops[client.Prefix] += client.Drops
+	}
+	for prefix, n := range drops {
+		sums = append(sums, control.LimitedClient{Prefix: prefix, Drops: n})
+	}
+	slices.SortFunc(sums, func(a, b control.LimitedClient) int {
+		return cmp.Or(cmp.Compare(b.Drops, a.Drops), a.Prefix.Compare(b.Prefix))
+	})
+	return sums
+}

@@ -1,0 +1,270 @@
+package daemon
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net/netip"
+	"slices"
+	"sync"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/control"
+	"github.com/shortstop-dns/shortstop/pkg/internal/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/fastpath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/pindir"
+)
+
+const modeOff = "off"
+
+var (
+	errOff      = errors.New(`xdp.mode is "off" (change it, and restart)`)
+	errNoDevice = errors.New("no device is attached (run `shortstop attach IFACE`, or set xdp.interfaces)")
+)
+
+// xdp keeps the kernel's program on the devices that the config and the operator name.
+type xdp struct {
+	listen []netip.AddrPort
+	engine *engine.Engine
+	log    *slog.Logger
+
+	mu         sync.Mutex
+	cfg        *config.Config
+	configured []string         // the xdp.interfaces that were last acted on
+	path       *fastpath.Path   // nil until a device needs it
+	failed     map[string]error // why a configured device is served from userspace
+	unclaim    func()           // nil until the pin folder is claimed
+	running    bool
+}
+
+func newXDP(cfg *config.Config, listen []netip.AddrPort, e *engine.Engine, log *slog.Logger) *xdp {
+	return &xdp{listen: listen, engine: e, log: log, cfg: cfg, failed: map[string]error{}}
+}
+
+// start attaches to the configured devices. It fails only if the mode insists on them.
+func (x *xdp) start() error {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.running, x.configured = true, x.cfg.XDP.Interfaces
+	for _, device := range x.wanted() {
+		if _, err := x.attach(device, ""); err != nil && x.cfg.XDP.Mode != string(fastpath.Auto) {
+			return fmt.Errorf("%w; xdp.mode is %q, and only \"auto\" falls back to userspace", err, x.cfg.XDP.Mode)
+		} else if err != nil {
+			x.failed[device] = err
+			x.log.Warn("no XDP; answering from userspace", "device", device, "reason", err)
+		}
+	}
+	if len(x.wanted()) == 0 {
+		x.log.Info("no XDP; answering from userspace", "reason", x.whyInactive())
+	}
+	x.detachLeftovers()
+	x.claimPins()
+	return nil
+}
+
+func (x *xdp) wanted() []string {
+	if x.cfg.XDP.Mode == modeOff {
+		return nil
+	}
+	return x.configured
+}
+
+// detachLeftovers keeps an earlier daemon's program from answering out of a cache that no flush reaches.
+func (x *xdp) detachLeftovers() {
+	dir := x.cfg.XDP.PinDir
+	devices, err := pindir.IfUnclaimed(dir, func() ([]string, error) {
+		if x.path == nil {
+			return fastpath.DetachPinned(dir, "")
+		}
+		return x.path.DetachLeftovers()
+	})
+	if err != nil {
+		x.log.Warn("an earlier daemon's XDP program may answer until its xdp.linger ends", "cause", err)
+	}
+	for _, device := range devices {
+		x.log.Info("detached an earlier daemon's XDP program", "device", device)
+	}
+}
+
+func (x *xdp) claimPins() {
+	if x.unclaim == nil && slices.ContainsFunc(x.attachments(), func(a fastpath.Attachment) bool { return a.Pinned }) {
+		x.unclaim, _ = pindir.Claim(x.cfg.XDP.PinDir)
+	}
+}
+
+func (x *xdp) attachments() []fastpath.Attachment {
+	if x.path == nil {
+		return nil
+	}
+	return x.path.Attachments()
+}
+
+func (x *xdp) load() (err error) {
+	settings := &x.cfg.XDP
+	switch {
+	case !x.running:
+		return errors.New("the daemon is not running")
+	case settings.Mode == modeOff:
+		return errOff
+	case x.path != nil:
+		return nil
+	}
+	x.path, err = fastpath.Load(fastpath.Options{
+		Entries: settings.CacheEntries, Listen: x.listen, Policy: policyOf(x.cfg), EDNSSize: uint16(x.cfg.EDNSBufferSize),
+		PinDir: settings.PinDir, Linger: settings.Linger, Logger: x.log, OnRefresh: x.engine.Front.Prefetch,
+	})
+	if err == nil {
+		x.engine.Cache.SetMirror(x.path)
+	}
+	return err
+}
+
+// attach takes an empty mode for the config's.
+func (x *xdp) attach(device, mode string) (control.Interface, error) {
+	if err := x.load(); err != nil {
+		return control.Interface{}, err
+	}
+	attached, err := x.path.Attach(device, fastpath.Mode(cmp.Or(mode, x.cfg.XDP.Mode)))
+	if err != nil {
+		return control.Interface{}, err
+	}
+	delete(x.failed, device)
+	log := x.log.With("device", device, "mode", attached.Mode)
+	if attached.Reason != "" {
+		log = log.With("reason", attached.Reason)
+	}
+	log.Info("XDP attached")
+	for _, warning := range attached.Warnings {
+		x.log.Warn(warning, "device", device)
+	}
+	return describe(attached), nil
+}
+
+func (x *xdp) detach(device string) error {
+	if _, ok := x.failed[device]; ok {
+		delete(x.failed, device)
+		return nil
+	} else if x.path == nil {
+		return fmt.Errorf("detach from %s: not attached", device)
+	}
+	err := x.path.Detach(device)
+	if err == nil {
+		x.log.Info("XDP detached", "device", device)
+	}
+	return err
+}
+
+// attachNow is an operator's wish, so its failure is an error in any mode.
+func (x *xdp) attachNow(device, mode string) (control.Interface, error) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	defer x.claimPins()
+	return x.attach(device, mode)
+}
+
+// detachNow takes an empty name for all devices.
+func (x *xdp) detachNow(device string) (detached []string, err error) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if device != "" {
+		return []string{device}, x.detach(device)
+	}
+	clear(x.failed)
+	for _, a := range x.attachments() {
+		detached, err = append(detached, a.Device), errors.Join(err, x.detach(a.Device))
+	}
+	return detached, err
+}
+
+// configure puts cfg's access list, limit and EDNS size in force in the kernel.
+func (x *xdp) configure(cfg *config.Config) error {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if x.path != nil {
+		if err := x.path.Configure(policyOf(cfg), uint16(cfg.EDNSBufferSize)); err != nil {
+			return err
+		}
+	}
+	x.cfg = cfg
+	return nil
+}
+
+// follow acts on a change of xdp.interfaces, and retries the devices that
+// failed. What the operator has attached or detached by hand stays so.
+func (x *xdp) follow(devices []string) (warnings []string) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if !x.running {
+		return nil
+	}
+	before := x.wanted()
+	x.configured = devices
+	for _, device := range before {
+		if !slices.Contains(devices, device) {
+			_ = x.detach(device) // it may have been detached by hand
+		}
+	}
+	for _, device := range x.wanted() {
+		if slices.Contains(before, device) && x.failed[device] == nil {
+			continue
+		}
+		if _, err := x.attach(device, ""); err != nil {
+			x.failed[device] = err
+			warnings = append(warnings, fmt.Sprintf("xdp.interfaces: %s is served from userspace: %v", device, err))
+		}
+	}
+	x.claimPins()
+	return warnings
+}
+
+func (x *xdp) stop(linger bool) error {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.running = false
+	if x.unclaim != nil {
+		defer x.unclaim()
+	}
+	switch {
+	case x.path == nil:
+		return nil
+	case linger:
+		return x.path.Leave()
+	}
+	return x.path.Close()
+}
+
+func (x *xdp) status() (status control.XDPStatus, limited []admit.Client) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if x.path != nil {
+		s := x.path.Stats()
+		status = control.XDPStatus{Hits: s.Hits, Misses: s.Misses, Limited: s.Limited, Denied: s.Denied, Entries: s.Entries, Passed: s.Passed}
+		limited = x.path.Limited()
+	}
+	for _, a := range x.attachments() {
+		status.Interfaces = append(status.Interfaces, describe(a))
+	}
+	if status.Active = len(status.Interfaces) > 0; !status.Active {
+		status.Reason = x.whyInactive().Error()
+	}
+	for _, device := range slices.Sorted(maps.Keys(x.failed)) {
+		status.Interfaces = append(status.Interfaces, control.Interface{Name: device, Mode: "userspace", Reason: x.failed[device].Error()})
+	}
+	return status, limited
+}
+
+func (x *xdp) whyInactive() error {
+	if x.cfg.XDP.Mode == modeOff {
+		return errOff
+	} else if len(x.failed) == 0 {
+		return errNoDevice
+	}
+	return x.failed[slices.Min(slices.Collect(maps.Keys(x.failed)))]
+}
+
+func describe(a fastpath.Attachment) control.Interface {
+	return control.Interface{Name: a.Device, Mode: string(a.Mode), Reason: a.Reason, Warnings: a.Warnings, Pinned: a.Pinned}
+}

@@ -1,0 +1,24 @@
+// Package version says which release this program is.
+package version
+
+import "runtime/debug"
+
+const module = "github.com/shortstop-dns/shortstop"
+
+// release is for builds outside a checkout to set, with the linker's -X flag.
+var release string
+
+// String returns the version that the build recorded, or "devel".
+func String() string {
+	if release != "" {
+		return release
+	}
+	if info, ok := debug.ReadBuildInfo(); ok {
+		for _, m := range append(info.Deps, &info.Main) {
+			if m.Path == module && m.Version != "" && m.Version != "(devel)" {
+				return m.Version
+			}
+		}
+	}
+	return "devel"
+}
