@@ -3,11 +3,13 @@ package testenv
 import (
 	"encoding/json"
 	"fmt"
+	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
 	"syscall"
+	"time"
 )
 
 // nobody is the user and group of an unprivileged daemon.
@@ -94,8 +96,8 @@ func (d *Daemon) WriteFile(name, text string) error {
 	return os.WriteFile(filepath.Join(d.Dir, name), []byte(text), 0o644)
 }
 
-// Start runs the daemon and waits until it accepts TCP. If it ends first, the
-// error quotes its log.
+// Start runs the daemon and waits until it accepts TCP and serves its control
+// socket. If it ends first, the error quotes its log.
 func (d *Daemon) Start() error {
 	addr, err := d.readyAddr()
 	if err != nil {
@@ -112,7 +114,31 @@ func (d *Daemon) Start() error {
 	if d.Process, err = d.edge.Start(cmd); err != nil {
 		return err
 	}
-	return d.AwaitTCP(addr)
+	if err := d.AwaitTCP(addr); err != nil {
+		return err
+	}
+	return d.awaitControl()
+}
+
+// awaitControl waits for any reply on the control socket. The kernel accepts TCP
+// as soon as the daemon has bound, but this is served only once XDP is attached.
+func (d *Daemon) awaitControl() error {
+	if d.config["control_socket"] != d.ControlSocket {
+		return nil
+	}
+	return d.await("a reply on the control socket", func() bool {
+		conn, err := net.Dial("unix", d.ControlSocket)
+		if err != nil {
+			return false
+		}
+		defer conn.Close()
+		if conn.SetDeadline(time.Now().Add(Patience)) != nil {
+			return false
+		}
+		fmt.Fprint(conn, "OPTIONS * HTTP/1.0\r\n\r\n")
+		_, err = conn.Read(make([]byte, 1))
+		return err == nil
+	})
 }
 
 func (d *Daemon) readyAddr() (netip.AddrPort, error) {
