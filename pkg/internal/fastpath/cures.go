@@ -62,10 +62,10 @@ func attachCure(device netlink.Link, mode Mode, err error) string {
 		return "see `dmesg`"
 	case device.Type() == "vlan" || device.Type() == "bond" || device.Type() == "bridge":
 		return fmt.Sprintf("for native mode, attach to the devices under this %s", device.Type())
+	case errors.Is(err, unix.EOPNOTSUPP), errors.Is(err, ebpf.ErrNotSupported):
+		return fmt.Sprintf("its driver has no XDP, or none with this MTU or these offloads; see `ethtool -k %s`", attrs.Name)
 	case attrs.MTU > onePageMTU:
 		return fmt.Sprintf("an MTU of %d is too large for most drivers; try `ip link set %s mtu 1500`", attrs.MTU, attrs.Name)
-	case errors.Is(err, unix.EOPNOTSUPP), errors.Is(err, ebpf.ErrNotSupported):
-		return fmt.Sprintf("its driver has no XDP, or none with these offloads; see `ethtool -k %s`", attrs.Name)
 	}
 	return fmt.Sprintf("the driver may need spare queues (halve them with `ethtool -L %s`) or LRO off; see `dmesg`", attrs.Name)
 }

@@ -14,10 +14,14 @@ const (
 	placeBits = bpfLayoutPLACE_BITS
 	placeMask = 1<<placeBits - 1
 
-	// ghostsPerSlot lets a name be remembered until its second offer even when
+	// ghostSetsPerSlot lets a name be remembered until its second offer even when
 	// most offers are of names that never come again.
-	ghostsPerSlot = 8
+	ghostSetsPerSlot = 3
 )
+
+// A ghostSet holds the fingerprints of keys that were turned away, newest first.
+// With room for one only, two names asked in turn would keep each other out.
+type ghostSet [4]uint16
 
 // A shard is the part of a store under one lock.
 //
@@ -30,7 +34,7 @@ type shard struct {
 	mu     sync.Mutex
 	closed bool
 	pools  [len(classes{})]pool
-	ghosts []uint16 // fingerprints of the keys that were turned away
+	ghosts []ghostSet
 	draft  draft
 }
 
@@ -67,7 +71,7 @@ func (sh *shard) init(s *store, sizes classes, index int) {
 		sh.pools[i] = pool{class: c, first: index * c.perShard, freed: make([]place, 0, c.perShard)}
 		slots += c.perShard
 	}
-	sh.ghosts = make([]uint16, slots*ghostsPerSlot)
+	sh.ghosts = make([]ghostSet, slots*ghostSetsPerSlot)
 }
 
 // poolOf returns the pool of the class that a place lies in.
@@ -145,10 +149,13 @@ func (sh *shard) find(key wire.Key, hash uint64) (place, bool) {
 
 // offeredBefore also remembers this offer.
 func (sh *shard) offeredBefore(hash uint64) bool {
-	ghost, fingerprint := &sh.ghosts[hashBelow(hash<<32, len(sh.ghosts))], uint16(hash>>32)|1
-	seen := *ghost == fingerprint
-	*ghost = fingerprint
-	return seen
+	ghosts, fingerprint := sh.ghosts[hashBelow(hash<<32, len(sh.ghosts))][:], uint16(hash>>32)|1
+	if slices.Contains(ghosts, fingerprint) {
+		return true
+	}
+	copy(ghosts[1:], ghosts)
+	ghosts[0] = fingerprint
+	return false
 }
 
 // insert stores the draft, and evicts what it must.
