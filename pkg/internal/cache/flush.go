@@ -21,6 +21,12 @@ func (s Scope) Has(name wire.Name) bool {
 	return name == s.Name || s.Subtree && name.Within(s.Name)
 }
 
+// hasLink also counts a wildcard that could answer for a name in the scope.
+func (s Scope) hasLink(key wire.Key) bool {
+	name := key.Name()
+	return s.Has(name) || kindOf(key) == Wildcard && s.Name.Below(name.Parent())
+}
+
 // Flush forgets all that is known of the names in scope, and every answer whose
 // chain passes through one. It returns the number of entries that went.
 //
@@ -36,7 +42,7 @@ func (c *Cache) Flush(scope Scope, alongside func()) (removed int) {
 			s.clear()
 		}
 		for hash, e := range s.all {
-			if !isPacked(e.key()) && scope.Has(e.key().Name()) {
+			if !isPacked(e.key()) && scope.hasLink(e.key()) {
 				s.remove(hash, e)
 				removed++
 			}

@@ -15,7 +15,11 @@ const (
 	Hint            // fit for our own look-ups alone: unvalidated addresses, the DS of a referral
 	Delegation      // NS and glue of a zone cut; without records, a name that is no cut
 	Failure         // why a look-up failed lately, with the data if that was bogus
+	Wildcard        // the latest answer that a wildcard gave, with its proof, under the wildcard's name
 )
+
+// persists reports whether entries of the kind are worth keeping on disk.
+func (k Kind) persists() bool { return k != Failure && k != Wildcard }
 
 // Rank orders data by its source (RFC 2181 §5.4.1). The values are stored on disk.
 type Rank byte
@@ -67,7 +71,7 @@ func (c *Cache) PutLink(epoch Epoch, kind Kind, name wire.Name, typ wire.Type, l
 		}
 	}
 	s.put(hash, key, (*buf)[len(key):])
-	if journal := c.journal.Load(); journal != nil && kind != Failure {
+	if journal := c.journal.Load(); journal != nil && kind.persists() {
 		(*journal).Append(name, *buf)
 	}
 }

@@ -11,7 +11,7 @@ import (
 // value. Of a packed answer only the key is kept. It is packed anew from the
 // links, so that it agrees with the scripts and zones of the day.
 
-// Records yields a record of every entry but the failures, the links first.
+// Records yields a record of every entry that persists, the links first.
 // The bytes are valid until the next is yielded.
 func (c *Cache) Records(yield func(name wire.Name, record []byte) bool) {
 	for _, packed := range [...]bool{false, true} {
@@ -36,7 +36,7 @@ func (s *shard) copyEntries(packed bool) (copies []byte) {
 	s.Lock()
 	defer s.Unlock()
 	for _, e := range s.all {
-		if isPacked(e.key()) == packed && kindOf(e.key()) != Failure {
+		if isPacked(e.key()) == packed && kindOf(e.key()).persists() {
 			copies = append(copies, e...)
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -26,6 +27,7 @@ type candidates struct {
 	lookups       []wire.Question // in the order in which they are to be made
 	failedLookups []wire.Name
 	lookupErr     error
+	unsettled     []wire.Name  // servers that may have other addresses than those tried
 	spares        []wire.RRset // the child's own servers
 }
 
@@ -43,14 +45,11 @@ func (w *walk) enlist(c *candidates, sets []wire.RRset) {
 	}
 	hosts, glue := sets[0].Targets(), sets[1:]
 	rand.Shuffle(len(hosts), func(i, j int) { hosts[i], hosts[j] = hosts[j], hosts[i] })
+	hosts = hosts[:min(len(hosts), maxAddresses)]
+	c.unsettled = hosts
 	var unknown, known []wire.Name
-	for _, host := range hosts[:min(len(hosts), maxAddresses)] {
-		var addrs []netip.Addr
-		for i := range glue {
-			if glue[i].Name == host {
-				addrs = append(addrs, glue[i].Addrs()...)
-			}
-		}
+	for _, host := range hosts {
+		addrs := glueFor(host, glue)
 		if addrs == nil {
 			addrs = w.task.KnownAddresses(host)
 		}
@@ -73,6 +72,29 @@ func (w *walk) enlist(c *candidates, sets []wire.RRset) {
 	}
 }
 
+func glueFor(host wire.Name, sets []wire.RRset) (addrs []netip.Addr) {
+	for i := range sets {
+		if sets[i].Name == host && sets[i].Type != wire.TypeNS {
+			addrs = append(addrs, sets[i].Addrs()...)
+		}
+	}
+	return addrs
+}
+
+// addSecondOpinions adds whatever else is cached of the servers' addresses. A
+// server's own zone and that zone's parent may disagree, and either may be right.
+func (w *walk) addSecondOpinions(c *candidates) {
+	for _, host := range c.unsettled {
+		w.add(c, w.task.KnownAddresses(host))
+		for name := range host.Ancestry() {
+			if cut, ok := w.Cache.Link(cache.Delegation, name, wire.TypeNS); ok && wire.Now() < cut.Expires {
+				w.add(c, glueFor(host, cut.Answer))
+			}
+		}
+	}
+	c.unsettled = nil
+}
+
 func (w *walk) add(c *candidates, addrs []netip.Addr) {
 	for _, addr := range addrs {
 		server := netip.AddrPortFrom(addr, dnsPort)
@@ -91,15 +113,15 @@ func (it *Iterator) mayAsk(addr netip.Addr) bool {
 }
 
 func (c *candidates) canWiden() bool {
-	return len(c.lookups) > 0 && len(c.failedLookups) < maxFailedLookups || c.spares != nil
+	return len(c.lookups) > 0 && len(c.failedLookups) < maxFailedLookups || c.spares != nil || c.unsettled != nil
 }
 
 // widen takes one step towards more addresses.
 func (w *walk) widen(ctx context.Context, c *candidates) {
 	if len(c.lookups) == 0 || len(c.failedLookups) >= maxFailedLookups {
-		spares := c.spares
+		w.addSecondOpinions(c)
+		w.enlist(c, c.spares)
 		c.spares = nil
-		w.enlist(c, spares)
 		return
 	}
 	q := c.lookups[0]

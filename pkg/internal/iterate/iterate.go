@@ -54,7 +54,8 @@ type Iterator struct {
 	Options
 	priming priming
 	lame    lameServers
-	waiting zoneLoad
+
+	waiting, waitingOnFailed zoneLoad
 }
 
 // New returns an Iterator. Its background work ends with ctx.

@@ -40,7 +40,7 @@ type attempt struct {
 	addr    netip.AddrPort
 	flags   wire.Flags
 	patient bool
-	failing bool // all of the zone's servers have failed lately
+	failing bool // all of the zone's servers had failed before this question came
 	again   bool
 }
 
@@ -93,7 +93,7 @@ func (p *poll) next(ctx context.Context) (attempt, bool) {
 			continue
 		}
 		isLast := len(p.ready)+len(p.wereLame)+len(p.recursive)+len(p.silent) == 0 && !p.canWiden()
-		return attempt{addr: addr, patient: p.insist && isLast, failing: state == upstream.Failing}, true
+		return attempt{addr: addr, patient: p.insist && isLast, failing: state == upstream.Failing && p.attempts == 0}, true
 	}
 	return attempt{}, false
 }
@@ -106,7 +106,7 @@ func (p *poll) lastResort() (next attempt, ok bool) {
 		next.addr, next.flags, p.recursive = p.recursive[0], wire.RD, p.recursive[1:]
 	case len(p.silent) > 0 && p.insist:
 		next.addr, p.silent = p.silent[0], p.silent[1:]
-		next.again, next.failing, next.patient = true, true, len(p.silent) == 0
+		next.again, next.patient = true, len(p.silent) == 0
 	default:
 		return next, false
 	}
@@ -145,14 +145,16 @@ func (p *poll) try(ctx context.Context, next attempt) error {
 }
 
 func (p *poll) exchange(ctx context.Context, next attempt) (*wire.Message, error) {
-	limit := p.walk.MaxPerZone
-	if next.failing {
-		limit = min(limit, maxWaitingOnFailed)
-	}
-	if err := p.walk.waiting.enter(p.zone, limit); err != nil {
+	if err := p.walk.waiting.enter(p.zone, p.walk.MaxPerZone); err != nil {
 		return nil, err
 	}
 	defer p.walk.waiting.leave(p.zone)
+	if next.failing {
+		if err := p.walk.waitingOnFailed.enter(p.zone, maxWaitingOnFailed); err != nil {
+			return nil, err
+		}
+		defer p.walk.waitingOnFailed.leave(p.zone)
+	}
 	request := upstream.Request{Question: p.question, Flags: next.flags, Patient: next.patient}
 	return p.walk.Transport.Exchange(ctx, upstream.Server{Addr: next.addr}, request)
 }

@@ -10,7 +10,7 @@ import (
 
 // maxWaitingOnFailed is how many queries at once go to a zone whose servers have
 // all failed: enough to see them return, and too few to burden them (RFC 9520 §3.2).
-const maxWaitingOnFailed = 32
+const maxWaitingOnFailed = 64
 
 // ErrBusy marks a failure that says nothing about the name: too many queries
 // were waiting for its zone.

@@ -185,11 +185,7 @@ func (f *fetch) keep(step *scrub.Step, rank cache.Rank) {
 		// Even a link that may not be reused must displace an older one, or that would serve as stale.
 		r.Cache.PutLink(f.epoch, kind, step.Name, filedUnder(f.Type, &step.Link), &step.Link, rank)
 	}
-	soa := wire.FindType(step.Authority, wire.TypeSOA)
-	if r.Denials == nil || kind != cache.Data || step.Status != wire.Secure || soa == nil || f.up.byRule || !soa.Name.Within(f.up.Zone) {
-		return
-	}
-	if r.Denials.Add(soa.Name, &step.Link); r.Cache.Epoch() != f.epoch {
-		r.Denials.Forget(func(zone wire.Name) bool { return zone == soa.Name })
+	if kind == cache.Data {
+		f.keepProofs(step)
 	}
 }

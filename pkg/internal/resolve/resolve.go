@@ -43,9 +43,10 @@ type Options struct {
 // A Resolver is safe for concurrent use.
 type Resolver struct {
 	Options
-	ctx       context.Context
-	flights   flights
-	refreshes atomic.Int64
+	ctx          context.Context
+	flights      flights
+	refreshes    atomic.Int64
+	hasWildcards atomic.Bool // spares most misses the search for one
 }
 
 // New returns a Resolver. Refreshes that outlive their clients end with ctx.
@@ -98,33 +99,4 @@ func (t *Task) Refetch(ctx context.Context, q wire.Question, up *Upstream) error
 		return link.Note
 	}
 	return err
-}
-
-// synthesise denies q from cached NSEC or NSEC3 records (RFC 8198).
-func (t *Task) synthesise(ctx context.Context, q wire.Question, up *Upstream, now wire.Time) (wire.Link, bool) {
-	r := t.resolver
-	if r.Denials == nil || t.CheckingDisabled || !up.Validate || up.byRule {
-		return wire.Link{}, false
-	}
-	anchor, _, anchored := r.Validator.Anchor(q.Home())
-	if _, _, exempt := wire.LongestMatch(r.NoSynthesis, q.Name); exempt || !anchored {
-		return wire.Link{}, false
-	}
-	// What a zone further up says doesn't reach below a route, an anchor or a cut.
-	floor := longest(up.Zone, anchor)
-	if cut, ok := r.Iterator.Below(floor, q.Home(), now); ok {
-		floor = cut.Zone()
-	}
-	link, ok := r.Denials.Deny(q, floor, now, &t.budget)
-	if tr := trace.From(ctx); tr != nil && ok {
-		tr.Notef(trace.Cache, "%s is denied by cached NSEC records", q)
-	}
-	return link, ok
-}
-
-func longest(a, b wire.Name) wire.Name {
-	if len(a) > len(b) {
-		return a
-	}
-	return b
 }

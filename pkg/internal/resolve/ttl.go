@@ -9,6 +9,10 @@ type TTLPolicy struct {
 	Default uint32
 }
 
+// maxFloorWithoutSOA limits min_ttl for a denial that carries no TTL. Two caches
+// that ask each other could keep such a one alive for good (RFC 2308 §5).
+const maxFloorWithoutSOA = 5
+
 // apply settles the TTLs of a link and its end, which may only come sooner than link.Expires.
 func (p TTLPolicy) apply(link *wire.Link, forwarded bool) {
 	limit := uint32(min(max(link.Expires-link.Born, 0), wire.Time(p.Max)))
@@ -23,9 +27,9 @@ func (p TTLPolicy) apply(link *wire.Link, forwarded bool) {
 		}
 		life = min(life, max(ttl, p.floor(set, link.Born)))
 	}
-	if len(link.Answer)+len(link.Authority) == 0 { // it has no TTL, so it is not cached (RFC 2308 §5)
-		if life = 0; forwarded {
-			life = min(limit, p.Default)
+	if len(link.Answer)+len(link.Authority) == 0 {
+		if life = min(limit, p.Min, maxFloorWithoutSOA); forwarded {
+			life = max(life, min(limit, p.Default))
 		}
 	}
 	for set := range link.Sets {
