@@ -1,7 +1,9 @@
 package cli
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -29,18 +31,15 @@ type runFlags struct{ listen, xdp, forward []string }
 
 func (a *app) runCommand() *cobra.Command {
 	var flags runFlags
-	cmd := &cobra.Command{
-		Use:   "run",
-		Short: "Run the resolver in the foreground",
-		Long: `Run the resolver in the foreground.
+	cmd := a.command(spec{
+		use: "run",
+		help: `Run the resolver in the foreground
 
 SIGHUP reloads the config. SIGINT detaches the XDP program and exits. SIGTERM
 exits and leaves the kernel answering from its cache for xdp.linger.`,
-		Example: `  shortstop run --listen 127.0.0.1:5353
-  shortstop run --xdp eth0 --forward tls://192.0.2.53`,
-		Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error { return a.run(cmd.Context(), flags) },
-	}
+		example: "run --listen 127.0.0.1:5353\nrun --xdp eth0 --forward 192.0.2.53",
+		run:     func(ctx context.Context, _ []string) error { return a.run(ctx, flags) },
+	})
 	cmd.Flags().StringSliceVar(&flags.listen, "listen", nil, "listen on `ADDR` in place of the config's addresses (repeatable)")
 	cmd.Flags().StringSliceVar(&flags.xdp, "xdp", nil, "attach to `IFACE`, and listen on its addresses if none is configured (repeatable)")
 	cmd.Flags().StringSliceVar(&flags.forward, "forward", nil, "forward to `SERVER` in place of iterating from the root (repeatable)")
@@ -165,10 +164,8 @@ func parseListen(text string, port uint16) (netip.AddrPort, error) {
 // addressesOf leaves out link-local addresses, which every device has and no client is given.
 func addressesOf(device string) (addrs []netip.Addr, err error) {
 	nic, err := net.InterfaceByName(device)
-	if opErr, ok := err.(*net.OpError); ok { //nolint:errorlint // only the outer layer is noise
-		return nil, opErr.Err
-	} else if err != nil {
-		return nil, err
+	if err != nil {
+		return nil, cmp.Or(errors.Unwrap(err), err) // without "route ip+net"
 	}
 	assigned, err := nic.Addrs()
 	for _, one := range assigned {

@@ -1,5 +1,7 @@
 package control
 
+import "fmt"
+
 // A Record is a resource record. Its fields are in presentation form, so bytes
 // that can't be printed are escaped.
 type Record struct {
@@ -10,12 +12,18 @@ type Record struct {
 	Data  string `json:"data"`
 }
 
+// String gives the record's line in a zone file.
+func (r Record) String() string {
+	return fmt.Sprintf("%s\t%d\t%s\t%s\t%s", r.Name, r.TTL, r.Class, r.Type, r.Data)
+}
+
 // A Query is a question for the resolver.
 type Query struct {
 	Name             string `json:"name"`
 	Type             string `json:"type,omitempty"` // empty for A
 	Trace            bool   `json:"trace,omitempty"`
 	Search           bool   `json:"search,omitempty"`            // try the name under the search list's suffixes too
+	DNSSEC           bool   `json:"dnssec,omitempty"`            // include signatures and proofs
 	CheckingDisabled bool   `json:"checking_disabled,omitempty"` // take data that fails validation
 }
 

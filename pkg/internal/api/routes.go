@@ -4,8 +4,10 @@ import "net/http"
 
 // Limits on a request's body.
 const (
-	noBody   = 0
-	jsonBody = 1 << 20
+	noBody      = 0
+	smallBody   = 1 << 20
+	zoneBody    = 256 << 20
+	archiveBody = 4 << 30
 )
 
 // A route is one operation under /api/v1. Its handler returns a download, a
@@ -20,7 +22,32 @@ type route struct {
 var routes = []route{
 	{http.MethodGet, "/status", (*service).status, noBody, true},
 	{http.MethodPost, "/reload", (*service).reload, noBody, true},
-	{http.MethodPut, "/interfaces/{device}", (*service).attach, jsonBody, true},
+	{http.MethodPut, "/interfaces/{device}", (*service).attach, smallBody, true},
 	{http.MethodDelete, "/interfaces/{device}", (*service).detach, noBody, true},
 	{http.MethodDelete, "/interfaces", (*service).detach, noBody, true},
+	{http.MethodPost, "/query", (*service).query, smallBody, false},
+
+	{http.MethodGet, "/cache/entries", (*service).lookupCache, noBody, false},
+	{http.MethodPost, "/cache/flush", (*service).flushCache, smallBody, false},
+	{http.MethodGet, "/cache/dump", (*service).dumpCache, noBody, false},
+	{http.MethodPost, "/cache/dump", (*service).loadCache, archiveBody, false},
+	{http.MethodPut, "/cache/size", (*service).resizeCache, smallBody, true},
+
+	{http.MethodGet, "/scripts", (*service).listScripts, noBody, false},
+	{http.MethodGet, "/scripts/{name}", (*service).getScript, noBody, false},
+	{http.MethodPut, "/scripts/{name}", (*service).setScript, smallBody, false},
+	{http.MethodDelete, "/scripts/{name}", (*service).deleteScript, noBody, false},
+	{http.MethodPost, "/script-test", (*service).testScript, smallBody, false},
+
+	{http.MethodGet, "/zones", (*service).listZones, noBody, false},
+	{http.MethodPost, "/zones", (*service).addZone, smallBody, false},
+	{http.MethodGet, "/zones/{name}", (*service).exportZone, noBody, false},
+	{http.MethodPut, "/zones/{name}", (*service).importZone, zoneBody, false},
+	{http.MethodDelete, "/zones/{name}", (*service).deleteZone, noBody, false},
+	{http.MethodGet, "/zones/{name}/records", (*service).listRecords, noBody, false},
+	{http.MethodPost, "/zones/{name}/records", (*service).addRecords, smallBody, false},
+	{http.MethodDelete, "/zones/{name}/records", (*service).deleteRecords, noBody, false},
+
+	{http.MethodGet, "/backup", (*service).backup, noBody, false},
+	{http.MethodPut, "/backup", (*service).restore, archiveBody, false},
 }

@@ -1,0 +1,195 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"log/slog"
+	"net"
+	"regexp"
+	"syscall"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/control"
+	"github.com/shortstop-dns/shortstop/pkg/internal/api"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/fastpath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/pindir"
+	"github.com/shortstop-dns/shortstop/pkg/internal/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
+)
+
+// systemSocket is the default control socket of a daemon that root has started.
+const systemSocket = "/run/shortstop/control.sock"
+
+var errNoDaemon = errors.New("no daemon is running")
+
+// A need says what a command takes from the state folder when no daemon runs.
+type need struct {
+	access  engine.Access
+	cache   bool // cache.db
+	changes bool // answers may change
+}
+
+var (
+	readsData    = need{access: engine.Peek}
+	holdsData    = need{access: engine.Edit}
+	changesData  = need{access: engine.Edit, changes: true}
+	readsCache   = need{access: engine.Edit, cache: true}
+	changesCache = need{access: engine.Edit, cache: true, changes: true}
+)
+
+func (a *app) loadConfig() (*config.Config, error) {
+	path, err := config.Find(a.configFlag)
+	if err != nil {
+		return nil, err
+	}
+	return config.Load(path)
+}
+
+// findDaemon returns a client of the running daemon. If there is none, it
+// returns errNoDaemon and the config.
+func (a *app) findDaemon() (*control.Client, *config.Config, error) {
+	path, err := config.Find(a.configFlag)
+	if err != nil {
+		return nil, nil, err
+	}
+	cfg, err := config.Load(path)
+	if err != nil {
+		// The daemon runs on with its old config, and a mistake in the new one must not cut it off.
+		if salvaged := salvageSocket(path); salvaged != nil {
+			if client, dialErr := dial(salvaged); dialErr == nil {
+				a.warn(path + " does not load; see `shortstop config check`")
+				return client, nil, nil
+			}
+		}
+		return nil, nil, err
+	}
+	client, err := dial(cfg)
+	return client, cfg, err
+}
+
+var socketSetting = regexp.MustCompile(`(?m)^(?:[^/\n]|/[^/*\n])*?("control_socket"\s*:\s*"(?:[^"\\]|\\.)*")`)
+
+// salvageSocket returns the defaults with the control_socket of a file that does not load, or nil.
+func salvageSocket(path string) *config.Config {
+	text, err := textfile.Read(path)
+	if err != nil {
+		return nil
+	}
+	match := socketSetting.FindSubmatch(text)
+	if match == nil {
+		return config.Default()
+	}
+	cfg, _ := config.Parse(fmt.Appendf(nil, "{%s}", match[1]), path)
+	return cfg
+}
+
+// dial lets a user who has chosen no places of their own reach the system's daemon too.
+func dial(cfg *config.Config) (*control.Client, error) {
+	client, err := dialSocket(cfg.ControlSocket)
+	if errors.Is(err, errNoDaemon) && cfg.StateDirIsDefault() && cfg.ControlSocket == config.Default().ControlSocket {
+		if system, systemErr := dialSocket(systemSocket); !errors.Is(systemErr, errNoDaemon) {
+			return system, systemErr
+		}
+	}
+	return client, err
+}
+
+func dialSocket(path string) (*control.Client, error) {
+	conn, err := net.Dial("unix", path)
+	switch {
+	case err == nil:
+		return control.NewClient(path), conn.Close()
+	case errors.Is(err, fs.ErrPermission):
+		return nil, fmt.Errorf("control socket %s: %w (run as root, or as a member of its group)", path, fs.ErrPermission)
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, syscall.ENOTDIR), errors.Is(err, syscall.EINVAL):
+		return nil, fmt.Errorf("%w at %s (start one with `shortstop run`, or give the --config that it runs with)", errNoDaemon, path)
+	}
+	return nil, err
+}
+
+// askDaemon makes a call that only a running daemon can answer.
+func askDaemon[T any](a *app, call func(*control.Client) (T, error)) (result T, err error) {
+	client, _, err := a.findDaemon()
+	if err != nil {
+		return result, err
+	}
+	return call(client)
+}
+
+// ask makes a call of the daemon or, if none runs, of an engine of our own.
+func ask[T any](a *app, n need, call func(*control.Client) (T, error)) (result T, err error) {
+	err = a.do(n, func(client *control.Client) (err error) {
+		result, err = call(client)
+		return err
+	})
+	return result, err
+}
+
+// do is ask for a call without a result.
+func (a *app) do(n need, call func(*control.Client) error) error {
+	client, cfg, err := a.findDaemon()
+	if errors.Is(err, errNoDaemon) {
+		return a.doAlone(cfg, n, call)
+	} else if err != nil {
+		return err
+	}
+	return call(client)
+}
+
+func (a *app) doAlone(cfg *config.Config, n need, call func(*control.Client) error) error {
+	if n.cache && !cfg.Cache.Persist {
+		return fmt.Errorf("%w, and cache.persist is off, so there is no cache", errNoDaemon)
+	}
+	cfg.Cache.Persist = n.cache
+	e, err := engine.New(cfg, engine.Options{Access: n.access, Logger: a.aloneLogger()})
+	if errors.Is(err, store.ErrLocked) {
+		return fmt.Errorf("%w, but no daemon answers at %s (give the --config that it runs with, or try again)", err, cfg.ControlSocket)
+	} else if err != nil {
+		return err
+	}
+	<-e.Warm()
+	client, stop := api.InProcess(e)
+	err = call(client)
+	stop()
+	if err := errors.Join(err, e.Close()); err != nil || !n.changes {
+		return err
+	}
+	return a.endLingering(cfg)
+}
+
+// endLingering detaches what a stopped daemon has left answering, since no change can reach its cache.
+func (a *app) endLingering(cfg *config.Config) error {
+	dir := cfg.XDP.PinDir
+	devices, err := pindir.IfUnclaimed(dir, func() ([]string, error) { return fastpath.DetachPinned(dir, "") })
+	for _, device := range devices {
+		a.tell("detached from %s, where the kernel still gave the old answers", device)
+	}
+	return err
+}
+
+// aloneLogger shows the warnings of an engine of our own, without a log's times.
+func (a *app) aloneLogger() *slog.Logger {
+	return slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{
+		Level: slog.LevelWarn,
+		ReplaceAttr: func(_ []string, attr slog.Attr) slog.Attr {
+			if attr.Key == slog.TimeKey {
+				return slog.Attr{}
+			}
+			return attr
+		},
+	}))
+}
+
+// send is ask for a call that takes the content of a file.
+func send[T any](a *app, n need, path string, call func(*control.Client, io.Reader) (T, error)) (T, error) {
+	return ask(a, n, func(client *control.Client) (result T, err error) {
+		err = a.readFile(path, func(content io.Reader) (err error) {
+			result, err = call(client, content)
+			return err
+		})
+		return result, err
+	})
+}

@@ -1,0 +1,95 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/control"
+)
+
+func (a *app) statusCommand() *cobra.Command {
+	return a.command(spec{
+		use:     "status",
+		help:    "Show listeners, XDP modes, hit rates and limited clients",
+		example: "status\nstatus --json",
+		json:    true,
+		run: func(ctx context.Context, _ []string) error {
+			status, err := askDaemon(a, func(c *control.Client) (control.Status, error) { return c.Status(ctx) })
+			if err != nil {
+				return err
+			}
+			return a.show(status, func(w io.Writer) { printStatus(w, &status) })
+		},
+	})
+}
+
+func printStatus(w io.Writer, s *control.Status) {
+	fmt.Fprintf(w, "shortstop %s, process %d, up %s\n\n", s.Version, s.PID, time.Since(s.Started).Round(time.Second))
+	addrs := make([]string, len(s.Listen))
+	for i, addr := range s.Listen {
+		addrs[i] = addr.String()
+	}
+	fmt.Fprintf(w, "Listening\t%s\n", strings.Join(addrs, ", "))
+	printXDP(w, &s.XDP)
+	q := &s.Queries
+	fmt.Fprintf(w, "Daemon\t%s\n", rates(q.Hits, q.Misses, q.Limited, q.Denied))
+	fmt.Fprintf(w, "\t%d failed, %d stale, %d prefetched, %d dropped, %d under way\n", q.Failures, q.Stale, q.Prefetches, q.Dropped, q.Inflight)
+	fmt.Fprintf(w, "Cache\t%s\n", describeCache(s.Cache))
+	const shown = 10
+	for i, client := range s.LimitedClients[:min(len(s.LimitedClients), shown)] {
+		fmt.Fprintf(w, "%s\t%s: %d dropped\n", choose(i == 0, "Limited", ""), client.Prefix, client.Drops)
+	}
+	if more := len(s.LimitedClients) - shown; more > 0 {
+		fmt.Fprintf(w, "\tand %d more (see --json)\n", more)
+	}
+}
+
+func printXDP(w io.Writer, x *control.XDPStatus) {
+	if len(x.Interfaces) == 0 {
+		fmt.Fprintf(w, "XDP\tnone, userspace only: %s\n", x.Reason)
+	}
+	for i, device := range x.Interfaces {
+		fmt.Fprintf(w, "%s\t%s: %s\n", choose(i == 0, "XDP", ""), device.Name, describeMode(device))
+		for _, warning := range device.Warnings {
+			fmt.Fprintf(w, "\t  warning: %s\n", warning)
+		}
+	}
+	if !x.Active {
+		return
+	}
+	fmt.Fprintf(w, "Kernel\t%s; holds %s\n", rates(x.Hits, x.Misses, x.Limited, x.Denied), counted(x.Entries, "answer", "answers"))
+	var passed []string
+	for _, reason := range slices.Sorted(maps.Keys(x.Passed)) {
+		if n := x.Passed[reason]; n > 0 {
+			passed = append(passed, fmt.Sprintf("%d %s", n, strings.ReplaceAll(reason, "_", " ")))
+		}
+	}
+	if passed != nil {
+		fmt.Fprintf(w, "\tpassed up: %s\n", strings.Join(passed, ", "))
+	}
+}
+
+func describeMode(device control.Interface) string {
+	return device.Mode + " mode" + choose(device.Reason == "", "", ": "+device.Reason)
+}
+
+func rates(hits, misses, limited, denied uint64) string {
+	share := ""
+	if hits+misses > 0 {
+		share = fmt.Sprintf(" (%.1f%%)", 100*float64(hits)/float64(hits+misses))
+	}
+	return fmt.Sprintf("%d hits%s, %d misses, %d limited, %d denied", hits, share, misses, limited, denied)
+}
+
+func describeCache(c control.CacheStatus) string {
+	return fmt.Sprintf("%s, %.1fMiB of %s%s", counted(c.Entries, "entry", "entries"),
+		float64(c.Bytes)/(1<<20), config.Size(c.Size), choose(c.Warm, "", ", still loading from disk"))
+}

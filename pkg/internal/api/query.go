@@ -1,0 +1,66 @@
+package api
+
+import (
+	"context"
+	"net/http"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/shortstop-dns/shortstop/pkg/control"
+	"github.com/shortstop-dns/shortstop/pkg/internal/trace"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+func (s *service) query(r *http.Request) (any, error) {
+	query, err := decode[control.Query](r)
+	if err != nil {
+		return nil, err
+	}
+	q, err := parseQuestion(query.Name, query.Type)
+	if err != nil {
+		return nil, err
+	}
+	ctx, start := r.Context(), time.Now()
+	if query.Trace {
+		ctx, _ = trace.Start(ctx)
+	}
+	answer := s.answer(ctx, q, query)
+	if query.Search && !dns.IsFqdn(query.Name) && answer.Rcode == wire.NXDomain.String() {
+		if found, ok := s.search(ctx, q, query); ok {
+			answer = found
+		}
+	}
+	answer.Millis = millis(time.Since(start))
+	if query.Trace {
+		for _, step := range trace.From(ctx).Steps() {
+			answer.Trace = append(answer.Trace, control.Step{Kind: string(step.Kind), Depth: step.Depth, Text: Printable(step.Text), Millis: millis(step.Took)})
+		}
+	}
+	return answer, nil
+}
+
+// search does what a stub resolver does with a name that does not exist as it
+// is. The routes themselves search only for names with fewer than ndots dots.
+func (s *service) search(ctx context.Context, q wire.Question, query control.Query) (control.Answer, bool) {
+	for _, suffix := range s.engine.SearchList() {
+		name, fits := q.Name.Rebase(wire.Root, suffix)
+		if !fits {
+			continue
+		}
+		if answer := s.answer(ctx, wire.Ask(name, q.Type), query); answer.Rcode != wire.NXDomain.String() {
+			return answer, true
+		}
+	}
+	return control.Answer{}, false
+}
+
+func (s *service) answer(ctx context.Context, q wire.Question, query control.Query) control.Answer {
+	msg, status := s.engine.Lookup(ctx, q.Name, q.Type, query.CheckingDisabled)
+	return control.Answer{
+		Name: q.Name.String(), Type: q.Type.String(), Rcode: msg.Rcode.String(), DNSSEC: status.String(),
+		Answer:    recordsOf(RRs(msg.Answer, q.Type, query.DNSSEC)),
+		Authority: recordsOf(RRs(msg.Authority, q.Type, query.DNSSEC)),
+		Cause:     causeOf(msg.Cause),
+	}
+}

@@ -1,0 +1,32 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/upstream"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// Check is CheckFiles, and also reports what would keep the upstream groups from
+// opening: their certificates, or a server that is ourselves. It sends nothing.
+func Check(cfg *config.Config) error {
+	client, err := upstream.New(upstream.Options{IPv4: true, IPv6: true, Timeout: cfg.Timeout})
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	e := Engine{opts: Options{Own: ListeningOn(cfg.Listen)}}
+	read, _ := readFiles(cfg) // CheckFiles reports these
+	errs := []error{CheckFiles(cfg), e.dropOwnResolvers(cfg, read)}
+	findNone := func(context.Context, string) ([]netip.Addr, error) { return nil, errors.ErrUnsupported }
+	for _, g := range groupsOf(cfg, read) {
+		errs = append(errs, prefixed(g.label, g.open(client, findNone, e.opts.Own, cfg.DNSSEC)))
+	}
+	return errors.Join(errs...)
+}
+
+// SearchList returns the suffixes in force, which must not be changed.
+func (e *Engine) SearchList() []wire.Name { return e.current.Load().files.search.Suffixes }
