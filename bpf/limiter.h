@@ -9,17 +9,22 @@
 
 /* Walks a tree of ranges. The daemon has flattened the prefixes into these, so
  * a longest match takes a few comparisons and no call. */
-static __always_inline __u32 find_leaf(const struct rules *rules, __u32 at, struct address address,
-                                       __u32 port)
+static __always_inline __u32 find_leaf(const struct rules *rules, __u32 at,
+                                       const struct address *address, __u32 port)
 {
+	__u64 hi = address->hi, lo = address->lo;
+
 #pragma nounroll
 	for (int depth = 0; depth < TREE_DEPTH && !(at & LEAF); depth++) {
 		const struct node *node = &rules->nodes[at % TREE_NODES];
-		bool below = address.hi != node->address.hi   ? address.hi < node->address.hi
-		             : address.lo != node->address.lo ? address.lo < node->address.lo
-		                                              : port < node->port;
 
-		at = below ? node->below : node->rest;
+		opaque(node); /* or its address is worked out anew for each field */
+		if (hi < node->address.hi ||
+		    (hi == node->address.hi &&
+		     (lo < node->address.lo || (lo == node->address.lo && port < node->port))))
+			at = READ_ONCE(node->below);
+		else
+			at = node->rest;
 	}
 	return at;
 }
@@ -127,16 +132,16 @@ STEP admit(struct xdp_md *ctx, struct work *work, struct state *state, const str
 		return OUTCOME_NOT_OURS;
 	struct frame *frame = &work->frame;
 	const struct family *family = frame->ipv6 ? &rules->ipv6 : &rules->ipv4;
-	__u32 endpoint = find_leaf(rules, family->endpoints, frame->server, frame->server_port);
+	__u32 endpoint = find_leaf(rules, family->endpoints, &frame->server, frame->server_port);
 	__u32 ifindex = ctx->ingress_ifindex;
 	bool elsewhere = (endpoint & ENDPOINT_DEVICE) != ifindex;
 
 	if (!(endpoint & ENDPOINT_OURS) || (elsewhere && endpoint & ENDPOINT_SCOPED))
 		return OUTCOME_NOT_OURS;
-	__u32 client = find_leaf(rules, family->clients, frame->client, 0);
+	__u32 client = find_leaf(rules, family->clients, &frame->client, 0);
 	if (!(client & CLIENT_ALLOWED))
 		return OUTCOME_DENIED;
-	__u32 device = find_leaf(rules, rules->devices, (struct address){}, ifindex);
+	__u32 device = find_leaf(rules, rules->devices, &(struct address){}, ifindex);
 	if (client & CLIENT_ODD || !frame->client_port ||
 	    (client & CLIENT_LOOPBACK && !(device & DEVICE_LOOPBACK)))
 		return OUTCOME_ODD_SOURCE;

@@ -108,10 +108,13 @@ static __always_inline __u64 write_body(struct xdp_md *ctx, struct work *work)
 		(b) = was_a;                                                                       \
 	} while (0)
 
-static __always_inline void turn_ethernet(struct ethhdr *eth)
+/* Not through struct ethhdr, which is packed and so copied byte by byte. */
+static __always_inline void turn_ethernet(__u16 *destination)
 {
-	swap(*(__u32 *)eth->h_dest, *(__u32 *)eth->h_source);
-	swap(*(__u16 *)(eth->h_dest + 4), *(__u16 *)(eth->h_source + 4));
+	__u16 *source = destination + ETH_ALEN / 2;
+
+	for (int i = 0; i < ETH_ALEN / 2; i++)
+		swap(destination[i], source[i]);
 }
 
 /* This and turn_ipv6 return the sum of the two addresses. */
@@ -183,7 +186,7 @@ STEP write_reply(struct xdp_md *ctx, struct work *work)
 	__u64 sum = write_body(ctx, work);
 	__u16 udp_len =
 	        question_end(work) + work->reply.body_len - frame->dns_at + sizeof(struct udphdr);
-	struct ethhdr *eth = frame_at(ctx, 0, sizeof(*eth));
+	void *eth = frame_at(ctx, 0, ETH_HLEN);
 	void *ip = frame_at(ctx, frame->ip_at, sizeof(struct ipv6hdr));
 	struct udphdr *udp =
 	        frame_at(ctx, frame->dns_at - sizeof(*udp), sizeof(*udp) + sizeof(struct dnshdr));

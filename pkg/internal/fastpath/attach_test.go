@@ -76,13 +76,32 @@ func TestForeignProgramStays(t *testing.T) {
 	wantHeld(t, Native)
 }
 
+func dropCapabilities(t *testing.T) {
+	var none [2]unix.CapUserData
+	check(t, unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &none[0]))
+}
+
+func TestOnlyLoadNeedsCapabilities(t *testing.T) {
+	c, r, answer := plugIn(t), load(t, onEdge), timeless(addressOf(www, 1))
+	onOwnThread(t, func() {
+		dropCapabilities(t)
+		r.attach(edgeDevice, Native)
+		check(t, r.Configure(r.opts.Policy, ourEDNSSize))
+		r.offer(askA(www), answer)
+		if !c.hits(edge4, askA(www), answer) || r.Stats().Hits != 1 {
+			t.Errorf("got %+v, want a hit", r.Stats())
+		}
+		check(t, r.Detach(edgeDevice))
+	})
+	wantHeld(t, "")
+}
+
 func TestLoadExplainsItself(t *testing.T) {
 	sandbox(t)
 	_, err := Load(Options{})
 	wantError(t, err, "xdp.cache_entries")
 	onOwnThread(t, func() {
-		var none [2]unix.CapUserData
-		check(t, unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &none[0]))
+		dropCapabilities(t)
 		_, err := Load(Options{Entries: 1})
 		wantError(t, err, "lacks CAP_BPF, CAP_NET_ADMIN, CAP_PERFMON")
 	})

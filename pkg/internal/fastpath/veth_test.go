@@ -218,17 +218,17 @@ func TestLoopbackAddressesCountOnlyOnLoopback(t *testing.T) {
 // Not every kernel has VLAN devices, so the test adds one to the Path's view.
 func TestStrippedVLANTagsLeaveOtherAddressesToTheDaemon(t *testing.T) {
 	plugIn(t)
-	r, q, answer := loadWWW(t, func(o *Options) { o.Listen = []netip.AddrPort{server4, edge4} })
+	r, q, _ := loadWWW(t, func(o *Options) { o.Listen = []netip.AddrPort{server4, edge4} })
 	r.attach(edgeDevice, Native)
 	r.ingress = deviceNamed(t, edgeDevice).Attrs().Index
-	r.sources[0].Close() // no later change of a device may renew the view
-	eventually(t, "the tag counts as hidden", func() bool {
-		r.mu.Lock()
-		r.host.markVLANCarriers(r.ingress)
-		r.mu.Unlock()
-		check(t, r.Configure(r.opts.Policy, ourEDNSSize))
-		return r.verdict(udp4(q)) == xdpPass
-	})
-	r.wantPassed(udp4(q).frame(), "vlan_hidden")
-	r.wantReply(udp4(q).sentTo(edge4.String()), answer)
+
+	r.mu.Lock() // keeps the view from being renewed
+	r.host.markVLANCarriers(r.ingress)
+	err := r.publish(r.host, r.opts.Policy, ourEDNSSize)
+	other, own := r.verdict(udp4(q)), r.verdict(udp4(q).sentTo(edge4.String()))
+	r.mu.Unlock()
+	check(t, err)
+	if other != xdpPass || own != xdpTX || r.Stats().Passed["vlan_hidden"] != 1 {
+		t.Errorf("got verdict %d for another device's address and %d for its own; %+v", other, own, r.Stats())
+	}
 }
