@@ -86,6 +86,9 @@ func (e *Engine) connect(cfg *config.Config, read *files) (*uplinks, error) {
 // on a host that uses us. That it names no others is a loop, though.
 func (e *Engine) dropOwnResolvers(cfg *config.Config, read *files) error {
 	listed := len(read.resolvers)
+	if cfg.ResolvConf != "" && listed == 0 {
+		e.log.Warn("resolv_conf lists no nameserver, so only its search list applies and no name is forwarded on its account", "file", cfg.ResolvConf)
+	}
 	read.resolvers = slices.DeleteFunc(read.resolvers, func(addr netip.AddrPort) bool {
 		return slices.Contains(cfg.Listen, addr) || e.opts.Own != nil && e.opts.Own(addr)
 	})
@@ -103,10 +106,7 @@ func (g *group) open(client *upstream.Client, find func(context.Context, string)
 		Resolve: find, Own: own,
 	}
 	for _, server := range g.Servers {
-		if server.Transport == config.TransportHTTPS || server.Transport == config.TransportQUIC {
-			return fmt.Errorf("server %s: %s:// is not supported; use tls://", server, server.Transport)
-		}
-		opts.Servers = append(opts.Servers, forward.Endpoint{Host: server.Host, Port: server.Port, TLS: server.Transport == config.TransportTLS})
+		opts.Servers = append(opts.Servers, forward.Endpoint{Host: server.Host, Port: server.Port, Transport: forward.Transport(server.Transport), Path: server.Path})
 	}
 	if g.match != "" {
 		if g.pattern, err = forward.ParsePattern(g.match); err != nil {

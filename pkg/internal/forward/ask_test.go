@@ -218,7 +218,7 @@ func TestNewGroupRefusesBadOptions(t *testing.T) {
 		"no servers":                              {},
 		`"quickest" is not one of`:                {Servers: local, Strategy: "quickest"},
 		"127.0.0.1:53: it is this resolver's own": {Servers: local, Own: func(a netip.AddrPort) bool { return a.Port() == 53 }},
-		"tls://a..b:853":                          {Servers: []Endpoint{{Host: "a..b", TLS: true}}},
+		"tls://a..b:853":                          {Servers: []Endpoint{{Host: "a..b", Transport: TLS}}},
 		"give the server's address":               {Servers: []Endpoint{{Host: "dns.example"}}},
 	} {
 		_, err := NewGroup(nil, opts)

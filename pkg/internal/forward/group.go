@@ -21,24 +21,35 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
+// A Transport is the way to a server, named as the scheme of its URL.
+type Transport string
+
+// The transports.
+const (
+	Plain Transport = "" // UDP and TCP
+	TLS   Transport = "tls"
+	HTTPS Transport = "https"
+	QUIC  Transport = "quic"
+)
+
 // An Endpoint is a server as it is configured.
 type Endpoint struct {
-	Host string // an address or a name
-	Port uint16 // 0 means 53, or 853 with TLS
-	TLS  bool
+	Host      string // an address or a name
+	Port      uint16 // 0 means the transport's own
+	Transport Transport
+	Path      string // for HTTPS
 }
 
-func (e Endpoint) port() uint16 {
-	if e.TLS {
-		return cmp.Or(e.Port, 853)
-	}
-	return cmp.Or(e.Port, 53)
-}
+var defaultPorts = map[Transport]uint16{Plain: 53, TLS: 853, HTTPS: 443, QUIC: 853}
+
+func (e Endpoint) port() uint16 { return cmp.Or(e.Port, defaultPorts[e.Transport]) }
+
+func (e Endpoint) encrypted() bool { return e.Transport != Plain }
 
 func (e Endpoint) String() string {
 	hostPort := net.JoinHostPort(e.Host, strconv.Itoa(int(e.port())))
-	if e.TLS {
-		return "tls://" + hostPort
+	if e.encrypted() {
+		return string(e.Transport) + "://" + hostPort + e.Path
 	}
 	return hostPort
 }
@@ -96,7 +107,7 @@ func NewGroup(client *upstream.Client, opts Options) (*Group, error) {
 	}
 	g := &Group{client: client, opts: opts, flags: opts.queryFlags()}
 	for _, endpoint := range opts.Servers {
-		m, err := newMember(g, endpoint, tlsConfig(endpoint, opts, roots))
+		m, err := newMember(g, endpoint, serverFor(endpoint, opts, roots))
 		if err != nil {
 			return nil, fmt.Errorf("server %s: %w", endpoint, err)
 		}
@@ -140,7 +151,7 @@ func (g *Group) Status() []ServerStatus {
 			all = append(all, status)
 		}
 		for _, t := range targets {
-			health := g.client.Health(t.Addr)
+			health := g.client.HealthOf(t.Server)
 			all = append(all, ServerStatus{m.String(), t.Addr, health.State, health.RTT, t.queries.Load(), t.failures.Load()})
 		}
 	}

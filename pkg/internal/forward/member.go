@@ -2,7 +2,6 @@ package forward
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -28,7 +27,7 @@ var errOwn = errors.New("it is this resolver's own address, so queries would loo
 type member struct {
 	Endpoint
 	group *Group
-	tls   *tls.Config
+	way   upstream.Server // without an address
 	named bool
 
 	mu         sync.Mutex
@@ -39,8 +38,8 @@ type member struct {
 	nextStart  time.Time
 }
 
-func newMember(g *Group, endpoint Endpoint, config *tls.Config) (*member, error) {
-	m := &member{Endpoint: endpoint, group: g, tls: config}
+func newMember(g *Group, endpoint Endpoint, way upstream.Server) (*member, error) {
+	m := &member{Endpoint: endpoint, group: g, way: way}
 	if addr, err := netip.ParseAddr(endpoint.Host); err == nil {
 		return m, m.setAddrs([]netip.Addr{addr})
 	}
@@ -61,7 +60,8 @@ func (m *member) setAddrs(addrs []netip.Addr) error {
 	}
 	var targets []*target
 	for _, addr := range addrs {
-		server := upstream.Server{Addr: netip.AddrPortFrom(addr.Unmap(), m.port()), TLS: m.tls}
+		server := m.way
+		server.Addr = netip.AddrPortFrom(addr.Unmap(), m.port())
 		if own := m.group.opts.Own; own != nil && own(server.Addr) {
 			continue
 		}

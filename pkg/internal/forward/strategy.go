@@ -92,7 +92,7 @@ func (g *Group) arrange(targets []*target) (order []*target, atOnce int) {
 	}
 	var byState [upstream.Unusable + 1][]*target
 	for _, t := range targets {
-		state := g.client.Health(t.Addr).State
+		state := g.client.HealthOf(t.Server).State
 		byState[state] = append(byState[state], t)
 	}
 	healthy, failing := byState[upstream.Healthy], byState[upstream.Failing]

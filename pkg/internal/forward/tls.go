@@ -5,19 +5,31 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
+	"github.com/shortstop-dns/shortstop/pkg/internal/upstream"
 )
 
-// tlsConfig returns nil for a server without TLS.
-func tlsConfig(endpoint Endpoint, opts Options, roots *x509.CertPool) *tls.Config {
-	if !endpoint.TLS {
-		return nil
+// serverFor returns all that it takes to ask an endpoint, but for the address.
+func serverFor(endpoint Endpoint, opts Options, roots *x509.CertPool) (server upstream.Server) {
+	if !endpoint.encrypted() {
+		return server
 	}
+	server.TLS, server.QUIC = tlsConfig(endpoint, opts, roots), endpoint.Transport == QUIC
+	if endpoint.Transport == HTTPS {
+		authority := net.JoinHostPort(server.TLS.ServerName, strconv.Itoa(int(endpoint.port())))
+		server.URL = "https://" + strings.TrimSuffix(authority, ":443") + endpoint.Path
+	}
+	return server
+}
+
+func tlsConfig(endpoint Endpoint, opts Options, roots *x509.CertPool) *tls.Config {
 	host, _, _ := strings.Cut(endpoint.Host, "%") // a certificate names no device
 	return &tls.Config{
 		MinVersion:         tls.VersionTLS12,
@@ -31,7 +43,7 @@ func tlsConfig(endpoint Endpoint, opts Options, roots *x509.CertPool) *tls.Confi
 // loadRoots reads even the system's authorities now: a chroot may hide them later.
 func loadRoots(opts Options) (*x509.CertPool, error) {
 	roots := x509.NewCertPool()
-	if !opts.Verify || !slices.ContainsFunc(opts.Servers, func(e Endpoint) bool { return e.TLS }) {
+	if !opts.Verify || !slices.ContainsFunc(opts.Servers, Endpoint.encrypted) {
 		return roots, nil
 	}
 	if opts.CAFile == "" && opts.CAPath == "" {

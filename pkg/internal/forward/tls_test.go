@@ -38,7 +38,7 @@ func TestCertificatesAreVerified(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			server := mock.StartTLS(t, tc.cert, mock.Answering(first))
-			tc.opts.Servers = []Endpoint{{tc.host, server.Addr.Port(), true}}
+			tc.opts.Servers = []Endpoint{{Host: tc.host, Port: server.Addr.Port(), Transport: TLS}}
 			tc.opts.Resolve = func(context.Context, string) ([]netip.Addr, error) { return []netip.Addr{server.Addr.Addr()}, nil }
 			g := newGroup(t, tc.opts)
 			if tc.failure != "" {
@@ -62,7 +62,7 @@ func TestBadAuthoritiesAreRefusedAtLoad(t *testing.T) {
 		"capath: " + filepath.Dir(junk) + " holds no": {CAPath: filepath.Dir(junk)},
 		junk + ".missing": {CAFile: junk + ".missing"},
 	} {
-		opts.Servers, opts.Verify = []Endpoint{{Host: "127.0.0.1", TLS: true}}, true
+		opts.Servers, opts.Verify = []Endpoint{{Host: "127.0.0.1", Transport: TLS}}, true
 		_, err := NewGroup(nil, opts)
 		wantText(t, err, text)
 	}

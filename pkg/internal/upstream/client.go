@@ -1,5 +1,5 @@
-// Package upstream asks other DNS servers over UDP, TCP and TLS, and remembers
-// how fast and how healthy each one is.
+// Package upstream asks other DNS servers over UDP, TCP, TLS, HTTPS and QUIC,
+// and remembers how fast and how healthy each one is.
 //
 // A message that it returns is whole, and came from the address that was asked
 // with the query's ID and question. What the message says is for the caller to
@@ -36,6 +36,23 @@ type Options struct {
 type Server struct {
 	Addr netip.AddrPort
 	TLS  *tls.Config // nil for UDP and TCP
+	URL  string      // with TLS: ask over HTTPS. The URL's host is sent, but never looked up
+	QUIC bool        // with TLS: ask over QUIC
+}
+
+func (s Server) multiplexed() bool { return s.QUIC || s.URL != "" }
+
+// streamName names the transport of the server's connections.
+func (s Server) streamName() string {
+	switch {
+	case s.QUIC:
+		return "QUIC"
+	case s.URL != "":
+		return "HTTPS"
+	case s.TLS != nil:
+		return "TLS"
+	}
+	return "TCP"
 }
 
 // A Request is one question to one server.
@@ -55,6 +72,7 @@ type Client struct {
 	sockets            *socketPool
 	streams            *streamPool
 	servers            *serverTable
+	quicServers        *serverTable  // apart: QUIC shares port 853 with TLS, and a firewall may pass only one
 	probes             chan struct{} // a token for each probe under way
 	life               context.Context
 	end                context.CancelFunc
@@ -76,7 +94,7 @@ func New(opts Options) (*Client, error) {
 	opts.EDNSSize = cmp.Or(opts.EDNSSize, defaultEDNSSize)
 	opts.MaxUDPSize = max(cmp.Or(opts.MaxUDPSize, defaultMaxUDPSize), wire.MinUDPSize)
 	opts.Timeout = cmp.Or(opts.Timeout, defaultTimeout)
-	c := &Client{opts: opts, servers: newServerTable(), probes: make(chan struct{}, maxProbes)}
+	c := &Client{opts: opts, servers: newServerTable(), quicServers: newServerTable(), probes: make(chan struct{}, maxProbes)}
 	if err := c.sortSources(); err != nil {
 		return nil, err
 	}
@@ -117,6 +135,13 @@ func (c *Client) sortSources() error {
 func (c *Client) Close() {
 	c.end()
 	c.sockets.close()
+}
+
+func (c *Client) tableOf(server Server) *serverTable {
+	if server.QUIC {
+		return c.quicServers
+	}
+	return c.servers
 }
 
 // sourceFor draws an address from which to reach addr.

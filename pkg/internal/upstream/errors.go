@@ -21,6 +21,7 @@ var (
 	errOversized = errors.New("the reply is longer than max_udp_size")
 	errMalformed = errors.New("the reply is malformed")
 	errBusy      = errors.New("too many queries are waiting for upstream servers")
+	errHungUp    = errors.New("the server closed the connection")
 	errOvertaken = errors.New("the reply came another way first")
 )
 
@@ -67,13 +68,16 @@ func connectionCause(err error) error {
 	if errno, ok := errors.AsType[unix.Errno](err); ok {
 		return errno
 	}
+	if cause := quicCause(err); cause != nil {
+		return cause
+	}
 	switch {
 	case isAny(err, context.Canceled, net.ErrClosed):
 		return errClosed
 	case isAny(err, context.DeadlineExceeded, os.ErrDeadlineExceeded):
 		return errNoReply
 	case isAny(err, io.EOF, io.ErrUnexpectedEOF):
-		return errors.New("the server closed the connection")
+		return errHungUp
 	}
 	return err
 }

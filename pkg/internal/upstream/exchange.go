@@ -39,7 +39,7 @@ func (c *Client) Exchange(ctx context.Context, server Server, req Request) (*wir
 	now := time.Now()
 	x := exchange{
 		Request: req, client: c, server: server, source: source,
-		plan: c.servers.plan(server.Addr, now), deadline: now.Add(req.Timeout), trace: trace.From(ctx),
+		plan: c.tableOf(server).plan(server.Addr, now), deadline: now.Add(req.Timeout), trace: trace.From(ctx),
 	}
 	reply, err := x.run(ctx)
 	if err != nil {
@@ -83,13 +83,30 @@ func (x *exchange) ask(ctx context.Context) (*wire.Message, error) {
 	return reply, nil
 }
 
-// appendQuery appends the query, under a new ID.
+// appendQuery appends the query, under a new ID if that is what will match the reply.
 func (x *exchange) appendQuery(dst []byte) query {
 	size := x.client.opts.EDNSSize
 	if x.plan.plain {
 		size = 0
 	}
-	return query{wire.AppendQuery(dst, randomID(), x.Flags, x.Question, size), len(x.Question.Name)}
+	var id uint16
+	if !x.server.multiplexed() {
+		id = randomID()
+	}
+	packet := wire.AppendQuery(dst, id, x.Flags, x.Question, size)
+	if x.server.TLS != nil && size > 0 {
+		packet = pad(packet)
+	}
+	return query{packet, len(x.Question.Name)}
+}
+
+// pad hides the length of a query that ends in an empty OPT record (RFC 7830, RFC 8467).
+func pad(packet []byte) []byte {
+	const option, optionHeaderLen, block = 12, 4, 128
+	fill := -(len(packet) + optionHeaderLen) & (block - 1)
+	binary.BigEndian.PutUint16(packet[len(packet)-2:], uint16(optionHeaderLen+fill))
+	packet = binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(packet, option), uint16(fill))
+	return append(packet, make([]byte, fill)...)
 }
 
 func randomID() uint16 {
@@ -105,7 +122,7 @@ func (x *exchange) wait(span time.Duration) time.Duration {
 
 // note changes what is known about the server.
 func (x *exchange) note(change func(r *record, now time.Time)) {
-	x.client.servers.update(x.server.Addr, change)
+	x.client.tableOf(x.server).update(x.server.Addr, change)
 }
 
 // blame holds a failure against the server, unless it is our own.

@@ -54,7 +54,7 @@ func (c *Client) Pick(addrs []netip.AddrPort) (index int, state State) {
 			break
 		}
 		// Only the winner is worth a look at the routes. If it has none, it loses the next round.
-		if state = c.health(unmap(addrs[index]), now).State; state != Unusable {
+		if state = c.health(Server{Addr: addrs[index]}, now).State; state != Unusable {
 			return index, state
 		}
 	}
@@ -88,16 +88,20 @@ func (c *Client) cost(addr netip.AddrPort, now time.Time) time.Duration {
 }
 
 // Health reports what is known about a server. It sends nothing.
-func (c *Client) Health(addr netip.AddrPort) Health { return c.health(unmap(addr), time.Now()) }
+func (c *Client) Health(addr netip.AddrPort) Health { return c.HealthOf(Server{Addr: addr}) }
+
+// HealthOf is Health for a server of any transport.
+func (c *Client) HealthOf(server Server) Health { return c.health(server, time.Now()) }
 
 // Overdue returns how long the server may take over a request before that counts as a miss.
 func (c *Client) Overdue(server Server, req Request) time.Duration {
-	wait := c.servers.plan(unmap(server.Addr), time.Now()).overdue(req, server.TLS != nil)
+	wait := c.tableOf(server).plan(unmap(server.Addr), time.Now()).overdue(req, server.TLS != nil)
 	return min(wait, cmp.Or(req.Timeout, c.opts.Timeout))
 }
 
-func (c *Client) health(addr netip.AddrPort, now time.Time) Health {
-	r := c.servers.get(addr, now)
+func (c *Client) health(server Server, now time.Time) Health {
+	addr := unmap(server.Addr)
+	r := c.tableOf(server).get(addr, now)
 	h := Health{State: r.state(now), RTT: r.rtt}
 	source, ok := c.sourceFor(addr.Addr())
 	doubtful := r.lastReply.IsZero() || r.noRouteUntil.After(r.lastReply)
@@ -132,7 +136,7 @@ func (c *Client) noteRoute(addr netip.AddrPort, err error) bool {
 func (c *Client) Probe(server Server) {
 	server.Addr = unmap(server.Addr)
 	now := time.Now()
-	if r := c.servers.get(server.Addr, now); !r.wantsProbe(now) {
+	if r := c.tableOf(server).get(server.Addr, now); !r.wantsProbe(now) {
 		return
 	}
 	select {
@@ -144,7 +148,7 @@ func (c *Client) Probe(server Server) {
 		defer func() { <-c.probes }()
 		var req Request
 		var due bool
-		c.servers.update(server.Addr, func(r *record, now time.Time) { req, due = r.takeProbe(now) })
+		c.tableOf(server).update(server.Addr, func(r *record, now time.Time) { req, due = r.takeProbe(now) })
 		if due {
 			_, _ = c.Exchange(c.life, server, req) // the record learns the outcome
 		}

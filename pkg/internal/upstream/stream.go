@@ -15,6 +15,7 @@ import (
 )
 
 const (
+	prefixLen    = 2 // the length before a message
 	maxPipelined = 100
 	tcpIdleTime  = 5 * time.Second
 	tlsIdleTime  = 30 * time.Second // a new one costs more
@@ -27,13 +28,16 @@ type route struct {
 	timeout time.Duration
 }
 
-// A stream is a TCP or TLS connection that carries many queries at once
-// (RFC 7766). It takes them while it is still connecting.
+// A stream is a connection that carries many queries at once: TCP or TLS
+// (RFC 7766), or a multiplexer. It takes them while it is still connecting.
 type stream struct {
 	route
 	pool   *streamPool
+	life   context.Context
 	stop   context.CancelFunc
 	queued chan struct{}
+	ready  chan struct{} // closed once mux is set
+	mux    multiplexer
 
 	// The pool's lock guards the rest.
 	calls     map[uint16]*call
@@ -47,7 +51,8 @@ type stream struct {
 
 func startStream(pool *streamPool, to route) *stream {
 	ctx, stop := context.WithCancel(pool.life)
-	s := &stream{route: to, pool: pool, stop: stop, queued: make(chan struct{}, 1), calls: map[uint16]*call{}}
+	s := &stream{route: to, pool: pool, life: ctx, stop: stop, calls: map[uint16]*call{}}
+	s.queued, s.ready = make(chan struct{}, 1), make(chan struct{})
 	s.idle = time.AfterFunc(s.idleTime(), func() {
 		s.locked(func() {
 			if len(s.calls) == 0 {
@@ -73,6 +78,9 @@ func (s *stream) locked(do func()) {
 }
 
 func (s *stream) run(ctx context.Context) error {
+	if s.multiplexed() {
+		return s.runMultiplexed(ctx)
+	}
 	conn, err := s.dial(ctx)
 	if err != nil {
 		return err
@@ -83,11 +91,16 @@ func (s *stream) run(ctx context.Context) error {
 	return s.read(bufio.NewReader(conn))
 }
 
-func (s *stream) dial(ctx context.Context) (net.Conn, error) {
-	dialer := &net.Dialer{Timeout: s.timeout, KeepAlive: -1}
-	if !s.source.IsUnspecified() {
-		dialer.LocalAddr = net.TCPAddrFromAddrPort(netip.AddrPortFrom(s.source, 0))
+func (r route) dialer() *net.Dialer {
+	dialer := &net.Dialer{Timeout: r.timeout, KeepAlive: -1}
+	if !r.source.IsUnspecified() {
+		dialer.LocalAddr = net.TCPAddrFromAddrPort(netip.AddrPortFrom(r.source, 0))
 	}
+	return dialer
+}
+
+func (s *stream) dial(ctx context.Context) (net.Conn, error) {
+	dialer := s.dialer()
 	if s.TLS == nil {
 		return dialer.DialContext(ctx, "tcp", s.Addr.String())
 	}
@@ -110,8 +123,12 @@ func (s *stream) write(ctx context.Context, conn net.Conn) {
 	}
 }
 
+func appendFramed(dst, packet []byte) []byte {
+	return append(binary.BigEndian.AppendUint16(dst, uint16(len(packet))), packet...)
+}
+
 func (s *stream) read(conn io.Reader) error {
-	var length [2]byte
+	var length [prefixLen]byte
 	for {
 		if _, err := io.ReadFull(conn, length[:]); err != nil {
 			return err
@@ -136,12 +153,7 @@ func (s *stream) deliver(packet []byte) {
 	if errors.Is(err, errStray) {
 		return
 	}
-	s.locked(func() {
-		if s.remove(c) {
-			c.outcome = outcome{reply, err}
-			c.done <- c
-		}
-	})
+	s.locked(func() { s.finish(c, outcome{reply, err}, false) })
 }
 
 func (s *stream) fail(err error) { s.locked(func() { s.end(connectionCause(err)) }) }
@@ -163,24 +175,41 @@ func (s *stream) retireIfSilentSince(then time.Time) (silent bool) {
 // The methods below need the pool's lock.
 
 func (s *stream) add(c *call) {
-	for s.calls[c.query.id()] != nil {
-		binary.BigEndian.PutUint16(c.query.packet, randomID())
+	for c.slot = c.query.id(); s.calls[c.slot] != nil; {
+		c.slot = randomID()
 	}
 	c.stream, c.reused = s, s.connected
-	s.calls[c.query.id()] = c
+	s.calls[c.slot] = c
 	s.carried++
-	s.unsent = append(binary.BigEndian.AppendUint16(s.unsent, uint16(len(c.query.packet))), c.query.packet...)
+	if s.multiplexed() {
+		var ctx context.Context
+		ctx, c.cancel = context.WithCancel(s.life)
+		go s.carry(ctx, c)
+		return
+	}
+	binary.BigEndian.PutUint16(c.query.packet, c.slot)
+	s.unsent = appendFramed(s.unsent, c.query.packet)
 	select {
 	case s.queued <- struct{}{}:
 	default:
 	}
 }
 
+func (s *stream) finish(c *call, result outcome, lost bool) {
+	if s.remove(c) {
+		c.outcome, c.lost = result, lost
+		c.done <- c
+	}
+}
+
 func (s *stream) remove(c *call) bool {
-	if s.calls[c.query.id()] != c {
+	if s.calls[c.slot] != c {
 		return false
 	}
-	delete(s.calls, c.query.id())
+	delete(s.calls, c.slot)
+	if c.cancel != nil {
+		c.cancel()
+	}
 	switch {
 	case len(s.calls) > 0:
 	case s.pool.shared[s.Server] == s:

@@ -17,12 +17,12 @@ func startTLS(t *testing.T, script func(mock.Query)) (*mock.Server, Server) {
 	config := &tls.Config{ServerName: "dns.example", RootCAs: x509.NewCertPool(), ClientSessionCache: tls.NewLRUClientSessionCache(1)}
 	config.RootCAs.AppendCertsFromPEM(cert.PEM)
 	peer := mock.StartTLS(t, cert, script)
-	return peer, Server{peer.Addr, config}
+	return peer, Server{Addr: peer.Addr, TLS: config}
 }
 
 // neverOverdue keeps a slow machine from causing the extra connection that silence would.
 func neverOverdue(c *Client, server Server) {
-	c.servers.update(server.Addr, func(r *record, _ time.Time) { r.rtt = time.Minute })
+	c.tableOf(server).update(server.Addr, func(r *record, _ time.Time) { r.rtt = time.Minute })
 }
 
 func wantConnections(t *testing.T, peer *mock.Server, want int) {

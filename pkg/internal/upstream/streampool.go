@@ -8,7 +8,7 @@ import (
 
 const maxStreams = 1024
 
-// A streamPool holds the TCP and TLS connections. One lock guards them all, and
+// A streamPool holds the connections. One lock guards them all, and
 // is never held across a system call.
 type streamPool struct {
 	life  context.Context

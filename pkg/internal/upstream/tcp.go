@@ -15,6 +15,8 @@ const maxCalls = 3
 type call struct {
 	query  query
 	stream *stream
+	slot   uint16             // among the stream's calls; over TCP and TLS, the query's ID
+	cancel context.CancelFunc // only on a multiplexer
 	sent   time.Time
 	reused bool // the connection had carried a query before
 	done   chan<- *call
@@ -26,7 +28,7 @@ type call struct {
 	traced bool
 }
 
-// A streamWait is the state of one query over TCP or TLS.
+// A streamWait is the state of one query over connections.
 type streamWait struct {
 	calls []*call
 	open  int // calls that have no outcome yet
@@ -84,7 +86,7 @@ func (x *exchange) place(w *streamWait) error {
 	return nil
 }
 
-// streamReplied takes the round trip of a TLS server only: that of the others stands for UDP.
+// streamReplied takes the round trip of an encrypted server only: that of the others stands for UDP.
 func (x *exchange) streamReplied(c *call) {
 	x.note(func(r *record, now time.Time) {
 		r.replied(now, c.reply)
@@ -125,12 +127,8 @@ func (x *exchange) streamOverdue(w *streamWait) error {
 }
 
 func (x *exchange) recordCall(c *call, reply *wire.Message, err error) {
-	transport := "TCP"
-	if x.server.TLS != nil {
-		transport = "TLS"
-	}
 	if !c.traced {
 		c.traced = true
-		x.record(transport, c.sent, reply, err)
+		x.record(x.server.streamName(), c.sent, reply, err)
 	}
 }

@@ -1,0 +1,61 @@
+package upstream
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// A multiplexer is a connection that pairs replies with queries by itself, as
+// HTTP/2 and QUIC do.
+type multiplexer interface {
+	roundTrip(ctx context.Context, query []byte) (reply []byte, err error)
+	// wait returns why the connection ended, and ends it when ctx does.
+	wait(ctx context.Context) error
+}
+
+// A refusal is a server's failure over one query, which leaves the connection sound.
+type refusal struct{ error }
+
+func (s *stream) runMultiplexed(ctx context.Context) (err error) {
+	dial := dialHTTPS
+	if s.QUIC {
+		dial = dialQUIC
+	}
+	if s.mux, err = dial(ctx, s.route); err != nil {
+		return err
+	}
+	s.locked(func() { s.connected = true })
+	close(s.ready)
+	return s.mux.wait(ctx)
+}
+
+// carry makes one call, until that is withdrawn or the stream ends.
+func (s *stream) carry(ctx context.Context, c *call) {
+	select {
+	case <-s.ready:
+	case <-ctx.Done():
+		return
+	}
+	packet, err := s.mux.roundTrip(ctx, c.query.packet)
+	if ctx.Err() != nil {
+		return
+	}
+	if _, refused := errors.AsType[refusal](err); err != nil && !refused {
+		s.locked(func() {
+			s.unshare() // but not ended: a server that is going away may still answer the others
+			s.finish(c, outcome{nil, connectionCause(err)}, s.carried > 1)
+		})
+		return
+	}
+	var reply *wire.Message
+	if err == nil {
+		reply, err = c.query.decode(packet, false)
+	}
+	s.locked(func() {
+		s.lastRead = time.Now()
+		s.finish(c, outcome{reply, err}, false)
+	})
+}
