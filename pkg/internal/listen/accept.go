@@ -1,6 +1,7 @@
 package listen
 
 import (
+	"bufio"
 	"net"
 	"net/netip"
 	"slices"
@@ -16,14 +17,14 @@ const (
 	evictAfter = time.Second
 )
 
-// accept serves listener until the Server is closed.
-func (s *Server) accept(listener *net.TCPListener) {
+// accept has serve called for each connection that is let in, until the service is closed.
+func (s *service) accept(listener *net.TCPListener, transport Transport, serve func(*tcpConn)) {
 	var reports throttle
 	for backOff := minBackOff; ; {
 		conn, err := listener.AcceptTCP()
 		if err == nil {
 			backOff = minBackOff
-			s.welcome(conn)
+			s.welcome(conn, transport, serve)
 			continue
 		}
 		if !s.isClosed() && reports.allow() {
@@ -38,17 +39,20 @@ func (s *Server) accept(listener *net.TCPListener) {
 	}
 }
 
-func (s *Server) welcome(conn *net.TCPConn) {
-	c := newTCPConn(conn, &s.conns, &s.guard)
-	if !s.gate.Allowed(c.client) || !s.conns.add(c) {
+func (s *service) welcome(conn *net.TCPConn, transport Transport, serve func(*tcpConn)) {
+	c := newTCPConn(s, conn, transport)
+	if !s.gate.Allowed(c.client()) || !s.conns.add(&c.session) {
 		c.close()
 		return
 	}
-	s.workers.Go(c.readQueries)
-	s.workers.Go(c.writeReplies)
+	s.workers.Go(func() {
+		defer c.finish()
+		c.stream = bufferedConn{conn, bufio.NewReaderSize(flushingReader{c}, readAheadSize)}
+		serve(c)
+	})
 }
 
-type tcpLimits struct {
+type connLimits struct {
 	timeout          time.Duration
 	total, perClient int
 }
@@ -56,29 +60,29 @@ type tcpLimits struct {
 // A connSet holds the open connections of all listeners within their limits.
 // Its lock comes before that of a connection.
 type connSet struct {
-	limits  atomic.Pointer[tcpLimits]
+	limits  atomic.Pointer[connLimits]
 	queries atomic.Uint64
 
 	mu               sync.Mutex
-	byClient         map[netip.Addr][]*tcpConn
+	byClient         map[netip.Addr][]*session
 	open             int
 	refused, evicted uint64
 	closed           bool
 }
 
 // add reports whether there is, or could be made, room for c.
-func (s *connSet) add(c *tcpConn) bool {
+func (s *connSet) add(c *session) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	limits := s.limits.Load()
-	if s.closed || s.atLimit(c.client, limits.perClient) || s.open >= limits.total && !s.evict() {
+	if s.closed || s.atLimit(c.client(), limits.perClient) || s.open >= limits.total && !s.evict() {
 		s.refused++
 		return false
 	}
 	if s.byClient == nil {
-		s.byClient = map[netip.Addr][]*tcpConn{}
+		s.byClient = map[netip.Addr][]*session{}
 	}
-	s.byClient[c.client] = append(s.byClient[c.client], c)
+	s.byClient[c.client()] = append(s.byClient[c.client()], c)
 	s.open++
 	return true
 }
@@ -98,7 +102,7 @@ func (s *connSet) atLimit(client netip.Addr, limit int) bool {
 
 // evict closes the connection that has been idle longest, if that is long enough.
 func (s *connSet) evict() bool {
-	var victim *tcpConn
+	var victim *session
 	oldest := time.Now().Add(-evictAfter)
 	for _, conns := range s.byClient {
 		for _, c := range conns {
@@ -116,21 +120,21 @@ func (s *connSet) evict() bool {
 	return true
 }
 
-func (s *connSet) remove(c *tcpConn) {
+func (s *connSet) remove(c *session) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.forget(c)
 }
 
-func (s *connSet) forget(c *tcpConn) {
-	conns := s.byClient[c.client]
+func (s *connSet) forget(c *session) {
+	conns := s.byClient[c.client()]
 	i := slices.Index(conns, c)
 	if i < 0 {
 		return
 	}
 	s.open--
-	if s.byClient[c.client] = slices.Delete(conns, i, i+1); len(conns) == 1 {
-		delete(s.byClient, c.client)
+	if s.byClient[c.client()] = slices.Delete(conns, i, i+1); len(conns) == 1 {
+		delete(s.byClient, c.client())
 	}
 }
 

@@ -75,18 +75,26 @@ func (s *Server) bind(addr netip.AddrPort, maxUDPSize int) error {
 	}
 }
 
-func bindPair(addr netip.AddrPort) (*net.TCPListener, *net.UDPConn, error) {
+func bindTCP(addr netip.AddrPort) (*net.TCPListener, error) {
 	config := net.ListenConfig{KeepAlive: -1} // the idle timeout comes long before a probe would
 	config.SetMultipathTCP(false)
 	listener, err := config.Listen(context.Background(), network(TCP, addr), addr.String())
 	if err != nil {
-		return nil, nil, explain(TCP, addr, err)
+		return nil, explain(TCP, addr, err)
+	}
+	return listener.(*net.TCPListener), nil
+}
+
+func bindPair(addr netip.AddrPort) (*net.TCPListener, *net.UDPConn, error) {
+	listener, err := bindTCP(addr)
+	if err != nil {
+		return nil, nil, err
 	}
 	conn, err := bindUDP(withPortOf(listener, addr))
 	if err != nil {
 		return nil, nil, errors.Join(err, listener.Close())
 	}
-	return listener.(*net.TCPListener), conn, nil
+	return listener, conn, nil
 }
 
 func withPortOf(listener net.Listener, addr netip.AddrPort) netip.AddrPort {

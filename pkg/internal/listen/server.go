@@ -1,19 +1,19 @@
-// Package listen owns the sockets on which clients ask: UDP in batches and
-// pipelined TCP. It applies the access list, the rate limit and the limits on
-// connections, and leaves the meaning of a message to a Handler.
+// Package listen owns the sockets on which clients ask: UDP in batches,
+// pipelined TCP, and DNS over TLS, HTTPS and QUIC. It applies the access list,
+// the rate limit and the limits on connections, and leaves the meaning of a
+// message to a Handler.
 //
 // A UDP query that the Handler can answer at once costs no allocation, no
 // goroutine and no shared lock, and shares its system calls with its batch.
 package listen
 
 import (
-	"cmp"
 	"errors"
+	"io"
 	"log/slog"
 	"net"
 	"net/netip"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/admit"
@@ -34,17 +34,10 @@ type Options struct {
 
 // A Server serves DNS on a set of addresses. All methods are safe for concurrent use.
 type Server struct {
+	*service
 	addrs []netip.AddrPort
 	udp   []*udpSocket
 	tcp   []*net.TCPListener
-	gate  *admit.Gate
-	log   *slog.Logger
-	guard guard
-	conns connSet
-
-	mu      sync.Mutex // orders Serve and Close
-	closed  chan struct{}
-	workers sync.WaitGroup
 }
 
 // Bind binds every address, or none. Queries wait in the kernel until Serve.
@@ -52,8 +45,7 @@ func Bind(opts Options) (*Server, error) {
 	if opts.Gate == nil || opts.MaxUDPSize <= 0 {
 		return nil, errors.New("listen: a Gate and a MaxUDPSize are required")
 	}
-	s := &Server{gate: opts.Gate, log: cmp.Or(opts.Logger, slog.Default()), closed: make(chan struct{})}
-	s.guard.log = s.log
+	s := &Server{service: newService(opts.Gate, opts.Logger)}
 	s.SetLimits(opts.TCPTimeout, opts.TCPLimit, opts.TCPPerClient)
 	for _, addr := range distinct(opts.Addrs) {
 		if err := s.bind(addr, opts.MaxUDPSize); err != nil {
@@ -65,19 +57,15 @@ func Bind(opts Options) (*Server, error) {
 
 // Serve starts to answer queries with handler, and returns. Only its first call counts.
 func (s *Server) Serve(handler Handler) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.isClosed() || s.guard.handler != nil {
-		return
-	}
-	s.guard.handler = handler
-	for _, socket := range s.udp {
-		s.workers.Go(socket.serve)
-		s.workers.Go(func() { socket.outbox.deliver(s.closed) })
-	}
-	for _, listener := range s.tcp {
-		s.workers.Go(func() { s.accept(listener) })
-	}
+	s.start(handler, func() {
+		for _, socket := range s.udp {
+			s.workers.Go(socket.serve)
+			s.workers.Go(func() { socket.outbox.deliver(s.closed) })
+		}
+		for _, listener := range s.tcp {
+			s.workers.Go(func() { s.accept(listener, TCP, (*tcpConn).serveMessages) })
+		}
+	})
 }
 
 // Addrs returns the bound addresses. One that a listed wildcard covers is not among them.
@@ -86,37 +74,20 @@ func (s *Server) Addrs() []netip.AddrPort { return slices.Clone(s.addrs) }
 // SetLimits changes Options' TCPTimeout, TCPLimit and TCPPerClient. No open
 // connection is closed to meet a lower limit.
 func (s *Server) SetLimits(timeout time.Duration, limit, perClient int) {
-	s.conns.limits.Store(&tcpLimits{timeout, limit, perClient})
+	s.conns.limits.Store(&connLimits{timeout, limit, perClient})
 }
 
 // Close closes every socket and waits for the Server's goroutines, but not for
 // resolutions under way: their replies are discarded.
 func (s *Server) Close() error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.isClosed() {
-		return nil
-	}
-	close(s.closed)
-	var errs []error
+	var sockets []io.Closer
 	for _, socket := range s.udp {
-		errs = append(errs, socket.close())
+		sockets = append(sockets, closerFunc(socket.close))
 	}
 	for _, listener := range s.tcp {
-		errs = append(errs, listener.Close())
+		sockets = append(sockets, listener)
 	}
-	s.conns.close()
-	s.workers.Wait()
-	return errors.Join(errs...)
-}
-
-func (s *Server) isClosed() bool {
-	select {
-	case <-s.closed:
-		return true
-	default:
-		return false
-	}
+	return s.stop(sockets)
 }
 
 // Stats holds a Server's counters. The Gate counts those whom it turns away.

@@ -5,9 +5,7 @@ import (
 	"encoding/binary"
 	"io"
 	"net"
-	"net/netip"
 	"slices"
-	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -16,66 +14,86 @@ import (
 )
 
 const (
-	// maxOwed bounds the queries of one connection whose replies are not yet
-	// written. At the bound we stop reading, and TCP makes the client wait.
-	maxOwed   = 128
-	prefixLen = 2 // the length before each message
+	prefixLen     = 2 // the length before each message
+	readAheadSize = 8 << 10
+	// maxQueueLen is how many bytes may wait to be written before we stop
+	// reading. As at maxOwed, TCP then makes the client wait.
+	maxQueueLen = 64 << 10
 )
 
-// A tcpConn is a client's connection (RFC 7766). One goroutine reads queries,
-// and another writes the replies in the order in which they become ready.
+// A tcpConn is a client's connection, bare or under TLS. Its goroutine answers
+// the queries of one read, and writes their replies together before the next.
+// A reply that takes longer is written by a goroutine of the moment.
 type tcpConn struct {
+	session
 	conn   *net.TCPConn
-	client netip.Addr
-	from   Client
-	set    *connSet
-	guard  *guard
+	stream net.Conn // conn, or TLS over it
 
-	mu        sync.Mutex
-	changed   sync.Cond
-	owed      int       // queries taken whose replies are not yet written
-	idleSince time.Time // when owed last fell to 0
-	queue     []byte    // replies for the writer, with their prefixes
-	queued    int       // how many
-	drained   bool      // no more queries will be read
-	closed    bool
+	// The session's lock guards the rest.
+	queue, spare []byte
+	queued       int  // how many of the owed replies the queue holds
+	writing      bool // someone is emptying the queue
 }
 
-func newTCPConn(conn *net.TCPConn, set *connSet, guard *guard) *tcpConn {
+func newTCPConn(s *service, conn *net.TCPConn, transport Transport) *tcpConn {
+	c := &tcpConn{conn: conn}
 	remote, _ := conn.RemoteAddr().(*net.TCPAddr)
-	c := &tcpConn{conn: conn, client: remote.AddrPort().Addr().Unmap(), set: set, guard: guard}
-	c.from = Client{netip.AddrPortFrom(c.client, remote.AddrPort().Port()), TCP}
-	c.changed.L = &c.mu
-	c.settle(0)
+	c.begin(s, c, remote.AddrPort(), transport)
 	return c
 }
 
-// readQueries ends at the end of the stream, on a timeout or on any other error.
-// The replies that are owed by then are still sent.
-func (c *tcpConn) readQueries() {
-	stream := bufio.NewReader(c.conn)
+type bufferedConn struct {
+	net.Conn
+	reader *bufio.Reader
+}
+
+func (b bufferedConn) Read(p []byte) (int, error) { return b.reader.Read(p) }
+
+// A flushingReader lies beneath TLS and all buffers, the one place that knows
+// when the queries that have arrived are used up.
+type flushingReader struct{ *tcpConn }
+
+func (r flushingReader) Read(p []byte) (int, error) {
+	r.locked(r.flush)
+	return r.conn.Read(p)
+}
+
+func (c *tcpConn) expireAt(deadline time.Time) { _ = c.conn.SetReadDeadline(deadline) } // fails only once closed
+
+func (c *tcpConn) hangUp() { _ = c.conn.Close() } // may be the second time
+
+func (c *tcpConn) peerClosed() (ended bool) {
+	if raw, err := c.conn.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { // fails only once closed, when the set is about to forget c
+			n, _, err := unix.Recvfrom(int(fd), make([]byte, 1), unix.MSG_PEEK|unix.MSG_DONTWAIT)
+			ended = n == 0 && err == nil
+		})
+	}
+	return ended
+}
+
+// serveMessages answers pipelined queries (RFC 7766) until the end of the
+// stream, a timeout or any other error.
+func (c *tcpConn) serveMessages() {
 	var packet, space []byte
 	for c.awaitRoom() {
 		var err error
-		if packet, err = readMessage(stream, packet); err != nil {
-			break
+		if packet, err = readMessage(c.stream, packet); err != nil {
+			return
 		}
-		c.set.queries.Add(1)
-		switch reply, outcome := c.guard.answer(space[:0], packet, c.from, wire.Now()); outcome {
+		c.conns.queries.Add(1)
+		switch reply, outcome := c.answer(space[:0], packet); outcome {
 		case Replied:
-			c.owe()
-			c.respond(reply)
+			c.locked(func() { c.owe(); c.enqueue(reply) })
 			space = reply
 		case Pending:
-			c.owe()
-			c.resolve(packet)
+			c.locked(c.owe)
+			c.resolve(packet, func(reply []byte) {
+				c.locked(func() { c.enqueue(reply); c.flushSoon() })
+			})
 		case Ignored: // and so it does not keep the connection open
 		}
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.drained = true
-	c.changed.Broadcast()
 }
 
 // readMessage reuses buffer if it is large enough.
@@ -90,110 +108,84 @@ func readMessage(stream io.Reader, buffer []byte) ([]byte, error) {
 	return buffer, err
 }
 
-func (c *tcpConn) resolve(packet []byte) {
-	var once sync.Once // a handler that panics may or may not respond
-	respond := func(reply []byte) { once.Do(func() { c.respond(reply) }) }
-	if !c.guard.resolve(packet, c.from, respond) {
-		respond(nil)
-	}
+func appendMessage(dst, message []byte) []byte {
+	return append(binary.BigEndian.AppendUint16(dst, uint16(len(message))), message...)
 }
 
+func sendable(reply []byte) bool { return len(reply) > 0 && len(reply) <= wire.MaxMessageLen }
+
+// awaitRoom reports whether to read on.
 func (c *tcpConn) awaitRoom() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for c.owed >= maxOwed && !c.closed {
-		c.changed.Wait()
-	}
+	c.await(func() bool { return c.owed < maxOwed && len(c.queue) < maxQueueLen })
 	return !c.closed
 }
 
-// owe counts a query. A client that waits for us is not idle, so its time stops running.
-func (c *tcpConn) owe() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.owed++; c.owed == 1 {
-		_ = c.conn.SetReadDeadline(time.Time{}) // fails only once closed
+// finish sends the replies that are still owed, and closes the connection.
+func (c *tcpConn) finish() {
+	c.locked(func() { c.await(func() bool { return c.owed == 0 && len(c.queue) == 0 && !c.writing }) })
+	c.conns.remove(&c.session) // first: a client that sees the close may count on the room
+	_ = c.stream.Close()       // TLS says goodbye, if it can
+	c.close()
+}
+
+// The methods below need the lock.
+
+// await writes and waits until done holds, or the connection is closed.
+func (c *tcpConn) await(done func() bool) {
+	for !done() && !c.closed {
+		if c.writing || len(c.queue) == 0 {
+			c.changed.Wait()
+		} else {
+			c.flush()
+		}
 	}
 }
 
-// settle counts queries as done; the caller holds the lock. The deadline is for
-// a whole query, so a trickle of bytes can't hold the connection.
-func (c *tcpConn) settle(queries int) {
-	if c.owed -= queries; c.owed == 0 {
-		c.idleSince = time.Now()
-		_ = c.conn.SetReadDeadline(c.idleSince.Add(c.set.limits.Load().timeout)) // fails only once closed
-	}
-	c.changed.Broadcast()
-}
-
-func (c *tcpConn) respond(reply []byte) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if len(reply) == 0 || len(reply) > wire.MaxMessageLen || c.closed {
+func (c *tcpConn) enqueue(reply []byte) {
+	if !sendable(reply) || c.closed {
 		c.settle(1)
 		return
 	}
-	c.queue = append(binary.BigEndian.AppendUint16(c.queue, uint16(len(reply))), reply...)
+	c.queue = appendMessage(c.queue, reply)
 	c.queued++
+}
+
+func (c *tcpConn) flush() {
+	if !c.writing && len(c.queue) > 0 {
+		c.writing = true
+		c.drain()
+	}
+}
+
+// flushSoon is flush for those who must not block.
+func (c *tcpConn) flushSoon() {
+	if !c.writing && len(c.queue) > 0 {
+		c.writing = true
+		go c.locked(c.drain)
+	}
+}
+
+func (c *tcpConn) drain() {
+	for len(c.queue) > 0 && !c.closed {
+		batch, count := c.queue, c.queued
+		c.queue, c.queued = c.spare[:0], 0
+		c.mu.Unlock()
+		c.write(batch)
+		c.mu.Lock()
+		if c.spare = batch; count > 0 {
+			c.settle(count)
+		}
+	}
+	c.writing = false
 	c.changed.Broadcast()
 }
 
-// writeReplies closes the connection when nothing more is to be written, or can be.
-func (c *tcpConn) writeReplies() {
-	defer c.close()
-	defer c.set.remove(c) // first: a client that sees the close may count on the room
-	var replies []byte
-	for count := 0; ; {
-		if replies, count = c.exchange(replies, count); count == 0 {
-			return
-		}
-		_ = c.conn.SetWriteDeadline(time.Now().Add(c.set.limits.Load().timeout)) // fails only if Write will
-		if _, err := c.conn.Write(replies); err != nil {
-			return
-		}
+func (c *tcpConn) write(batch []byte) {
+	_ = c.conn.SetWriteDeadline(time.Now().Add(c.timeout())) // fails only if Write will
+	if _, err := c.stream.Write(batch); err != nil {
+		c.conns.remove(&c.session)
+		c.close()
 	}
-}
-
-// exchange takes back the replies that were written and waits for the next. It
-// returns none when there will be no more.
-func (c *tcpConn) exchange(written []byte, count int) ([]byte, int) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if count > 0 {
-		c.settle(count)
-	}
-	for c.queued == 0 && !c.closed && (c.owed > 0 || !c.drained) {
-		c.changed.Wait()
-	}
-	replies, count := c.queue, c.queued
-	c.queue, c.queued = written[:0], 0
-	return replies, count
-}
-
-func (c *tcpConn) idle() (since time.Time, idle bool) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.idleSince, c.owed == 0
-}
-
-// abandoned reports whether the client has closed its end and left nothing to answer.
-func (c *tcpConn) abandoned() bool {
-	ended := false
-	if raw, err := c.conn.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { // fails only once closed, when the set is about to forget c
-			n, _, err := unix.Recvfrom(int(fd), make([]byte, 1), unix.MSG_PEEK|unix.MSG_DONTWAIT)
-			ended = n == 0 && err == nil
-		})
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return ended && c.owed == 0
-}
-
-func (c *tcpConn) close() {
-	c.mu.Lock()
-	c.closed = true
-	c.changed.Broadcast()
-	c.mu.Unlock()
-	_ = c.conn.Close() // may be the second time
 }

@@ -1,0 +1,64 @@
+package listen
+
+import (
+	"errors"
+	"io"
+	"os"
+	"time"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// Error codes of RFC 9250 §4.3.
+const (
+	doqNoError          = 0
+	doqInternalError    = 1
+	doqProtocolError    = 2
+	doqRequestCancelled = 3
+	doqExcessiveLoad    = 4
+)
+
+func (c *quicConn) serveDoQ(conn *quic.Conn) {
+	for {
+		stream, err := conn.AcceptStream(c.ended)
+		if err != nil {
+			return
+		}
+		c.workers.Go(func() {
+			if fault := c.serveStream(stream); fault != "" {
+				_ = conn.CloseWithError(doqProtocolError, fault) // never fails
+			}
+		})
+	}
+}
+
+// serveStream answers one query. It returns what the client did wrong, if that
+// ends the connection (RFC 9250 §4.3.3).
+func (c *quicConn) serveStream(stream *quic.Stream) (fault string) {
+	_ = stream.SetReadDeadline(time.Now().Add(c.timeout())) // never fails
+	framed, err := io.ReadAll(io.LimitReader(stream, prefixLen+wire.MaxMessageLen+1))
+	switch {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return "the query did not end in time"
+	case err != nil:
+		stream.CancelWrite(doqRequestCancelled)
+		return ""
+	case len(framed) < prefixLen+wire.HeaderLen || be16(framed) != len(framed)-prefixLen:
+		return "a stream must hold exactly one query"
+	case be16(framed[prefixLen:]) != 0:
+		return "the message ID must be 0"
+	case hasOption(framed[prefixLen:], optionKeepalive):
+		return "edns-tcp-keepalive is not allowed"
+	}
+	reply, _ := c.ask(framed[prefixLen:])
+	if sendable(reply) {
+		_ = stream.SetWriteDeadline(time.Now().Add(c.timeout())) // never fails
+		if _, err := stream.Write(appendMessage(nil, reply)); err == nil && stream.Close() == nil {
+			return ""
+		}
+	}
+	stream.CancelWrite(doqInternalError)
+	return ""
+}

@@ -1,0 +1,141 @@
+package listen
+
+import (
+	"bytes"
+	"encoding/binary"
+	"net/http"
+	"strconv"
+
+	"golang.org/x/net/http2"
+)
+
+// Replies use HPACK's static table alone (RFC 7541), so encoding them takes no
+// state and no search. These are indexes into it.
+const (
+	fieldStatus        = 8 // with the value 200
+	fieldAllow         = 22
+	fieldCacheControl  = 24
+	fieldContentLength = 28
+	fieldContentType   = 31
+
+	indexedField = 0x80
+	// emptyTable starts each block, and meets any table size that a client may set.
+	emptyTable = 0x20
+	// maxBlockLen has room for the fields of any reply.
+	maxBlockLen = 128
+)
+
+// appendField appends a literal field that is not to be indexed. All our values are under 127 bytes.
+func appendField[Text string | []byte](block []byte, index byte, value Text) []byte {
+	const prefixMax = 15
+	if index >= prefixMax {
+		block, index = append(block, prefixMax), index-prefixMax
+	}
+	return append(append(block, index, byte(len(value))), value...)
+}
+
+// The methods below need the lock, and only fill the queue.
+
+func (c *h2Conn) sendFrame(kind http2.FrameType, flags http2.Flags, id uint32, payload []byte) {
+	c.queue = append(binary.BigEndian.AppendUint32(c.queue, uint32(len(payload))<<8|uint32(kind)), byte(flags))
+	c.queue = append(binary.BigEndian.AppendUint32(c.queue, id), payload...)
+}
+
+func (c *h2Conn) sendNumber(kind http2.FrameType, id, number uint32) {
+	c.sendFrame(kind, 0, id, binary.BigEndian.AppendUint32(nil, number))
+}
+
+func (c *h2Conn) sendSettings() {
+	var payload []byte
+	for _, setting := range []http2.Setting{
+		{ID: http2.SettingMaxConcurrentStreams, Val: maxOwed},
+		{ID: http2.SettingInitialWindowSize, Val: receiveWindow},
+		{ID: http2.SettingMaxHeaderListSize, Val: maxHeaderBytes},
+	} {
+		payload = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint16(payload, uint16(setting.ID)), setting.Val)
+	}
+	c.sendFrame(http2.FrameSettings, 0, 0, payload)
+	c.sendNumber(http2.FrameWindowUpdate, 0, receiveWindow-defaultWindow)
+}
+
+func (c *h2Conn) reset(s *h2Stream, code http2.ErrCode) {
+	c.sendNumber(http2.FrameRSTStream, s.id, uint32(code))
+	c.forget(s)
+}
+
+func (c *h2Conn) sendHeaders(s *h2Stream, flags http2.Flags, block []byte) {
+	const altSvcName = "\x00\x07alt-svc" // a literal field whose name is not in the table
+	block = append(append(append(block, altSvcName...), byte(len(c.altSvc))), c.altSvc...)
+	c.sendFrame(http2.FrameHeaders, flags|http2.FlagHeadersEndHeaders, s.id, block)
+}
+
+// sendStatus turns a request down, and tells a client that is still sending to stop.
+func (c *h2Conn) sendStatus(s *h2Stream, status int) {
+	block := appendField([]byte{emptyTable}, fieldStatus, strconv.Itoa(status))
+	if status == http.StatusMethodNotAllowed {
+		block = appendField(block, fieldAllow, allowedMethods)
+	}
+	c.sendHeaders(s, http2.FlagHeadersEndStream, block)
+	if s.complete {
+		c.forget(s)
+	} else {
+		c.reset(s, http2.ErrCodeNo)
+	}
+}
+
+// sendAnswer pays a reply that is owed. It counts as paid even if a window holds
+// it back: the delay is then the client's, and so its time runs.
+func (c *h2Conn) sendAnswer(s *h2Stream, reply []byte) {
+	if c.closed || c.streams[s.id] != s {
+		c.settle(1)
+		return
+	}
+	c.queued++
+	c.credit = min(c.credit+creditPerAnswer, maxCredit)
+	if !sendable(reply) {
+		c.sendStatus(s, statusOf(reply, Pending))
+		return
+	}
+	var text [len("max-age=2147483647")]byte
+	block := append(make([]byte, 0, maxBlockLen), emptyTable, indexedField|fieldStatus)
+	block = appendField(block, fieldContentType, dnsMessage)
+	block = appendField(block, fieldContentLength, strconv.AppendInt(text[:0], int64(len(reply)), 10))
+	c.sendHeaders(s, 0, appendField(block, fieldCacheControl, appendMaxAge(text[:0], reply)))
+	switch rest := c.sendData(s, reply); {
+	case len(rest) == 0:
+		c.forget(s)
+	case c.hold(s, len(rest)):
+		s.unsent, c.blocked = bytes.Clone(rest), append(c.blocked, s)
+	default:
+		c.reset(s, http2.ErrCodeEnhanceYourCalm)
+	}
+}
+
+// sendData returns what the windows hold back.
+func (c *h2Conn) sendData(s *h2Stream, data []byte) (rest []byte) {
+	for {
+		size := min(len(data), c.window, s.window, defaultFrameSize)
+		if size <= 0 {
+			return data
+		}
+		var flags http2.Flags
+		if size == len(data) {
+			flags = http2.FlagDataEndStream
+		}
+		c.sendFrame(http2.FrameData, flags, s.id, data[:size])
+		data, c.window, s.window = data[size:], c.window-size, s.window-size
+	}
+}
+
+// resume goes on with the replies that were held back, oldest first.
+func (c *h2Conn) resume() {
+	waiting := c.blocked
+	c.blocked = nil
+	for _, s := range waiting {
+		if s.unsent = c.sendData(s, s.unsent); len(s.unsent) == 0 {
+			c.forget(s)
+		} else {
+			c.blocked = append(c.blocked, s)
+		}
+	}
+}

@@ -1,0 +1,140 @@
+package listen
+
+import (
+	"bytes"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// maxOwed bounds the queries of one connection whose replies are not yet sent.
+const maxOwed = 128
+
+// A link is what a session needs of a TCP or QUIC connection. No method blocks.
+type link interface {
+	expireAt(deadline time.Time) // the zero time means never
+	peerClosed() bool
+	hangUp()
+}
+
+// A session is what the limits know of a client's connection, over any transport.
+type session struct {
+	*service
+	link link
+	from Client
+
+	mu        sync.Mutex
+	changed   sync.Cond
+	owed      int       // queries taken whose replies are not yet sent
+	idleSince time.Time // when owed last fell to 0
+	closed    bool
+}
+
+func (c *session) begin(s *service, l link, remote netip.AddrPort, transport Transport) {
+	c.service, c.link, c.changed.L = s, l, &c.mu
+	c.from = Client{netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port()), transport}
+	c.settle(0)
+}
+
+func (c *session) client() netip.Addr { return c.from.Addr.Addr() }
+
+func (c *session) locked(do func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	do()
+}
+
+// owe counts a query; the caller holds the lock. A client that waits for us is
+// not idle, so its time stops running.
+func (c *session) owe() {
+	if c.owed++; c.owed == 1 {
+		c.link.expireAt(time.Time{})
+	}
+}
+
+// settle counts queries as done; the caller holds the lock. The deadline is for
+// a whole query, so a trickle of bytes can't hold the connection.
+func (c *session) settle(queries int) {
+	if c.owed -= queries; c.owed == 0 {
+		c.idleSince = time.Now()
+		c.link.expireAt(c.idleSince.Add(c.timeout()))
+	}
+	c.changed.Broadcast()
+}
+
+func (c *session) idle() (since time.Time, idle bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.idleSince, c.owed == 0
+}
+
+// abandoned reports whether the client has closed its end and left nothing to answer.
+func (c *session) abandoned() bool {
+	ended := c.link.peerClosed()
+	_, idle := c.idle()
+	return ended && idle
+}
+
+// close may be repeated.
+func (c *session) close() {
+	c.locked(func() {
+		c.closed = true
+		c.changed.Broadcast()
+	})
+	c.link.hangUp()
+}
+
+// answer is Handler.Answer, with padding where it is due.
+func (c *session) answer(dst, packet []byte) ([]byte, Outcome) {
+	reply, outcome := c.guard.answer(dst, packet, c.from, wire.Now())
+	if outcome == Replied && c.wantsPadding(packet) {
+		reply = pad(reply)
+	}
+	return reply, outcome
+}
+
+// resolve is Handler.Resolve, with padding where it is due.
+func (c *session) resolve(packet []byte, respond func(reply []byte)) {
+	var once sync.Once // a handler that panics may or may not respond
+	padded := c.wantsPadding(packet)
+	finish := func(reply []byte) {
+		if padded {
+			reply = pad(bytes.Clone(reply))
+		}
+		once.Do(func() { respond(reply) })
+	}
+	if !c.guard.resolve(packet, c.from, finish) {
+		finish(nil)
+	}
+}
+
+func (c *session) wantsPadding(query []byte) bool {
+	return c.from.Transport != TCP && hasOption(query, optionPadding)
+}
+
+// ask waits for the reply, on behalf of a query that has a goroutine to itself.
+func (c *session) ask(packet []byte) (reply []byte, outcome Outcome) {
+	c.conns.queries.Add(1)
+	if reply, outcome = c.answer(nil, packet); outcome == Ignored {
+		return nil, Ignored
+	}
+	var excess bool
+	c.locked(func() {
+		c.owe()
+		excess = c.owed > 2*maxOwed // only by cancelling streams can a client get past maxOwed
+	})
+	defer c.locked(func() { c.settle(1) })
+	if excess {
+		c.close()
+	} else if outcome == Pending {
+		ready := make(chan []byte, 1)
+		c.resolve(packet, func(reply []byte) { ready <- bytes.Clone(reply) })
+		select {
+		case reply = <-ready:
+		case <-c.service.closed:
+		}
+	}
+	return reply, outcome
+}
