@@ -96,6 +96,9 @@ func New(cfg *config.Config, opts Options) (_ *Engine, err error) {
 		return nil, err
 	}
 	e.install(first)
+	if err := e.startTelemetry(cfg); err != nil {
+		return nil, err
+	}
 	if err := e.openJournal(first); err != nil {
 		return nil, err
 	}
@@ -114,9 +117,11 @@ func (e *Engine) Close() error {
 	e.stop()
 	e.Front.Close()
 	e.workers.Wait()
+	e.Telemetry().Log.Close()
 	e.changing.Lock()
 	defer e.changing.Unlock()
 	if current := e.current.Load(); current != nil {
+		current.files.blocker.Stop()
 		current.links.close()
 	}
 	var errs []error
@@ -139,6 +144,10 @@ func (e *Engine) Reload(cfg *config.Config) error {
 	}
 	next, err := e.planConfig(cfg, stored)
 	if err != nil {
+		return err
+	}
+	if err := e.configureTelemetry(cfg); err != nil {
+		next.links.close()
 		return err
 	}
 	if cfg.Cache.Size != e.Config().Cache.Size {

@@ -11,6 +11,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/block"
 	"github.com/shortstop-dns/shortstop/pkg/internal/forward"
 	"github.com/shortstop-dns/shortstop/pkg/internal/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/script"
@@ -24,6 +25,7 @@ type files struct {
 	records   []dns.RR
 	resolvers []netip.AddrPort // of resolv_conf
 	search    forward.Search
+	blocker   *block.Blocker // nil for none
 }
 
 // readFiles reports the problems of all files at once.
@@ -97,5 +99,6 @@ func CheckFiles(cfg *config.Config) error {
 		}
 		err = errors.Join(err, prefixed("scripting.files", scriptErr))
 	}
-	return err
+	_, listErr := CheckLists(cfg)
+	return errors.Join(err, listErr)
 }

@@ -37,6 +37,9 @@ func (e *Engine) planConfig(cfg *config.Config, stored store.Contents) (*plan, e
 	if err != nil {
 		return nil, err
 	}
+	if read.blocker, err = e.openBlocker(cfg); err != nil {
+		return nil, err
+	}
 	links, err := e.connect(cfg, read)
 	if err != nil {
 		return nil, err
@@ -78,22 +81,27 @@ func (e *Engine) planData(base *plan, stored store.Contents) (*plan, error) {
 		opts.Denials = e.denials
 	}
 	router := &route.Router{
-		Scripts:      scripts,
-		ScriptTTL:    wire.Time(seconds(cfg.Scripting.CacheTTL)),
-		Local:        data,
-		Search:       base.files.search,
-		SpecialZones: cfg.SpecialZones,
-		Resolver:     resolve.New(e.ctx, opts),
-		RejectBogus:  cfg.DNSSECRejectBogus,
-		TimeServers:  nameSet(cfg.TimeServers),
-		Logger:       e.log,
+		Scripts:          scripts,
+		ScriptTTL:        wire.Time(seconds(cfg.Scripting.CacheTTL)),
+		Local:            data,
+		Blocking:         base.files.blocker,
+		Search:           base.files.search,
+		SpecialZones:     cfg.SpecialZones,
+		Resolver:         resolve.New(e.ctx, opts),
+		RebindProtection: cfg.RebindProtection,
+		DNS64:            cfg.DNS64.Prefix,
+		RejectBogus:      cfg.DNSSECRejectBogus,
+		TimeServers:      nameSet(cfg.TimeServers),
+		Logger:           e.log,
 	}
 	stamp, err := stampOf(cfg, base.files, data)
 	return &plan{cfg, base.files, base.links, router, stamp}, err
 }
 
 func (e *Engine) install(next *plan) {
+	defer e.followLists(e.blocker())
 	e.current.Store(next)
+	e.nameZones(next)
 	e.Front.Configure(frontend.Settings{
 		Router:       next.router,
 		HasClass:     next.router.Local.HasClass,

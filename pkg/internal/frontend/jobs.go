@@ -4,8 +4,10 @@ import (
 	"container/list"
 	"context"
 	"sync"
+	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolve"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
@@ -17,7 +19,9 @@ type job struct {
 	mode      resolve.Mode
 	localOnly bool
 	epoch     cache.Epoch
+	origin    origin
 	status    wire.Status // of the answer, once it is packed
+	tcpOnly   bool        // the answer is not for UDP
 
 	// Guarded by the table's lock.
 	waiters []waiter
@@ -32,6 +36,10 @@ type waiter struct {
 	query   wire.Query
 	limit   int
 	respond func(reply []byte)
+
+	client listen.Client
+	asked  time.Time
+	packet []byte // only while a log may want it
 }
 
 // shared reports whether the job's answer is the one that any client with its key wants.

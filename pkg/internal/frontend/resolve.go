@@ -1,17 +1,22 @@
 package frontend
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"runtime/debug"
+	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolve"
 	"github.com/shortstop-dns/shortstop/pkg/internal/route"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
+
+// maxLoggedQuery bounds the memory that waiting clients hold.
+const maxLoggedQuery = 1024
 
 // Resolve answers a query that Answer has left pending.
 func (f *Frontend) Resolve(packet []byte, client listen.Client, respond func(reply []byte)) {
@@ -26,7 +31,10 @@ func (f *Frontend) Resolve(packet []byte, client listen.Client, respond func(rep
 	if !q.Flags.Has(wire.RD) && s.NonRecursive != Resolve {
 		j.mode = resolve.CacheOnly
 	}
-	j.waiters = []waiter{{q.Detached(), s.limit(&q, client.Transport), respond}}
+	j.waiters = []waiter{{query: q.Detached(), limit: s.limit(&q, client.Transport), respond: respond, client: client, asked: time.Now()}}
+	if f.Recorder.Log.Active() && len(packet) <= maxLoggedQuery {
+		j.waiters[0].packet = bytes.Clone(packet)
+	}
 	f.counters.misses.Add(1)
 	f.start(j)
 }
@@ -41,7 +49,7 @@ func (f *Frontend) Prefetch(key wire.Key) {
 func (f *Frontend) Warm(ctx context.Context, key wire.Key) bool {
 	j := job{key: string(key), class: wire.ClassIN, mode: resolve.CacheOnly, epoch: f.cache.Epoch()}
 	answer, err := f.pack(ctx, &j, nil)
-	if err == nil {
+	if err == nil && !j.tcpOnly {
 		f.cache.RestoreAnswer(j.epoch, key, &answer)
 	}
 	return err == nil
@@ -90,7 +98,7 @@ func (f *Frontend) start(j *job) {
 	case turnedAway:
 		for _, w := range j.waiters {
 			f.counters.dropped.Add(1)
-			w.respond(nil)
+			f.reply(&w, nil, wire.RouteNone, origin{})
 		}
 	}
 }
@@ -104,7 +112,7 @@ func (f *Frontend) run(j *job) {
 			f.start(&job{key: j.key, class: j.class, waiters: others})
 		}
 	})
-	if err == nil && !j.localOnly {
+	if err == nil && !j.localOnly && !j.tcpOnly {
 		f.cache.PutAnswer(j.epoch, wire.Key(j.key), &answer)
 	}
 	waiters, cause := f.jobs.finish(j)
@@ -114,15 +122,19 @@ func (f *Frontend) run(j *job) {
 	s, reply := f.settings.Load(), &answer
 	if err != nil {
 		reply = f.failure(j, s, err)
+		j.origin = originOfFailure(j, reply)
 	}
 	var buf []byte
 	now := wire.Now()
 	for i := range waiters {
 		if w := &waiters[i]; reply == nil {
-			w.respond(nil)
+			f.reply(w, nil, wire.RouteNone, origin{})
 		} else {
+			if j.tcpOnly && w.limit < wire.MaxMessageLen {
+				w.limit = 0 // nothing fits, which sets TC
+			}
 			buf = reply.AppendReply(buf[:0], &w.query, now, w.limit, s.EDNSSize)
-			w.respond(buf)
+			f.reply(w, buf, reply.Route, j.origin)
 		}
 	}
 }
@@ -130,7 +142,7 @@ func (f *Frontend) run(j *job) {
 func (j *job) request() route.Request {
 	key := wire.Key(j.key)
 	q := wire.Question{Name: key.Name(), Type: key.Type(), Class: j.class}
-	return route.Request{Question: q, Epoch: j.epoch, Mode: j.mode, CheckingDisabled: key.CD(), LocalOnly: j.localOnly}
+	return route.Request{Question: q, Epoch: j.epoch, Mode: j.mode, CheckingDisabled: key.CD(), DNSSECOK: key.DO(), LocalOnly: j.localOnly}
 }
 
 // pack routes a job's question and packs the links.
@@ -145,11 +157,11 @@ func (f *Frontend) pack(ctx context.Context, j *job, onStaleWait func()) (answer
 	s := f.settings.Load()
 	req.OnStaleWait = onStaleWait
 	chain, err := s.Router.Chain(ctx, req)
-	if err != nil {
+	if j.tcpOnly = errors.Is(err, route.ErrTCPOnly); err != nil && !j.tcpOnly {
 		return answer, err
 	}
 	now := wire.Now()
-	j.status = weakest(chain)
+	j.status, j.origin = weakest(chain), originOf(chain)
 	answer = wire.Pack(req.Name, chain, wire.PackOptions{Now: now, DO: wire.Key(j.key).DO(), HideTTL: s.HideTTL})
 	if s.Prefetch {
 		answer.Refresh = refreshAt(chain, &answer, j.mode)
@@ -188,6 +200,8 @@ func refreshAt(chain []wire.Link, answer *wire.Answer, mode resolve.Mode) wire.T
 // failure returns the reply for a job that has no answer; nil stands for silence.
 func (f *Frontend) failure(j *job, s *Settings, err error) *wire.Answer {
 	switch {
+	case errors.Is(err, route.ErrDrop):
+		return nil
 	case errors.Is(err, resolve.ErrNotCached):
 		return new(wire.Failure(wire.Refused, wire.AsError(err)))
 	case !errors.Is(err, route.ErrNotLocal):

@@ -1,9 +1,6 @@
 package local
 
 import (
-	"encoding/binary"
-	"slices"
-
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -60,17 +57,10 @@ func denial(rcode wire.Rcode, soa wire.RRset) wire.Link {
 	return wire.Link{Rcode: rcode, Authority: []wire.RRset{soa}}
 }
 
-// syntheticData follows RFC 6303 §3, with a shorter time for denials.
-var syntheticData = func() [][]byte {
-	data := []byte(localhost + wire.MustName("nobody.invalid"))
-	for _, field := range []uint32{1, 3600, 1200, 604800, denialTTL} {
-		data = binary.BigEndian.AppendUint32(data, field)
-	}
-	return [][]byte{slices.Clip(data)}
-}()
-
 func syntheticSOA(apex wire.Name, class wire.Class) wire.RRset {
-	return wire.RRset{Name: apex, Type: wire.TypeSOA, Class: class, TTL: denialTTL, Data: syntheticData}
+	soa := wire.SyntheticSOA(apex, denialTTL)
+	soa.Class = class
+	return soa
 }
 
 // asOurs marks a link as local data.

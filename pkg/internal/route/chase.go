@@ -16,19 +16,21 @@ const maxAliases = 16
 type chase struct {
 	*Router
 	Request
-	task  *resolve.Task
-	until wire.Time // when the choice of routes may no longer hold
+	task   *resolve.Task
+	until  wire.Time // when the choice of routes may no longer hold
+	policy policy
 }
 
-// Chain returns the links that answer a request. Each is routed anew.
+// Chain returns the links that answer a request. Each is routed anew. It has
+// links or an error, and both only with ErrTCPOnly.
 func (r *Router) Chain(ctx context.Context, req Request) ([]wire.Link, error) {
-	c := chase{r, req, r.Resolver.NewTask(req.Epoch), math.MaxInt64}
+	c := chase{Router: r, Request: req, task: r.Resolver.NewTask(req.Epoch), until: math.MaxInt64}
 	c.task.Mode, c.task.CheckingDisabled, c.task.OnStaleWait = req.Mode, req.CheckingDisabled, req.OnStaleWait
 
 	var chain []wire.Link
 	var seen []wire.Name
 	for q := req.Question; ; {
-		link, err := c.link(ctx, q, chain == nil)
+		link, err := c.link64(ctx, q, chain == nil)
 		if errors.Is(err, ErrNotLocal) && chain != nil {
 			return chain, nil // as any authority would, we leave the rest to the client
 		} else if err != nil {
@@ -37,7 +39,9 @@ func (r *Router) Chain(ctx context.Context, req Request) ([]wire.Link, error) {
 		link.Expires = min(link.Expires, c.until)
 		chain = append(chain, link)
 		target, isAlias := link.Alias(q.Type)
-		if !isAlias {
+		if !isAlias && c.policy.tcpOnly {
+			return chain, ErrTCPOnly
+		} else if !isAlias {
 			return chain, nil
 		}
 		if seen = append(seen, q.Name); slices.Contains(seen, target) {
@@ -58,9 +62,10 @@ func (c *chase) search(ctx context.Context, q wire.Question, now wire.Time) (wir
 		return wire.Link{}, false, nil // a validator is asking about a top-level domain
 	}
 	const maxTTL = 60
+	before := c.policy
 	for _, candidate := range c.Search.Candidates(q.Name) {
 		link, err := c.link(ctx, wire.Ask(candidate, q.Type), false)
-		if err != nil {
+		if c.policy = before; err != nil { // the chain will judge the candidate that it gets
 			return link, false, err
 		}
 		if c.limit(link.Expires); link.Rcode == wire.NoError {

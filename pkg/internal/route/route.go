@@ -8,7 +8,9 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"net/netip"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/block"
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/forward"
 	"github.com/shortstop-dns/shortstop/pkg/internal/local"
@@ -23,9 +25,13 @@ type Router struct {
 	Scripts      *script.Engine
 	ScriptTTL    wire.Time // how long a script's verdict may be reused
 	Local        *local.Data
+	Blocking     *block.Blocker // nil for none
 	Search       forward.Search
 	SpecialZones bool
 	Resolver     *resolve.Resolver
+
+	RebindProtection bool
+	DNS64            netip.Prefix // the zero value for none
 
 	RejectBogus bool
 	// TimeServers lists the names that resolve even if signatures seem out of
@@ -40,6 +46,7 @@ type Request struct {
 	Epoch            cache.Epoch
 	Mode             resolve.Mode
 	CheckingDisabled bool
+	DNSSECOK         bool
 	LocalOnly        bool   // only scripts and local data answer
 	OnStaleWait      func() // see resolve.Task
 }
@@ -56,20 +63,30 @@ func (c *chase) link(ctx context.Context, q wire.Question, maySearch bool) (wire
 	if link, ok := local.Localhost(q, now); ok {
 		return ours(ctx, q, link, "localhost"), nil
 	}
-	upstreams := &c.Resolver.Upstreams
-	if link, ok := c.Local.Answer(q, upstreams.Zone(q.Home()), now); ok {
+	if link, ok := c.Local.Answer(q, c.Resolver.Upstreams.Zone(q.Home()), now); ok {
 		return ours(ctx, q, link, "local data"), nil
 	}
 	if c.LocalOnly || q.Class != wire.ClassIN {
 		return wire.Link{}, ErrNotLocal
 	}
+	if c.Blocking != nil && !c.policy.settled {
+		return c.filter(ctx, q, now, maySearch)
+	}
+	return c.outside(ctx, q, now, maySearch)
+}
+
+// outside is the routes that come after blocking.
+func (c *chase) outside(ctx context.Context, q wire.Question, now wire.Time, maySearch bool) (wire.Link, error) {
 	if maySearch {
 		if link, ok, err := c.search(ctx, q, now); ok || err != nil {
 			return link, err
 		}
 	}
-	up := upstreams.For(q)
-	if c.SpecialZones && upstreams.IsRoot(up) {
+	if link, ok := c.reverse64(q, now); ok {
+		return ours(ctx, q, link, "DNS64"), nil
+	}
+	up := c.Resolver.Upstreams.For(q)
+	if c.SpecialZones && c.Resolver.Upstreams.IsRoot(up) {
 		if link, ok := local.Special(q, now); ok {
 			return ours(ctx, q, link, "special zone"), nil
 		}
@@ -78,6 +95,9 @@ func (c *chase) link(ctx context.Context, q wire.Question, maySearch bool) (wire
 	link, err := c.task.Lookup(ctx, q, up)
 	if link.Route = up.Route(); err == nil && link.Status == wire.Bogus {
 		err = c.refuseBogus(q, &link)
+	}
+	if c.RebindProtection && err == nil {
+		link = c.stopRebinding(ctx, q, up, link)
 	}
 	return link, err
 }

@@ -60,8 +60,8 @@ func Decode(raw []byte) ([]byte, error) {
 	if len(raw) > maxSize {
 		return nil, errTooLarge
 	}
-	if hasMark(raw, markUTF32LE) || hasMark(raw, markUTF32BE) {
-		return nil, errors.New("the text is in UTF-32; save it as UTF-8")
+	if isUTF32(raw) {
+		return nil, errUTF32
 	}
 	text := raw
 	if order := utf16Order(raw); order != nil {
@@ -73,6 +73,10 @@ func Decode(raw []byte) ([]byte, error) {
 	}
 	return withLF(bytes.TrimPrefix(text, []byte(markUTF8))), nil
 }
+
+var errUTF32 = errors.New("the text is in UTF-32; save it as UTF-8")
+
+func isUTF32(raw []byte) bool { return hasMark(raw, markUTF32LE) || hasMark(raw, markUTF32BE) }
 
 func hasMark(raw []byte, mark string) bool { return bytes.HasPrefix(raw, []byte(mark)) }
 

@@ -31,6 +31,8 @@ const (
 	TypeNSEC   Type = 47
 	TypeDNSKEY Type = 48
 	TypeNSEC3  Type = 50
+	TypeSVCB   Type = 64
+	TypeHTTPS  Type = 65
 	TypeIXFR   Type = 251
 	TypeAXFR   Type = 252
 	TypeANY    Type = 255

@@ -26,6 +26,7 @@ const (
 	EDERRSIGsMissing        EDE = 10
 	EDENoZoneKeyBit         EDE = 11
 	EDENSECMissing          EDE = 12
+	EDEBlocked              EDE = 15
 	EDEProhibited           EDE = 18
 	EDEStaleNXDomain        EDE = 19
 	EDENotAuthoritative     EDE = 20
@@ -76,11 +77,20 @@ func (e *Error) option() []byte {
 	if e == nil {
 		return nil
 	}
-	text := strings.ToValidUTF8(e.Text[:min(len(e.Text), maxErrorText)], "")
+	text := strings.ToValidUTF8(shorten(e.Text), "")
 	option := binary.BigEndian.AppendUint16(make([]byte, 0, 6+len(text)), optionEDE)
 	option = binary.BigEndian.AppendUint16(option, uint16(2+len(text)))
 	option = binary.BigEndian.AppendUint16(option, uint16(e.Code))
 	return append(option, text...)
+}
+
+// shorten cuts the middle out of a long text: it starts with what failed, and ends with why.
+func shorten(text string) string {
+	const head, gap = maxErrorText / 3, " ... "
+	if len(text) <= maxErrorText {
+		return text
+	}
+	return text[:head] + gap + text[len(text)-(maxErrorText-head-len(gap)):]
 }
 
 // scanOptions checks the framing of EDNS options and returns the body of the

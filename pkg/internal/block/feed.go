@@ -1,0 +1,188 @@
+package block
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"time"
+)
+
+// A Source is where a list or zone comes from.
+type Source struct {
+	Name string // for people: without a password
+	Path string // one of the two is set
+	URL  string
+}
+
+// tag is what clients learn of a source. It is short, to keep answers small,
+// and leaves out a URL's path, which may hold a key.
+func (s Source) tag() string {
+	const maxLen = 32
+	tag := filepath.Base(s.Path)
+	if u, err := url.Parse(s.URL); err == nil && s.URL != "" {
+		tag = u.Hostname()
+	}
+	return tag[:min(len(tag), maxLen)]
+}
+
+// A feed is a source and its latest version.
+type feed struct {
+	Source
+	isZone  bool
+	due     time.Time // of the first refresh; zero for at once
+	current atomic.Pointer[version]
+}
+
+// A version is the rules of a source, and how they came. It never changes.
+type version struct {
+	*rules
+	source    Source
+	etag      string
+	refreshed time.Time
+	failure   string
+}
+
+const (
+	// maxSize is room for some thirty million names.
+	maxSize = 1 << 30
+
+	firstRetry = time.Second
+	lastRetry  = 15 * time.Minute
+)
+
+var errTooLarge = fmt.Errorf("it is larger than %d MiB", maxSize>>20)
+
+// open gives f its first version. Only a file can fail.
+func (b *Blocker) open(f, previous *feed) error {
+	if previous != nil && f.URL != "" {
+		f.current.Store(previous.current.Load())
+		return nil
+	}
+	path := f.Path
+	if f.URL != "" {
+		path = b.copyOf(f)
+	}
+	read, modified, err := readFile(context.Background(), path, f.isZone)
+	first := &version{rules: read, source: f.Source, refreshed: time.Now()}
+	switch {
+	case err != nil && f.URL == "":
+		return err
+	case err != nil:
+		if !errors.Is(err, fs.ErrNotExist) {
+			b.opts.Logger.Warn("the copy of a block list can't be used", "list", f.Name, "copy", path, "cause", err)
+		}
+		first.rules, _ = readRules(strings.NewReader(""), f.isZone) // nothing to fail on
+		first.refreshed = time.Time{}
+	default:
+		if f.URL != "" && modified.Before(first.refreshed) {
+			first.refreshed = modified
+		}
+		f.due = first.refreshed.Add(b.opts.Refresh)
+		b.announce(first)
+	}
+	f.current.Store(first)
+	return nil
+}
+
+func readFile(ctx context.Context, path string, isZone bool) (_ *rules, modified time.Time, err error) {
+	info, err := os.Stat(path)
+	switch {
+	case err != nil:
+		return nil, modified, errors.Unwrap(err) // the caller names the file
+	case !info.Mode().IsRegular():
+		return nil, modified, errors.New("it is not a regular file")
+	case info.Size() > maxSize:
+		return nil, modified, errTooLarge
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, modified, errors.Unwrap(err)
+	}
+	defer file.Close()
+	defer context.AfterFunc(ctx, func() { file.Close() })()
+	read, err := readRules(&limitedReader{file, maxSize}, isZone)
+	return read, info.ModTime(), err
+}
+
+// A limitedReader fails at its limit, where io.LimitedReader would feign the end.
+type limitedReader struct {
+	io.Reader
+	left int64
+}
+
+func (r *limitedReader) Read(p []byte) (int, error) {
+	n, err := r.Reader.Read(p)
+	if r.left -= int64(n); r.left < 0 {
+		return 0, errTooLarge
+	}
+	return n, err
+}
+
+func (b *Blocker) announce(v *version) {
+	log := b.opts.Logger.With("list", v.source.Name)
+	log.Info("block list loaded", "names", v.size(), "rejected", v.rejected)
+	for _, problem := range v.problems {
+		log.Warn("skipped a line of a block list", "line", problem.Line, "cause", problem.Reason)
+	}
+}
+
+// follow refreshes f until ctx ends. After a failure it tries again sooner.
+func (b *Blocker) follow(ctx context.Context, f *feed) {
+	every := b.opts.Refresh
+	if every == 0 && f.URL == "" {
+		return
+	}
+	for wait, retry := time.Until(f.due), firstRetry; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(wait):
+		}
+		switch ok := b.refresh(ctx, f); {
+		case ok && every == 0:
+			return
+		case ok:
+			wait, retry = every, firstRetry
+		default:
+			if wait, retry = retry, min(2*retry, lastRetry); every > 0 {
+				wait = min(wait, every)
+			}
+		}
+	}
+}
+
+func (b *Blocker) refresh(ctx context.Context, f *feed) (ok bool) {
+	old := f.current.Load()
+	next := *old
+	var err error
+	if f.URL != "" {
+		next.rules, next.etag, err = b.download(ctx, f, old)
+	} else {
+		next.rules, _, err = readFile(ctx, f.Path, f.isZone)
+	}
+	if err != nil {
+		if next = *old; ctx.Err() == nil {
+			next.failure = err.Error()
+			f.current.Store(&next)
+			b.opts.Logger.Warn("a block list was not refreshed, and stays as it is", "list", f.Name, "names", old.size(), "cause", err)
+		}
+		return false
+	}
+	next.refreshed, next.failure = time.Now(), ""
+	f.current.Store(&next)
+	changed := next.digest != old.digest
+	if changed {
+		b.opts.OnChange()
+	}
+	if changed || next.rejected != old.rejected {
+		b.announce(&next)
+	}
+	return true
+}

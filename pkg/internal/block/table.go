@@ -1,0 +1,118 @@
+package block
+
+import (
+	"encoding/binary"
+	"errors"
+	"hash/maphash"
+	"math/bits"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// A reach says which names a rule matches, given its own.
+type reach uint8
+
+const (
+	itself reach = 1 << iota
+	below
+	subtree = itself | below
+)
+
+// A rule is what one line says of one name.
+type rule struct {
+	reach  reach
+	action Action
+	line   uint32
+}
+
+// A table holds rules by name. All but a few of its bytes are free of pointers,
+// so the garbage collector passes over them. It is filled by add, closed by
+// index, and then only read.
+type table struct {
+	// The entries lie end to end in chunks, which never move: growing one array
+	// would hold the names twice.
+	chunks [][]byte
+	count  int
+	slots  []uint32 // open addressing; an entry's place plus one
+	seed   maphash.Seed
+}
+
+// An entry is a line number, a reach, an action, a length and a name in wire form.
+const (
+	reachAt   = 4
+	actionAt  = 5
+	lengthAt  = 6
+	nameAt    = 7
+	chunkBits = 16
+	chunkLen  = 1 << chunkBits
+	maxChunks = 1 << 15
+)
+
+var errTooManyNames = errors.New("the names take more than 2 GiB")
+
+func (t *table) add(name []byte, r rule) error {
+	last := len(t.chunks) - 1
+	if last < 0 || len(t.chunks[last])+nameAt+len(name) > chunkLen {
+		if last++; last == maxChunks {
+			return errTooManyNames
+		}
+		t.chunks = append(t.chunks, make([]byte, 0, chunkLen))
+	}
+	chunk := binary.LittleEndian.AppendUint32(t.chunks[last], r.line)
+	t.chunks[last] = append(append(chunk, byte(r.reach), byte(r.action), byte(len(name))), name...)
+	t.count++
+	return nil
+}
+
+func (t *table) entry(place uint32) ([]byte, rule) {
+	e := t.chunks[place>>chunkBits][place%chunkLen:]
+	return e[nameAt : nameAt+int(e[lengthAt])], rule{reach(e[reachAt]), Action(e[actionAt]), binary.LittleEndian.Uint32(e)}
+}
+
+// index makes the table searchable. Of equal rules it counts and keeps the first.
+func (t *table) index() {
+	t.seed, t.slots, t.count = maphash.MakeSeed(), make([]uint32, 2*t.count+1), 0
+	for i, chunk := range t.chunks {
+		for at := 0; at < len(chunk); at += nameAt + int(chunk[at+lengthAt]) {
+			t.insert(uint32(i<<chunkBits | at))
+		}
+	}
+}
+
+func (t *table) insert(place uint32) {
+	name, r := t.entry(place)
+	slot := t.home(maphash.Bytes(t.seed, name))
+	for ; t.slots[slot] != 0; slot = t.next(slot) {
+		if other, o := t.entry(t.slots[slot] - 1); o.reach == r.reach && o.action == r.action && string(other) == string(name) {
+			return
+		}
+	}
+	t.slots[slot] = place + 1
+	t.count++
+}
+
+func (t *table) home(hash uint64) int {
+	slot, _ := bits.Mul64(hash, uint64(len(t.slots)))
+	return int(slot)
+}
+
+func (t *table) next(slot int) int {
+	if slot++; slot == len(t.slots) {
+		return 0
+	}
+	return slot
+}
+
+// match calls yield with each rule that matches name, until it returns false.
+// The closest come first, then the earliest.
+func (t *table) match(name wire.Name, yield func(rule) bool) {
+	need := itself
+	for owner := range name.Ancestry() {
+		for slot := t.home(maphash.String(t.seed, string(owner))); t.slots[slot] != 0; slot = t.next(slot) {
+			if have, r := t.entry(t.slots[slot] - 1); r.reach&need != 0 && string(have) == string(owner) && !yield(r) {
+				return
+			}
+		}
+		need = below
+	}
+}

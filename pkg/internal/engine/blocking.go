@@ -1,0 +1,104 @@
+package engine
+
+import (
+	"context"
+	"log/slog"
+	"net/netip"
+	"slices"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/block"
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/route"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// BlockLists describes the response policy zones and the block lists in force.
+func (e *Engine) BlockLists() []block.Status { return e.blocker().Status() }
+
+// blocker returns nil while nothing is blocked.
+func (e *Engine) blocker() *block.Blocker {
+	if current := e.current.Load(); current != nil {
+		return current.files.blocker
+	}
+	return nil
+}
+
+func (e *Engine) openBlocker(cfg *config.Config) (*block.Blocker, error) {
+	if len(cfg.Blocking.Lists)+len(cfg.Blocking.RPZ) == 0 {
+		return nil, nil
+	}
+	opts := blockOptions(cfg)
+	opts.Logger, opts.Resolve = e.log, e.findListHost
+	opts.OnChange = func() { e.Cache.FlushAnswers(cache.Everything) }
+	blocker, err := block.Open(opts, e.blocker())
+	return blocker, prefixed("blocking", err)
+}
+
+// CheckLists reads the lists and zones of cfg that are files, and describes them.
+func CheckLists(cfg *config.Config) ([]block.Status, error) {
+	opts := blockOptions(cfg)
+	isURL := func(source block.Source) bool { return source.URL != "" }
+	opts.Lists, opts.Zones = slices.DeleteFunc(opts.Lists, isURL), slices.DeleteFunc(opts.Zones, isURL)
+	opts.Logger = slog.New(slog.DiscardHandler)
+	blocker, err := block.Open(opts, nil)
+	return blocker.Status(), prefixed("blocking", err)
+}
+
+func blockOptions(cfg *config.Config) block.Options {
+	opts := block.Options{
+		Lists: blockSources(cfg.Blocking.Lists), Zones: blockSources(cfg.Blocking.RPZ), Allow: nameSet(cfg.Blocking.Allow),
+		Response: block.NXDomain, Refresh: cfg.Blocking.Refresh, Dir: cfg.StateDir,
+	}
+	if cfg.Blocking.Response == "null" {
+		opts.Response = block.Null
+	}
+	return opts
+}
+
+func blockSources(locations []string) (sources []block.Source) {
+	for _, location := range locations {
+		if config.IsURL(location) {
+			sources = append(sources, block.Source{Name: config.Redact(location), URL: location})
+		} else {
+			sources = append(sources, block.Source{Name: location, Path: location})
+		}
+	}
+	return sources
+}
+
+// followLists hands the refreshing over to the blocker that is now in force.
+func (e *Engine) followLists(old *block.Blocker) {
+	if next := e.blocker(); next != old {
+		if old.Stop(); next != nil && e.opts.Access == Serve {
+			next.Start(e.ctx)
+		}
+	}
+}
+
+// findListHost resolves past the policies, or a list that names its own host
+// could never be put right.
+func (e *Engine) findListHost(ctx context.Context, host string) (addrs []netip.Addr, err error) {
+	name, err := wire.ParseName(host)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, resolve.Patience)
+	defer cancel()
+	epoch := e.Cache.Epoch()
+	router := *e.current.Load().router
+	router.Blocking, router.RebindProtection = nil, false
+	for _, typ := range [...]wire.Type{wire.TypeA, wire.TypeAAAA} {
+		chain, failure := router.Chain(ctx, route.Request{Question: wire.Ask(name, typ), Epoch: epoch})
+		if failure != nil {
+			err = failure
+		} else if set := wire.FindType(chain[len(chain)-1].Answer, typ); set != nil {
+			addrs = append(addrs, set.Addrs()...)
+		}
+	}
+	if len(addrs) > 0 {
+		err = nil
+	}
+	return addrs, err
+}
