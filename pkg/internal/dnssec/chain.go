@@ -35,9 +35,9 @@ func (v *validation) keysOf(ctx context.Context, zone wire.Name) (*wire.RRset, v
 	}
 	link, result := v.fetch(ctx, zone, wire.TypeDNSKEY)
 	keys := wire.Find(link.Answer, zone, wire.TypeDNSKEY)
-	if result.status != wire.Secure {
+	if result.status == wire.Bogus {
 		return nil, result
-	} else if keys == nil {
+	} else if keys == nil || result.status != wire.Secure { // nothing insecure can undo a DS
 		return nil, bogus(wire.Errorf(wire.EDEDNSKEYMissing, "%s has no DNSKEY", zone))
 	}
 	return keys, result
@@ -112,7 +112,9 @@ func (v *validation) unsigned(ctx context.Context, subject wire.Question) verdic
 	for labels := top.Labels(); labels <= home.Labels(); labels++ {
 		name := home.Suffix(labels)
 		trust, result := v.entryPoint(ctx, name)
-		if result.status != wire.Secure {
+		if name != top && result.lacksSignatures() {
+			break // more of the same fault, which is best told of the name that was asked for
+		} else if result.status != wire.Secure {
 			return result
 		} else if trust != nil {
 			zone = name
@@ -125,6 +127,10 @@ func (v *validation) unsigned(ctx context.Context, subject wire.Question) verdic
 		return bogus(wire.Errorf(wire.EDENSECMissing, "the denial of %s is unsigned, but its zone is signed", subject))
 	}
 	return bogus(wire.Errorf(wire.EDERRSIGsMissing, "%s has no signature of its zone, which is signed", subject))
+}
+
+func (v verdict) lacksSignatures() bool {
+	return v.status == wire.Bogus && (v.note.Code == wire.EDERRSIGsMissing || v.note.Code == wire.EDENSECMissing)
 }
 
 // fetch returns a link of the chain, and its status as a verdict on what lies below.

@@ -53,7 +53,7 @@ func (v *Validator) Validate(ctx context.Context, source Source, q wire.Question
 	if len(link.Answer) == 0 {
 		result = check.denial(ctx, q)
 	} else {
-		result = check.answer(ctx, &link.Answer[0]) // a CNAME after it is our own, made from this DNAME
+		result = check.answer(ctx, q, &link.Answer[0]) // a CNAME after it is our own, made from this DNAME
 	}
 	link.Status, link.Note = result.status, result.note
 	if link.Status == wire.Insecure && link.Note != nil && link.Note.Code == wire.EDEOther {
@@ -89,11 +89,17 @@ type validation struct {
 	anchor wire.Name
 }
 
-func (v *validation) answer(ctx context.Context, set *wire.RRset) verdict {
-	subject := wire.Ask(set.Name, set.Type)
-	anchor, status, ok := v.Anchor(subject.Home())
+func (v *validation) answer(ctx context.Context, q wire.Question, set *wire.RRset) verdict {
+	subject := q // an alias in place of a DS is the parent's too
+	if set.Name != q.Name {
+		subject = wire.Ask(set.Name, set.Type)
+	}
+	anchor, status, ok := v.Anchor(q.Home())
 	if v.anchor = anchor; !ok || set.Type == wire.TypeRRSIG { // signatures are not signed
 		return verdict{status: status}
+	}
+	if !set.Name.Within(anchor) {
+		return bogus(wire.Errorf(wire.EDEBogus, "the DNAME of %s redirects %s, which has a trust anchor", set.Name, anchor))
 	}
 	signers := v.signers(set, subject.Home())
 	if len(signers) == 0 {

@@ -24,16 +24,21 @@ type candidates struct {
 	ready []netip.AddrPort
 	seen  []netip.AddrPort
 
-	lookups       []wire.Question // in the order in which they are to be made
+	*misses
+	lookups   []wire.Question // in the order in which they are to be made
+	unsettled []wire.Name     // servers that may have other addresses than those tried
+	spares    []wire.RRset    // the child's own servers
+}
+
+// misses is the look-ups of one delegation's servers that failed, for any of a walk's questions.
+type misses struct {
 	failedLookups []wire.Name
 	lookupErr     error
-	unsettled     []wire.Name  // servers that may have other addresses than those tried
-	spares        []wire.RRset // the child's own servers
 }
 
 func (w *walk) candidates() candidates {
 	parents, childs := w.servers()
-	c := candidates{ready: slices.Clone(w.fixed), spares: childs}
+	c := candidates{ready: slices.Clone(w.fixed), spares: childs, misses: &w.misses}
 	w.enlist(&c, parents)
 	return c
 }
@@ -56,6 +61,7 @@ func (w *walk) enlist(c *candidates, sets []wire.RRset) {
 		w.add(c, addrs)
 		switch {
 		case host.Within(w.Zone()): // to look it up would take the very servers that we seek
+		case slices.Contains(c.failedLookups, host):
 		case addrs == nil:
 			unknown = append(unknown, host)
 		default:

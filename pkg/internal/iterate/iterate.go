@@ -97,6 +97,7 @@ type walk struct {
 	Position
 	task     Task
 	question wire.Question
+	misses   misses
 
 	minimise bool
 	probes   int
@@ -138,5 +139,5 @@ func (w *walk) descend(ctx context.Context, referral *scrub.Referral) {
 	if t := trace.From(ctx); t != nil {
 		t.Notef(trace.Server, "referral to %s, served by %v", referral.NS.Name, referral.NS.Targets())
 	}
-	w.Position = w.Descend(w.task.Epoch(), w.cut.Expires, referral)
+	w.Position, w.misses = w.Descend(w.task.Epoch(), w.cut.Expires, referral), misses{}
 }

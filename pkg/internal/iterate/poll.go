@@ -81,7 +81,10 @@ func (p *poll) next(ctx context.Context) (attempt, bool) {
 			i, state = p.walk.Transport.Pick(p.ready)
 		}
 		if state != upstream.Healthy && p.canWiden() {
-			p.walk.widen(ctx, &p.candidates)
+			if err := p.findMore(ctx); err != nil {
+				p.lastErr = err
+				break
+			}
 			continue
 		}
 		if state == upstream.Unusable {
@@ -96,6 +99,16 @@ func (p *poll) next(ctx context.Context) (attempt, bool) {
 		return attempt{addr: addr, patient: p.insist && isLast, failing: state == upstream.Failing && p.attempts == 0}, true
 	}
 	return attempt{}, false
+}
+
+// findMore counts as waiting for the zone, whose servers may be slow to find.
+func (p *poll) findMore(ctx context.Context) error {
+	if err := p.walk.waiting.enter(p.zone, p.walk.MaxPerZone); err != nil {
+		return err
+	}
+	defer p.walk.waiting.leave(p.zone)
+	p.walk.widen(ctx, &p.candidates)
+	return nil
 }
 
 func (p *poll) lastResort() (next attempt, ok bool) {
@@ -123,7 +136,8 @@ func (p *poll) try(ctx context.Context, next attempt) error {
 	}
 	reply, err := scrub.Read(msg, p.question, p.zone)
 	isResolver := msg.Flags&(wire.AA|wire.RA) == wire.RA && !next.flags.Has(wire.RD)
-	if isResolver && reply.Referral == nil {
+	// One that refuses is left alone: it may be this very resolver, which would then wait for itself.
+	if isResolver && reply.Referral == nil && msg.Rcode != wire.Refused {
 		p.recursive, err = append(p.recursive, next.addr), errors.New("it is a resolver, not an authority")
 	}
 	if err == nil {

@@ -34,10 +34,13 @@ func TestAsErrorKeepsCodeAndContext(t *testing.T) {
 func TestLongCauseStillFitsTheSmallestReply(t *testing.T) {
 	var q Query
 	q.Parse(AppendQuery(nil, 1, RD, Ask(MustName(nameOfLen(MaxNameLen)), TypeA), MinUDPSize))
-	text := "x" + strings.Repeat("é", 500)
+	text := "x" + strings.Repeat("é", 500) + ": why"
 	failure := Failure(ServFail, &Error{EDEBogus, text})
 	cause := must(ParseReply(failure.AppendReply(nil, &q, 0, MinUDPSize, 1232))).Cause
-	if cause == nil || *cause != *failure.Cause() || len(cause.Text) < 200 || !strings.HasPrefix(text, cause.Text) || !utf8.ValidString(cause.Text) {
-		t.Errorf("the cause is %v", cause)
+	if cause == nil || *cause != *failure.Cause() || len(cause.Text) < 200 || !utf8.ValidString(cause.Text) {
+		t.Fatalf("the cause is %v", cause)
+	}
+	if !strings.HasPrefix(cause.Text, "xé") || !strings.HasSuffix(cause.Text, "é: why") {
+		t.Errorf("the cause has lost an end: %v", cause)
 	}
 }
