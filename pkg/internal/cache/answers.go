@@ -12,7 +12,8 @@ const (
 	answerLifeAt    = 8  // seconds from Born to Expires
 	answerLeadAt    = 12 // seconds from Refresh to Expires; 0 for no Refresh
 	answerWordsAt   = 16 // rcode, flags, the two counts, the lengths of Records and Ageing
-	answerHeadLen   = 28
+	answerRouteAt   = 28
+	answerHeadLen   = 29
 )
 
 var le = binary.LittleEndian
@@ -27,6 +28,7 @@ func appendAnswer(dst []byte, a *wire.Answer) []byte {
 	for _, word := range [...]uint16{uint16(a.Rcode), uint16(a.Flags), a.Answers, a.Authorities, uint16(len(a.Records)), uint16(len(a.Ageing))} {
 		dst = le.AppendUint16(dst, word)
 	}
+	dst = append(dst, byte(a.Route))
 	return append(append(append(dst, a.Records...), a.Ageing...), a.Options...)
 }
 
@@ -37,7 +39,8 @@ func viewAnswer(a *wire.Answer, value []byte) {
 	if lead := le.Uint32(value[answerLeadAt:]); lead != 0 {
 		a.Refresh = a.Expires - wire.Time(lead)
 	}
-	words, body := value[answerWordsAt:answerHeadLen], value[answerHeadLen:]
+	words, body := value[answerWordsAt:answerRouteAt], value[answerHeadLen:]
+	a.Route = wire.Route(value[answerRouteAt])
 	a.Rcode, a.Flags = wire.Rcode(le.Uint16(words)), wire.Flags(le.Uint16(words[2:]))
 	a.Answers, a.Authorities = le.Uint16(words[4:]), le.Uint16(words[6:])
 	records, ageing := int(le.Uint16(words[8:])), int(le.Uint16(words[10:]))
@@ -76,6 +79,17 @@ func (c *Cache) AppendReply(dst []byte, key wire.Key, q *wire.Query, now wire.Ti
 		(*mirror).Offer(e.key(), answer)
 	}
 	return answer.AppendReply(dst, q, now, limit, ednsSize), hit
+}
+
+// PeekAnswer shows visit the packed answer under key, if there is one, and does
+// not count that as a use. visit runs under a lock, and may not keep the answer.
+func (c *Cache) PeekAnswer(key wire.Key, visit func(*wire.Answer)) {
+	s, hash := c.lock(key)
+	defer s.Unlock()
+	if e := s.find(hash, key); e != nil {
+		viewAnswer(&s.scratch, e.value())
+		visit(&s.scratch)
+	}
 }
 
 // PutAnswer stores a packed answer and offers it to the mirror.

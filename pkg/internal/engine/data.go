@@ -48,6 +48,7 @@ func (e *Engine) peek(path string) error {
 		return err
 	}
 	e.peeked, err = contentsOf(data)
+	e.peeked.Statistics, _ = data.Statistics() // a lookup can do without
 	return errors.Join(err, data.Close())
 }
 

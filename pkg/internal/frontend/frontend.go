@@ -11,6 +11,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/route"
+	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -43,6 +44,9 @@ type Settings struct {
 
 // A Frontend is a listen.Handler. It is safe for concurrent use.
 type Frontend struct {
+	// Recorder is told of each query.
+	Recorder *telemetry.Recorder
+
 	cache    *cache.Cache
 	log      *slog.Logger
 	settings atomic.Pointer[Settings]
@@ -52,27 +56,29 @@ type Frontend struct {
 
 // New returns a Frontend, which must be configured before it is used.
 func New(store *cache.Cache, log *slog.Logger) *Frontend {
-	return &Frontend{cache: store, log: log, jobs: jobTable{open: map[string]*job{}}}
+	recorder := telemetry.New(telemetry.Options{Logger: log, Peek: store.PeekAnswer})
+	return &Frontend{Recorder: recorder, cache: store, log: log, jobs: jobTable{open: map[string]*job{}}}
 }
 
 // Configure puts settings in force. If they change any answer, flush the cache afterwards.
 func (f *Frontend) Configure(settings Settings) { f.settings.Store(&settings) }
 
 // Answer appends the reply to a query that is a hit, or fails a check. A hit
-// allocates nothing.
+// allocates nothing unless it is sampled. dst must be empty.
 func (f *Frontend) Answer(dst, packet []byte, client listen.Client, now wire.Time) ([]byte, listen.Outcome) {
 	var q wire.Query
 	if !q.Parse(packet) {
+		f.Recorder.Dropped()
 		return nil, listen.Ignored
 	}
 	s := f.settings.Load()
 	limit := s.limit(&q, client.Transport)
 	if rejection := s.check(&q); rejection != nil {
-		return rejection.AppendReply(dst, &q, now, limit, s.EDNSSize), listen.Replied
+		return f.replied(client, packet, rejection.AppendReply(dst, &q, now, limit, s.EDNSSize), wire.RouteNone)
 	}
 	if q.Type == wire.TypeANY {
 		answer := answerANY(q.AppendKey(nil).Name(), q.Class, now, s.HideTTL)
-		return answer.AppendReply(dst, &q, now, limit, s.EDNSSize), listen.Replied
+		return f.replied(client, packet, answer.AppendReply(dst, &q, now, limit, s.EDNSSize), wire.RouteLocal)
 	}
 	if s.localOnly(&q) {
 		return nil, listen.Pending
@@ -83,7 +89,9 @@ func (f *Frontend) Answer(dst, packet []byte, client listen.Client, now wire.Tim
 	if hit == cache.Miss {
 		return nil, listen.Pending
 	}
-	f.counters.hit(q.ID)
+	if weight := f.Recorder.Hit(reply); weight > 0 {
+		f.reportHit(client, key, packet, reply, weight)
+	}
 	if hit == cache.RefreshDue {
 		f.Prefetch(key)
 	}

@@ -9,6 +9,7 @@ type Answer struct {
 	Flags       Flags // AA, and AD if the answer is secure
 	Answers     uint16
 	Authorities uint16
+	Route       Route // of the link that was blocked, else of the last from another server, else of the first
 
 	Born    Time // the moment at which the TTLs in Records hold
 	Expires Time // the first moment at which the answer may not be sent from a cache

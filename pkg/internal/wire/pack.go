@@ -29,6 +29,9 @@ func Pack(name Name, chain []Link, opts PackOptions) Answer {
 		if link.Status != Secure {
 			p.answer.Flags &^= AD
 		}
+		if i == 0 || link.Route == RouteBlock || link.Route.Remote() && p.answer.Route != RouteBlock {
+			p.answer.Route = link.Route
+		}
 		if p.answer.Options == nil {
 			p.answer.Options = link.Note.option()
 		}

@@ -14,3 +14,6 @@ const (
 	RouteForward                  // the forward zone "."
 	RouteIterate                  // iteration
 )
+
+// Remote reports whether the route asks other servers.
+func (r Route) Remote() bool { return r >= RouteRule && r <= RouteIterate }

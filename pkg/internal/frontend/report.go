@@ -1,0 +1,64 @@
+package frontend
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// reportHit gives the details of a hit that the Recorder has picked. Only here is
+// the route read, so that the other hits don't pay for it.
+func (f *Frontend) reportHit(client listen.Client, key wire.Key, packet, reply []byte, weight uint32) {
+	event := querylog.Event{Client: client, Query: packet, Reply: reply, Source: querylog.Cache}
+	f.cache.PeekAnswer(key, func(answer *wire.Answer) { event.Route = answer.Route })
+	f.Recorder.SampleHit(&event, weight)
+}
+
+// replied reports a reply that took no resolution, and returns it.
+func (f *Frontend) replied(client listen.Client, packet, reply []byte, route wire.Route) ([]byte, listen.Outcome) {
+	f.Recorder.Answered(&querylog.Event{Client: client, Query: packet, Reply: reply, Source: querylog.Local, Route: route})
+	return reply, listen.Replied
+}
+
+// An origin says where a job's answer came from.
+type origin struct {
+	source querylog.Source
+	server netip.AddrPort
+}
+
+func originOf(chain []wire.Link) origin {
+	from := origin{source: querylog.Local}
+	for i := range chain {
+		switch link := &chain[i]; {
+		case link.Server.IsValid():
+			from = origin{querylog.Upstream, link.Server}
+		case link.Route.Remote() && from.source == querylog.Local:
+			from.source = querylog.Cache
+		}
+	}
+	return from
+}
+
+// originOfFailure takes a SERVFAIL for the fault of other servers, if any could be asked.
+func originOfFailure(j *job, reply *wire.Answer) origin {
+	if reply != nil && reply.Rcode == wire.ServFail && j.shared() {
+		return origin{source: querylog.Upstream}
+	}
+	return origin{source: querylog.Local}
+}
+
+// reply reports a job's reply to one waiter, and sends it. nil stands for silence.
+func (f *Frontend) reply(w *waiter, reply []byte, route wire.Route, from origin) {
+	if reply == nil {
+		f.Recorder.Dropped()
+	} else {
+		f.Recorder.Answered(&querylog.Event{
+			Client: w.client, Query: w.packet, Reply: reply,
+			Source: from.source, Route: route, Server: from.server, Elapsed: time.Since(w.asked),
+		})
+	}
+	w.respond(reply)
+}

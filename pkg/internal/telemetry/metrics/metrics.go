@@ -1,0 +1,161 @@
+// Package metrics shows a Recorder's counters to Prometheus.
+//
+// They are read at each scrape. No label holds text that a client chose, so the
+// number of series depends on the configuration alone.
+package metrics
+
+import (
+	"net/http"
+	"strings"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry"
+)
+
+// Handler serves the metrics of recorder, and the usual ones of a Go process.
+func Handler(recorder *telemetry.Recorder) http.Handler {
+	const maxScrapes = 8
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collector{recorder}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes, ErrorHandling: promhttp.ContinueOnError})
+}
+
+type collector struct{ recorder *telemetry.Recorder }
+
+// Describe announces nothing, so that each metric is defined in one place: where it is read.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	live, s := c.recorder.Live(), scrape(out)
+	s.gauge("build_info", "Always 1.", "version")(1, live.Version)
+	s.queries(&live)
+	s.latency(&live.Latency)
+	s.resolver(&live.Readings)
+	s.kernel(&live.Readings)
+	s.listeners(&live.Listeners)
+	s.upstreams(live.Upstreams)
+	s.logs(&live)
+}
+
+type scrape chan<- prometheus.Metric
+
+func describe(name, help string, labels ...string) *prometheus.Desc {
+	return prometheus.NewDesc("shortstop_"+name, help, labels, nil)
+}
+
+func (s scrape) send(desc *prometheus.Desc, kind prometheus.ValueType, value float64, labels []string) {
+	for i := range labels {
+		labels[i] = strings.ToValidUTF8(labels[i], "?")
+	}
+	s <- prometheus.MustNewConstMetric(desc, kind, value, labels...)
+}
+
+// counter and gauge define a metric, and return the function that sends one series of it.
+func (s scrape) counter(name, help string, labels ...string) func(uint64, ...string) {
+	desc := describe(name, help, labels...)
+	return func(n uint64, values ...string) { s.send(desc, prometheus.CounterValue, float64(n), values) }
+}
+
+func (s scrape) gauge(name, help string, labels ...string) func(float64, ...string) {
+	desc := describe(name, help, labels...)
+	return func(x float64, values ...string) { s.send(desc, prometheus.GaugeValue, x, values) }
+}
+
+func (s scrape) counters(name, help, label string, values map[string]uint64) {
+	send := s.counter(name, help, label)
+	for value, n := range values {
+		send(n, value)
+	}
+}
+
+func (s scrape) queries(live *telemetry.Live) {
+	c := &live.Counts
+	s.counters("queries_total", "Queries, by where the answer came from.", "source", map[string]uint64{
+		"kernel": c.Kernel, "cache": c.Cache, "upstream": c.Upstream, "local": c.Local, "dropped": c.Dropped,
+	})
+	s.counters("responses_total", "Replies, by result. Under load the kernel's share is estimated.", "result", map[string]uint64{
+		"noerror": c.NoError, "nodata": c.NoData, "nxdomain": c.NXDomain, "servfail": c.ServFail, "refused": c.Refused,
+	})
+	s.counter("blocked_total", "Replies from a block list or RPZ. Under load this is estimated.")(c.Blocked)
+	s.counters("denied_total", "Packets and connections from outside the access list.", "layer", map[string]uint64{
+		"kernel": live.Kernel.Denied, "daemon": live.Denied,
+	})
+	s.counters("limited_total", "Queries past their client's rate.", "layer", map[string]uint64{
+		"kernel": live.Kernel.Limited, "daemon": live.Limited,
+	})
+	s.gauge("limited_clients", "Clients that are being limited.")(float64(live.LimitedClients))
+}
+
+func (s scrape) latency(h *telemetry.Histogram) {
+	var count uint64
+	buckets := map[float64]uint64{}
+	for i, n := range h.Buckets {
+		if count += n; i < len(telemetry.LatencyBounds) {
+			buckets[telemetry.LatencyBounds[i].Seconds()] = count
+		}
+	}
+	desc := describe("resolution_duration_seconds", "Time to answer the queries whose reply was not ready at once.")
+	s <- prometheus.MustNewConstHistogram(desc, count, h.Sum.Seconds(), buckets)
+}
+
+func (s scrape) resolver(r *telemetry.Readings) {
+	s.gauge("cache_entries", "Entries in the daemon's cache.")(float64(r.CacheEntries))
+	s.gauge("cache_bytes", "Size of the daemon's cache.")(float64(r.CacheBytes))
+	s.gauge("cache_limit_bytes", "Bound of the daemon's cache.")(float64(r.CacheLimit))
+	s.gauge("resolutions_inflight", "Resolutions under way.")(float64(r.Inflight))
+	s.counter("resolutions_shed_total", "Resolutions and queries given up for want of room.")(r.Shed)
+	s.counter("prefetches_total", "Answers renewed before they expired.")(r.Prefetches)
+	s.counter("stale_answers_total", "Answers made of expired data.")(r.Stale)
+}
+
+func (s scrape) kernel(r *telemetry.Readings) {
+	s.gauge("xdp_cache_entries", "Answers held in the kernel.")(float64(r.Kernel.Entries))
+	s.counter("xdp_misses_total", "Packets to a listen address that the kernel left to the daemon.")(r.Kernel.Misses)
+	s.counters("xdp_passed_total", "Packets that the XDP program passed up, by reason.", "reason", r.Kernel.Passed)
+	attached := s.gauge("xdp_attached", "1 for each device that runs the XDP program.", "interface", "mode")
+	for _, device := range r.Interfaces {
+		attached(1, device.Name, device.Mode)
+	}
+}
+
+func (s scrape) listeners(l *telemetry.ListenerReadings) {
+	s.counters("received_total", "Queries that the daemon read, by transport.", "transport", l.Queries)
+	s.gauge("connections", "Open connections of clients.")(float64(l.Connections))
+	s.counter("connections_refused_total", "Connections closed at a limit.")(l.Refused)
+	s.counter("send_errors_total", "Replies that could not be sent.")(l.SendErrors)
+	s.counter("panics_total", "Queries that met a bug.")(l.Panics)
+}
+
+func (s scrape) upstreams(servers []telemetry.UpstreamHealth) {
+	labels := []string{"group", "server"}
+	healthy := s.gauge("upstream_healthy", "1 unless a configured server is failing or out of reach.", labels...)
+	rtt := s.gauge("upstream_rtt_seconds", "Smoothed round trip to a configured server.", labels...)
+	queries := s.counter("upstream_queries_total", "Attempts at a configured server.", labels...)
+	failures := s.counter("upstream_failures_total", "Attempts at a configured server that failed.", labels...)
+	merged := map[[2]string]telemetry.UpstreamHealth{} // a server or a rule may be listed twice
+	for _, u := range servers {
+		key := [2]string{u.Group, u.Server}
+		u.Queries, u.Failures = u.Queries+merged[key].Queries, u.Failures+merged[key].Failures
+		merged[key] = u
+	}
+	for _, u := range merged {
+		up := 0.0
+		if u.Healthy {
+			up = 1
+		}
+		healthy(up, u.Group, u.Server)
+		rtt(u.RTT.Seconds(), u.Group, u.Server)
+		queries(u.Queries, u.Group, u.Server)
+		failures(u.Failures, u.Group, u.Server)
+	}
+}
+
+func (s scrape) logs(live *telemetry.Live) {
+	s.counters("query_log_dropped_total", "Entries that an output was too slow for, or that the kernel could not report.", "output", map[string]uint64{
+		"log": live.LogDropped.Log, "dnstap": live.LogDropped.Dnstap, "tail": live.LogDropped.Tail, "kernel": live.Unreported,
+	})
+	s.gauge("sample_interval", "One hit in so many counts towards the statistics of clients, zones and names.")(float64(live.Interval))
+}

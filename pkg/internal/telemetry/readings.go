@@ -1,0 +1,66 @@
+package telemetry
+
+import "time"
+
+// Readings holds what other parts count, since they started. A Probe fills in its share.
+type Readings struct {
+	// The daemon's.
+	Version        string
+	Kernel         KernelReadings
+	Interfaces     []Interface
+	Denied         uint64 // by the daemon's access list
+	Limited        uint64 // by the daemon's buckets
+	LimitedClients int    // now, in the daemon or the kernel
+	Listeners      ListenerReadings
+
+	// The engine's.
+	CacheEntries, CacheBytes, CacheLimit int
+	Inflight                             int
+	Prefetches, Stale, Shed              uint64
+	Upstreams                            []UpstreamHealth
+}
+
+// A Probe is called about once a second and for each report, never twice at
+// once. It must be quick, and may not call the Recorder.
+type Probe func(*Readings)
+
+// KernelReadings are the XDP program's counters.
+type KernelReadings struct {
+	Hits, Misses, Limited, Denied uint64
+	Entries                       int
+	Passed                        map[string]uint64 // packets that went up, by reason
+}
+
+// An Interface is a device that the XDP program is attached to.
+type Interface struct{ Name, Mode string }
+
+// ListenerReadings are the listeners' counters.
+type ListenerReadings struct {
+	Queries     map[string]uint64 // by transport
+	Connections int               // open now
+	Refused     uint64            // connections closed at a limit
+	Dropped     uint64            // datagrams that were too long, or between addresses that get no reply
+	SendErrors  uint64
+	Panics      uint64
+}
+
+// UpstreamHealth describes one address of a configured server.
+type UpstreamHealth struct {
+	Group, Server     string
+	Healthy           bool
+	RTT               time.Duration
+	Queries, Failures uint64
+}
+
+// growth returns how far a counter has come. One that fell has started anew.
+func growth(was, is uint64) uint64 {
+	if is < was {
+		return is
+	}
+	return is - was
+}
+
+func (r *Readings) droppedSince(was *Readings) uint64 {
+	return growth(was.Kernel.Denied, r.Kernel.Denied) + growth(was.Kernel.Limited, r.Kernel.Limited) +
+		growth(was.Denied, r.Denied) + growth(was.Limited, r.Limited) + growth(was.Listeners.Dropped, r.Listeners.Dropped)
+}
