@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -33,11 +34,13 @@ func (a *app) statusCommand() *cobra.Command {
 
 func printStatus(w io.Writer, s *control.Status) {
 	fmt.Fprintf(w, "shortstop %s, process %d, up %s\n\n", s.Version, s.PID, time.Since(s.Started).Round(time.Second))
-	addrs := make([]string, len(s.Listen))
-	for i, addr := range s.Listen {
-		addrs[i] = addr.String()
+	printAddrs(w, "Listening", s.Listen)
+	if e := s.Encrypted; e != nil {
+		printAddrs(w, "DoT", e.DoT)
+		printAddrs(w, "DoH", e.DoH)
+		printAddrs(w, "DoQ", e.DoQ)
+		fmt.Fprintf(w, "\tqueries: %d; connections: %d open, %d refused, %d evicted\n", e.Queries, e.Connections, e.Refused, e.Evicted)
 	}
-	fmt.Fprintf(w, "Listening\t%s\n", strings.Join(addrs, ", "))
 	printXDP(w, &s.XDP)
 	q := &s.Queries
 	fmt.Fprintf(w, "Daemon\t%s\n", rates(q.Hits, q.Misses, q.Limited, q.Denied))
@@ -49,6 +52,16 @@ func printStatus(w io.Writer, s *control.Status) {
 	}
 	if more := len(s.LimitedClients) - shown; more > 0 {
 		fmt.Fprintf(w, "\tand %d more (see --json)\n", more)
+	}
+}
+
+func printAddrs(w io.Writer, label string, addrs []netip.AddrPort) {
+	texts := make([]string, len(addrs))
+	for i, addr := range addrs {
+		texts[i] = addr.String()
+	}
+	if len(texts) > 0 {
+		fmt.Fprintf(w, "%s\t%s\n", label, strings.Join(texts, ", "))
 	}
 }
 
@@ -78,7 +91,7 @@ func printXDP(w io.Writer, x *control.XDPStatus) {
 }
 
 func describeMode(device control.Interface) string {
-	return device.Mode + " mode" + choose(device.Reason == "", "", ": "+device.Reason)
+	return device.Mode + " mode" + choose(device.Reason == "", "", "; "+device.Reason)
 }
 
 func rates(hits, misses, limited, denied uint64) string {

@@ -16,6 +16,20 @@ type Status struct {
 	Cache   CacheStatus      `json:"cache"`
 	// LimitedClients lists those that were over their rate lately, the worst first.
 	LimitedClients []LimitedClient `json:"limited_clients"`
+	// Encrypted is nil without an encrypted listener.
+	Encrypted *EncryptedStatus `json:"encrypted,omitempty"`
+}
+
+// EncryptedStatus describes the listeners for DNS over TLS, HTTPS and QUIC.
+type EncryptedStatus struct {
+	DoT []netip.AddrPort `json:"dot,omitempty"`
+	DoH []netip.AddrPort `json:"doh,omitempty"`
+	DoQ []netip.AddrPort `json:"doq,omitempty"`
+
+	Queries     uint64 `json:"queries"`
+	Connections int    `json:"connections"` // open now
+	Refused     uint64 `json:"refused"`     // new connections closed at a limit
+	Evicted     uint64 `json:"evicted"`     // idle connections closed to make room
 }
 
 // XDPStatus describes the kernel's part. Without one, its counters are 0.

@@ -60,6 +60,8 @@ type Daemon struct {
 	engine *engine.Engine
 	xdp    *xdp
 
+	encrypted encrypted
+
 	changing sync.Mutex // held while starting, reloading and stopping
 	ran      bool
 	stopped  bool
@@ -83,8 +85,11 @@ func New(cfg *config.Config, opts Options) (_ *Daemon, err error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := d.bindEncrypted(cfg); err != nil {
+		return nil, errors.Join(err, d.closeSockets())
+	}
 	if d.socket, err = openControlSocket(cfg.ControlSocket, d.log); err == nil {
-		d.engine, err = engine.New(cfg, engine.Options{Access: engine.Serve, Logger: d.log, Own: engine.ListeningOn(d.Addrs())})
+		d.engine, err = engine.New(cfg, engine.Options{Access: engine.Serve, Logger: d.log, Own: engine.ListeningOn(append(d.Addrs(), d.encrypted.addrs()...))})
 	}
 	if errors.Is(err, store.ErrLocked) {
 		err = fmt.Errorf("%w (if that is another shortstop, stop it or give this one its own state_dir)", err)
@@ -122,7 +127,10 @@ func (d *Daemon) Run(ctx context.Context) error {
 // start attaches before it serves, so that whoever has had an answer may count
 // on the kernel's part too. A slow driver does not keep clients waiting, though.
 func (d *Daemon) start() error {
-	serve := func() { d.server.Serve(d.engine.Front) }
+	serve := func() {
+		d.server.Serve(d.engine.Front)
+		d.encrypted.serve(d.engine.Front)
+	}
 	defer time.AfterFunc(attachPatience, serve).Stop()
 	if err := d.xdp.start(); err != nil {
 		return err
@@ -164,7 +172,7 @@ func (d *Daemon) closeSockets() error {
 	if d.socket != nil {
 		d.socket.Close()
 	}
-	return d.server.Close()
+	return errors.Join(d.server.Close(), d.encrypted.close())
 }
 
 func (d *Daemon) followLogLevel(cfg *config.Config) {

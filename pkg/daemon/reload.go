@@ -38,12 +38,15 @@ func (d *Daemon) reload() (warnings []string, err error) {
 		return nil, err
 	}
 	cfg, held := keepFixed(*loaded, d.first)
-	// The kernel is first because only its step can be taken back.
-	if err := d.xdp.configure(cfg); err != nil {
+	// The steps that can be taken back are first.
+	if err := d.encrypted.configure(cfg); err != nil {
 		return nil, err
 	}
+	if err := d.xdp.configure(cfg); err != nil {
+		return nil, errors.Join(err, d.encrypted.configure(old))
+	}
 	if err := d.engine.Reload(cfg); err != nil {
-		return nil, errors.Join(err, d.xdp.configure(old))
+		return nil, errors.Join(err, d.xdp.configure(old), d.encrypted.configure(old))
 	}
 	d.gate.SetPolicy(policyOf(cfg))
 	d.server.SetLimits(cfg.TCPTimeout, cfg.TCPForkLimit, cfg.TCPPerIPLimit)
@@ -59,6 +62,9 @@ func keepFixed(cfg config.Config, first *config.Config) (_ *config.Config, warni
 		differs bool
 	}{
 		{"listen", !slices.Equal(cfg.Listen, first.Listen)},
+		{"tls.dot", !slices.Equal(cfg.TLS.DoT, first.TLS.DoT)},
+		{"tls.doh", !slices.Equal(cfg.TLS.DoH, first.TLS.DoH)},
+		{"tls.doq", !slices.Equal(cfg.TLS.DoQ, first.TLS.DoQ)},
 		{"max_udp_size", keep(&cfg.MaxUDPSize, first.MaxUDPSize)},
 		{"state_dir", keep(&cfg.StateDir, first.StateDir)},
 		{"control_socket", keep(&cfg.ControlSocket, first.ControlSocket)},

@@ -1,0 +1,69 @@
+package daemon
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/control"
+	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
+)
+
+// encrypted is the listeners of the tls section. Without any, it does nothing.
+type encrypted struct{ server *listen.Encrypted }
+
+func (d *Daemon) bindEncrypted(cfg *config.Config) (err error) {
+	if cfg.TLS.Enabled() {
+		d.encrypted.server, err = listen.BindEncrypted(listen.EncryptedOptions{
+			EncryptedSettings: encryptedSettings(cfg),
+			DoT:               cfg.TLS.DoT, DoH: cfg.TLS.DoH, DoQ: cfg.TLS.DoQ,
+			Gate: d.gate, Logger: d.log,
+		})
+	}
+	return err
+}
+
+func encryptedSettings(cfg *config.Config) listen.EncryptedSettings {
+	return listen.EncryptedSettings{
+		CertFile: cfg.TLS.CertFile, KeyFile: cfg.TLS.KeyFile, Timeout: cfg.TCPTimeout, MaxConnections: cfg.TLS.MaxConnections,
+	}
+}
+
+func (e encrypted) serve(handler listen.Handler) {
+	if e.server != nil {
+		e.server.Serve(handler)
+	}
+}
+
+// configure leaves all as it is if the section has gone, since the listeners stay until a restart.
+func (e encrypted) configure(cfg *config.Config) error {
+	if e.server == nil || !cfg.TLS.Enabled() {
+		return nil
+	}
+	return e.server.Configure(encryptedSettings(cfg))
+}
+
+func (e encrypted) close() error {
+	if e.server == nil {
+		return nil
+	}
+	return e.server.Close()
+}
+
+func (e encrypted) addrs() []netip.AddrPort {
+	if s := e.status(); s != nil {
+		return slices.Concat(s.DoT, s.DoH, s.DoQ)
+	}
+	return nil
+}
+
+func (e encrypted) status() *control.EncryptedStatus {
+	if e.server == nil {
+		return nil
+	}
+	stats := e.server.Stats()
+	return &control.EncryptedStatus{
+		DoT: e.server.Addrs(listen.TLS), DoH: e.server.Addrs(listen.HTTPS), DoQ: e.server.Addrs(listen.QUIC),
+		Queries: stats.Queries, Connections: stats.Open, Refused: stats.Refused, Evicted: stats.Evicted,
+	}
+}
