@@ -28,12 +28,14 @@ var errNoDaemon = errors.New("no daemon is running")
 // A need says what a command takes from the state folder when no daemon runs.
 type need struct {
 	access  engine.Access
+	data    bool // all of data.db; a mere look goes on without it
 	cache   bool // cache.db
 	changes bool // answers may change
 }
 
 var (
-	readsData    = need{access: engine.Peek}
+	looks        = need{access: engine.Peek}
+	readsData    = need{access: engine.Peek, data: true}
 	holdsData    = need{access: engine.Edit}
 	changesData  = need{access: engine.Edit, changes: true}
 	readsCache   = need{access: engine.Edit, cache: true}
@@ -144,7 +146,7 @@ func (a *app) doAlone(cfg *config.Config, n need, call func(*control.Client) err
 		return fmt.Errorf("%w, and cache.persist is off, so there is no cache", errNoDaemon)
 	}
 	cfg.Cache.Persist = n.cache
-	e, err := engine.New(cfg, engine.Options{Access: n.access, Logger: a.aloneLogger()})
+	e, err := a.openEngine(cfg, n)
 	if errors.Is(err, store.ErrLocked) {
 		return fmt.Errorf("%w, but no daemon answers at %s (give the --config that it runs with, or try again)", err, cfg.ControlSocket)
 	} else if err != nil {
@@ -158,6 +160,15 @@ func (a *app) doAlone(cfg *config.Config, n need, call func(*control.Client) err
 		return err
 	}
 	return a.endLingering(cfg)
+}
+
+func (a *app) openEngine(cfg *config.Config, n need) (*engine.Engine, error) {
+	if n.data { // else an empty list would pass for the truth
+		if err := engine.CheckData(cfg); err != nil {
+			return nil, err
+		}
+	}
+	return engine.New(cfg, engine.Options{Access: n.access, Logger: a.aloneLogger()})
 }
 
 // endLingering detaches what a stopped daemon has left answering, since no change can reach its cache.

@@ -53,8 +53,12 @@ func (a *app) run(ctx context.Context, flags runFlags) error {
 	defer signal.Stop(signals)
 	signal.Ignore(syscall.SIGPIPE) // the log's reader may go away
 
+	path, err := config.Find(a.configFlag) // once: a file that has gone must fail a reload, not bring the defaults
+	if err != nil {
+		return err
+	}
 	load := func() (*config.Config, error) {
-		cfg, err := a.loadConfig()
+		cfg, err := config.Load(path)
 		if err != nil {
 			return nil, err
 		}

@@ -3,9 +3,12 @@ package engine
 import (
 	"context"
 	"errors"
+	"io/fs"
 	"net/netip"
+	"os"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/upstream"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
@@ -26,6 +29,18 @@ func Check(cfg *config.Config) error {
 		errs = append(errs, prefixed(g.label, g.open(client, findNone, e.opts.Own, cfg.DNSSEC)))
 	}
 	return errors.Join(errs...)
+}
+
+// CheckData reports what would keep an Engine that peeks from seeing all of data.db.
+func CheckData(cfg *config.Config) error {
+	if _, err := os.Stat(dataPath(cfg)); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	data, err := store.OpenData(dataPath(cfg))
+	if err != nil {
+		return err
+	}
+	return data.Close()
 }
 
 // SearchList returns the suffixes in force, which must not be changed.
