@@ -119,7 +119,7 @@ func TestConfigCommands(t *testing.T) {
 
 	s.write("bad.lua", "return return")
 	s.configure(settings{
-		"zones": settings{"a.example": settings{"file": "absent.zone"}},
+		"zones":     settings{"a.example": settings{"file": "absent.zone"}},
 		"scripting": settings{"enabled": true, "files": settings{"b.example": "bad.lua"}},
 		"forward_zones": settings{
 			"c.example": settings{"servers": []string{"tls://127.0.0.1"}, "cafile": "absent.pem"},

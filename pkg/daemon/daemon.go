@@ -25,7 +25,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/version"
 )
 
-// ErrLinger, as the cause of the end of Run's context, leaves the kernel
+// ErrLinger is the cause with which to end Run's context to leave the kernel
 // answering from its cache for xdp.linger. Any other end detaches the program.
 var ErrLinger = errors.New("stopping, and leaving the kernel to answer")
 

@@ -62,11 +62,12 @@ func listenUnix(path string) (net.Listener, error) {
 // removeStale removes a socket that nobody listens on, and nothing else.
 func removeStale(path string) error {
 	info, err := os.Lstat(path)
-	if errors.Is(err, fs.ErrNotExist) {
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
 		return nil
-	} else if err != nil {
+	case err != nil:
 		return err
-	} else if info.Mode().Type() != fs.ModeSocket {
+	case info.Mode().Type() != fs.ModeSocket:
 		return errors.New("something that is no socket is there (move it, or change control_socket)")
 	}
 	conn, err := net.Dial("unix", path)
