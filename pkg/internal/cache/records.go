@@ -43,6 +43,14 @@ func (s *shard) copyEntries(packed bool) (copies []byte) {
 	return copies
 }
 
+// DataKey returns the bytes with which the record of a link of kind Data begins.
+func DataKey(name wire.Name, typ wire.Type) []byte { return appendKey(nil, Data, name, typ) }
+
+// DataRecord returns the record of a link of kind Data.
+func DataRecord(name wire.Name, typ wire.Type, link *wire.Link, rank Rank) []byte {
+	return appendLink(DataKey(name, typ), name, link, rank)
+}
+
 var errBadRecord = errors.New("malformed cache record")
 
 // A Restored is what became of a record.

@@ -19,8 +19,15 @@ func (e *Engine) Lookup(ctx context.Context, name wire.Name, typ wire.Type, chec
 }
 
 // Flush forgets the names in scope in the kernel, in memory and on disk, and
-// counts the entries that went.
+// counts the entries that went. The other nodes of a fleet do the same.
 func (e *Engine) Flush(scope cache.Scope) (removed int, err error) {
+	if node := e.current.Load().fleet; node != nil {
+		return node.Flush(e.ctx, scope)
+	}
+	return e.flushHere(scope)
+}
+
+func (e *Engine) flushHere(scope cache.Scope) (removed int, err error) {
 	e.changing.Lock()
 	defer e.changing.Unlock()
 	return e.flushAndForget(scope)

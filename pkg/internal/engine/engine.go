@@ -102,6 +102,7 @@ func New(cfg *config.Config, opts Options) (_ *Engine, err error) {
 	if err := e.openJournal(first); err != nil {
 		return nil, err
 	}
+	e.joinFleet(first.fleet, nil)
 	if opts.Access == Serve {
 		e.workers.Go(e.followRootKeys)
 		e.workers.Go(e.watchClock)

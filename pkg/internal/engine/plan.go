@@ -11,6 +11,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/dnssec"
+	"github.com/shortstop-dns/shortstop/pkg/internal/fleet"
 	"github.com/shortstop-dns/shortstop/pkg/internal/frontend"
 	"github.com/shortstop-dns/shortstop/pkg/internal/iterate"
 	"github.com/shortstop-dns/shortstop/pkg/internal/local"
@@ -26,6 +27,7 @@ type plan struct {
 	files  *files
 	links  *uplinks
 	router *route.Router
+	fleet  *fleet.Node // nil for none
 	// stamp stands for all that decides what upstream data means. While it stays
 	// the same, so do the cached links, in memory and on disk.
 	stamp string
@@ -58,11 +60,19 @@ func (e *Engine) planData(base *plan, stored store.Contents) (*plan, error) {
 	if err != nil {
 		return nil, err
 	}
-	scripts, err := e.loadScripts(cfg, stored.Scripts)
+	scripts, err := e.loadScripts(cfg, base.files.scripts, stored.Scripts)
 	if err != nil {
 		return nil, err
 	}
 	validator, err := e.newValidator(cfg)
+	if err != nil {
+		return nil, err
+	}
+	stamp, err := stampOf(cfg, base.files, data)
+	if err != nil {
+		return nil, err
+	}
+	node, err := e.planFleet(cfg, stamp)
 	if err != nil {
 		return nil, err
 	}
@@ -80,6 +90,9 @@ func (e *Engine) planData(base *plan, stored store.Contents) (*plan, error) {
 	if cfg.DNSSEC && cfg.AggressiveNSEC {
 		opts.Denials = e.denials
 	}
+	if node != nil {
+		opts.Shared = node
+	}
 	router := &route.Router{
 		Scripts:          scripts,
 		ScriptTTL:        wire.Time(seconds(cfg.Scripting.CacheTTL)),
@@ -94,8 +107,7 @@ func (e *Engine) planData(base *plan, stored store.Contents) (*plan, error) {
 		TimeServers:      nameSet(cfg.TimeServers),
 		Logger:           e.log,
 	}
-	stamp, err := stampOf(cfg, base.files, data)
-	return &plan{cfg, base.files, base.links, router, stamp}, err
+	return &plan{cfg, base.files, base.links, router, node, stamp}, nil
 }
 
 func (e *Engine) install(next *plan) {
@@ -117,6 +129,7 @@ func (e *Engine) install(next *plan) {
 func (e *Engine) replace(next *plan, scope cache.Scope) {
 	old := e.current.Load()
 	e.install(next)
+	e.joinFleet(next.fleet, old.fleet)
 	if next.links != old.links {
 		e.workers.Go(func() { old.links.closeAfter(e.ctx, resolve.Patience) })
 	}
@@ -160,11 +173,12 @@ func stampOf(cfg *config.Config, read *files, data *local.Data) (string, error) 
 		Match           string
 		Servers         []config.Server
 		First, Validate bool
-		Cache           bool
+		Cache, Verify   bool
+		ServerName      string
 	}
 	var destinations []destination
 	for _, g := range groupsOf(cfg, read) {
-		destinations = append(destinations, destination{g.label, g.Servers, g.First, g.Validate, g.Cache})
+		destinations = append(destinations, destination{g.label, g.Servers, g.First, g.Validate, g.Cache, g.Verify, g.ServerName})
 	}
 	text, err := json.Marshal([]any{
 		cfg.RootServers, cfg.DNSSEC, cfg.BuiltinAnchors, cfg.TrustAnchors, cfg.InsecureZones,

@@ -34,6 +34,9 @@ func (t *Task) fetch(ctx context.Context, want request) ([]scrub.Step, error) {
 			return []scrub.Step{{Name: want.Name, Link: link}}, nil
 		}
 	}
+	if link, ok := f.fromFleet(ctx); ok {
+		return []scrub.Step{{Name: want.Name, Link: link}}, nil
+	}
 	if err := f.ask(ctx); f.answer.Chain == nil {
 		return nil, err
 	}
@@ -187,5 +190,8 @@ func (f *fetch) keep(step *scrub.Step, rank cache.Rank) {
 	}
 	if kind == cache.Data {
 		f.keepProofs(step)
+	}
+	if kind == cache.Data && r.Shared != nil && step.Expires > step.Born {
+		r.Shared.Share(f.epoch, step.Name, filedUnder(f.Type, &step.Link), &step.Link, rank)
 	}
 }

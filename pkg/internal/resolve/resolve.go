@@ -24,6 +24,7 @@ const Patience = 9 * time.Second
 // Options configures a Resolver.
 type Options struct {
 	Cache     *cache.Cache
+	Shared    SharedCache // may be nil
 	Iterator  *iterate.Iterator
 	Upstreams Upstreams
 	// LocalAddresses finds name servers in local data. It may be nil.

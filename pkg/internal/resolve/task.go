@@ -42,9 +42,10 @@ type Task struct {
 	// stale link in hand. From then on, other tasks get that link at once.
 	OnStaleWait func()
 
-	resolver *Resolver
-	epoch    cache.Epoch
-	staleAt  time.Time // when to stop waiting for refreshes
+	resolver   *Resolver
+	epoch      cache.Epoch
+	sharedWait time.Duration // spent on the shared cache
+	staleAt    time.Time     // when to stop waiting for refreshes
 
 	queries, lookups, depth int
 	budget                  dnssec.Budget

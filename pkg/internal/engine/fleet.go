@@ -1,0 +1,50 @@
+package engine
+
+import (
+	"os"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/fleet"
+)
+
+// clockSlack allows for the clock of the fleet's server to differ from ours.
+const clockSlack = time.Minute
+
+// planFleet returns the node for a plan: the present one if it still fits, a new
+// one that is yet to be started, or nil for no fleet.
+func (e *Engine) planFleet(cfg *config.Config, stamp string) (*fleet.Node, error) {
+	url, current := cfg.Cache.Shared.URL, e.current.Load()
+	if url == "" || e.opts.Access == Peek {
+		return nil, nil
+	} else if current != nil && current.stamp == stamp && current.cfg.Cache.Shared.URL == url {
+		return current.fleet, nil
+	}
+	since := time.Now()
+	if file, err := os.Stat(cfg.CacheFile()); err == nil && current == nil && cfg.Cache.Persist {
+		since = file.ModTime() // the cache on disk has missed the flushes since
+	}
+	return fleet.New(fleet.Options{URL: url, Stamp: stamp, Cache: e.Cache, Flush: e.flushHere, Since: since.Add(-clockSlack), Logger: e.log})
+}
+
+// joinFleet starts the node of a plan that is now in force, and ends the one before it.
+func (e *Engine) joinFleet(next, old *fleet.Node) {
+	if next == old {
+		return
+	}
+	if old != nil {
+		old.Stop()
+	}
+	if next != nil {
+		next.Start(e.ctx)
+		e.workers.Go(next.Wait)
+	}
+}
+
+// Fleet describes the shared cache. It is false if there is none.
+func (e *Engine) Fleet() (fleet.Stats, bool) {
+	if node := e.current.Load().fleet; node != nil {
+		return node.Stats(), true
+	}
+	return fleet.Stats{}, false
+}

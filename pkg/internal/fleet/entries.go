@@ -1,0 +1,143 @@
+package fleet
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"hash/crc32"
+	"time"
+
+	"github.com/valkey-io/valkey-go"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// A value is a checksum, its writer's place in the log, and a record of the
+// cache, which begins with the entry's key.
+const (
+	checksumLen = 4
+	recordAt    = checksumLen + 16
+)
+
+func encode(seen mark, record []byte) []byte {
+	value := make([]byte, checksumLen, recordAt+len(record))
+	value = append(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(value, seen.millis), seen.sequence), record...)
+	binary.BigEndian.PutUint32(value, crc32.ChecksumIEEE(value[checksumLen:]))
+	return value
+}
+
+func decode(value []byte) (seen mark, record []byte, ok bool) {
+	if len(value) < recordAt || binary.BigEndian.Uint32(value) != crc32.ChecksumIEEE(value[checksumLen:]) {
+		return seen, nil, false
+	}
+	return mark{binary.BigEndian.Uint64(value[checksumLen:]), binary.BigEndian.Uint64(value[checksumLen+8:])}, value[recordAt:], true
+}
+
+// A server that misses slowLimit deadlines in a row is left alone for a while.
+const (
+	slowLimit = 5
+	restFor   = time.Second
+)
+
+// Fetch copies to the node's cache the links that the fleet has for name under
+// the given types. It gives up after wait, and reports whether it found any.
+func (n *Node) Fetch(ctx context.Context, epoch cache.Epoch, wait time.Duration, name wire.Name, types ...wire.Type) (found bool) {
+	client := n.client.Load()
+	if client == nil || time.Now().UnixNano() < n.restUntil.Load() {
+		return false
+	}
+	keys := make([]string, len(types))
+	for i, typ := range types {
+		keys[i] = n.prefix + string(cache.DataKey(name, typ))
+	}
+	values, err := get(ctx, *client, keys, wait)
+	if err != nil {
+		if n.failures.Add(1); n.slowInARow.Add(1) >= slowLimit {
+			n.restUntil.Store(time.Now().Add(restFor).UnixNano())
+		}
+		return false
+	}
+	n.slowInARow.Store(0)
+	now := wire.Now()
+	for i := range min(len(values), len(keys)) {
+		value, _ := values[i].AsBytes() // absent, it fails the checksum
+		seen, record, ok := decode(value)
+		if ok && bytes.HasPrefix(record, []byte(keys[i][len(n.prefix):])) && !n.log.covers(seen, name) {
+			result, _ := n.opts.Cache.Restore(epoch, record, now, now) // garbage is a miss
+			found = found || result.Stored
+		}
+	}
+	if found {
+		n.hits.Add(1)
+	} else {
+		n.misses.Add(1)
+	}
+	return found
+}
+
+// get keeps to its time even where the client doesn't, as when its queue is full.
+func get(ctx context.Context, client valkey.Client, keys []string, wait time.Duration) ([]valkey.ValkeyMessage, error) {
+	ctx, cancel := context.WithTimeout(ctx, wait)
+	defer cancel()
+	done := make(chan valkey.ValkeyResult, 1)
+	go func() { done <- client.Do(ctx, client.B().Mget().Key(keys...).Build()) }()
+	select {
+	case result := <-done:
+		return result.ToArray()
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+type write struct {
+	key     string
+	value   []byte
+	expires wire.Time
+}
+
+// Share offers the fleet a link that was resolved in the given epoch. It never waits.
+func (n *Node) Share(epoch cache.Epoch, name wire.Name, typ wire.Type, link *wire.Link, rank cache.Rank) {
+	// In this order: a flush that the mark includes has ended the epoch by now.
+	seen := n.log.applied()
+	if n.client.Load() == nil || n.opts.Cache.Epoch() != epoch {
+		return
+	}
+	select {
+	case n.writes <- write{n.prefix + string(cache.DataKey(name, typ)), encode(seen, cache.DataRecord(name, typ, link, rank)), link.Expires}:
+	default:
+	}
+}
+
+// writeBehind sends the writes, in one round trip as many as are waiting.
+func (n *Node) writeBehind(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case first := <-n.writes:
+			const maxBatch = 256
+			batch := []write{first}
+			for len(n.writes) > 0 && len(batch) < maxBatch {
+				batch = append(batch, <-n.writes)
+			}
+			if client := n.client.Load(); client != nil {
+				n.set(ctx, *client, batch)
+			}
+		}
+	}
+}
+
+func (n *Node) set(ctx context.Context, client valkey.Client, batch []write) {
+	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
+	defer cancel()
+	commands, now := make(valkey.Commands, 0, len(batch)), wire.Now()
+	for _, w := range batch {
+		commands = append(commands, client.B().Set().Key(w.key).Value(valkey.BinaryString(w.value)).ExSeconds(int64(max(w.expires-now, 1))).Build())
+	}
+	for _, result := range client.DoMulti(ctx, commands...) {
+		if result.Error() != nil {
+			n.failures.Add(1)
+		}
+	}
+}

@@ -1,0 +1,138 @@
+// Package fleet makes a Redis or Valkey server the second level of many nodes'
+// caches, and carries flushes between them.
+//
+// The server is a convenience. While it is down, slow or wrong, every node
+// resolves on its own. Nothing is ever deleted from it: flushes go to a log that
+// all nodes follow, each entry says how far its writer had followed that log,
+// and a reader rejects an entry that a later flush covers. So no race between
+// two nodes can bring flushed data back. All methods are safe for concurrent use.
+package fleet
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/url"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/valkey-io/valkey-go"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+)
+
+// Options configures a Node.
+type Options struct {
+	URL string
+	// Stamp stands for the routes and anchors. Nodes with different ones share nothing.
+	Stamp string
+	Cache *cache.Cache
+	// Flush carries out a flush on this node, and counts the entries that went.
+	Flush func(cache.Scope) (int, error)
+	// Since is when this node last followed the log. Earlier flushes have reached it.
+	Since  time.Time
+	Logger *slog.Logger
+}
+
+// A Node is one member of a fleet.
+type Node struct {
+	opts   Options
+	dial   valkey.ClientOption
+	prefix string
+
+	// client is nil unless the server is connected and its log has been caught up with.
+	client atomic.Pointer[valkey.Client]
+	log    flushLog
+	writes chan write
+
+	slowInARow atomic.Int32
+	restUntil  atomic.Int64 // Unix nanoseconds
+
+	hits, misses, failures atomic.Uint64
+
+	stop    context.CancelFunc
+	workers sync.WaitGroup
+}
+
+const (
+	// commandTimeout is for all but the reads that a client waits for.
+	commandTimeout = 3 * time.Second
+	reconnectPause = 500 * time.Millisecond
+)
+
+// New returns a Node that shares nothing until it is started.
+func New(opts Options) (*Node, error) {
+	dial, err := valkey.ParseURL(opts.URL)
+	if quoting, ok := errors.AsType[*url.Error](err); ok {
+		err = quoting.Err // the URL may hold a password
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cache.shared.url: %w", err)
+	}
+	dial.DisableCache, dial.DisableRetry, dial.ForceSingleClient = true, true, true
+	dial.AlwaysPipelining, dial.PipelineMultiplex = true, -1 // one connection, which a timeout does not close
+	dial.Dialer.Timeout, dial.ConnWriteTimeout = commandTimeout, commandTimeout
+	const queuedWrites = 4096
+	return &Node{opts: opts, dial: dial, prefix: "shortstop:1:" + opts.Stamp + ":", writes: make(chan write, queuedWrites), stop: func() {}}, nil
+}
+
+// Start connects in the background, and again whenever the connection is lost.
+func (n *Node) Start(ctx context.Context) {
+	ctx, n.stop = context.WithCancel(ctx)
+	n.workers.Go(func() { n.writeBehind(ctx) })
+	n.workers.Go(func() {
+		for warned := false; ; {
+			wasUp, err := n.session(ctx)
+			if ctx.Err() != nil {
+				return
+			}
+			if wasUp || !warned {
+				n.opts.Logger.Warn("the shared cache is out of reach; resolving alone until it is back", "cause", err)
+				warned = true
+			}
+			select {
+			case <-ctx.Done():
+			case <-time.After(reconnectPause):
+			}
+		}
+	})
+}
+
+// session follows the log on one client, until that fails.
+func (n *Node) session(ctx context.Context) (wasUp bool, err error) {
+	client, err := valkey.NewClient(n.dial)
+	if err != nil {
+		return false, err
+	}
+	defer client.Close()
+	defer n.client.Store(nil)
+	for {
+		if err := errors.Join(n.publish(ctx, client), n.follow(ctx, client, wasUp)); err != nil {
+			return wasUp, err
+		}
+		if !wasUp {
+			wasUp = true
+			n.client.Store(&client)
+			n.opts.Logger.Info("the shared cache is in use", "server", n.dial.InitAddress[0])
+		}
+	}
+}
+
+// Stop begins to end the Node's work. Wait waits for that, and so for any Options.Flush under way.
+func (n *Node) Stop() { n.stop() }
+
+// Wait returns once a stopped Node has disconnected.
+func (n *Node) Wait() { n.workers.Wait() }
+
+// Stats is a Node's state and what its look-ups came to.
+type Stats struct {
+	Connected              bool
+	Hits, Misses, Failures uint64
+}
+
+// Stats reads the counters.
+func (n *Node) Stats() Stats {
+	return Stats{n.client.Load() != nil, n.hits.Load(), n.misses.Load(), n.failures.Load()}
+}
