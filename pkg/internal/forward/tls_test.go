@@ -55,6 +55,21 @@ func TestCertificatesAreVerified(t *testing.T) {
 	}
 }
 
+func TestURLNamesTheServerAsItsCertificateDoes(t *testing.T) {
+	for want, tc := range map[string]struct {
+		Endpoint
+		serverName string
+	}{
+		"https://dns.example/dns-query":   {Endpoint{"dns.example.", 0, HTTPS, "/dns-query"}, ""},
+		"https://dns.example:8443/q?id=1": {Endpoint{"192.0.2.1", 8443, HTTPS, "/q?id=1"}, "dns.example."},
+		"https://[fe80::443]/q":           {Endpoint{"fe80::443%eth0", 443, HTTPS, "/q"}, ""},
+	} {
+		if got := serverFor(tc.Endpoint, Options{ServerName: tc.serverName}, nil).URL; got != want {
+			t.Errorf("got %s, want %s", got, want)
+		}
+	}
+}
+
 func TestBadAuthoritiesAreRefusedAtLoad(t *testing.T) {
 	junk := writeFile(t, "not a certificate")
 	for text, opts := range map[string]Options{

@@ -115,20 +115,15 @@ func (c *session) wantsPadding(query []byte) bool {
 }
 
 // ask waits for the reply, on behalf of a query that has a goroutine to itself.
+// It waits even if the client cancels, so that the stream counts against its limit.
 func (c *session) ask(packet []byte) (reply []byte, outcome Outcome) {
 	c.conns.queries.Add(1)
 	if reply, outcome = c.answer(nil, packet); outcome == Ignored {
 		return nil, Ignored
 	}
-	var excess bool
-	c.locked(func() {
-		c.owe()
-		excess = c.owed > 2*maxOwed // only by cancelling streams can a client get past maxOwed
-	})
+	c.locked(c.owe)
 	defer c.locked(func() { c.settle(1) })
-	if excess {
-		c.close()
-	} else if outcome == Pending {
+	if outcome == Pending {
 		ready := make(chan []byte, 1)
 		c.resolve(packet, func(reply []byte) { ready <- bytes.Clone(reply) })
 		select {

@@ -12,10 +12,15 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-func startTLS(t *testing.T, script func(mock.Query)) (*mock.Server, Server) {
+func trusted(t *testing.T) (mock.Certificate, *tls.Config) {
 	cert := mock.NewCertificate(t, "dns.example")
 	config := &tls.Config{ServerName: "dns.example", RootCAs: x509.NewCertPool(), ClientSessionCache: tls.NewLRUClientSessionCache(1)}
 	config.RootCAs.AppendCertsFromPEM(cert.PEM)
+	return cert, config
+}
+
+func startTLS(t *testing.T, script func(mock.Query)) (*mock.Server, Server) {
+	cert, config := trusted(t)
 	peer := mock.StartTLS(t, cert, script)
 	return peer, Server{Addr: peer.Addr, TLS: config}
 }

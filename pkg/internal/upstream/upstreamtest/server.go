@@ -20,7 +20,7 @@ import (
 type Query struct {
 	*dns.Msg
 	From    netip.AddrPort
-	Stream  bool // it came over TCP or TLS
+	Stream  bool // it came over a connection
 	Resumed bool // in a resumed TLS session
 	Send    func(packet []byte)
 	HangUp  func() // closes the connection, if there is one
