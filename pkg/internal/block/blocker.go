@@ -39,6 +39,7 @@ type Options struct {
 type Blocker struct {
 	opts         Options
 	lists, zones []*feed
+	copies       folder
 	client       *http.Client
 	stop         context.CancelFunc
 	workers      sync.WaitGroup
@@ -48,6 +49,11 @@ type Blocker struct {
 // From previous, which may be nil, it takes over what that has downloaded.
 func Open(opts Options, previous *Blocker) (*Blocker, error) {
 	b := &Blocker{opts: opts, stop: func() {}}
+	if previous != nil && previous.opts.Dir == opts.Dir && previous.copies.err == nil {
+		b.copies = previous.copies
+	} else {
+		b.copies = openFolder(opts.Dir)
+	}
 	var errs []error
 	open := func(sources []Source, isZone bool) (feeds []*feed) {
 		for _, source := range sources {

@@ -2,7 +2,6 @@ package block
 
 import (
 	"context"
-	"crypto/sha256"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -12,8 +11,6 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
-	"os"
-	"path/filepath"
 	"time"
 )
 
@@ -68,12 +65,6 @@ func checkRedirect(next *http.Request, via []*http.Request) error {
 	return nil
 }
 
-// copyOf returns where the last good download of f is kept.
-func (b *Blocker) copyOf(f *feed) string {
-	sum := sha256.Sum256(fmt.Append(nil, f.URL, f.isZone))
-	return filepath.Join(b.opts.Dir, fmt.Sprintf("list-%x.txt", sum[:8]))
-}
-
 // download returns the rules at f's URL, which are those of old if the server says so.
 func (b *Blocker) download(ctx context.Context, f *feed, old *version) (_ *rules, etag string, err error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, f.URL, nil)
@@ -91,7 +82,7 @@ func (b *Blocker) download(ctx context.Context, f *feed, old *version) (_ *rules
 	defer response.Body.Close()
 	switch {
 	case response.StatusCode == http.StatusNotModified && old.etag != "":
-		_ = os.Chtimes(b.copyOf(f), time.Time{}, time.Now()) // else the next start downloads it once more
+		b.copies.touch(f.copyName())
 		return old.rules, old.etag, nil
 	case response.StatusCode != http.StatusOK:
 		return nil, "", fmt.Errorf("the server answers %s", response.Status)
@@ -99,7 +90,7 @@ func (b *Blocker) download(ctx context.Context, f *feed, old *version) (_ *rules
 		return nil, "", errTooLarge
 	}
 
-	saved := newDraft(b.copyOf(f))
+	saved := b.copies.newDraft(f.copyName())
 	defer saved.discard()
 	read, err := readRules(io.TeeReader(&limitedReader{response.Body, maxSize}, saved), f.isZone)
 	switch {
@@ -123,43 +114,4 @@ func withoutURL(err error) error {
 		return wrapped.Err
 	}
 	return err
-}
-
-// A draft is a file that takes the place of another once it is whole. It keeps
-// its errors for commit, so that a full disk does not stop a download.
-type draft struct {
-	file *os.File
-	path string
-	err  error
-}
-
-func newDraft(path string) *draft {
-	d := &draft{path: path}
-	_ = os.Remove(path + ".new") // left by a crash; the next line reports any trouble
-	d.file, d.err = os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
-	return d
-}
-
-func (d *draft) Write(p []byte) (int, error) {
-	if d.err == nil {
-		_, d.err = d.file.Write(p)
-	}
-	return len(p), nil
-}
-
-func (d *draft) commit() error {
-	if d.err != nil {
-		return d.err
-	}
-	if err := d.file.Sync(); err != nil {
-		return err
-	}
-	return os.Rename(d.file.Name(), d.path)
-}
-
-func (d *draft) discard() {
-	if d.file != nil {
-		d.file.Close()
-		os.Remove(d.file.Name())
-	}
 }

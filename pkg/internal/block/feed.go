@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"time"
 )
 
@@ -65,18 +66,14 @@ func (b *Blocker) open(f, previous *feed) error {
 		f.current.Store(previous.current.Load())
 		return nil
 	}
-	path := f.Path
-	if f.URL != "" {
-		path = b.copyOf(f)
-	}
-	read, modified, err := readFile(context.Background(), path, f.isZone)
+	read, modified, err := b.readFile(context.Background(), f)
 	first := &version{rules: read, source: f.Source, refreshed: time.Now()}
 	switch {
 	case err != nil && f.URL == "":
 		return err
 	case err != nil:
 		if !errors.Is(err, fs.ErrNotExist) {
-			b.opts.Logger.Warn("the copy of a block list can't be used", "list", f.Name, "copy", path, "cause", err)
+			b.opts.Logger.Warn("the copy of a block list can't be used", "list", f.Name, "cause", err)
 		}
 		first.rules, _ = readRules(strings.NewReader(""), f.isZone) // nothing to fail on
 		first.refreshed = time.Time{}
@@ -91,23 +88,31 @@ func (b *Blocker) open(f, previous *feed) error {
 	return nil
 }
 
-func readFile(ctx context.Context, path string, isZone bool) (_ *rules, modified time.Time, err error) {
-	info, err := os.Stat(path)
+// readFile reads f's file or, for a URL, its copy.
+func (b *Blocker) readFile(ctx context.Context, f *feed) (_ *rules, modified time.Time, err error) {
+	open, name := os.OpenFile, f.Path
+	if f.URL != "" {
+		open, name = b.copies.open, f.copyName()
+	}
+	file, err := open(name, os.O_RDONLY|syscall.O_NONBLOCK, 0) // a pipe must not hold us up
+	if err != nil {
+		if inner, ok := errors.AsType[*fs.PathError](err); ok {
+			err = inner.Err // the caller names the file
+		}
+		return nil, modified, err
+	}
+	defer file.Close()
+	info, err := file.Stat()
 	switch {
 	case err != nil:
-		return nil, modified, errors.Unwrap(err) // the caller names the file
+		return nil, modified, err
 	case !info.Mode().IsRegular():
 		return nil, modified, errors.New("it is not a regular file")
 	case info.Size() > maxSize:
 		return nil, modified, errTooLarge
 	}
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, modified, errors.Unwrap(err)
-	}
-	defer file.Close()
 	defer context.AfterFunc(ctx, func() { file.Close() })()
-	read, err := readRules(&limitedReader{file, maxSize}, isZone)
+	read, err := readRules(&limitedReader{file, maxSize}, f.isZone)
 	return read, info.ModTime(), err
 }
 
@@ -165,7 +170,7 @@ func (b *Blocker) refresh(ctx context.Context, f *feed) (ok bool) {
 	if f.URL != "" {
 		next.rules, next.etag, err = b.download(ctx, f, old)
 	} else {
-		next.rules, _, err = readFile(ctx, f.Path, f.isZone)
+		next.rules, _, err = b.readFile(ctx, f)
 	}
 	if err != nil {
 		if next = *old; ctx.Err() == nil {

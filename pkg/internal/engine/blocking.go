@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"net/netip"
 	"slices"
@@ -26,7 +27,7 @@ func (e *Engine) blocker() *block.Blocker {
 }
 
 func (e *Engine) openBlocker(cfg *config.Config) (*block.Blocker, error) {
-	if len(cfg.Blocking.Lists)+len(cfg.Blocking.RPZ) == 0 {
+	if len(cfg.Blocking.Lists)+len(cfg.Blocking.RPZ) == 0 || e.opts.Access == Edit { // which answers nobody
 		return nil, nil
 	}
 	opts := blockOptions(cfg)
@@ -36,14 +37,23 @@ func (e *Engine) openBlocker(cfg *config.Config) (*block.Blocker, error) {
 	return blocker, prefixed("blocking", err)
 }
 
-// CheckLists reads the lists and zones of cfg that are files, and describes them.
-func CheckLists(cfg *config.Config) ([]block.Status, error) {
+// CheckLists reads the lists and zones of cfg that are files. The warnings name
+// the lines that would be skipped.
+func CheckLists(cfg *config.Config) (warnings []string, err error) {
 	opts := blockOptions(cfg)
 	isURL := func(source block.Source) bool { return source.URL != "" }
 	opts.Lists, opts.Zones = slices.DeleteFunc(opts.Lists, isURL), slices.DeleteFunc(opts.Zones, isURL)
 	opts.Logger = slog.New(slog.DiscardHandler)
 	blocker, err := block.Open(opts, nil)
-	return blocker.Status(), prefixed("blocking", err)
+	for _, list := range blocker.Status() {
+		for _, problem := range list.Problems {
+			warnings = append(warnings, fmt.Sprintf("%s:%d: skipped %s", list.Source, problem.Line, problem.Reason))
+		}
+		if more := list.Rejected - len(list.Problems); more > 0 {
+			warnings = append(warnings, fmt.Sprintf("%s: skipped %d more lines", list.Source, more))
+		}
+	}
+	return warnings, prefixed("blocking", err)
 }
 
 func blockOptions(cfg *config.Config) block.Options {
