@@ -12,6 +12,7 @@ import (
 type ledger struct {
 	probes     []Probe
 	onInterval func(every uint32)
+	announced  uint32 // the interval that the kernel was given
 	retention  time.Duration
 
 	live         Live
@@ -34,6 +35,7 @@ type ledger struct {
 
 func newLedger() ledger {
 	return ledger{
+		announced: 1,
 		retention: math.MaxInt64,
 		fine:      timeline{step: time.Second, span: 10 * time.Minute},
 		coarse:    timeline{step: time.Minute, span: 24 * time.Hour},
@@ -54,7 +56,7 @@ func (r *Recorder) Run(ctx context.Context) {
 		case <-time.After(time.Until(next)):
 			r.adapt()
 			r.plot()
-		case <-r.overrun:
+		case <-r.unsuited:
 			r.adapt()
 		}
 	}
@@ -116,7 +118,7 @@ func (r *Recorder) adapt() {
 	now := time.Now()
 	r.collect(now)
 	r.countLostReports()
-	hits, others, was := r.pacedHits+r.pacedKernel, r.pacedOthers, r.hitSampler.interval()
+	hits, others, was := r.pacedHits+r.pacedKernel, r.pacedOthers, r.announced
 	if r.watched = r.Log.Active(); r.watched {
 		hits, others = 0, 0
 	}
@@ -126,7 +128,8 @@ func (r *Recorder) adapt() {
 	if every != was {
 		r.tables.leaveInterval(was)
 	}
-	if r.hitSampler.setInterval(every); every != was && r.onInterval != nil {
+	r.hitSampler.setInterval(every)
+	if r.announced = every; every != was && r.onInterval != nil {
 		r.onInterval(every)
 	}
 	r.pacedAt, r.pacedHits, r.pacedOthers, r.pacedKernel = now, 0, 0, 0

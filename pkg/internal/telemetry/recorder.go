@@ -45,10 +45,10 @@ type Recorder struct {
 	// Log writes the query log and dnstap, and takes subscriptions.
 	Log *querylog.Hub
 
-	opts    Options
-	overrun chan struct{} // a sampler has used up a second's samples
-	zones   atomic.Pointer[map[wire.Name]struct{}]
-	tables  tables
+	opts     Options
+	unsuited chan struct{} // an interval no longer suits the load or the logs
+	zones    atomic.Pointer[map[wire.Name]struct{}]
+	tables   tables
 
 	mu sync.Mutex // never taken by an answer; before that of tables
 	ledger
@@ -56,8 +56,8 @@ type Recorder struct {
 
 // New returns a Recorder. Its statistics move on only while Run runs, or when they are read.
 func New(opts Options) *Recorder {
-	r := &Recorder{opts: opts, overrun: make(chan struct{}, 1), ledger: newLedger()}
-	r.Log = querylog.NewHub(opts.Logger, r.adapt)
+	r := &Recorder{opts: opts, unsuited: make(chan struct{}, 1), ledger: newLedger()}
+	r.Log = querylog.NewHub(opts.Logger, r.logChanged)
 	r.SetZones(nil)
 	return r
 }
@@ -120,7 +120,9 @@ func (r *Recorder) KernelHit(client netip.AddrPort, key wire.Key, rcode wire.Rco
 	event := querylog.Event{Client: listen.Client{Addr: client, Transport: listen.UDP}, Source: querylog.Kernel}
 	var q wire.Query
 	q.Parse(wire.AppendQuery(nil, 0, wire.RD, wire.Ask(key.Name(), key.Type()), wire.MinUDPSize))
-	q.DO = key.DO()
+	if q.DO = key.DO(); key.CD() {
+		q.Flags |= wire.CD
+	}
 	rebuild := func(answer *wire.Answer) {
 		event.Route, event.Reply = answer.Route, answer.AppendReply(nil, &q, wire.Now(), wire.MaxMessageLen, wire.MinUDPSize)
 	}
@@ -137,20 +139,34 @@ func (r *Recorder) sample(from *sampler, e *querylog.Event, weight uint32) {
 	r.Log.Publish(e)
 	r.tables.note(e, uint64(weight), *r.zones.Load())
 	if from.taken.Add(1) == samplesPerSecond && !r.Log.Active() {
-		select {
-		case r.overrun <- struct{}{}:
-		default:
-		}
+		r.adaptSoon()
 	}
 }
 
+func (r *Recorder) adaptSoon() {
+	select {
+	case r.unsuited <- struct{}{}:
+	default:
+	}
+}
+
+// logChanged calls no Probe, whose locks the caller of a reload may hold.
+func (r *Recorder) logChanged() {
+	if r.Log.Active() {
+		r.hitSampler.setInterval(1)
+		r.missSampler.setInterval(1)
+	}
+	r.adaptSoon()
+}
+
 // OnInterval calls set now, and whenever the share of hits that the kernel is to
-// report changes: one in every so many. set may not call the Recorder.
+// report changes: one in every so many. Later calls come from Run. set may not
+// call the Recorder.
 func (r *Recorder) OnInterval(set func(every uint32)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.onInterval = set
-	set(r.hitSampler.interval())
+	set(r.announced)
 }
 
 // AddProbe adds a source of Readings.

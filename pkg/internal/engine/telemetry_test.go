@@ -1,0 +1,160 @@
+package engine
+
+import (
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/miekg/dns"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/upstream/upstreamtest"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// An observed is an Engine with a query log, whose servers are all on loopback.
+type observed struct {
+	*Engine
+	t      *testing.T
+	cfg    *config.Config
+	server netip.AddrPort
+}
+
+var observedClient = listen.Client{Addr: netip.MustParseAddrPort("10.0.0.1:4000")}
+
+func newObserved(t *testing.T) *observed {
+	server := upstreamtest.Start(t, func(q upstreamtest.Query) {
+		switch label, _, _ := strings.Cut(strings.ToLower(q.Question[0].Name), "."); label {
+		case "missing":
+			q.Reply(q.Empty(dns.RcodeNameError))
+		case "broken":
+			q.Reply(q.Empty(dns.RcodeServerFailure))
+		default:
+			q.Reply(q.Answer("192.0.2.1"))
+		}
+	})
+	o := &observed{t: t, server: server.Addr}
+	dir := t.TempDir()
+	err := os.WriteFile(dir+"/blocked", []byte("ads.example\n"), 0o600)
+	o.check(err)
+	o.cfg, err = config.Parse(fmt.Appendf(nil, `{
+		"state_dir": ".", "dnssec": false, "root_servers": [%[1]q], "query_log": {"enabled": true, "path": "queries"},
+		"forward_zones": {".": {"servers": [%[1]q]}, "lab.corp.example": {"servers": [%[1]q]}},
+		"forward_rules": [{"match": "*.rule.example", "servers": [%[1]q]}],
+		"blocking": {"lists": ["blocked"]},
+		"local_records": ["nas.example. 60 A 192.0.2.9", "alias.example. 60 CNAME www.example.", "cloak.example. 60 CNAME ads.example."]
+	}`, server.Addr), dir+"/config.json")
+	o.check(err)
+	return o
+}
+
+func (o *observed) check(err error) {
+	o.t.Helper()
+	if err != nil {
+		o.t.Fatal(err)
+	}
+}
+
+func (o *observed) run(access Access, use func()) {
+	var err error
+	o.Engine, err = New(o.cfg, Options{Access: access, Logger: slog.New(slog.DiscardHandler)})
+	o.check(err)
+	defer func() { o.check(o.Close()) }()
+	use()
+}
+
+func (o *observed) ask(name string, typ wire.Type) {
+	packet := wire.AppendQuery(nil, 1, wire.RD, wire.Ask(wire.MustName(name), typ), 1232)
+	if _, outcome := o.Front.Answer(nil, packet, observedClient, wire.Now()); outcome == listen.Pending {
+		done := make(chan struct{})
+		o.Front.Resolve(packet, observedClient, func([]byte) { close(done) })
+		<-done
+	}
+}
+
+func TestQueryLogTagsEachRoute(t *testing.T) {
+	o := newObserved(t)
+	via := " A via " + o.server.String()
+	steps := [][2]string{
+		{"www.example", "[FWD] www.example" + via},
+		{"www.example", "[CACHE:FWD] www.example A → 192.0.2.1"},
+		{"alias.example", "[CACHE:FWD] alias.example A"},
+		{"a.lab.corp.example", "[FWDZ] a.lab.corp.example" + via},
+		{"a.rule.example", "[RULE] a.rule.example" + via},
+		{"missing.example", "[NEG:FWD] missing.example" + via},
+		{"nas.example", "[AUTH] nas.example A"},
+		{"nas.example", "[CACHE:AUTH] nas.example A → 192.0.2.9"},
+		{"cloak.example", "[BLOCK] cloak.example A"},
+		{"cloak.example", "[BLOCK] cloak.example A → NXDOMAIN"},
+		{"broken.example", "[FAIL] broken.example A"},
+	}
+	o.run(Serve, func() {
+		for _, step := range steps {
+			o.ask(step[0], wire.TypeA)
+		}
+		o.ask("example", wire.TypeAXFR)
+		o.Telemetry().KernelHit(observedClient.Addr, wire.NewKey(wire.MustName("nas.example"), wire.TypeA, wire.KeyDO), wire.NoError)
+	})
+	steps = append(steps, [2]string{1: "[REJECT] example AXFR → REFUSED"}, [2]string{1: "[XDP] nas.example A → 192.0.2.9"})
+	text, err := os.ReadFile(o.cfg.QueryLog.Path)
+	o.check(err)
+	lines := strings.Split(strings.TrimSpace(string(text)), "\n")
+	if len(lines) != len(steps) {
+		t.Fatalf("the log is\n%s", text)
+	}
+	for i, step := range steps {
+		if !strings.Contains(lines[i], " 10.0.0.1:4000 udp "+step[1]) {
+			t.Errorf("got %q, want %q", lines[i], step[1])
+		}
+	}
+}
+
+func TestStatisticsAddUpOverRunsAndNeedNoDaemon(t *testing.T) {
+	o := newObserved(t)
+	for range 2 {
+		o.run(Serve, func() {
+			o.ask("a.lab.corp.example", wire.TypeA)
+			o.ask("a.lab.corp.example", wire.TypeA)
+		})
+	}
+	for _, access := range []Access{Edit, Peek} {
+		o.run(access, func() {
+			report := o.Telemetry().Report(10)
+			if report.Total.Queries != 4 || report.Clients[0].Queries != 4 || report.Zones[0].Key != "lab.corp.example." || report.Upstreams[0].Key != o.server.String() {
+				t.Errorf("the report is %+v", report)
+			}
+		})
+	}
+}
+
+func TestOnlyALaterReleasesStatisticsAreLeftAlone(t *testing.T) {
+	for state, kept := range map[string]bool{"\x09later": true, "\x01damaged": false} {
+		o := newObserved(t)
+		data, err := store.OpenData(dataPath(o.cfg))
+		o.check(err)
+		o.check(data.SetStatistics([]byte(state)))
+		o.check(data.Close())
+		o.run(Serve, func() { o.ask("nas.example", wire.TypeA) })
+		o.run(Peek, func() {
+			if got := o.peeked.Statistics; (string(got) == state) != kept {
+				t.Errorf("%q became %q", state, got)
+			}
+		})
+	}
+}
+
+func TestReloadWithABadLogChangesNothing(t *testing.T) {
+	o := newObserved(t)
+	o.run(Serve, func() {
+		next := *o.cfg
+		next.QueryLog.Path += "/below/a/file"
+		if err := o.Reload(&next); err == nil || o.Config() != o.cfg || !o.Telemetry().Log.Active() {
+			t.Errorf("Reload returned %v", err)
+		}
+	})
+}
