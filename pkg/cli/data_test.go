@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -35,6 +36,24 @@ func TestZones(t *testing.T) {
 			s.Errorf("drafts were left behind: %v", drafts)
 		}
 	})
+}
+
+func TestAnExportCanBePipedIntoAnImport(t *testing.T) {
+	s := newSite(t, nil)
+	s.prints("", "zone", "add", "office.example", "www A 192.0.2.1")
+	from, to := io.Pipe()
+	imported := make(chan int)
+	var log lockedBuffer
+	go func() {
+		imported <- Main(t.Context(), []string{"zone", "import", "office.example", "-", "--config", s.path("config.json")}, from, &log, &log)
+	}()
+	if _, err := to.Write(nil); err != nil { // it returns once the import is reading
+		t.Fatal(err)
+	}
+	_, _ = io.WriteString(to, s.prints("", "zone", "export", "office.example").stdout)
+	if to.Close(); <-imported != 0 {
+		t.Error(log.String())
+	}
 }
 
 func TestZoneNamesThatAreOddInAPath(t *testing.T) {

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"bufio"
 	"errors"
 	"fmt"
 	"io"
@@ -196,6 +197,12 @@ func (a *app) aloneLogger() *slog.Logger {
 
 // send is ask for a call that takes the content of a file.
 func send[T any](a *app, n need, path string, call func(*control.Client, io.Reader) (T, error)) (T, error) {
+	if path == stdio {
+		// In "zone export | ... | zone import", the first command needs data.db until it writes.
+		input := bufio.NewReader(a.stdin)
+		_, _ = input.Peek(1) // the call meets any error again
+		a.stdin = input
+	}
 	return ask(a, n, func(client *control.Client) (result T, err error) {
 		err = a.readFile(path, func(content io.Reader) (err error) {
 			result, err = call(client, content)

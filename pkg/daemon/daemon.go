@@ -21,7 +21,6 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/api"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
 	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
-	"github.com/shortstop-dns/shortstop/pkg/internal/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/version"
 )
 
@@ -90,9 +89,6 @@ func New(cfg *config.Config, opts Options) (_ *Daemon, err error) {
 	}
 	if d.socket, err = openControlSocket(cfg.ControlSocket, d.log); err == nil {
 		d.engine, err = engine.New(cfg, engine.Options{Access: engine.Serve, Logger: d.log, Own: engine.ListeningOn(append(d.Addrs(), d.encrypted.addrs()...))})
-	}
-	if errors.Is(err, store.ErrLocked) {
-		err = fmt.Errorf("%w (if that is another shortstop, stop it or give this one its own state_dir)", err)
 	}
 	if err != nil {
 		return nil, errors.Join(err, d.closeSockets())

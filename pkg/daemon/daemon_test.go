@@ -96,7 +96,7 @@ func TestASecondInstanceLeavesTheFirstAlone(t *testing.T) {
 	for why, share := range map[string]func(*config.Config){
 		"address already in use":    func(c *config.Config) { c.SetListen(d.Addrs()...) },
 		"another shortstop answers": func(c *config.Config) { c.ControlSocket = first.ControlSocket },
-		"its own state_dir":         func(c *config.Config) { c.StateDir = first.StateDir },
+		"state_dir of its own":      func(c *config.Config) { c.StateDir = first.StateDir },
 	} {
 		cfg := testConfig(t)
 		own := filepath.Dir(cfg.StateDir)
