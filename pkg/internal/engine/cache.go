@@ -45,6 +45,10 @@ func (e *Engine) flushAndForget(scope cache.Scope) (removed int, err error) {
 		// The NSEC records of any zone above may deny a name in scope.
 		e.denials.Forget(func(zone wire.Name) bool { return scope.Has(zone) || scope.Name.Within(zone) })
 	})
+	if len(e.SearchList()) > 0 {
+		// A short name's answer rests on denials that its chain does not show.
+		removed += e.Cache.FlushAnswers(cache.Everything)
+	}
 	switch {
 	case e.journal == nil:
 	case scope == cache.Everything:

@@ -14,7 +14,6 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/block"
 	"github.com/shortstop-dns/shortstop/pkg/internal/forward"
 	"github.com/shortstop-dns/shortstop/pkg/internal/local"
-	"github.com/shortstop-dns/shortstop/pkg/internal/script"
 	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
@@ -23,6 +22,7 @@ import (
 type files struct {
 	zones     []local.Zone
 	records   []dns.RR
+	scripts   map[wire.Name]*scriptFile
 	resolvers []netip.AddrPort // of resolv_conf
 	search    forward.Search
 	blocker   *block.Blocker // nil for none
@@ -45,6 +45,10 @@ func readFiles(cfg *config.Config) (*files, error) {
 			read.records = append(read.records, records...)
 		}
 		errs = append(errs, prefixed("hosts_files", err))
+	}
+	if cfg.Scripting.Enabled {
+		read.scripts, err = readScripts(cfg.Scripting.Files)
+		errs = append(errs, err)
 	}
 	if cfg.ResolvConf != "" {
 		read.resolvers, read.search, err = forward.ReadResolvConf(cfg.ResolvConf)
@@ -91,13 +95,6 @@ func CheckFiles(cfg *config.Config) error {
 	read, err := readFiles(cfg)
 	if err == nil {
 		_, err = local.Build(local.Options{Zones: read.zones, Records: read.records, Override: cfg.LocalRecordsOverride})
-	}
-	for _, name := range slices.Sorted(maps.Keys(cfg.Scripting.Files)) {
-		source, scriptErr := textfile.Read(cfg.Scripting.Files[name])
-		if scriptErr == nil {
-			_, scriptErr = script.Compile(cfg.Scripting.Files[name], source)
-		}
-		err = errors.Join(err, prefixed("scripting.files", scriptErr))
 	}
 	_, listErr := CheckLists(cfg)
 	return errors.Join(err, listErr)

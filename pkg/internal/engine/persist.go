@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -104,14 +105,40 @@ func (l *loader) pack() (answers int) {
 	return answers
 }
 
-// Dump writes the cache in a form that LoadDump reads, and counts the entries.
-func (e *Engine) Dump(w io.Writer) (int, error) {
-	<-e.warm
-	return store.WriteDump(w, e.entries)
+// routeMark starts an entry of a dump that names the route of those after it. No name starts so.
+const routeMark = "\xff"
+
+// privateRoute names the rule or zone that takes a name away from the public
+// tree, if any. What one route has said of a name is not true of another.
+func (p *plan) privateRoute(name wire.Name) string {
+	up := p.router.Resolver.Upstreams.For(wire.Ask(name, wire.TypeA))
+	if route := up.Route(); route == wire.RouteRule || route == wire.RouteForwardZone {
+		return up.Label
+	}
+	return ""
 }
 
-// LoadDump adds to the cache what is still good in a dump, and counts it. A dump
-// that is not whole changes nothing.
+// Dump writes the cache in a form that LoadDump reads, and counts the entries.
+func (e *Engine) Dump(w io.Writer) (count int, err error) {
+	<-e.warm
+	current, marked := e.current.Load(), ""
+	_, err = store.WriteDump(w, func(yield func(store.Entry) bool) {
+		for entry := range e.entries {
+			if route := current.privateRoute(entry.Name); route != marked {
+				if marked = route; !yield(store.Entry{Name: wire.Root, Data: []byte(routeMark + route)}) {
+					return
+				}
+			}
+			if count++; !yield(entry) {
+				return
+			}
+		}
+	})
+	return count, err
+}
+
+// LoadDump adds to the cache what is still good in a dump and has the same route
+// here, and counts it. A dump that is not whole changes nothing.
 func (e *Engine) LoadDump(r io.Reader) (int, error) {
 	var entries []store.Entry // read first, so that a slow sender holds up no other change
 	err := store.ReadDump(r, func(entry store.Entry) error {
@@ -123,8 +150,14 @@ func (e *Engine) LoadDump(r io.Reader) (int, error) {
 	}
 	e.changing.Lock()
 	defer e.changing.Unlock()
-	l := e.newLoader()
+	l, current, marked := e.newLoader(), e.current.Load(), ""
 	for i, entry := range entries {
+		if route, isMark := bytes.CutPrefix(entry.Data, []byte(routeMark)); isMark {
+			marked = string(route)
+			continue
+		} else if current.privateRoute(entry.Name) != marked {
+			continue
+		}
 		kept, err := l.take(entry)
 		if err != nil {
 			return l.links, fmt.Errorf("entry %d of the dump: %w", i+1, err)

@@ -1,8 +1,10 @@
 package engine
 
 import (
+	"errors"
 	"maps"
 	"slices"
+	"sync/atomic"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/local"
@@ -19,7 +21,35 @@ func runsStored(cfg *config.Config, name wire.Name) bool {
 	return s.Enabled && !hidden && (len(s.Subdomains) == 0 || slices.Contains(s.Subdomains, name.String()))
 }
 
-func (e *Engine) loadScripts(cfg *config.Config, stored []store.Script) (*script.Engine, error) {
+// A scriptFile is one of scripting.files, with the last text of it that compiled.
+type scriptFile struct {
+	path   string
+	source atomic.Pointer[[]byte]
+}
+
+func (f *scriptFile) read() error {
+	source, err := textfile.Read(f.path)
+	if err == nil {
+		_, err = script.Compile(f.path, source)
+	}
+	if err == nil {
+		f.source.Store(&source)
+	}
+	return err
+}
+
+func readScripts(paths map[string]string) (files map[wire.Name]*scriptFile, err error) {
+	files = map[wire.Name]*scriptFile{}
+	for _, name := range slices.Sorted(maps.Keys(paths)) {
+		file := &scriptFile{path: paths[name]}
+		files[wire.MustName(name)], err = file, errors.Join(err, prefixed("scripting.files", file.read()))
+	}
+	return files, err
+}
+
+// loadScripts starts from the files as they were last read: an edit is taken up
+// by a reload or after script_cache_ttl, and never by a change of other data.
+func (e *Engine) loadScripts(cfg *config.Config, files map[wire.Name]*scriptFile, stored []store.Script) (*script.Engine, error) {
 	s := &cfg.Scripting
 	if !s.Enabled {
 		return nil, nil
@@ -30,18 +60,17 @@ func (e *Engine) loadScripts(cfg *config.Config, stored []store.Script) (*script
 			sources[one.Name] = one.Source
 		}
 	}
-	subdomains := slices.Collect(maps.Keys(sources))
-	for name := range s.Files {
-		subdomains = append(subdomains, wire.MustName(name))
-	}
+	built := false
+	defer func() { built = true }()
 	return script.New(script.Options{
-		Subdomains: subdomains,
-		Load: func(name wire.Name) ([]byte, bool, error) {
+		Subdomains: slices.AppendSeq(slices.Collect(maps.Keys(sources)), maps.Keys(files)),
+		Load: func(name wire.Name) (_ []byte, found bool, err error) {
 			if source, ok := sources[name]; ok {
 				return source, true, nil
+			} else if built {
+				err = files[name].read()
 			}
-			source, err := textfile.Read(s.Files[name.String()])
-			return source, err == nil, err
+			return *files[name].source.Load(), true, err
 		},
 		OnChange: func(name wire.Name) { e.Cache.FlushAnswers(subtree(name)) },
 		Timeout:  s.Timeout, CacheTTL: s.CacheTTL, ScriptCacheTTL: s.ScriptCacheTTL,
