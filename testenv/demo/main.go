@@ -1,0 +1,77 @@
+// Demo shows shortstop at work in a small internet of its own: a miss that the
+// daemon resolves, its repeat that the kernel answers, and a flood that is cut
+// off while a neighbour is served. It checks all that it says.
+//
+// It needs root and no network, and leaves nothing behind.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/shortstop-dns/shortstop/testenv"
+	"github.com/shortstop-dns/shortstop/testenv/zone"
+)
+
+// The token bucket of each client, which is the default one.
+const (
+	rate  = 50
+	burst = 100
+)
+
+func main() {
+	// A signal waits for the end of the scene, so that the temporary folder goes too.
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGPIPE)
+	err := run(ctx, os.Stdout)
+	stop()
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "demo:", err)
+		os.Exit(1)
+	}
+}
+
+func run(ctx context.Context, out io.Writer) (err error) {
+	if os.Geteuid() != 0 {
+		return errors.New("network namespaces and XDP need root (run `sudo make demo`)")
+	}
+	network, err := testenv.NewNetwork(newTree())
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, network.Close()) }()
+
+	d := demo{Network: network, out: out}
+	for _, scene := range []func() error{d.start, d.miss, d.repeat, d.flood} {
+		if err := errors.Join(scene(), context.Cause(ctx)); err != nil {
+			return err
+		}
+	}
+	d.title("Done. The hosts and their files go with this process.")
+	return nil
+}
+
+func newTree() *zone.Hierarchy {
+	tree := zone.NewHierarchy(zone.Options{})
+	tree.Add("example.", "", zone.Options{})
+	tree.Add("shop.example.", "www A "+address, zone.Options{})
+	return tree
+}
+
+// A demo is the stage of the scenes.
+type demo struct {
+	*testenv.Network
+	daemon *testenv.Daemon
+	out    io.Writer
+}
+
+func (d *demo) title(text string) { fmt.Fprintf(d.out, "\n%s\n\n", text) }
+
+// say prints one line about one of the actors.
+func (d *demo) say(who, format string, args ...any) {
+	fmt.Fprintf(d.out, "   %-10s %s\n", who, fmt.Sprintf(format, args...))
+}
