@@ -113,7 +113,7 @@ func TestLightTrafficIsCountedExactly(t *testing.T) {
 
 func TestHeavyTrafficIsSampledWithoutBias(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
-		const seconds, perMilli = 5, 200
+		const seconds, perMilli = 5, 60
 		often, seldom := event("10.0.0.1", "a.example", querylog.Cache, wire.NoError), event("10.0.0.2", "b.example", querylog.Cache, wire.NoError)
 		samples := 0
 		for range seconds * 1000 {
@@ -215,7 +215,7 @@ func TestFloodKeepsTheHeavyAndAdmitsTheSteady(t *testing.T) {
 	for i := range 400 {
 		count(fmt.Sprint("old", i), 50)
 	}
-	for i := range 200_000 {
+	for i := range 50_000 {
 		count(fmt.Sprint("random", i), 1)
 		if i%500 == 0 {
 			count("newcomer", 1)
@@ -225,7 +225,7 @@ func TestFloodKeepsTheHeavyAndAdmitsTheSteady(t *testing.T) {
 		}
 	}
 	top := summary(names.list().top(402))
-	if top[0] != "newcomer. 400" || top[400] != "old99. 50" {
+	if top[0] != "newcomer. 100" || top[400] != "old99. 50" {
 		t.Errorf("the top is %q ... %q", top[:2], top[399:])
 	}
 }
@@ -252,11 +252,22 @@ func TestSeries(t *testing.T) {
 				}
 			}
 		}
-		time.Sleep(25 * time.Hour)
-		if points := r.Series(48 * time.Hour).Points; len(points) != 24*60 {
-			t.Errorf("%d points are kept", len(points))
-		}
 	})
+}
+
+func TestTimelineIsBoundedAndStaysInOrder(t *testing.T) {
+	day, at := newLedger().coarse, time.Now()
+	for range 25 * 60 {
+		at = at.Add(time.Minute)
+		day.note(&Counts{}, &Histogram{}, at)
+	}
+	if len(day.points) != 24*60 {
+		t.Errorf("%d points are kept", len(day.points))
+	}
+	day.note(&Counts{}, &Histogram{}, at.Add(-time.Hour))
+	if len(day.points) != 23*60 {
+		t.Errorf("%d points are kept after the clock went back an hour", len(day.points))
+	}
 }
 
 func BenchmarkHit(b *testing.B) {

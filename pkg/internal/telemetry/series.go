@@ -36,7 +36,7 @@ type timeline struct {
 func (t *timeline) note(counts *Counts, latency *Histogram, at time.Time) {
 	start := at.Truncate(t.step).UTC()
 	if len(t.points) == 0 || !t.points[len(t.points)-1].Time.Equal(start) {
-		t.points = slices.DeleteFunc(t.points, func(p Point) bool { return !p.Time.Before(start) }) // the clock went back
+		t.points = t.points[:t.index(start)] // in case the clock went back
 		t.purge(start.Add(t.step - t.span))
 		t.points, t.latency = append(t.points, Point{Time: start}), Histogram{}
 	}
@@ -52,11 +52,14 @@ func (t *timeline) note(counts *Counts, latency *Histogram, at time.Time) {
 	}
 }
 
-func (t *timeline) purge(before time.Time) {
-	t.points = slices.DeleteFunc(t.points, func(p Point) bool { return p.Time.Before(before) })
+// index counts the points before a time.
+func (t *timeline) index(at time.Time) int {
+	i, _ := slices.BinarySearchFunc(t.points, at, func(p Point, at time.Time) int { return p.Time.Compare(at) })
+	return i
 }
 
+func (t *timeline) purge(before time.Time) { t.points = t.points[t.index(before):] }
+
 func (t *timeline) series(since time.Time) Series {
-	first, _ := slices.BinarySearchFunc(t.points, since, func(p Point, at time.Time) int { return p.Time.Compare(at) })
-	return Series{int(t.step / time.Second), append([]Point{}, t.points[first:]...)}
+	return Series{int(t.step / time.Second), append([]Point{}, t.points[t.index(since):]...)}
 }
