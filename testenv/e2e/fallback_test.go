@@ -1,0 +1,107 @@
+package e2e
+
+import (
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strconv"
+	"syscall"
+	"testing"
+
+	"github.com/shortstop-dns/shortstop/testenv"
+)
+
+func TestWithoutCapabilitiesItSaysWhyAndAnswers(t *testing.T) {
+	a := newAppliance(t, testenv.XDP("auto"), testenv.Config{"rate_limit": testenv.Config{"queries_per_second": 0.01, "burst": 2}})
+	a.Unprivileged = true
+	a.start(t)
+	wantWords(t, a.Log(), "userspace", "CAP_BPF")
+	wantWords(t, a.do(t, "status"), "userspace", "CAP_BPF")
+
+	const question, found = "www.alg13.example. A", "NOERROR ad 192.0.2.1"
+	a.want(t, question, found)
+	a.want(t, question, found)
+	a.wantSilence(t, question)
+	a.wantSilence(t, question, testenv.From(testenv.Stranger4))
+	a.want(t, question, found, testenv.IPv6)
+
+	testenv.Check(t, a.Stop(syscall.SIGINT))
+	testenv.Check(t, a.Configure(testenv.XDP("generic")))
+	if err := a.Start(); err == nil {
+		t.Fatal("it runs without the mode that the config insists on")
+	}
+	wantWords(t, a.Log(), "CAP_BPF", "xdp.mode")
+}
+
+func TestAutoFallsBackForEachDevice(t *testing.T) {
+	a := newAppliance(t).start(t, testenv.Config{"xdp": testenv.Config{"interfaces": []string{"nosuch0", testenv.EdgeDevice}}})
+	modes := map[string]string{}
+	for _, device := range a.status(t).XDP.Interfaces {
+		if modes[device.Name] = device.Mode; device.Reason == "" {
+			t.Errorf("%s is in %s mode for no reason", device.Name, device.Mode)
+		}
+	}
+	if modes["nosuch0"] != "userspace" || modes[testenv.EdgeDevice] != "generic" {
+		t.Errorf("got %v", modes)
+	}
+	a.wantFromKernel(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
+}
+
+func TestTakenPortNamesItsHolder(t *testing.T) {
+	a := newAppliance(t, testenv.XDP("generic"))
+	holder, err := a.Edge.ListenUDP(netip.AddrPortFrom(testenv.Edge4, 53))
+	testenv.Check(t, err)
+	defer holder.Close()
+	a.wontStart(t, "10.53.0.1:53", strconv.Itoa(os.Getpid()), "listen")
+	a.wantProgram(t, false)
+}
+
+func TestSecondInstanceLeavesTheFirstAlone(t *testing.T) {
+	a := newAppliance(t).start(t, testenv.XDP("generic"))
+	a.wontStart(t, strconv.Itoa(a.Pid()))
+	a.wantFromKernel(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
+	if pid := a.status(t).PID; pid != a.Pid() {
+		t.Errorf("process %d has the control socket, want %d", pid, a.Pid())
+	}
+}
+
+func TestBadConfigNamesEveryMistake(t *testing.T) {
+	a := newAppliance(t)
+	a.file(t, "config.json", "{\n  // a comment\n  \"cache\": {\"szie\": 1},\n  \"port\": 70000,\n}")
+	for _, command := range [][]string{{"run"}, {"config", "check"}} {
+		a.refuses(t, command, "config.json:3", "szie", `"size"`, "config.json:4", "port")
+	}
+}
+
+// This is the command of "make run".
+func TestRunsWithNoConfigAndNoRoot(t *testing.T) {
+	a := newAppliance(t)
+	testenv.Check(t, a.CutUplink()) // the built-in roots are not in this network
+	binary, err := testenv.Binary()
+	testenv.Check(t, err)
+	const nobody = 65534
+	copied := filepath.Join(a.Dir, "shortstop")
+	_, err = a.Edge.Run("install", binary, copied)
+	testenv.Check(t, err)
+	testenv.Check(t, os.Chown(a.Dir, nobody, nobody))
+	launch := func(args ...string) *testenv.Process {
+		cmd := testenv.Command(copied, args...)
+		cmd.Dir, cmd.Env = a.Dir, []string{"HOME=" + a.Dir}
+		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
+		process, err := a.Edge.Start(cmd)
+		testenv.Check(t, err)
+		return process
+	}
+
+	daemon := launch("run", "--listen", "127.0.0.1:5353")
+	testenv.Check(t, daemon.AwaitLog("serving"))
+	local := func(q *testenv.Query) { q.Host, q.To = a.Edge, netip.MustParseAddrPort("127.0.0.1:5353") }
+	a.want(t, "localhost. A", "NOERROR aa 127.0.0.1", local)
+	if reply := a.want(t, "www.example. A", "SERVFAIL", local); testenv.ExtendedError(reply) == nil {
+		t.Errorf("want a cause, got\n%v", reply)
+	}
+	status := launch("status")
+	testenv.Check(t, status.Wait())
+	wantWords(t, status.Log(), "127.0.0.1:5353")
+	testenv.Check(t, daemon.Stop(syscall.SIGINT))
+}
