@@ -144,7 +144,7 @@ func (p *zoneParser) appendName(dst, text []byte) ([]byte, error) {
 		if err != nil {
 			return nil, errNotName
 		}
-		labels = append(dst, name[:len(name)-1]...)
+		labels = slices.Concat(dst, []byte(name[:len(name)-1]))
 	}
 	if len(labels)+len(suffix) > wire.MaxNameLen {
 		return nil, errNotName
