@@ -150,7 +150,7 @@ func (f *Frontend) pack(ctx context.Context, j *job, onStaleWait func()) (answer
 	req := j.request()
 	defer func() {
 		if cause := recover(); cause != nil {
-			f.log.Error("panic in a resolution", "question", req.Question.String(), "cause", cause, "stack", string(debug.Stack()))
+			f.log.Error("panic in a resolution", "question", req.String(), "cause", cause, "stack", string(debug.Stack()))
 			err = fmt.Errorf("internal error: %v", cause)
 		}
 	}()
@@ -207,7 +207,7 @@ func (f *Frontend) failure(j *job, s *Settings, err error) *wire.Answer {
 	case !errors.Is(err, route.ErrNotLocal):
 		f.counters.failures.Add(1)
 		if f.log.Enabled(context.Background(), slog.LevelDebug) {
-			f.log.Debug("resolution failed", "question", j.request().Question.String(), "cause", err.Error())
+			f.log.Debug("resolution failed", "question", j.request().String(), "cause", err.Error())
 		}
 		return new(wire.Failure(wire.ServFail, wire.AsError(err)))
 	case j.class != wire.ClassIN:
