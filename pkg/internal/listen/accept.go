@@ -1,7 +1,6 @@
 package listen
 
 import (
-	"bufio"
 	"net"
 	"net/netip"
 	"slices"
@@ -47,7 +46,7 @@ func (s *service) welcome(conn *net.TCPConn, transport Transport, serve func(*tc
 	}
 	s.workers.Go(func() {
 		defer c.finish()
-		c.stream = bufferedConn{conn, bufio.NewReaderSize(flushingReader{c}, readAheadSize)}
+		c.open()
 		serve(c)
 	})
 }

@@ -103,7 +103,7 @@ func (c *certificate) config(protocols ...string) *tls.Config {
 		CipherSuites:                tls12Suites,
 		NextProtos:                  protocols,
 		GetCertificate:              func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return c.pair.Load(), nil },
-		DynamicRecordSizingDisabled: true, // a batch of replies is one record
+		DynamicRecordSizingDisabled: true, // one write is one record
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/base64"
 	"errors"
-	"io"
 	"log/slog"
 	"net"
 	"net/http"
@@ -118,8 +117,8 @@ func (h dohHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (h dohHandler) handle(r *http.Request) (reply []byte, status int) {
-	body, err := io.ReadAll(io.LimitReader(r.Body, wire.MaxMessageLen+1))
-	if errors.Is(err, os.ErrDeadlineExceeded) {
+	body, err := h.readStream(r.Body, wire.MaxMessageLen)
+	if errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, errTooMuchHeld) {
 		h.close()
 	}
 	if err != nil {

@@ -2,7 +2,6 @@ package listen
 
 import (
 	"errors"
-	"io"
 	"os"
 	"time"
 
@@ -38,10 +37,12 @@ func (c *quicConn) serveDoQ(conn *quic.Conn) {
 // ends the connection (RFC 9250 §4.3.3).
 func (c *quicConn) serveStream(stream *quic.Stream) (fault string) {
 	_ = stream.SetReadDeadline(time.Now().Add(c.timeout())) // never fails
-	framed, err := io.ReadAll(io.LimitReader(stream, prefixLen+wire.MaxMessageLen+1))
+	framed, err := c.readStream(stream, prefixLen+wire.MaxMessageLen)
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		return "the query did not end in time"
+	case errors.Is(err, errTooMuchHeld):
+		return err.Error()
 	case err != nil:
 		stream.CancelWrite(doqRequestCancelled)
 		return ""

@@ -190,6 +190,19 @@ func TestDoQProtocolErrorsEndTheConnection(t *testing.T) {
 	}
 }
 
+func TestUnfinishedQUICStreamsAreBounded(t *testing.T) {
+	conn := serveSecurely(t).quicConn()
+	for range maxHeldBytes/wire.MaxMessageLen + 1 {
+		stream, err := conn.OpenStream()
+		check(t, err)
+		_, _ = stream.Write(make([]byte, wire.MaxMessageLen)) // the last may fail
+	}
+	eventually(t, "the connection is closed", func() bool { return conn.Context().Err() != nil })
+	if cause := context.Cause(conn.Context()); !strings.Contains(cause.Error(), errTooMuchHeld.Error()) {
+		t.Errorf("closed with %v", cause)
+	}
+}
+
 func TestCancelledQUICStreamsAreBounded(t *testing.T) {
 	s := serveSecurely(t)
 	conn := s.quicConn()

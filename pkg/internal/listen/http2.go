@@ -14,8 +14,9 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// Sizes that RFC 9113 starts with.
+// Sizes from RFC 9113.
 const (
+	frameHeaderLen   = 9
 	defaultWindow    = 65535
 	defaultFrameSize = 16 << 10
 	defaultTableSize = 4096
@@ -25,9 +26,6 @@ const (
 	// receiveWindow lets a body grow too long, so that we can say so. What
 	// arrives is taken at once, and maxHeldBytes is the true bound.
 	receiveWindow = 1 << 20
-	// maxHeldBytes bounds the unfinished requests of a connection, with the
-	// replies that its windows hold back.
-	maxHeldBytes = 256 << 10
 	// Each frame costs a credit and each answer earns some. That one rule stops
 	// the floods: of resets, PINGs, SETTINGS, CONTINUATIONs and empty frames.
 	maxCredit       = 2000
@@ -79,6 +77,7 @@ func serveHTTP2(conn *tcpConn, altSvc string) {
 		tcpConn: conn, altSvc: altSvc, framer: http2.NewFramer(nil, conn.stream),
 		streams: map[uint32]*h2Stream{}, credit: maxCredit, window: defaultWindow, streamWindow: defaultWindow,
 	}
+	c.send = c.writeRecords
 	c.framer.SetReuseFrames()
 	c.framer.SetMaxReadFrameSize(defaultFrameSize)
 	c.decoder = hpack.NewDecoder(defaultTableSize, c.block.add)

@@ -34,6 +34,30 @@ func appendField[Text string | []byte](block []byte, index byte, value Text) []b
 	return append(append(block, index, byte(len(value))), value...)
 }
 
+// writeRecords gives each reply a TLS record of its own, and all one system
+// call. Some clients, dnsperf among them, take only one reply from a record.
+func (c *h2Conn) writeRecords(frames []byte) error {
+	c.buffered.cork()
+	for len(frames) > 0 {
+		size := throughFirstReply(frames)
+		if _, err := c.stream.Write(frames[:size]); err != nil {
+			return err
+		}
+		frames = frames[size:]
+	}
+	return c.buffered.uncork()
+}
+
+// throughFirstReply measures frames up to the end of the first reply's body, if there is one.
+func throughFirstReply(frames []byte) (size int) {
+	for ended := false; !ended && size < len(frames); {
+		header := frames[size:]
+		size += frameHeaderLen + int(binary.BigEndian.Uint32(header)>>8)
+		ended = http2.FrameType(header[3]) == http2.FrameData && http2.Flags(header[4]).Has(http2.FlagDataEndStream)
+	}
+	return size
+}
+
 // The methods below need the lock, and only fill the queue.
 
 func (c *h2Conn) sendFrame(kind http2.FrameType, flags http2.Flags, id uint32, payload []byte) {

@@ -128,6 +128,25 @@ func TestHTTP2KeepsToTheClientsWindows(t *testing.T) {
 	}
 }
 
+func TestHTTP2RepliesDoNotShareARecord(t *testing.T) {
+	const count = 20
+	conn := serveSecurely(t).dialTLS(HTTPS, "h2")
+	c := newH2Client(t, conn)
+	for range count {
+		c.post(queryFor("hit."))
+	}
+	check(t, c.out.Flush())
+	record := make([]byte, 2*defaultFrameSize)
+	for replies := 0; replies < count; {
+		size, err := conn.Read(record) // never spans records
+		check(t, err)
+		found := bytes.Count(record[:size], []byte(dnsMessage))
+		if replies += found; found > 1 {
+			t.Fatalf("%d replies in one record", found)
+		}
+	}
+}
+
 func TestHTTP2BadRequestsCostOnlyTheirStream(t *testing.T) {
 	s := serveSecurely(t)
 	query, broken := queryFor("hit."), []string{"reset PROTOCOL_ERROR"}

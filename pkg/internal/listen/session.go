@@ -2,15 +2,26 @@ package listen
 
 import (
 	"bytes"
+	"errors"
+	"io"
 	"net/netip"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// maxOwed bounds the queries of one connection whose replies are not yet sent.
-const maxOwed = 128
+const (
+	// maxOwed bounds the queries of one connection whose replies are not yet sent.
+	maxOwed = 128
+	// maxHeldBytes bounds the unfinished requests of one connection and, in
+	// HTTP/2, the replies that its windows hold back.
+	maxHeldBytes = 256 << 10
+)
+
+var errTooMuchHeld = errors.New("too many bytes of unfinished queries")
 
 // A link is what a session needs of a TCP or QUIC connection. No method blocks.
 type link interface {
@@ -22,8 +33,9 @@ type link interface {
 // A session is what the limits know of a client's connection, over any transport.
 type session struct {
 	*service
-	link link
-	from Client
+	link       link
+	from       Client
+	unfinished atomic.Int64 // bytes that readStream holds
 
 	mu        sync.Mutex
 	changed   sync.Cond
@@ -112,6 +124,23 @@ func (c *session) resolve(packet []byte, respond func(reply []byte)) {
 
 func (c *session) wantsPadding(query []byte) bool {
 	return c.from.Transport != TCP && hasOption(query, optionPadding)
+}
+
+// readStream reads one of the connection's streams to its end, or a byte past limit.
+func (c *session) readStream(stream io.Reader, limit int) (data []byte, err error) {
+	defer func() { c.unfinished.Add(-int64(len(data))) }()
+	for err == nil && len(data) <= limit {
+		var n int
+		data = slices.Grow(data, wire.MinUDPSize)
+		n, err = stream.Read(data[len(data):min(cap(data), limit+1)])
+		if data = data[:len(data)+n]; c.unfinished.Add(int64(n)) > maxHeldBytes {
+			err = errTooMuchHeld
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return data, err
 }
 
 // ask waits for the reply, on behalf of a query that has a goroutine to itself.

@@ -1,7 +1,6 @@
 package listen
 
 import (
-	"bufio"
 	"encoding/binary"
 	"io"
 	"net"
@@ -14,8 +13,7 @@ import (
 )
 
 const (
-	prefixLen     = 2 // the length before each message
-	readAheadSize = 8 << 10
+	prefixLen = 2 // the length before each message
 	// maxQueueLen is how many bytes may wait to be written before we stop
 	// reading. As at maxOwed, TCP then makes the client wait.
 	maxQueueLen = 64 << 10
@@ -26,8 +24,10 @@ const (
 // A reply that takes longer is written by a goroutine of the moment.
 type tcpConn struct {
 	session
-	conn   *net.TCPConn
-	stream net.Conn // conn, or TLS over it
+	conn     *net.TCPConn
+	buffered *bufferedConn
+	stream   net.Conn                 // buffered, or TLS over it
+	send     func(batch []byte) error // writes to the stream
 
 	// The session's lock guards the rest.
 	queue, spare []byte
@@ -42,20 +42,13 @@ func newTCPConn(s *service, conn *net.TCPConn, transport Transport) *tcpConn {
 	return c
 }
 
-type bufferedConn struct {
-	net.Conn
-	reader *bufio.Reader
-}
-
-func (b bufferedConn) Read(p []byte) (int, error) { return b.reader.Read(p) }
-
-// A flushingReader lies beneath TLS and all buffers, the one place that knows
-// when the queries that have arrived are used up.
-type flushingReader struct{ *tcpConn }
-
-func (r flushingReader) Read(p []byte) (int, error) {
-	r.locked(r.flush)
-	return r.conn.Read(p)
+// open makes the buffers, which a client that is turned away does not need.
+func (c *tcpConn) open() {
+	c.buffered = newBufferedConn(c.conn, func() { c.locked(c.flush) })
+	c.stream, c.send = c.buffered, func(batch []byte) error {
+		_, err := c.stream.Write(batch)
+		return err
+	}
 }
 
 func (c *tcpConn) expireAt(deadline time.Time) { _ = c.conn.SetReadDeadline(deadline) } // fails only once closed
@@ -184,7 +177,7 @@ func (c *tcpConn) drain() {
 
 func (c *tcpConn) write(batch []byte) {
 	_ = c.conn.SetWriteDeadline(time.Now().Add(c.timeout())) // fails only if Write will
-	if _, err := c.stream.Write(batch); err != nil {
+	if c.send(batch) != nil {
 		c.conns.remove(&c.session)
 		c.close()
 	}

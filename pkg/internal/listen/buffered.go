@@ -1,0 +1,61 @@
+package listen
+
+import (
+	"bufio"
+	"net"
+	"sync"
+)
+
+const readAheadSize = 8 << 10
+
+// A bufferedConn lies beneath TLS, so that many records share a system call.
+type bufferedConn struct {
+	net.Conn
+	reader *bufio.Reader
+
+	mu      sync.Mutex // TLS writes by itself too, while it reads
+	corked  bool
+	pending []byte
+}
+
+// newBufferedConn calls usedUp whenever all that has arrived is read, before it waits for more.
+func newBufferedConn(conn net.Conn, usedUp func()) *bufferedConn {
+	return &bufferedConn{Conn: conn, reader: bufio.NewReaderSize(hookedReader{conn, usedUp}, readAheadSize)}
+}
+
+type hookedReader struct {
+	conn   net.Conn
+	before func()
+}
+
+func (r hookedReader) Read(p []byte) (int, error) {
+	r.before()
+	return r.conn.Read(p)
+}
+
+func (b *bufferedConn) Read(p []byte) (int, error) { return b.reader.Read(p) }
+
+func (b *bufferedConn) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if !b.corked {
+		return b.Conn.Write(p)
+	}
+	b.pending = append(b.pending, p...)
+	return len(p), nil
+}
+
+// cork holds writes back until uncork.
+func (b *bufferedConn) cork() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.corked = true
+}
+
+func (b *bufferedConn) uncork() error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	_, err := b.Conn.Write(b.pending)
+	b.corked, b.pending = false, b.pending[:0]
+	return err
+}
