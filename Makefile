@@ -2,6 +2,7 @@ GO   ?= go
 PKGS ?= ./...
 
 GOLANGCI_LINT := .cache/bin/golangci-lint
+NFPM          := .cache/bin/nfpm
 
 # The race detector needs a C compiler, so it runs only when asked for.
 ifneq ($(filter true,$(CI))$(filter 1,$(RACE)),)
@@ -10,7 +11,7 @@ else
 TEST := CGO_ENABLED=0 $(GO) test
 endif
 
-.PHONY: build run test demo generate lint help
+.PHONY: build run test demo generate lint package test-install help
 
 build: ## Build bin/shortstop
 	CGO_ENABLED=0 $(GO) build -trimpath -o bin/shortstop ./cmd/shortstop
@@ -30,9 +31,19 @@ generate: ## Rebuild the committed BPF object (clang, llvm, libbpf-dev)
 lint: $(GOLANGCI_LINT) ## Run golangci-lint; takes PKGS=
 	$(GOLANGCI_LINT) run $(PKGS)
 
+package: $(NFPM) ## Build deb, rpm and tar.gz for amd64 and arm64 in dist/
+	hack/package
+
+test-install: $(NFPM) ## Install, upgrade and remove the deb in a virtual machine (root)
+	CGO_ENABLED=0 $(GO) run ./hack/test-install
+
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-10s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 $(GOLANGCI_LINT): hack/tools/go.mod hack/tools/go.sum
 	CGO_ENABLED=0 $(GO) -C hack/tools build -o $(CURDIR)/$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+	@touch $@
+
+$(NFPM): hack/tools/nfpm/go.mod hack/tools/nfpm/go.sum
+	CGO_ENABLED=0 $(GO) -C hack/tools/nfpm build -o $(CURDIR)/$@ github.com/goreleaser/nfpm/v2/cmd/nfpm
 	@touch $@

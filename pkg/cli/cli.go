@@ -68,7 +68,7 @@ func (a *app) rootCommand() *cobra.Command {
 	addSection(root, "Run the daemon:", a.runCommand(), a.statusCommand(), a.reloadCommand(), a.attachCommand(), a.detachCommand(), a.configCommand())
 	addSection(root, "Look at answers:", a.queryCommand(), a.cacheCommand())
 	addSection(root, "Keep local data:", a.zoneCommand(), a.recordCommand(), a.scriptCommand(), a.backupCommand(), a.restoreCommand())
-	root.AddCommand(a.versionCommand(), a.completionCommand())
+	root.AddCommand(a.versionCommand(), a.completionCommand(), a.manCommand())
 	return root
 }
 
