@@ -19,6 +19,7 @@ import (
 type Host struct {
 	Name    string
 	Netlink *netlink.Handle // configures the host's links, addresses and routes
+	CPUs    *unix.CPUSet    // if set, the programs that the host starts run only on these
 
 	network, mounts *os.File
 

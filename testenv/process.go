@@ -16,6 +16,8 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
@@ -72,7 +74,7 @@ func (h *Host) Start(cmd *exec.Cmd) (*Process, error) {
 		defer close(p.exited)
 		// Pdeathsig fires when the starting thread ends, so that thread waits too.
 		p.err = h.Do(func() error {
-			if err := cmd.Start(); err != nil {
+			if err := inOrder(h.pinThread, cmd.Start); err != nil {
 				return err
 			}
 			close(started)
@@ -91,6 +93,14 @@ func (h *Host) Start(cmd *exec.Cmd) (*Process, error) {
 	defer h.mu.Unlock()
 	h.processes = append(h.processes, p)
 	return p, nil
+}
+
+// pinThread confines the calling thread, and so its children, to the host's CPUs.
+func (h *Host) pinThread() error {
+	if h.CPUs == nil {
+		return nil
+	}
+	return unix.SchedSetaffinity(0, h.CPUs)
 }
 
 // captureOutput uses a file, since a pipe would make the program wait for its reader.

@@ -1,0 +1,241 @@
+package main
+
+//go:generate go tool bpf2go -target bpfel -tags linux -type mode -type lane load bpf/load.c -- -mcpu=v3 -Wall -Wextra -Werror -fno-strict-aliasing -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"net"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/testenv"
+)
+
+const (
+	// inFlight queries fit in a veth's ring of 256, so the link loses none.
+	inFlight = 200
+	// lostAfter is how long a query may go unanswered before another takes its place.
+	lostAfter = 250 * time.Millisecond
+	// seedSize makes the kernel give a seed a whole page. The query that overwrites
+	// it then has room to grow into its answer, as in a NIC's ring.
+	seedSize = 1400
+	// floodBurst is BURST in load.c.
+	floodBurst = 64
+)
+
+// A generator drives the programs of load.c on the client's device.
+type generator struct {
+	rig     *rig
+	objects loadObjects
+	state   *loadState
+	frames  []loadFrame
+	used    uint32
+	seeds   int // a packet socket on the edge's device
+	lanes   [inFlight]laneWatch
+	lost    uint64
+	cleanups
+}
+
+// A laneWatch is when a lane was last seen to move.
+type laneWatch struct {
+	turns uint32
+	at    time.Time
+}
+
+// A span is a run of the generator's frames.
+type span struct{ first, end uint32 }
+
+// newGenerator attaches a generator that has room for so many frames.
+func newGenerator(r *rig, frames int) (_ *generator, err error) {
+	g := &generator{rig: r}
+	defer g.undoOnError(&err)
+	spec, err := loadLoad()
+	if err != nil {
+		return nil, err
+	}
+	spec.Maps["frames"].MaxEntries = uint32(frames)
+	if err := spec.Variables["source_mac"].Set([6]byte(sourceMAC)); err != nil {
+		return nil, err
+	}
+	if err := spec.LoadAndAssign(&g.objects, nil); err != nil {
+		return nil, fmt.Errorf("load the generator: %w", err)
+	}
+	g.later(g.objects.Close)
+	if g.frames, err = mapArray[loadFrame](g.objects.Frames, &g.cleanups); err != nil {
+		return nil, err
+	}
+	states, err := mapArray[loadState](g.objects.Shared, &g.cleanups)
+	if err != nil {
+		return nil, err
+	}
+	g.state = &states[0]
+	attached, err := attach(r.Client, r.clientDevice, g.objects.Ask)
+	if err != nil {
+		return nil, err
+	}
+	g.later(attached.Close)
+	return g, r.Edge.Do(g.openSeedSocket)
+}
+
+func mapArray[T any](m *ebpf.Map, c *cleanups) ([]T, error) {
+	memory, err := unix.Mmap(m.FD(), 0, int(m.MaxEntries()*m.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return nil, fmt.Errorf("map %v: %w", m, err)
+	}
+	c.later(func() error { return unix.Munmap(memory) })
+	return unsafe.Slice((*T)(unsafe.Pointer(&memory[0])), m.MaxEntries()), nil
+}
+
+func attach(host *testenv.Host, device *net.Interface, program *ebpf.Program) (link.Link, error) {
+	attached, err := testenv.On(host, func() (link.Link, error) {
+		return link.AttachXDP(link.XDPOptions{Program: program, Interface: device.Index, Flags: link.XDPDriverMode})
+	})
+	if err != nil {
+		return nil, fmt.Errorf("attach %v to %s: %w", program, device.Name, err)
+	}
+	return attached, nil
+}
+
+func (g *generator) openSeedSocket() (err error) {
+	if g.seeds, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
+		return fmt.Errorf("open a packet socket: %w", err)
+	}
+	g.later(func() error { return unix.Close(g.seeds) })
+	return unix.Bind(g.seeds, &unix.SockaddrLinklayer{Ifindex: g.rig.edgeDevice.Index})
+}
+
+// add stores a frame for each of the questions.
+func (g *generator) add(questions []question, f *framer) span {
+	first := g.used
+	for _, q := range questions {
+		frame := &g.frames[g.used]
+		frame.Len = uint16(copy(frame.Bytes[:], f.frame(q)))
+		g.used++
+	}
+	return span{first, g.used}
+}
+
+// cue chooses what the programs send, and in which mode.
+func (g *generator) cue(s span, repeat bool, mode loadMode) {
+	g.state.First, g.state.Next, g.state.End, g.state.Repeat = s.first, s.first, s.end, 0
+	if repeat {
+		g.state.Repeat = 1
+	}
+	atomic.StoreUint32(&g.state.Mode, uint32(mode))
+}
+
+// halt lets the queries in flight be the last.
+func (g *generator) halt() { atomic.StoreUint32(&g.state.Mode, uint32(loadModeMODE_IDLE)) }
+
+// seed starts a new query in a lane, and gives up the one that was there.
+func (g *generator) seed(lane int) error {
+	id := (g.state.Lanes[lane].Id+0x100)&0xff00 | uint32(lane)
+	atomic.StoreUint32(&g.state.Lanes[lane].Id, id)
+	g.lanes[lane].at = time.Now()
+
+	var frame [seedSize]byte
+	copy(frame[:], sourceMAC)
+	binary.BigEndian.PutUint16(frame[12:], unix.ETH_P_802_EX1)
+	binary.BigEndian.PutUint16(frame[14:], uint16(id))
+	// A seed that finds the ring full is one more lost query.
+	if _, err := unix.Write(g.seeds, frame[:]); err != nil && err != unix.ENOBUFS { //nolint:errorlint // a bare errno
+		return fmt.Errorf("send a seed: %w", err)
+	}
+	return nil
+}
+
+// loop starts to keep inFlight queries in flight.
+func (g *generator) loop(s span, repeat bool) error {
+	g.cue(s, repeat, loadModeMODE_LOOP)
+	for lane := range inFlight {
+		if err := g.seed(lane); err != nil {
+			return err
+		}
+		// Seeds are large, and all at once would overflow a socket of the default size.
+		if lane%16 == 15 {
+			time.Sleep(time.Millisecond)
+		}
+	}
+	return nil
+}
+
+// poll replaces lost queries, and reports how far the loop has come.
+func (g *generator) poll() (tally, error) {
+	t := tally{
+		answers: atomic.LoadUint64(&g.state.Answers), failures: atomic.LoadUint64(&g.state.Failures),
+		done: g.state.Repeat == 0 && atomic.LoadUint32(&g.state.Next) >= g.state.End,
+	}
+	for lane := range g.lanes {
+		watch := &g.lanes[lane]
+		if turns := atomic.LoadUint32(&g.state.Lanes[lane].Turns); turns != watch.turns {
+			*watch = laneWatch{turns, time.Now()}
+		} else if !t.done && time.Since(watch.at) > lostAfter {
+			g.lost++
+			if err := g.seed(lane); err != nil {
+				return t, err
+			}
+		}
+	}
+	t.lost = g.lost
+	return t, nil
+}
+
+// roundTrips sends count queries at a fixed rate, whatever becomes of them. One
+// with no reply when its lane's turn comes again is lost, and counts as that slow.
+func (g *generator) roundTrips(ctx context.Context, s span, perSecond, count int) (times []time.Duration, lost uint64, err error) {
+	g.cue(s, true, loadModeMODE_TIMED)
+	defer g.halt()
+	gap, due := time.Second/time.Duration(perSecond), time.Now()
+	for i := 0; i < count+inFlight && ctx.Err() == nil; i++ {
+		if time.Since(due) > gap { // after a stall, go on at the rate and not in a burst
+			due = time.Now()
+		}
+		for due = due.Add(gap); time.Until(due) > 0; {
+			_ = unix.Nanosleep(new(unix.NsecToTimespec(int64(time.Until(due)))), nil) // Go's timers round to milliseconds
+		}
+		lane := i % inFlight
+		took := time.Duration(atomic.SwapUint64(&g.state.Lanes[lane].RoundTripNs, 0))
+		if i >= inFlight {
+			if took == 0 {
+				took, lost = time.Since(g.lanes[lane].at), lost+1
+			}
+			times = append(times, took)
+		}
+		if err := g.seed(lane); err != nil {
+			return nil, 0, err
+		}
+	}
+	return times, lost, context.Cause(ctx)
+}
+
+// flood sends for a while with no regard for replies, at most perSecond packets
+// a second unless that is 0. It returns how many it sent.
+func (g *generator) flood(ctx context.Context, s span, perSecond float64, length time.Duration) (sent uint64, err error) {
+	g.cue(s, true, loadModeMODE_IDLE)
+	g.state.BurstGapNs = 0
+	if perSecond > 0 {
+		g.state.BurstGapNs = uint64(floodBurst * float64(time.Second) / perSecond)
+	}
+	buffer := make([]byte, len(g.frames[0].Bytes))
+	xdpMD := struct{ Data, DataEnd, DataMeta, Ingress, Queue, Egress uint32 }{
+		DataEnd: uint32(len(buffer)), Ingress: uint32(g.rig.clientDevice.Index),
+	}
+	before := g.state.Sent
+	err = g.rig.Client.Do(func() error {
+		for start := time.Now(); time.Since(start) < length && ctx.Err() == nil; {
+			options := ebpf.RunOptions{Data: buffer, Context: xdpMD, Repeat: 1 << 20, Flags: unix.BPF_F_TEST_XDP_LIVE_FRAMES}
+			if _, err := g.objects.Flood.Run(&options); err != nil {
+				return fmt.Errorf("flood: %w", err)
+			}
+		}
+		return context.Cause(ctx)
+	})
+	return g.state.Sent - before, err
+}

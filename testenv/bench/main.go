@@ -1,0 +1,178 @@
+// Bench measures shortstop beside other resolvers, each alone on one core, in
+// network namespaces with no way out. docs/performance.md explains the method.
+//
+// It needs root and two CPUs, and fails if a server gives a wrong reply.
+package main
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"runtime"
+	"syscall"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/testenv"
+)
+
+const (
+	docsPage  = "docs/performance.md"
+	chartFile = "performance.svg"
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := run(ctx, os.Args[1:])
+	stop()
+	if err != nil && !errors.Is(err, flag.ErrHelp) {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+func run(ctx context.Context, args []string) (err error) {
+	o, err := parseOptions(args, os.Stderr)
+	if err != nil {
+		return err
+	}
+	if err := o.prepare(); err != nil {
+		return err
+	}
+	signedNames := 0
+	for _, w := range o.workloads {
+		signedNames = max(signedNames, w.signed)
+	}
+	r, err := newRig(signedNames)
+	if err != nil {
+		return err
+	}
+	defer r.undo(&err)
+
+	found := &report{Command: o.command, Date: time.Now().Format(time.DateOnly), Machine: machine(), Versions: o.peerVersions(r.Client)}
+	var failures error
+	for _, w := range o.workloads {
+		results, err := o.play(ctx, r, &w)
+		if failures = errors.Join(failures, err); len(results) > 0 {
+			found.Tables = append(found.Tables, newTable(&w, results))
+		}
+		if ctx.Err() != nil {
+			break
+		}
+	}
+	// What was measured is kept, but only a run with no failure reaches the docs.
+	if err := errors.Join(failures, found.compare(), o.write(found)); err != nil || !o.docs {
+		return err
+	}
+	return updateDocs(found, docsPage)
+}
+
+// prepare finds what would stop the run before it takes any time.
+func (o *options) prepare() error {
+	if os.Geteuid() != 0 {
+		return errors.New("network namespaces and XDP need root (run `sudo make bench`)")
+	}
+	if err := errors.Join(o.findPrograms(), os.MkdirAll(o.out, 0o755)); err != nil {
+		return err
+	}
+	_, err := testenv.Binary() // built now, while all CPUs may help
+	return err
+}
+
+// play measures a workload's targets in turns. One that fails is left out.
+func (o *options) play(ctx context.Context, r *rig, w *workload) (results []result, err error) {
+	s, err := newStage(r, w, o.seed, o.length)
+	if err != nil {
+		return nil, err
+	}
+	defer s.generator.undo(&err)
+	measured := map[string][]result{}
+	for range o.runs {
+		for _, name := range w.targets {
+			t, start := &trial{stage: s}, time.Now()
+			if o.perf {
+				t.profile = filepath.Join(o.out, w.name+"-"+name+".perf")
+			}
+			got, failure := t.run(ctx, name)
+			if ctx.Err() != nil {
+				return nil, errors.Join(err, context.Cause(ctx))
+			}
+			summary := "failed"
+			if failure != nil {
+				err = errors.Join(err, fmt.Errorf("%s, %s: %w", w.name, name, failure))
+			} else {
+				measured[name], summary = append(measured[name], got), got.summary()
+			}
+			fmt.Fprintf(os.Stderr, "%-8s %-10s %18s  (took %.0f s)\n", w.name, name, summary, time.Since(start).Seconds())
+		}
+	}
+	for _, name := range w.targets {
+		if len(measured[name]) == o.runs {
+			results = append(results, median(measured[name]))
+		}
+	}
+	return results, err
+}
+
+func (r result) summary() string {
+	if r.MedianMicros > 0 {
+		return whole(r.MedianMicros) + " µs"
+	}
+	return brief(r.PerCore) + " a core"
+}
+
+func newStage(r *rig, w *workload, seed uint64, length time.Duration) (*stage, error) {
+	random := rand.New(rand.NewPCG(seed, 0))
+	warm, measured := w.questions(random)
+	g, err := newGenerator(r, len(warm)+len(measured))
+	if err != nil {
+		return nil, err
+	}
+	f := &framer{edgeMAC: r.edgeDevice.HardwareAddr, pool: w.pool(), clients: w.clients, random: random}
+	return &stage{rig: r, workload: w, generator: g, questions: measured, warm: g.add(warm, f), measured: g.add(measured, f), length: length}, nil
+}
+
+func machine() string {
+	model, _ := procField("/proc/cpuinfo", "model name") // not every architecture has one
+	release, _ := procField("/proc/sys/kernel/osrelease", "")
+	return fmt.Sprintf("%s, %d CPUs, Linux %s", cmp.Or(model, runtime.GOARCH), runtime.NumCPU(), release)
+}
+
+// write prints the report, and saves it in every form.
+func (o *options) write(found *report) error {
+	encoded, err := json.MarshalIndent(found, "", "  ")
+	if err != nil {
+		return err
+	}
+	files := map[string]string{"results.json": string(encoded) + "\n", "results.md": found.markdown(), chartFile: found.chart()}
+	if o.json {
+		fmt.Print(files["results.json"])
+	} else {
+		fmt.Print("\n", files["results.md"])
+	}
+	for name, text := range files {
+		err = errors.Join(err, os.WriteFile(filepath.Join(o.out, name), []byte(text), 0o644))
+	}
+	return err
+}
+
+func updateDocs(found *report, path string) error {
+	old, err := os.ReadFile(path)
+	if err != nil {
+		return err
+	}
+	page, err := splice(string(old), "![Answers a second on one core, by workload and server]("+chartFile+")\n\n"+found.markdown())
+	if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	return errors.Join(
+		os.WriteFile(filepath.Join(filepath.Dir(path), chartFile), []byte(found.chart()), 0o644),
+		os.WriteFile(path, []byte(page), 0o644),
+	)
+}

@@ -1,0 +1,127 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// A core is a CPU's number.
+type core int
+
+// chooseCores returns the first CPU that we may use, and the last that is not its hyperthread.
+func chooseCores() (client, server core, err error) {
+	var allowed unix.CPUSet
+	if err := unix.SchedGetaffinity(0, &allowed); err != nil {
+		return 0, 0, err
+	}
+	var cores []core
+	for cpu := 0; len(cores) < allowed.Count(); cpu++ {
+		if allowed.IsSet(cpu) {
+			cores = append(cores, core(cpu))
+		}
+	}
+	if len(cores) < 2 {
+		return 0, 0, errors.New("the client and the server need a CPU each, and there is only one")
+	}
+	client, server = cores[0], cores[1]
+	for _, c := range cores[1:] {
+		if c.siblings() != client.siblings() {
+			server = c
+		}
+	}
+	return client, server, nil
+}
+
+func (c core) siblings() string {
+	list, _ := os.ReadFile(fmt.Sprintf("/sys/devices/system/cpu/cpu%d/topology/thread_siblings_list", c))
+	return string(list)
+}
+
+func (c core) set() *unix.CPUSet {
+	var set unix.CPUSet
+	set.Set(int(c))
+	return &set
+}
+
+// take moves a thread to the core.
+func (c core) take(thread int) error {
+	if err := unix.SchedSetaffinity(thread, c.set()); err != nil && !errors.Is(err, unix.ESRCH) {
+		return fmt.Errorf("pin thread %d to CPU %d: %w", thread, c, err)
+	}
+	return nil
+}
+
+// takeProcess moves all our threads, in two rounds for those born during the first.
+func (c core) takeProcess() (err error) {
+	for range 2 {
+		for _, thread := range numbersIn("/proc/self/task") {
+			err = errors.Join(err, c.take(thread))
+		}
+	}
+	return err
+}
+
+// idle returns how long the core has been idle since boot. A tickless kernel
+// measures this, while it only samples the kinds of busy time.
+func (c core) idle() (time.Duration, error) {
+	line, err := procField("/proc/stat", fmt.Sprintf("cpu%d ", c))
+	if err != nil {
+		return 0, err
+	}
+	var user, nice, system, idle, waiting time.Duration
+	_, err = fmt.Sscan(line, &user, &nice, &system, &idle, &waiting)
+	return (idle + waiting) * 10 * time.Millisecond, err
+}
+
+// residentMiB returns a process's RSS.
+func residentMiB(pid int) (float64, error) {
+	line, err := procField(fmt.Sprintf("/proc/%d/status", pid), "VmRSS:")
+	if err != nil {
+		return 0, err
+	}
+	var kib float64
+	_, err = fmt.Sscan(line, &kib)
+	return kib / 1024, err
+}
+
+// procField returns the rest of the first line that starts with key.
+func procField(path, key string) (string, error) {
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return "", err
+	}
+	for line := range strings.Lines(string(text)) {
+		if rest, ok := strings.CutPrefix(line, key); ok {
+			return strings.Trim(rest, ": \t\n"), nil
+		}
+	}
+	return "", fmt.Errorf("%s has no %q", path, key)
+}
+
+// napiThreads returns the receive threads of the devices whose names start with device.
+func napiThreads(device string) (threads []int) {
+	for _, pid := range numbersIn("/proc") {
+		name, _ := os.ReadFile(filepath.Join("/proc", strconv.Itoa(pid), "comm")) // it may have ended
+		if strings.HasPrefix(string(name), "napi/"+device) {
+			threads = append(threads, pid)
+		}
+	}
+	return threads
+}
+
+func numbersIn(dir string) (numbers []int) {
+	entries, _ := os.ReadDir(dir)
+	for _, entry := range entries {
+		if n, err := strconv.Atoi(entry.Name()); err == nil {
+			numbers = append(numbers, n)
+		}
+	}
+	return numbers
+}

@@ -1,0 +1,199 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"github.com/shortstop-dns/shortstop/testenv"
+)
+
+const (
+	dotPort = 853
+	dohPort = 443
+)
+
+// A target is a server that can be measured.
+type target struct {
+	start func(*trial) error
+	// For a peer: its program, the flag that prints its version, and its Debian package.
+	program, versionFlag, debianPackage string
+}
+
+var targets = map[string]target{
+	"limit":     {start: (*trial).startReflector},
+	"xdp":       {start: func(t *trial) error { return t.startShortstop(testenv.XDP("native")) }},
+	"generic":   {start: func(t *trial) error { return t.startShortstop(testenv.XDP("generic")) }},
+	"userspace": {start: func(t *trial) error { return t.startShortstop(testenv.Config{"xdp": testenv.Config{"mode": "off"}}) }},
+	"unbound":   {(*trial).startUnbound, "unbound", "-V", "unbound"},
+	"kresd":     {(*trial).startKnot, "kresd", "-V", "knot-resolver"},
+	"pdns":      {(*trial).startPowerDNS, "pdns_recursor", "--version", "pdns-recursor"},
+	"dnsdist":   {(*trial).startDnsdist, "dnsdist", "--version", "dnsdist"},
+}
+
+// cacheMiB is a bound that no server reaches.
+func (w *workload) cacheMiB() int { return max(512, w.cached/500) }
+
+func (w *workload) encrypted() bool { return w.name == "dot" || w.name == "doh" }
+
+func (t *trial) startReflector() error {
+	attached, err := attach(t.rig.Edge, t.rig.edgeDevice, t.generator.objects.Reflect)
+	if err == nil {
+		t.later(attached.Close)
+	}
+	return err
+}
+
+// startShortstop leaves validation, limiter, access list, statistics and persistence on.
+func (t *trial) startShortstop(mode testenv.Config) (err error) {
+	config := mode.With(testenv.Config{"cache": testenv.Config{"size": t.workload.cacheMiB() << 20}})
+	if t.workload.cached > 100_000 { // ten times the default for ten times the names
+		config = config.With(testenv.Config{"xdp": testenv.Config{"cache_entries": t.workload.cached / 100_000 << 17}})
+	}
+	if t.workload.limited {
+		config["rate_limit"] = testenv.Config{"queries_per_second": 50, "burst": 100}
+	}
+	if t.workload.encrypted() {
+		if t.certificate, err = testenv.NewCertificate(t.rig.Dir, "dns.test"); err != nil {
+			return err
+		}
+		edge := []netip.Addr{testenv.Edge4}
+		config["tls"] = testenv.Config{"cert_file": t.certificate.CertFile, "key_file": t.certificate.KeyFile, "dot": edge, "doh": edge}
+	}
+	d, err := t.rig.NewDaemon(config)
+	if err != nil {
+		return err
+	}
+	t.later(func() error { return os.RemoveAll(d.Dir) })
+	err = d.Start()
+	if d.Process != nil {
+		t.daemon, t.process = d, d.Process
+		t.later(func() error { return d.Stop(syscall.SIGINT) }) // which detaches
+	}
+	return err
+}
+
+func (t *trial) startUnbound() error {
+	config := fmt.Sprintf(`
+	interface: %v@%d
+	module-config: "validator iterator"
+	num-threads: 1
+	msg-cache-size: %[3]dm
+	rrset-cache-size: %[3]dm
+	outgoing-range: 900
+	so-rcvbuf: 4m
+	so-sndbuf: 4m
+	rrset-roundrobin: no
+	trust-anchor-signaling: no
+`, testenv.Edge4, dohPort, t.workload.cacheMiB())
+	peer, err := t.rig.StartUnbound(testenv.PeerOptions{Host: t.rig.Edge, Addrs: []netip.Addr{testenv.Edge4, testenv.Edge6}, Config: config})
+	if peer != nil && peer.Process != nil {
+		t.certificate = peer.Certificate
+		t.adopt(peer.Process)
+	}
+	return err
+}
+
+func (t *trial) startKnot() error {
+	config := fmt.Sprintf(`
+for _, module in ipairs({'ta_update', 'ta_signal_query', 'ta_sentinel', 'priming', 'detect_time_skew'}) do
+	modules.unload(module)
+end
+net.listen({'%v', '%v'}, 53)
+cache.open(%d * MB, 'lmdb://cache')
+modules.load('hints')
+hints.root_file('root.hints')
+trust_anchors.remove('.')
+trust_anchors.add(%q)
+`, testenv.Edge4, testenv.Edge6, t.workload.cacheMiB(), t.anchor())
+	return t.startPeer(map[string]string{"config": config}, "kresd", "--noninteractive", "--config", "config", ".")
+}
+
+func (t *trial) startPowerDNS() error {
+	config := fmt.Sprintf(`
+local-address=%v,%v
+threads=1
+pdns-distributes-queries=no
+reuseport=yes
+dnssec=validate
+lua-config-file=anchor.lua
+hint-file=root.hints
+dont-query=
+max-cache-entries=4000000
+max-packetcache-entries=4000000
+security-poll-suffix=
+socket-dir=.
+disable-syslog=yes
+`, testenv.Edge4, testenv.Edge6)
+	_, digest, _ := strings.Cut(t.anchor(), " DS ")
+	files := map[string]string{"recursor.conf": config, "anchor.lua": fmt.Sprintf("clearTA()\naddTA('.', %q)\n", digest)}
+	return t.startPeer(files, "pdns_recursor", "--config-dir=.")
+}
+
+// startDnsdist puts a packet cache in front of NSD, as dnsdist does not resolve.
+func (t *trial) startDnsdist() (err error) {
+	config := fmt.Sprintf(`
+setSecurityPollSuffix('')
+setLocal('%v:53')
+addLocal('[%v]:53')
+setUDPMultipleMessagesVectorSize(64)
+setUDPSocketBufferSizes(4194304, 4194304)
+setMaxTCPClientThreads(1)
+newServer({address = '%v', maxInFlight = 1000}):setUp()
+getPool(''):setCache(newPacketCache(%d))
+`, testenv.Edge4, testenv.Edge6, t.rig.Tree.ServerOf(plainZone).Addrs[0], 4*t.workload.cached)
+	if t.workload.encrypted() {
+		if t.certificate, err = testenv.NewCertificate(t.rig.Dir, "dns.test"); err != nil {
+			return err
+		}
+		config += fmt.Sprintf(`
+addTLSLocal('%[1]v:853', %[2]q, %[3]q, {maxInFlight = 1000})
+addDOHLocal('%[1]v:443', %[2]q, %[3]q, '/dns-query')
+`, testenv.Edge4, t.certificate.CertFile, t.certificate.KeyFile)
+	}
+	return t.startPeer(map[string]string{"config": config}, "dnsdist", "--supervised", "--disable-syslog", "--config", "config")
+}
+
+func (t *trial) anchor() string {
+	return strings.Join(strings.Fields(t.rig.Tree.TrustAnchors()[0]), " ")
+}
+
+// startPeer runs a program in a folder with its files. The folder is in memory,
+// which is where Knot Resolver's manual wants the cache.
+func (t *trial) startPeer(files map[string]string, program string, args ...string) error {
+	dir, err := os.MkdirTemp(t.rig.Dir, program)
+	if err != nil {
+		return err
+	}
+	files["root.hints"] = t.rig.Tree.RootHints()
+	err = t.rig.Edge.Do(func() (err error) {
+		if err := syscall.Mount("tmpfs", dir, "tmpfs", 0, ""); err != nil {
+			return fmt.Errorf("mount %s: %w", dir, err)
+		}
+		t.later(func() error { return t.rig.Edge.Do(func() error { return syscall.Unmount(dir, syscall.MNT_DETACH) }) })
+		for name, text := range files {
+			err = errors.Join(err, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o644))
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	cmd := testenv.Command(program, args...)
+	cmd.Dir = dir
+	process, err := t.rig.Edge.Start(cmd)
+	if err != nil {
+		return err
+	}
+	t.adopt(process)
+	return process.AwaitTCP(netip.AddrPortFrom(testenv.Edge6, dnsPort))
+}
+
+func (t *trial) adopt(p *testenv.Process) {
+	t.process = p
+	t.later(func() error { p.Kill(); return nil })
+}

@@ -1,0 +1,270 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os/exec"
+	"slices"
+	"strconv"
+	"syscall"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/control"
+	"github.com/shortstop-dns/shortstop/testenv"
+)
+
+// samples is how many parts a measurement has. The median one counts.
+const samples = 3
+
+// A stage is a workload that is ready to be played.
+type stage struct {
+	rig            *rig
+	workload       *workload
+	generator      *generator
+	questions      []question // the measured ones
+	warm, measured span
+	length         time.Duration // of a measurement
+}
+
+// A trial is one target, newly started, under one workload.
+type trial struct {
+	*stage
+	profile string // where perf records the server's core, if anywhere
+	checker checker
+
+	process     *testenv.Process // nil for the reflector
+	daemon      *testenv.Daemon  // nil unless the target is shortstop
+	certificate *testenv.Certificate
+	cleanups
+}
+
+// A tally is what a source of load has seen so far.
+type tally struct {
+	answers, failures, lost uint64
+	done                    bool // its script has run out
+}
+
+// A source reports its tally. It is asked often, and tends to its load then.
+type source func() (tally, error)
+
+func (t *trial) run(ctx context.Context, name string) (r result, err error) {
+	defer t.undo(&err)
+	t.checker.tree = t.rig.Tree
+	if err := targets[name].start(t); err != nil {
+		return r, err
+	}
+	t.later(func() error { t.generator.halt(); return nil })
+	if err := errors.Join(t.rig.pinDevices(), t.rig.setPolling(true)); err != nil {
+		return r, err
+	}
+	if r, err = t.workload.measure(t, ctx); err != nil {
+		return r, err
+	}
+	r.Target, r.Checked = name, t.checker.checked.Load()
+	if t.process != nil {
+		r.MemoryMiB, err = residentMiB(t.process.Pid())
+	}
+	return r, err
+}
+
+// warmUp asks for each cached name twice, as some caches admit a name on its second use.
+func (t *trial) warmUp(ctx context.Context) error {
+	for range 2 {
+		if err := t.generator.loop(t.warm, false); err != nil {
+			return err
+		}
+		if _, err := follow(ctx, t.generator.poll, func(now tally) bool { return now.done }); err != nil {
+			return err
+		}
+		time.Sleep(100 * time.Millisecond) // for the last replies
+	}
+	return nil
+}
+
+// follow polls a source until enough says so. It gives up on a server that has stopped answering.
+func follow(ctx context.Context, poll source, enough func(tally) bool) (tally, error) {
+	const patience = 10 * time.Second
+	var answers uint64
+	for moved := time.Now(); ctx.Err() == nil; time.Sleep(10 * time.Millisecond) {
+		now, err := poll()
+		if err != nil || enough(now) {
+			return now, err
+		}
+		if now.answers != answers {
+			answers, moved = now.answers, time.Now()
+		} else if time.Since(moved) > patience {
+			return now, fmt.Errorf("no answer for %v", patience)
+		}
+	}
+	return tally{}, context.Cause(ctx)
+}
+
+// observed runs measure while a socket client checks replies, and perf records if it should.
+func (t *trial) observed(ctx context.Context, measure func() (result, error)) (r result, err error) {
+	var c cleanups
+	defer c.undo(&err)
+	if t.process != nil && !t.workload.encrypted() { // those clients check their own replies
+		watching, stop := context.WithCancel(ctx)
+		verdict := make(chan error, 1)
+		go func() { verdict <- t.checker.watch(watching, t.rig.Client, t.workload.pool().edge, t.questions) }()
+		c.later(func() error { t.generator.halt(); stop(); return <-verdict })
+	}
+	if t.profile != "" {
+		if err := t.record(&c); err != nil {
+			return r, err
+		}
+	}
+	return measure()
+}
+
+func (t *trial) record(c *cleanups) error {
+	perf, err := t.rig.Client.Start(testenv.Command("perf", "record", "-g", "--no-buildid-cache",
+		"--cpu", strconv.Itoa(int(t.rig.server)), "--output", t.profile, "--", "sh", "-c", "echo recording; exec sleep 3600"))
+	if err != nil {
+		return err
+	}
+	c.later(func() error {
+		// perf writes its file, and then dies of a signal.
+		if exit, ok := errors.AsType[*exec.ExitError](perf.Stop(syscall.SIGINT)); ok && exit.Exited() {
+			return fmt.Errorf("perf: %w\n%s", exit, perf.Log())
+		}
+		return nil
+	})
+	return perf.AwaitLog("recording")
+}
+
+// timed turns the count that work returns into rates.
+func (t *trial) timed(work func() (uint64, error)) (result, error) {
+	idleBefore, err := t.rig.server.idle()
+	if err != nil {
+		return result{}, err
+	}
+	start := time.Now()
+	count, err := work()
+	if err != nil {
+		return result{}, err
+	}
+	elapsed := time.Since(start)
+	idleAfter, err := t.rig.server.idle()
+	return rates(count, elapsed, idleAfter-idleBefore), err
+}
+
+// sample counts a source's answers for a while, or until it runs out.
+func (t *trial) sample(ctx context.Context, poll source, length time.Duration) (result, error) {
+	var before, after tally
+	r, err := t.timed(func() (_ uint64, err error) {
+		if before, err = poll(); err != nil {
+			return 0, err
+		}
+		end := time.Now().Add(length)
+		after, err = follow(ctx, poll, func(now tally) bool { return now.done || time.Now().After(end) && now.answers > before.answers })
+		return after.answers - before.answers, err
+	})
+	if err != nil {
+		return r, err
+	}
+	r.Lost = after.lost - before.lost
+	if failures := after.failures - before.failures; failures > 0 {
+		return r, fmt.Errorf("%d replies were no answers, beside %d that were", failures, after.answers-before.answers)
+	}
+	return r, nil
+}
+
+// steady lets a load settle, and returns the median of its samples.
+func (t *trial) steady(ctx context.Context, poll source) (result, error) {
+	results := make([]result, 1+samples)
+	for i := range results {
+		length := t.length / samples
+		if i == 0 {
+			length /= 3
+		}
+		var err error
+		if results[i], err = t.sample(ctx, poll, length); err != nil {
+			return result{}, err
+		}
+	}
+	return median(results[1:]), nil
+}
+
+// throughput measures answers over UDP.
+func (t *trial) throughput(ctx context.Context) (result, error) {
+	if err := t.warmUp(ctx); err != nil {
+		return result{}, err
+	}
+	return t.observed(ctx, func() (result, error) {
+		repeat := t.workload.script == nil
+		if err := t.generator.loop(t.measured, repeat); err != nil {
+			return result{}, err
+		}
+		if repeat {
+			return t.steady(ctx, t.generator.poll)
+		}
+		return t.sample(ctx, t.generator.poll, t.length)
+	})
+}
+
+func (t *trial) latency(ctx context.Context) (result, error) {
+	if err := errors.Join(t.warmUp(ctx), t.rig.setPolling(false)); err != nil {
+		return result{}, err
+	}
+	return t.observed(ctx, func() (result, error) {
+		failures := t.generator.state.Failures
+		times, lost, err := t.generator.roundTrips(ctx, t.measured, latencyRate, max(int(t.length.Seconds()*latencyRate), 100))
+		if err != nil {
+			return result{}, err
+		}
+		if failures = t.generator.state.Failures - failures; failures > 0 {
+			return result{}, fmt.Errorf("%d replies were no answers", failures)
+		}
+		slices.Sort(times)
+		return result{MedianMicros: percentile(times, 50), P99Micros: percentile(times, 99), Lost: lost}, nil
+	})
+}
+
+// drops measures the limiter by its own counters. A flood that is too fast is
+// lost in queues, at a cost that is not the limiter's, so the first flood only
+// finds a rate that the server can take.
+func (t *trial) drops(ctx context.Context) (result, error) {
+	if err := t.warmUp(ctx); err != nil {
+		return result{}, err
+	}
+	return t.observed(ctx, func() (result, error) {
+		r, sent, err := t.floodAt(ctx, 0)
+		if err == nil && r.Lost > sent/20 {
+			r, _, err = t.floodAt(ctx, r.PerSecond)
+		}
+		return r, err
+	})
+}
+
+func (t *trial) floodAt(ctx context.Context, perSecond float64) (r result, sent uint64, err error) {
+	before, err := t.limited()
+	if err != nil {
+		return r, 0, err
+	}
+	answered := t.generator.state.Answers
+	r, err = t.timed(func() (uint64, error) {
+		sent, err = t.generator.flood(ctx, t.measured, perSecond, t.length/2)
+		return sent, err
+	})
+	if err != nil {
+		return r, 0, err
+	}
+	after, err := t.limited()
+	if err != nil {
+		return r, 0, err
+	} else if after == before {
+		return r, 0, fmt.Errorf("the limiter dropped none of %d packets", sent)
+	}
+	share := float64(after-before) / float64(sent)
+	r.PerCore, r.PerSecond = r.PerCore*share, r.PerSecond*share
+	r.Lost = sent - min(sent, after-before+t.generator.state.Answers-answered)
+	return r, sent, nil
+}
+
+func (t *trial) limited() (uint64, error) {
+	var status control.Status
+	err := t.daemon.JSON(&status, "status")
+	return status.XDP.Limited + status.Queries.Limited, err
+}
