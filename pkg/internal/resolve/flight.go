@@ -122,7 +122,7 @@ func (t *Task) take(f *flight) (wire.Link, error) {
 		return wire.Link{}, f.err
 	}
 	if f.key.purpose == forClient {
-		t.tails = f.chain[1:]
+		t.tails, t.tailType = f.chain[1:], f.key.Type
 	}
 	return f.chain[0].Link, nil
 }

@@ -55,7 +55,8 @@ type Task struct {
 	mishaps int
 
 	tails     []scrub.Step // later links of the chain, that came with an earlier one
-	waitingOn *flight      // guarded by the lock of the resolver's flights
+	tailType  wire.Type
+	waitingOn *flight // guarded by the lock of the resolver's flights
 }
 
 // NewTask begins the work for a query that arrived in the given epoch.
@@ -86,7 +87,7 @@ func (t *Task) exhaust(format string, limit int) {
 
 func (t *Task) tail(q wire.Question) (wire.Link, bool) {
 	i := slices.IndexFunc(t.tails, func(step scrub.Step) bool { return step.Name == q.Name })
-	if i < 0 {
+	if i < 0 || q.Type != t.tailType {
 		return wire.Link{}, false
 	}
 	return t.tails[i].Link, true

@@ -24,8 +24,8 @@ type chase struct {
 // Chain returns the links that answer a request. Each is routed anew. It has
 // links or an error, and both only with ErrTCPOnly.
 func (r *Router) Chain(ctx context.Context, req Request) ([]wire.Link, error) {
-	c := chase{Router: r, Request: req, until: math.MaxInt64}
-	c.beginTask()
+	c := chase{Router: r, Request: req, task: r.Resolver.NewTask(req.Epoch), until: math.MaxInt64}
+	c.task.Mode, c.task.CheckingDisabled, c.task.OnStaleWait = req.Mode, req.CheckingDisabled, req.OnStaleWait
 
 	var chain []wire.Link
 	var seen []wire.Name
@@ -51,11 +51,6 @@ func (r *Router) Chain(ctx context.Context, req Request) ([]wire.Link, error) {
 		}
 		q.Name = target
 	}
-}
-
-func (c *chase) beginTask() {
-	c.task = c.Resolver.NewTask(c.Epoch)
-	c.task.Mode, c.task.CheckingDisabled, c.task.OnStaleWait = c.Mode, c.CheckingDisabled, c.OnStaleWait
 }
 
 func (c *chase) limit(until wire.Time) { c.until = min(c.until, until) }

@@ -81,7 +81,6 @@ func (c *chase) link64(ctx context.Context, q wire.Question, maySearch bool) (wi
 		return link, err
 	}
 	c.policy = before
-	c.beginTask() // a task remembers links by name alone, so it serves one type
 	return c.fromA(ctx, q, link, err)
 }
 
