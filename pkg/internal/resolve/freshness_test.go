@@ -176,6 +176,18 @@ func TestPrefetchKeepsAHotNameCached(t *testing.T) {
 	})
 }
 
+func TestKernelsCallForARefreshMayComeEarly(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.tree.ZoneOf(brief).Add("brief 5 A " + sampleAddr)
+		r.askA(brief).lasts(5)
+		time.Sleep(4*time.Second - 40*time.Millisecond)
+		r.front.Prefetch(wire.NewKey(wire.MustName(brief), wire.TypeA, 0))
+		time.Sleep(time.Second)
+		r.saw(&r.tree.Log, 2, brief, 0)
+		r.askA(brief).lasts(5)
+	})
+}
+
 func TestIdleNameIsNotPrefetched(t *testing.T) {
 	simulate(t, func(r *rig) {
 		r.expireBrief()

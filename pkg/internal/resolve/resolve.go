@@ -66,6 +66,9 @@ func (t *Task) Lookup(ctx context.Context, q wire.Question, up *Upstream) (wire.
 	}
 	now := wire.Now()
 	link, known := t.cached(cache.Data, q, now)
+	if known && t.Mode == Prefetch && link.RefreshAt() == now+1 {
+		now = catchUpWithKernel(now)
+	}
 	live := known && now < link.Expires
 	if live && (t.Mode != Prefetch || !link.RefreshDue(now)) {
 		if tr := trace.From(ctx); tr != nil {
@@ -91,6 +94,17 @@ func (t *Task) Lookup(ctx context.Context, q wire.Question, up *Upstream) (wire.
 	default:
 		return t.share(ctx, want)
 	}
+}
+
+// catchUpWithKernel waits for the next second if that is close. The XDP program's
+// clock leads ours by a few ticks, and it asks only once for each refresh.
+func catchUpWithKernel(now wire.Time) wire.Time {
+	const maxLead = 100 * time.Millisecond
+	if wait := time.Until(time.Unix(int64(now)+1, 0)); wait <= maxLead {
+		time.Sleep(wait)
+		return now + 1
+	}
+	return now
 }
 
 // Refetch gets and validates the answer to q, whatever is cached.

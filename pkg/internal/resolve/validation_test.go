@@ -197,6 +197,27 @@ func TestCachedProofsDenyOtherNames(t *testing.T) {
 	})
 }
 
+func TestCachedWildcardAnswersOnlyWhereItApplies(t *testing.T) {
+	simulateEach(t, map[string]zone.Options{"NSEC": {}, "NSEC3": {NSEC3: &zone.NSEC3{}}}, func(r *rig, options zone.Options) {
+		r.tree.Add("small.example.", "* A 192.0.2.2\nwww A 192.0.2.1\na.ent A 192.0.2.3", options)
+		r.tree.Add("cut.small.example.", zone.Sample, unsigned)
+		r.askA("a.one.small.example.").gives("192.0.2.2")
+		r.tree.Log.Reset()
+		r.askA("b.one.small.example.").gives("192.0.2.2").secure(true).notes(wire.EDESynthesized)
+		r.sawAtMost(&r.tree.Log, 0)
+
+		for _, neighbour := range []string{"cus", "cuu", "ens", "enu", "wwv", "wwx"} {
+			r.askA(neighbour + ".small.example.").gives("192.0.2.2")
+		}
+		r.askA("below.www.small.example.").denies(dns.RcodeNameError)
+		r.askA("www.small.example.").gives(sampleAddr)
+		r.askA("ent.small.example.").denies(dns.RcodeSuccess)
+		r.askA("b.ent.small.example.").denies(dns.RcodeNameError)
+		r.askA("www.cut.small.example.").gives(sampleAddr).secure(false)
+		r.ask("b.one.small.example.", dns.TypeMX).denies(dns.RcodeSuccess)
+	})
+}
+
 func TestZoneWithWrongProofsCanBeExemptFromSynthesis(t *testing.T) {
 	simulateEach(t, map[string]bool{"exempt": true, "not exempt": false}, func(r *rig, exempt bool) {
 		if exempt {
