@@ -53,7 +53,7 @@ func TestTakenPortNamesItsHolder(t *testing.T) {
 	testenv.Check(t, err)
 	defer holder.Close()
 	a.wontStart(t, "10.53.0.1:53", strconv.Itoa(os.Getpid()), "listen")
-	a.wantProgram(t, false)
+	a.wantNoProgram(t)
 }
 
 func TestSecondInstanceLeavesTheFirstAlone(t *testing.T) {

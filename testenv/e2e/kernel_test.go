@@ -114,7 +114,7 @@ func TestAttachAndDetachARunningDaemon(t *testing.T) {
 			t.Errorf("attached in %s mode: %+v", mode, xdp)
 		}
 		a.do(t, "detach", detach)
-		a.wantProgram(t, false)
+		a.wantNoProgram(t)
 		a.want(t, question, found)
 	}
 	a.do(t, "attach", testenv.UplinkDevice)
@@ -127,12 +127,12 @@ func TestAttachWarnsWhereNoQueryCanArrive(t *testing.T) {
 	wantWords(t, a.do(t, "status"), "no listen address can arrive on "+testenv.EdgeDevice)
 }
 
-func (a appliance) wantProgram(t *testing.T, want bool) {
+func (a appliance) wantNoProgram(t *testing.T) {
 	t.Helper()
 	link, err := a.Edge.Netlink.LinkByName(testenv.EdgeDevice)
 	testenv.Check(t, err)
-	if xdp := link.Attrs().Xdp; (xdp != nil && xdp.Attached) != want {
-		t.Fatalf("want a program on the device: %v, got %+v", want, xdp)
+	if xdp := link.Attrs().Xdp; xdp != nil && xdp.Attached {
+		t.Fatalf("the device still has a program: %+v", xdp)
 	}
 }
 
@@ -141,13 +141,13 @@ func TestOnlySIGINTTakesTheProgramAlong(t *testing.T) {
 	a := newAppliance(t).start(t, testenv.XDP("generic"))
 	a.wantFromKernel(t, question, found)
 	testenv.Check(t, a.Stop(syscall.SIGINT))
-	a.wantProgram(t, false)
+	a.wantNoProgram(t)
 
 	a.start(t).wantFromKernel(t, question, found)
 	testenv.Check(t, a.Stop(syscall.SIGTERM))
 	a.want(t, question, found)
 	a.do(t, "detach", "--all")
-	a.wantProgram(t, false)
+	a.wantNoProgram(t)
 }
 
 func TestWildcardRepliesFromTheAddressAsked(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"strings"
+	"syscall"
 	"testing"
 	"unicode/utf16"
 
@@ -99,6 +100,22 @@ func TestBadDataChangesNothing(t *testing.T) {
 	}
 	a.want(t, "www.lan. A", "NOERROR aa 10.0.0.1")
 	a.want(t, "ftp.lan. A", "NXDOMAIN aa")
+}
+
+func TestOverridesThatClashAreNotStored(t *testing.T) {
+	a := newAppliance(t).start(t)
+	a.do(t, "zone", "add", "a.lan", "shop.example. A 10.0.0.1")
+	a.do(t, "zone", "add", "b.lan", "shop.example. CNAME www.b.lan.")
+	a.do(t, "backup", a.Dir+"/backup")
+	a.do(t, "zone", "import", "b.lan", a.file(t, "zone", "www A 10.0.0.2\n"))
+	a.reload(t, testenv.Config{"local_records_override": true})
+
+	a.refuses(t, []string{"record", "add", "b.lan", "shop.example. CNAME www"}, "shop.example", "CNAME")
+	a.refuses(t, []string{"zone", "add", "c.lan", "shop.example. CNAME www"}, "shop.example", "CNAME")
+	a.refuses(t, []string{"restore", a.Dir + "/backup"}, "shop.example", "CNAME")
+	a.restart(t, syscall.SIGINT)
+	a.want(t, "shop.example. A", "NOERROR aa 10.0.0.1")
+	a.want(t, "www.b.lan. A", "NOERROR aa 10.0.0.2")
 }
 
 func TestFilesLoadAsEditorsSaveThem(t *testing.T) {

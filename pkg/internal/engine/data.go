@@ -108,7 +108,13 @@ func (e *Engine) Restore(r io.Reader) error {
 		if err != nil {
 			return err
 		}
-		if err := data.Restore(r, CheckContents); err != nil || anchors == nil {
+		check := func(contents store.Contents) error {
+			if err := CheckContents(contents); err != nil {
+				return err
+			}
+			return e.checkTogether(contents.Zones)
+		}
+		if err := data.Restore(r, check); err != nil || anchors == nil {
 			return err
 		}
 		return data.SetAnchors(anchors)

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 
@@ -91,9 +92,41 @@ func (e *Engine) changeZone(name wire.Name, write func(*store.Data) error) error
 	return e.change(subtree(name), func(data *store.Data) error {
 		if hasZone(e.current.Load().files.zones, name) {
 			return errConfigured(name)
+		} else if !e.Config().LocalRecordsOverride {
+			return write(data)
 		}
-		return write(data)
+		return e.writeUnlessClashing(data, name, write)
 	})
+}
+
+// writeUnlessClashing takes back a change of a zone that does not fit with the
+// others. Left in data.db, it would keep the next Engine from starting.
+func (e *Engine) writeUnlessClashing(data *store.Data, name wire.Name, write func(*store.Data) error) error {
+	before, err := data.Zones()
+	if err != nil {
+		return err
+	}
+	if err := write(data); err != nil {
+		return err
+	}
+	after, err := data.Zones()
+	if err == nil {
+		err = e.checkTogether(after)
+	}
+	if err == nil {
+		return nil
+	} else if i := slices.IndexFunc(before, func(z local.Zone) bool { return z.Name == name }); i >= 0 {
+		return errors.Join(err, data.SetZone(before[i]))
+	}
+	return errors.Join(err, data.DeleteZone(name))
+}
+
+// checkTogether reports whether stored zones fit with each other and with the
+// config's. Under local_records_override, several may hold records for one name.
+func (e *Engine) checkTogether(stored []local.Zone) error {
+	current := e.current.Load()
+	_, err := local.Build(local.Options{Zones: e.mergeZones(current.files.zones, stored), Override: current.cfg.LocalRecordsOverride})
+	return err
 }
 
 func errConfigured(name wire.Name) error {
