@@ -15,16 +15,24 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/daemon"
+	"github.com/shortstop-dns/shortstop/pkg/internal/spool"
+	"github.com/shortstop-dns/shortstop/pkg/internal/supervisor"
 )
 
 // gcPercent is the garbage collector's headroom unless GOGC is set. The cache
 // holds no pointers, so a cycle is cheap, and Go's 100 would double the cache's cost in memory.
 const gcPercent = 25
+
+const (
+	logBacklog  = 1 << 20         // bytes of log that wait for a slow reader
+	logPatience = 2 * time.Second // for that reader, at the end
+)
 
 // runFlags are laid over the config at start and at every reload.
 type runFlags struct{ listen, xdp, forward []string }
@@ -53,6 +61,10 @@ func (a *app) run(ctx context.Context, flags runFlags) error {
 	defer signal.Stop(signals)
 	signal.Ignore(syscall.SIGPIPE) // the log's reader may go away
 
+	sockets, err := supervisor.Sockets()
+	if err != nil {
+		return err
+	}
 	path, err := config.Find(a.configFlag) // once: a file that has gone must fail a reload, not bring the defaults
 	if err != nil {
 		return err
@@ -72,13 +84,20 @@ func (a *app) run(ctx context.Context, flags runFlags) error {
 		debug.SetGCPercent(gcPercent)
 	}
 	level := new(slog.LevelVar)
-	d, err := daemon.New(cfg, daemon.Options{Logger: newLogger(a.stderr, cfg.LogFormat, level), LogLevel: level, LoadConfig: load})
+	backlog := spool.New(a.stderr, logBacklog, func(lines uint64) {
+		newLogger(a.stderr, cfg.LogFormat, nil).Warn("the log's reader was too slow, and lines were dropped", "lines", lines)
+	})
+	defer backlog.Close(logPatience)
+	log := newLogger(backlog, cfg.LogFormat, level)
+	notifier := supervisor.NewNotifier(log)
+	d, err := daemon.New(cfg, daemon.Options{Logger: log, LogLevel: level, LoadConfig: load, Sockets: sockets, Supervisor: notifier})
 	if err != nil {
 		return err
 	}
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	go obey(ctx, signals, d, stop)
+	go notifier.Watch(ctx, d.CheckAlive)
 	return d.Run(ctx)
 }
 

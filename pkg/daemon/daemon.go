@@ -13,6 +13,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"os"
 	"sync"
 	"time"
 
@@ -44,6 +45,11 @@ type Options struct {
 	// LoadConfig returns the config for a reload. If it is nil, a reload keeps
 	// the settings and reads anew the files that they name.
 	LoadConfig func() (*config.Config, error)
+	// Sockets, if there are any, are served in place of the config's listen
+	// addresses. Each is a bound UDP or a listening TCP socket. New closes the files.
+	Sockets []*os.File
+	// Supervisor may be nil.
+	Supervisor Supervisor
 }
 
 // A Daemon serves DNS. Its methods are safe for concurrent use.
@@ -72,12 +78,13 @@ func New(cfg *config.Config, opts Options) (_ *Daemon, err error) {
 	if err := cfg.Validate(); err != nil {
 		return nil, err
 	}
+	opts.Supervisor = cmp.Or[Supervisor](opts.Supervisor, unsupervised{})
 	d := &Daemon{opts: opts, log: orDiscard(opts.Logger), first: cfg, started: time.Now(), gate: admit.New(policyOf(cfg))}
 	d.followLogLevel(cfg)
 	d.warn(cfg.Warnings)
 	// Binding comes first, so that a second instance fails before it touches anything.
 	d.server, err = listen.Bind(listen.Options{
-		Addrs: cfg.Listen, MaxUDPSize: int(cfg.MaxUDPSize),
+		Addrs: cfg.Listen, Sockets: opts.Sockets, MaxUDPSize: int(cfg.MaxUDPSize),
 		TCPTimeout: cfg.TCPTimeout, TCPLimit: cfg.TCPForkLimit, TCPPerClient: cfg.TCPPerIPLimit,
 		Gate: d.gate, Logger: d.log,
 	})
@@ -93,11 +100,12 @@ func New(cfg *config.Config, opts Options) (_ *Daemon, err error) {
 	if err != nil {
 		return nil, errors.Join(err, d.closeSockets())
 	}
-	d.xdp = newXDP(cfg, d.Addrs(), d.engine, d.log)
+	d.warnOfUnpassed(cfg)
+	d.xdp = newXDP(cfg, d.server.UDPAddrs(), d.engine, d.log)
 	return d, nil
 }
 
-// Addrs returns the addresses that are bound, each for UDP and TCP.
+// Addrs returns the addresses that are bound: each for UDP and TCP, unless it is of Options.Sockets.
 func (d *Daemon) Addrs() []netip.AddrPort { return d.server.Addrs() }
 
 // Run serves until ctx ends, and then releases all that the Daemon holds. It
@@ -133,6 +141,7 @@ func (d *Daemon) start() error {
 	}
 	serve()
 	d.log.Info("serving", "listen", fmt.Sprint(d.Addrs()), "version", version.String())
+	d.announceReady(nil)
 	return nil
 }
 
@@ -160,6 +169,7 @@ func (d *Daemon) stop(linger bool) error {
 	d.changing.Lock()
 	defer d.changing.Unlock()
 	d.stopped = true
+	d.opts.Supervisor.Stopping()
 	// The kernel's part goes last, so that it sees every flush.
 	return errors.Join(d.closeSockets(), d.engine.Close(), d.xdp.stop(linger))
 }

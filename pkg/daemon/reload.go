@@ -17,6 +17,10 @@ func (d *Daemon) Reload() (warnings []string, err error) {
 	if d.stopped {
 		return nil, errors.New("the daemon has stopped")
 	}
+	if d.ran { // else the start is yet to say that we are ready
+		d.opts.Supervisor.Reloading()
+		defer func() { d.announceReady(err) }()
+	}
 	if warnings, err = d.reload(); err != nil {
 		d.log.Error("reload failed; the old config stays in force", "cause", err)
 		return nil, fmt.Errorf("the old config stays in force:\n%w", err)

@@ -55,7 +55,7 @@ func (s *Server) bind(addr netip.AddrPort, maxUDPSize int) error {
 		return err
 	}
 	addr = withPortOf(listener, addr)
-	s.tcp, s.addrs = append(s.tcp, listener), append(s.addrs, addr)
+	s.tcp, s.addrs, s.udpAddrs = append(s.tcp, listener), append(s.addrs, addr), append(s.udpAddrs, addr)
 	for left := runtime.GOMAXPROCS(0) - 1; ; left-- {
 		socket, err := newUDPSocket(s, conn, addr.Addr(), maxUDPSize)
 		if err != nil {
@@ -111,11 +111,7 @@ func network(transport Transport, addr netip.AddrPort) string {
 
 func bindUDP(addr netip.AddrPort, extra ...sockopt) (*net.UDPConn, error) {
 	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
-		errs := []error{enlarge(raw, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF), enlarge(raw, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)}
-		for _, option := range append(udpOptions(addr.Addr()), extra...) {
-			errs = append(errs, option.set(raw))
-		}
-		return errors.Join(errs...)
+		return tuneUDP(raw, append(udpOptions(addr.Addr()), extra...))
 	}}
 	conn, err := config.ListenPacket(context.Background(), network(UDP, addr), addr.String())
 	if err != nil {
@@ -124,9 +120,17 @@ func bindUDP(addr netip.AddrPort, extra ...sockopt) (*net.UDPConn, error) {
 	return conn.(*net.UDPConn), nil
 }
 
+func tuneUDP(raw syscall.RawConn, options []sockopt) error {
+	errs := []error{enlarge(raw, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF), enlarge(raw, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)}
+	for _, option := range options {
+		errs = append(errs, option.set(raw))
+	}
+	return errors.Join(errs...)
+}
+
 // enlarge passes the system's ceiling on a buffer if we may, and else goes up to it.
 func enlarge(raw syscall.RawConn, forced, capped int) error {
-	if (sockopt{unix.SOL_SOCKET, forced, socketBufferSize}).set(raw) == nil {
+	if readOption(raw, unix.SOL_SOCKET, capped) >= socketBufferSize || (sockopt{unix.SOL_SOCKET, forced, socketBufferSize}).set(raw) == nil {
 		return nil
 	}
 	return sockopt{unix.SOL_SOCKET, capped, socketBufferSize}.set(raw)

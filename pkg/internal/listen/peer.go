@@ -52,7 +52,7 @@ func (p *peer) client() netip.Addr {
 	if p.name.Family == unix.AF_INET {
 		return netip.AddrFrom4((*unix.RawSockaddrInet4)(unsafe.Pointer(&p.name)).Addr)
 	}
-	return netip.AddrFrom16(p.name.Addr)
+	return netip.AddrFrom16(p.name.Addr).Unmap() // a passed socket may be dual-stack
 }
 
 func (p *peer) port() uint16 {
@@ -73,6 +73,9 @@ func (l peerLayout) turnRound(p *peer, client netip.Addr) bool {
 		info := (*unix.Inet4Pktinfo)(unsafe.Pointer(&p.control.info))
 		if !client.IsLinkLocalUnicast() {
 			info.Ifindex = 0
+		}
+		if info.Spec_dst == [4]byte{} { // it reached a passed socket before we set the option
+			info.Spec_dst = info.Addr // the kernel sends from no address but its own
 		}
 		return info.Addr == info.Spec_dst // they differ for a broadcast or a multicast
 	}

@@ -13,15 +13,17 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/admit"
 )
 
-// Options configures a Server. All but Logger are required.
+// Options configures a Server. All but Sockets and Logger are required.
 type Options struct {
 	Addrs      []netip.AddrPort // each for UDP and TCP; port 0 picks one that is free for both
+	Sockets    []*os.File       // bound already, and served in place of Addrs; Bind closes the files
 	MaxUDPSize int              // a longer datagram is dropped
 
 	TCPTimeout   time.Duration // for an idle connection, and for a client that is slow to send or to read
@@ -35,9 +37,9 @@ type Options struct {
 // A Server serves DNS on a set of addresses. All methods are safe for concurrent use.
 type Server struct {
 	*service
-	addrs []netip.AddrPort
-	udp   []*udpSocket
-	tcp   []*net.TCPListener
+	addrs, udpAddrs []netip.AddrPort
+	udp             []*udpSocket
+	tcp             []*net.TCPListener
 }
 
 // Bind binds every address, or none. Queries wait in the kernel until Serve.
@@ -47,6 +49,12 @@ func Bind(opts Options) (*Server, error) {
 	}
 	s := &Server{service: newService(opts.Gate, opts.Logger)}
 	s.SetLimits(opts.TCPTimeout, opts.TCPLimit, opts.TCPPerClient)
+	for _, file := range opts.Sockets {
+		opts.Addrs = nil
+		if err := s.inherit(file, opts.MaxUDPSize); err != nil {
+			return nil, errors.Join(err, s.Close())
+		}
+	}
 	for _, addr := range distinct(opts.Addrs) {
 		if err := s.bind(addr, opts.MaxUDPSize); err != nil {
 			return nil, errors.Join(err, s.Close())
@@ -70,6 +78,9 @@ func (s *Server) Serve(handler Handler) {
 
 // Addrs returns the bound addresses. One that a listed wildcard covers is not among them.
 func (s *Server) Addrs() []netip.AddrPort { return slices.Clone(s.addrs) }
+
+// UDPAddrs returns those of Addrs that take UDP, which a passed socket need not.
+func (s *Server) UDPAddrs() []netip.AddrPort { return slices.Clone(s.udpAddrs) }
 
 // SetLimits changes Options' TCPTimeout, TCPLimit and TCPPerClient. No open
 // connection is closed to meet a lower limit.

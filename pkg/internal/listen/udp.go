@@ -31,6 +31,7 @@ type udpSocket struct {
 
 	fragmenting                  sync.Mutex // held while the socket allows fragments
 	queries, dropped, sendErrors atomic.Uint64
+	stallMark                    atomic.Uint64 // see CheckProgress
 	sendReports                  throttle
 }
 
