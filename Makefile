@@ -11,7 +11,7 @@ else
 TEST := CGO_ENABLED=0 $(GO) test
 endif
 
-.PHONY: build run test demo generate lint package test-install help
+.PHONY: build run test demo bench generate lint package test-install help
 
 build: ## Build bin/shortstop
 	CGO_ENABLED=0 $(GO) build -trimpath -o bin/shortstop ./cmd/shortstop
@@ -25,8 +25,11 @@ test: ## Run the tests; takes PKGS=, TESTFLAGS= and RACE=1
 demo: ## Show a miss, a kernel hit and a flood cut off (root, offline)
 	CGO_ENABLED=0 $(GO) run ./testenv/demo
 
-generate: ## Rebuild the committed BPF object (clang, llvm, libbpf-dev)
-	$(GO) generate ./pkg/internal/fastpath
+bench: ## Measure shortstop beside its peers (root, offline); takes ARGS=--help
+	@CGO_ENABLED=0 $(GO) run ./testenv/bench $(ARGS)
+
+generate: ## Rebuild the committed BPF objects (clang, llvm, libbpf-dev)
+	$(GO) generate ./pkg/internal/fastpath ./testenv/bench
 
 lint: $(GOLANGCI_LINT) ## Run golangci-lint; takes PKGS=
 	$(GOLANGCI_LINT) run $(PKGS)

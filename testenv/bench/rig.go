@@ -40,21 +40,26 @@ func newRig(signedNames int) (_ *rig, err error) {
 	if _, err := r.ReplaceWithNSD(r.Tree.ServerOf(plainZone)); err != nil {
 		return nil, err
 	}
-	if r.clientDevice, err = likeANIC(r.Client, testenv.ClientDevice); err != nil {
+	if err := r.connect(); err != nil {
 		return nil, err
 	}
-	if r.edgeDevice, err = likeANIC(r.Edge, testenv.EdgeDevice); err != nil {
-		return nil, err
-	}
-	return r, errors.Join(r.route(pool4), r.route(pool6))
+	return r, errors.Join(tune(r.Client, testenv.ClientDevice, "threaded", 1), tune(r.Edge, testenv.EdgeDevice, "threaded", 1))
 }
 
-// likeANIC makes a veth receive in a NAPI thread and send whole checksums.
+// connect readies the link between client and edge for the generator.
+func (r *rig) connect() (err error) {
+	if r.clientDevice, err = likeANIC(r.Client, testenv.ClientDevice); err != nil {
+		return err
+	}
+	if r.edgeDevice, err = likeANIC(r.Edge, testenv.EdgeDevice); err != nil {
+		return err
+	}
+	return errors.Join(r.route(pool4), r.route(pool6))
+}
+
+// likeANIC makes a veth receive through NAPI and send whole checksums.
 func likeANIC(host *testenv.Host, device string) (*net.Interface, error) {
 	if _, err := host.Run("ethtool", "-K", device, "gro", "on", "tso", "off", "tx", "off"); err != nil {
-		return nil, err
-	}
-	if err := tune(host, device, "threaded", 1); err != nil {
 		return nil, err
 	}
 	return testenv.On(host, func() (*net.Interface, error) { return net.InterfaceByName(device) })

@@ -142,7 +142,7 @@ static __always_inline int send_next(struct xdp_md *ctx, struct state *state, __
 	barrier_var(len);
 	if (len < 1 || len > MAX_FRAME)
 		return XDP_DROP;
-	if (bpf_xdp_adjust_tail(ctx, len - (ctx->data_end - ctx->data)) ||
+	if (bpf_xdp_adjust_tail(ctx, len - bpf_xdp_get_buff_len(ctx)) ||
 	    bpf_xdp_store_bytes(ctx, 0, frame->bytes, len))
 		return XDP_DROP;
 

@@ -1,0 +1,68 @@
+package main
+
+import (
+	"net/netip"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/miekg/dns"
+
+	"github.com/shortstop-dns/shortstop/testenv"
+	"github.com/shortstop-dns/shortstop/testenv/need"
+	"github.com/shortstop-dns/shortstop/testenv/zone"
+)
+
+// newTestTrial puts the zones' own server on the edge, with hooks, and pins nothing.
+func newTestTrial(t *testing.T, w workload, hooks ...zone.Hook) *trial {
+	need.Program(t, "ip", "iproute2")
+	need.Program(t, "ethtool", "ethtool")
+	r := &rig{Network: testenv.NewWith(t, newTree(0)).Network}
+	testenv.Check(t, r.connect())
+	server := zone.NewServer(r.Tree.ZoneOf(plainZone))
+	server.SetHooks(hooks...)
+	listener, err := testenv.On(r.Edge, func() (*zone.Listener, error) { return server.Listen(netip.AddrPortFrom(w.pool().edge, dnsPort)) })
+	testenv.Check(t, err)
+	t.Cleanup(func() { listener.Close() })
+
+	s, err := newStage(r, new(w.withDefaults()), 1, 0)
+	testenv.Check(t, err)
+	t.Cleanup(func() { testenv.Check(t, s.generator.close()) })
+	return &trial{stage: s, checker: checker{tree: r.Tree}}
+}
+
+func TestGeneratorReplacesLostQueries(t *testing.T) {
+	for name, ipv6 := range map[string]bool{"IPv4": false, "IPv6": true} {
+		t.Run(name, func(t *testing.T) {
+			trial := newTestTrial(t, workload{cached: 100, ipv6: ipv6}, zone.First(inFlight, zone.Drop()))
+			testenv.Check(t, trial.generator.loop(trial.measured, true))
+			got, err := follow(t.Context(), trial.generator.poll, func(now tally) bool { return now.answers > 2*inFlight })
+			testenv.Check(t, err)
+			if got.lost < inFlight || got.failures > 0 {
+				t.Errorf("got %+v, want at least %d lost and no failure", got, inFlight)
+			}
+		})
+	}
+}
+
+func TestFailuresAreNotCountedAsAnswers(t *testing.T) {
+	trial := newTestTrial(t, workload{cached: 100}, zone.Rcode(dns.RcodeServerFailure))
+	testenv.Check(t, trial.generator.loop(trial.measured, true))
+	got, err := follow(t.Context(), trial.generator.poll, func(now tally) bool { return now.failures > 2*inFlight })
+	if err != nil || got.answers > 0 {
+		t.Errorf("got %+v, %v", got, err)
+	}
+}
+
+func TestAWrongReplyEndsTheWatch(t *testing.T) {
+	var replies atomic.Int32
+	trial := newTestTrial(t, workload{cached: 100}, zone.Rewrite(func(m *dns.Msg) {
+		if replies.Add(1) > 3 {
+			m.Answer = m.Answer[1:]
+		}
+	}))
+	err := trial.checker.watch(t.Context(), trial.rig.Client, testenv.Edge4, trial.questions)
+	if err == nil || !strings.Contains(err.Error(), "wrong reply") {
+		t.Errorf("got %v", err)
+	}
+}
