@@ -29,17 +29,17 @@ type h2Client struct {
 	id      uint32
 }
 
-func newH2Client(tb testing.TB, conn net.Conn, settings ...http2.Setting) *h2Client {
+func newH2Client(tb testing.TB, conn net.Conn) *h2Client {
 	c := &h2Client{tb: tb, out: bufio.NewWriterSize(conn, 1<<20)}
 	c.Framer, c.encoder = http2.NewFramer(c.out, bufio.NewReader(conn)), hpack.NewEncoder(&c.block)
 	c.AllowIllegalWrites = true
 	_, _ = c.out.WriteString(http2.ClientPreface)
-	_ = c.WriteSettings(settings...)
+	_ = c.WriteSettings()
 	return c
 }
 
-func (s secure) dialH2(settings ...http2.Setting) *h2Client {
-	c := newH2Client(s, s.dialTLS(HTTPS, "h2"), settings...)
+func (s secure) dialH2() *h2Client {
+	c := newH2Client(s, s.dialTLS(HTTPS, "h2"))
 	c.ReadMetaHeaders = hpack.NewDecoder(defaultTableSize, nil)
 	return c
 }

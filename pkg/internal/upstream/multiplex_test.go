@@ -4,7 +4,6 @@ import (
 	"context"
 	"net/http"
 	"net/netip"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -53,24 +52,6 @@ func TestEncryptedQueriesArePaddedTracedAndMeasured(t *testing.T) {
 			t.Errorf("%s: traced %q, with health %+v", name, step, c.HealthOf(server))
 		}
 	}
-}
-
-func TestMultiplexedQueriesShareAConnection(t *testing.T) {
-	eachMultiplexer(t, func(t *testing.T, start starter) {
-		const count = 50
-		peer, server := start(t, mock.Silent)
-		peer.Become(func(mock.Query) {
-			if all := peer.Queries(); len(all) >= count {
-				for _, q := range slices.Backward(all) {
-					q.Reply(q.Answer(genuine))
-				}
-			}
-		})
-		c := newClient(t, both)
-		neverOverdue(c, server)
-		askMany(t, c, server, count)
-		wantConnections(t, peer, 1)
-	})
 }
 
 func TestClosedMultiplexerIsReplacedWithoutBlame(t *testing.T) {

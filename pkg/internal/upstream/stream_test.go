@@ -38,8 +38,13 @@ func wantConnections(t *testing.T, peer *mock.Server, want int) {
 }
 
 func TestQueriesArePipelinedOnOneConnection(t *testing.T) {
+	testPipelining(t, startTLS)
+	eachMultiplexer(t, testPipelining)
+}
+
+func testPipelining(t *testing.T, start starter) {
 	const count = 50
-	peer, server := startTLS(t, mock.Silent)
+	peer, server := start(t, mock.Silent)
 	peer.Become(func(mock.Query) {
 		if all := peer.Queries(); len(all) >= count {
 			for _, q := range slices.Backward(all) {
