@@ -2,9 +2,11 @@ package main
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"net"
 	"net/netip"
 	"os"
 	"slices"
@@ -68,43 +70,47 @@ func records(m *dns.Msg) (texts []string) {
 // ctx has ended. It stays within the default rate limit.
 func (c *checker) watch(ctx context.Context, host *testenv.Host, server netip.Addr, questions []question) error {
 	const pause, afterwards = 25 * time.Millisecond, 50
-	for ctx.Err() == nil {
-		if err := c.askOne(host, server, questions); err != nil {
-			return err
-		}
-		time.Sleep(pause)
-	}
-	before := c.checked.Load()
-	for range afterwards {
-		if err := c.askOne(host, server, questions); err != nil {
-			return err
-		}
-	}
-	if c.checked.Load() == before {
-		return errors.New("the socket client got no reply")
-	}
-	return nil
-}
-
-// askOne puts up with a lost query, since the load may fill the server's queue.
-func (c *checker) askOne(host *testenv.Host, server netip.Addr, questions []question) error {
 	conn, err := host.Dial("udp", netip.AddrPortFrom(server, dnsPort))
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
-	q := questions[rand.IntN(len(questions))]
-	if err := conn.SetDeadline(time.Now().Add(lostAfter)); err != nil {
+	var during uint64
+	for id, left := uint16(1), afterwards; left > 0; id++ {
+		if err := c.ask(conn, id, questions[rand.IntN(len(questions))]); err != nil {
+			return err
+		}
+		if ctx.Err() != nil {
+			left--
+			continue
+		}
+		during = c.checked.Load()
+		time.Sleep(pause)
+	}
+	if c.checked.Load() == during {
+		return errors.New("the socket client got no reply after the load")
+	}
+	return nil
+}
+
+// ask puts up with a lost query, since the load may fill the server's queue.
+func (c *checker) ask(conn net.Conn, id uint16, q question) error {
+	query := q.pack()
+	binary.BigEndian.PutUint16(query, id)
+	if err := conn.SetDeadline(time.Now().Add(time.Second)); err != nil {
 		return err
 	}
-	reply, n := make([]byte, 1500), 0
-	if _, err = conn.Write(q.pack()); err == nil {
-		n, err = conn.Read(reply)
-	}
-	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return nil
-	} else if err != nil {
+	if _, err := conn.Write(query); err != nil {
 		return err
 	}
-	return c.check(q, reply[:n])
+	for reply := make([]byte, 1500); ; {
+		switch n, err := conn.Read(reply); {
+		case errors.Is(err, os.ErrDeadlineExceeded):
+			return nil
+		case err != nil:
+			return err
+		case binary.BigEndian.Uint16(reply) == id: // and is no late reply to an earlier query
+			return c.check(q, reply[:n])
+		}
+	}
 }

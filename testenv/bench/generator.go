@@ -3,7 +3,6 @@ package main
 //go:generate go tool bpf2go -target bpfel -tags linux -type mode -type lane load bpf/load.c -- -mcpu=v3 -Wall -Wextra -Werror -fno-strict-aliasing -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
 
 import (
-	"context"
 	"encoding/binary"
 	"fmt"
 	"net"
@@ -21,13 +20,14 @@ import (
 const (
 	// inFlight queries fit in a veth's ring of 256, so the link loses none.
 	inFlight = 200
-	// lostAfter is how long a query may go unanswered before another takes its place.
-	lostAfter = 250 * time.Millisecond
+	// A query is lost when it has waited lostAfter and many later ones have had
+	// their replies, or in any case after lostAtLatest. Time alone would take a
+	// slow server's queue for loss, and pile more on it.
+	lostAfter    = 100 * time.Millisecond
+	lostAtLatest = 2 * time.Second
 	// seedSize makes the kernel give a seed a whole page. The query that overwrites
 	// it then has room to grow into its answer, as in a NIC's ring.
 	seedSize = 1400
-	// floodBurst is BURST in load.c.
-	floodBurst = 64
 )
 
 // A generator drives the programs of load.c on the client's device.
@@ -45,8 +45,14 @@ type generator struct {
 
 // A laneWatch is when a lane was last seen to move.
 type laneWatch struct {
-	turns uint32
-	at    time.Time
+	turns   uint32
+	at      time.Time
+	answers uint64 // of all lanes, by then
+}
+
+func (w laneWatch) lost(answers uint64) bool {
+	waited := time.Since(w.at)
+	return waited > lostAtLatest || waited > lostAfter && answers-w.answers > 10*inFlight
 }
 
 // A span is a run of the generator's frames.
@@ -76,6 +82,11 @@ func newGenerator(r *rig, frames int) (_ *generator, err error) {
 		return nil, err
 	}
 	g.state = &states[0]
+	for i := range g.objects.Copies.MaxEntries() {
+		if err := r.Client.Do(func() error { return g.objects.Copies.Put(i, uint32(r.clientDevice.Index)) }); err != nil {
+			return nil, fmt.Errorf("list the device for floods: %w", err)
+		}
+	}
 	attached, err := attach(r.Client, r.clientDevice, g.objects.Ask)
 	if err != nil {
 		return nil, err
@@ -138,7 +149,7 @@ func (g *generator) halt() { atomic.StoreUint32(&g.state.Mode, uint32(loadModeMO
 func (g *generator) seed(lane int) error {
 	id := (g.state.Lanes[lane].Id+0x100)&0xff00 | uint32(lane)
 	atomic.StoreUint32(&g.state.Lanes[lane].Id, id)
-	g.lanes[lane].at = time.Now()
+	g.lanes[lane].at, g.lanes[lane].answers = time.Now(), atomic.LoadUint64(&g.state.Answers)
 
 	var frame [seedSize]byte
 	copy(frame[:], sourceMAC)
@@ -175,8 +186,8 @@ func (g *generator) poll() (tally, error) {
 	for lane := range g.lanes {
 		watch := &g.lanes[lane]
 		if turns := atomic.LoadUint32(&g.state.Lanes[lane].Turns); turns != watch.turns {
-			*watch = laneWatch{turns, time.Now()}
-		} else if !t.done && time.Since(watch.at) > lostAfter {
+			*watch = laneWatch{turns, time.Now(), t.answers}
+		} else if !t.done && watch.lost(t.answers) {
 			g.lost++
 			if err := g.seed(lane); err != nil {
 				return t, err
@@ -185,57 +196,4 @@ func (g *generator) poll() (tally, error) {
 	}
 	t.lost = g.lost
 	return t, nil
-}
-
-// roundTrips sends count queries at a fixed rate, whatever becomes of them. One
-// with no reply when its lane's turn comes again is lost, and counts as that slow.
-func (g *generator) roundTrips(ctx context.Context, s span, perSecond, count int) (times []time.Duration, lost uint64, err error) {
-	g.cue(s, true, loadModeMODE_TIMED)
-	defer g.halt()
-	gap, due := time.Second/time.Duration(perSecond), time.Now()
-	for i := 0; i < count+inFlight && ctx.Err() == nil; i++ {
-		if time.Since(due) > gap { // after a stall, go on at the rate and not in a burst
-			due = time.Now()
-		}
-		for due = due.Add(gap); time.Until(due) > 0; {
-			_ = unix.Nanosleep(new(unix.NsecToTimespec(int64(time.Until(due)))), nil) // Go's timers round to milliseconds
-		}
-		lane := i % inFlight
-		took := time.Duration(atomic.SwapUint64(&g.state.Lanes[lane].RoundTripNs, 0))
-		if i >= inFlight {
-			if took == 0 {
-				took, lost = time.Since(g.lanes[lane].at), lost+1
-			}
-			times = append(times, took)
-		}
-		if err := g.seed(lane); err != nil {
-			return nil, 0, err
-		}
-	}
-	return times, lost, context.Cause(ctx)
-}
-
-// flood sends for a while with no regard for replies, at most perSecond packets
-// a second unless that is 0. It returns how many it sent.
-func (g *generator) flood(ctx context.Context, s span, perSecond float64, length time.Duration) (sent uint64, err error) {
-	g.cue(s, true, loadModeMODE_IDLE)
-	g.state.BurstGapNs = 0
-	if perSecond > 0 {
-		g.state.BurstGapNs = uint64(floodBurst * float64(time.Second) / perSecond)
-	}
-	buffer := make([]byte, len(g.frames[0].Bytes))
-	xdpMD := struct{ Data, DataEnd, DataMeta, Ingress, Queue, Egress uint32 }{
-		DataEnd: uint32(len(buffer)), Ingress: uint32(g.rig.clientDevice.Index),
-	}
-	before := g.state.Sent
-	err = g.rig.Client.Do(func() error {
-		for start := time.Now(); time.Since(start) < length && ctx.Err() == nil; {
-			options := ebpf.RunOptions{Data: buffer, Context: xdpMD, Repeat: 1 << 20, Flags: unix.BPF_F_TEST_XDP_LIVE_FRAMES}
-			if _, err := g.objects.Flood.Run(&options); err != nil {
-				return fmt.Errorf("flood: %w", err)
-			}
-		}
-		return context.Cause(ctx)
-	})
-	return g.state.Sent - before, err
 }

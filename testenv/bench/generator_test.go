@@ -5,6 +5,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -43,6 +44,17 @@ func TestGeneratorReplacesLostQueries(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestFloodMultipliesItsQueries(t *testing.T) {
+	var queries atomic.Uint64
+	trial := newTestTrial(t, workload{cached: 100}, func(*zone.Exchange) { queries.Add(1) })
+	g := trial.generator
+	testenv.Eventually(t, "more queries than seeds", func() bool {
+		_, err := g.flood(t.Context(), trial.measured, 1000, 10*time.Millisecond)
+		testenv.Check(t, err)
+		return queries.Load() > 8*atomic.LoadUint64(&g.state.Sent)
+	})
 }
 
 func TestFailuresAreNotCountedAsAnswers(t *testing.T) {

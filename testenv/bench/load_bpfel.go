@@ -33,32 +33,31 @@ const (
 	loadModeMODE_IDLE  loadMode = 0
 	loadModeMODE_LOOP  loadMode = 1
 	loadModeMODE_TIMED loadMode = 2
+	loadModeMODE_FLOOD loadMode = 3
 )
 
 type loadState struct {
-	_          structs.HostLayout
-	Mode       uint32
-	Next       uint32
-	First      uint32
-	End        uint32
-	Repeat     uint32
-	_          [4]byte
-	Sent       uint64
-	Answers    uint64
-	Failures   uint64
-	BurstGapNs uint64
-	BurstDueNs uint64
-	Lanes      [256]loadLane
+	_        structs.HostLayout
+	Mode     uint32
+	Next     uint32
+	First    uint32
+	End      uint32
+	Repeat   uint32
+	_        [4]byte
+	Sent     uint64
+	Answers  uint64
+	Failures uint64
+	Lanes    [256]loadLane
 }
 
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	loadMapCopies       = "copies"
 	loadMapFrames       = "frames"
 	loadMapShared       = "shared"
 	loadProgAsk         = "ask"
-	loadProgFlood       = "flood"
 	loadProgReflect     = "reflect"
 	loadVarExportedMode = "exported_mode"
 	loadVarSourceMac    = "source_mac"
@@ -107,7 +106,6 @@ type loadSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type loadProgramSpecs struct {
 	Ask     *ebpf.ProgramSpec `ebpf:"ask"`
-	Flood   *ebpf.ProgramSpec `ebpf:"flood"`
 	Reflect *ebpf.ProgramSpec `ebpf:"reflect"`
 }
 
@@ -115,6 +113,7 @@ type loadProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type loadMapSpecs struct {
+	Copies *ebpf.MapSpec `ebpf:"copies"`
 	Frames *ebpf.MapSpec `ebpf:"frames"`
 	Shared *ebpf.MapSpec `ebpf:"shared"`
 }
@@ -147,12 +146,14 @@ func (o *loadObjects) Close() error {
 //
 // It can be passed to loadLoadObjects or ebpf.CollectionSpec.LoadAndAssign.
 type loadMaps struct {
+	Copies *ebpf.Map `ebpf:"copies"`
 	Frames *ebpf.Map `ebpf:"frames"`
 	Shared *ebpf.Map `ebpf:"shared"`
 }
 
 func (m *loadMaps) Close() error {
 	return _LoadClose(
+		m.Copies,
 		m.Frames,
 		m.Shared,
 	)
@@ -171,14 +172,12 @@ type loadVariables struct {
 // It can be passed to loadLoadObjects or ebpf.CollectionSpec.LoadAndAssign.
 type loadPrograms struct {
 	Ask     *ebpf.Program `ebpf:"ask"`
-	Flood   *ebpf.Program `ebpf:"flood"`
 	Reflect *ebpf.Program `ebpf:"reflect"`
 }
 
 func (p *loadPrograms) Close() error {
 	return _LoadClose(
 		p.Ask,
-		p.Flood,
 		p.Reflect,
 	)
 }

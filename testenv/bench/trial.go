@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os/exec"
+	"runtime"
 	"slices"
 	"strconv"
 	"syscall"
@@ -58,6 +59,9 @@ func (t *trial) run(ctx context.Context, name string) (r result, err error) {
 	if err := errors.Join(t.rig.pinDevices(), t.rig.setPolling(true)); err != nil {
 		return r, err
 	}
+	if err := t.prime(); err != nil {
+		return r, err
+	}
 	if r, err = t.workload.measure(t, ctx); err != nil {
 		return r, err
 	}
@@ -66,6 +70,17 @@ func (t *trial) run(ctx context.Context, name string) (r result, err error) {
 		r.MemoryMiB, err = residentMiB(t.process.Pid())
 	}
 	return r, err
+}
+
+// prime has the server find the zone with one query. Under load, some resolvers
+// would go to the root once for each query in flight.
+func (t *trial) prime() error {
+	if t.process == nil {
+		return nil
+	}
+	first := question{signed: t.workload.signed > 0}
+	_, err := t.rig.Exchange(first.name(), first.qtype())
+	return err
 }
 
 // warmUp asks for each cached name twice, as some caches admit a name on its second use.
@@ -102,6 +117,7 @@ func follow(ctx context.Context, poll source, enough func(tally) bool) (tally, e
 
 // observed runs measure while a socket client checks replies, and perf records if it should.
 func (t *trial) observed(ctx context.Context, measure func() (result, error)) (r result, err error) {
+	runtime.GC() // now, and not on the client's core while it is needed
 	var c cleanups
 	defer c.undo(&err)
 	if t.process != nil && !t.workload.encrypted() { // those clients check their own replies
@@ -226,11 +242,12 @@ func (t *trial) latency(ctx context.Context) (result, error) {
 // lost in queues, at a cost that is not the limiter's, so the first flood only
 // finds a rate that the server can take.
 func (t *trial) drops(ctx context.Context) (result, error) {
+	const fullFlood = 10e6 // packets a second, which is about what one core can copy
 	if err := t.warmUp(ctx); err != nil {
 		return result{}, err
 	}
 	return t.observed(ctx, func() (result, error) {
-		r, sent, err := t.floodAt(ctx, 0)
+		r, sent, err := t.floodAt(ctx, fullFlood)
 		if err == nil && r.Lost > sent/20 {
 			r, _, err = t.floodAt(ctx, r.PerSecond)
 		}

@@ -41,6 +41,7 @@ enum mode {
 	MODE_IDLE,
 	MODE_LOOP,  /* each reply becomes the next query */
 	MODE_TIMED, /* only a seed becomes a query, and its reply is timed */
+	MODE_FLOOD, /* only a seed becomes a query, of which BURST copies are sent */
 };
 
 struct state {
@@ -48,7 +49,6 @@ struct state {
 	__u32 next, first, end; /* frames */
 	__u32 repeat;
 	__u64 sent, answers, failures;
-	__u64 burst_gap_ns, burst_due_ns; /* the pace of a flood */
 	struct lane lanes[LANES];
 };
 
@@ -67,6 +67,14 @@ struct {
 	__type(key, __u32);
 	__type(value, struct state);
 } shared SEC(".maps");
+
+/* Every entry is the source's own device, so a broadcast multiplies a frame. */
+struct {
+	__uint(type, BPF_MAP_TYPE_DEVMAP);
+	__uint(max_entries, BURST);
+	__type(key, __u32);
+	__type(value, __u32);
+} copies SEC(".maps");
 
 const volatile __u8 source_mac[ETH_ALEN];
 const enum mode *exported_mode __attribute__((unused));
@@ -182,6 +190,12 @@ int ask(struct xdp_md *ctx)
 		return XDP_DROP;
 	}
 
+	if (state->mode == MODE_FLOOD) {
+		if (reply || send_next(ctx, state, id) != XDP_TX)
+			return XDP_DROP;
+		return bpf_redirect_map(&copies, 0, BPF_F_BROADCAST);
+	}
+
 	struct lane *lane = &state->lanes[bpf_ntohs(id) % LANES];
 	if (state->mode == MODE_IDLE || lane->id != bpf_ntohs(id))
 		return XDP_DROP;
@@ -194,24 +208,6 @@ int ask(struct xdp_md *ctx)
 		lane->sent_ns = bpf_ktime_get_ns();
 	}
 	return send_next(ctx, state, id);
-}
-
-/* Sends without waiting for replies. It is not attached, but run on live frames. */
-SEC("xdp")
-int flood(struct xdp_md *ctx)
-{
-	struct state *state = get_state();
-
-	if (!state)
-		return XDP_DROP;
-	if (state->burst_gap_ns && state->sent % BURST == 0) {
-		__u64 now = bpf_ktime_get_ns();
-
-		if (now < state->burst_due_ns)
-			return XDP_DROP;
-		state->burst_due_ns = now + state->burst_gap_ns;
-	}
-	return send_next(ctx, state, 0);
 }
 
 /* The limit for any server: sends a query back, marked as an answer. */
