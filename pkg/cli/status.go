@@ -41,11 +41,23 @@ func printStatus(w io.Writer, s *control.Status) {
 		printAddrs(w, "DoQ", e.DoQ)
 		fmt.Fprintf(w, "\tqueries: %d; connections: %d open, %d refused, %d evicted\n", e.Queries, e.Connections, e.Refused, e.Evicted)
 	}
+	if s.HTTP != nil {
+		fmt.Fprintf(w, "Dashboard\thttp://%s/, with the token in %s\n", s.HTTP.Listen, s.HTTP.TokenFile)
+	}
 	printXDP(w, &s.XDP)
 	q := &s.Queries
 	fmt.Fprintf(w, "Daemon\t%s\n", rates(q.Hits, q.Misses, q.Limited, q.Denied))
 	fmt.Fprintf(w, "\t%d failed, %d stale, %d prefetched, %d dropped, %d under way\n", q.Failures, q.Stale, q.Prefetches, q.Dropped, q.Inflight)
 	fmt.Fprintf(w, "Cache\t%s\n", describeCache(s.Cache))
+	if f := s.Fleet; f != nil {
+		fmt.Fprintf(w, "Fleet\t%s; %d hits, %d misses, %d failures\n", choose(f.Connected, "connected", "not connected"), f.Hits, f.Misses, f.Failures)
+	}
+	for i, u := range s.Upstreams {
+		fmt.Fprintf(w, "%s\t%s\n", choose(i == 0, "Upstreams", ""), describeUpstream(u))
+	}
+	for i, list := range s.BlockLists {
+		fmt.Fprintf(w, "%s\t%s\n", choose(i == 0, "Blocking", ""), describeBlockList(list))
+	}
 	const shown = 10
 	for i, client := range s.LimitedClients[:min(len(s.LimitedClients), shown)] {
 		fmt.Fprintf(w, "%s\t%s: %d dropped\n", choose(i == 0, "Limited", ""), client.Prefix, client.Drops)
@@ -53,6 +65,22 @@ func printStatus(w io.Writer, s *control.Status) {
 	if more := len(s.LimitedClients) - shown; more > 0 {
 		fmt.Fprintf(w, "\tand %d more (see --json)\n", more)
 	}
+}
+
+func describeUpstream(u control.Upstream) string {
+	server := u.Server
+	if u.Addr.IsValid() && !strings.Contains(server, u.Addr.Addr().String()) {
+		server += " at " + u.Addr.Addr().String()
+	}
+	return fmt.Sprintf("%s for %s: %s%s, %d of %d queries failed", server, u.Group, u.State,
+		choose(u.Millis > 0, fmt.Sprintf(", %.1f ms", u.Millis), ""), u.Failures, u.Queries)
+}
+
+func describeBlockList(l control.BlockList) string {
+	return l.Source + ": " + counted(l.Rules, "rule", "rules") +
+		choose(l.Skipped > 0, ", "+counted(l.Skipped, "line", "lines")+" skipped", "") +
+		choose(l.Refreshed.IsZero(), ", not loaded yet", ", read "+localTime(l.Refreshed)) +
+		choose(l.Error == "", "", "; "+l.Error)
 }
 
 func printAddrs(w io.Writer, label string, addrs []netip.AddrPort) {

@@ -18,6 +18,11 @@ func (c *Client) Reload(ctx context.Context) (Reloaded, error) {
 	return call[Reloaded](ctx, c, request{method: http.MethodPost, path: "reload"})
 }
 
+// SetOverride switches local_records_override until the next config load.
+func (c *Client) SetOverride(ctx context.Context, on bool) (SwitchState, error) {
+	return call[SwitchState](ctx, c, request{method: http.MethodPut, path: "local-records-override", body: Switch{&on}})
+}
+
 // Attach puts the XDP program on a device.
 func (c *Client) Attach(ctx context.Context, device string, how Attach) (Interface, error) {
 	return call[Interface](ctx, c, request{method: http.MethodPut, path: "interfaces/" + segment(device), body: how})

@@ -18,6 +18,58 @@ type Status struct {
 	LimitedClients []LimitedClient `json:"limited_clients"`
 	// Encrypted is nil without an encrypted listener.
 	Encrypted *EncryptedStatus `json:"encrypted,omitempty"`
+	// HTTP is nil without http.listen, and Fleet without cache.shared.url.
+	HTTP  *HTTPStatus  `json:"http,omitempty"`
+	Fleet *FleetStatus `json:"fleet,omitempty"`
+
+	Upstreams  []Upstream  `json:"upstreams"`
+	BlockLists []BlockList `json:"block_lists"`
+}
+
+// HTTPStatus says where the dashboard is, and what opens it.
+type HTTPStatus struct {
+	Listen    netip.AddrPort `json:"listen"`
+	TokenFile string         `json:"token_file"`
+}
+
+// FleetStatus describes the use of the shared cache.
+type FleetStatus struct {
+	Connected bool   `json:"connected"`
+	Hits      uint64 `json:"hits"`
+	Misses    uint64 `json:"misses"`
+	Failures  uint64 `json:"failures"`
+}
+
+// An Upstream is one address of a forward or stub server. Its counters start at each reload.
+type Upstream struct {
+	Group    string         `json:"group"`
+	Server   string         `json:"server"`           // as configured
+	Addr     netip.AddrPort `json:"address,omitzero"` // zero while a name has no address
+	State    string         `json:"state"`            // "healthy", "failing" or "unusable"
+	Millis   float64        `json:"rtt_ms"`           // 0 if never measured
+	Queries  uint64         `json:"queries"`
+	Failures uint64         `json:"failures"`
+}
+
+// A BlockList is a list or a response policy zone.
+type BlockList struct {
+	Source    string    `json:"source"`
+	RPZ       bool      `json:"rpz"`
+	Rules     int       `json:"rules"`
+	Skipped   int       `json:"skipped"`            // lines that are no rule
+	Refreshed time.Time `json:"refreshed,omitzero"` // zero if it has never loaded
+	Error     string    `json:"error,omitempty"`    // of the last attempt
+}
+
+// A Switch turns a setting on or off until the next config load.
+type Switch struct {
+	Enabled *bool `json:"enabled"`
+}
+
+// A SwitchState is the value in force of a setting that has a Switch.
+type SwitchState struct {
+	Enabled bool   `json:"enabled"`
+	Note    string `json:"note"` // says how long a change lasts
 }
 
 // EncryptedStatus describes the listeners for DNS over TLS, HTTPS and QUIC.

@@ -26,7 +26,7 @@ func (c controls) Status() control.Status {
 	kernel, limitedThere := c.xdp.status()
 	return control.Status{
 		Version: version.String(), PID: os.Getpid(), Started: c.started, Listen: c.Addrs(),
-		XDP: kernel, Encrypted: c.encrypted.status(),
+		XDP: kernel, Encrypted: c.encrypted.status(), HTTP: c.httpStatus(),
 		Queries: control.QueryCounts{
 			UDP: sockets.UDPQueries, TCP: sockets.TCPQueries, Hits: front.Hits, Misses: front.Misses,
 			Limited: limited, Denied: denied, Prefetches: front.Prefetches, Stale: front.Stale,

@@ -1,9 +1,10 @@
 // Package api serves the control API, whose types and client are in package
-// control. The daemon serves it on its socket; a command that finds no daemon
-// serves it to itself.
+// control. The daemon serves it on its socket and, behind a token, at
+// http.listen; a command that finds no daemon serves it to itself.
 package api
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -29,11 +30,14 @@ type Daemon interface {
 type service struct {
 	engine *engine.Engine
 	daemon Daemon
+	// serving ends when the server shuts down, which would else wait for streams.
+	serving context.Context
 }
 
 // NewServer returns a server of the API. Without a daemon, it refuses the calls that need one.
 func NewServer(e *engine.Engine, daemon Daemon) *http.Server {
-	s := &service{e, daemon}
+	serving, stop := context.WithCancel(context.Background())
+	s := &service{e, daemon, serving}
 	mux := http.NewServeMux()
 	for _, rt := range routes {
 		mux.HandleFunc(rt.method+" /api/v1"+rt.path, func(w http.ResponseWriter, r *http.Request) {
@@ -46,7 +50,9 @@ func NewServer(e *engine.Engine, daemon Daemon) *http.Server {
 			}
 		})
 	}
-	return &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}
+	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}
+	server.RegisterOnShutdown(stop)
+	return server
 }
 
 func (s *service) serve(rt route, r *http.Request) (any, error) {
@@ -63,6 +69,8 @@ func reply(w http.ResponseWriter, r *http.Request, result any) {
 	switch result := result.(type) {
 	case nil:
 		w.WriteHeader(http.StatusNoContent)
+	case http.Handler:
+		result.ServeHTTP(w, r)
 	case download:
 		w.Header().Set("Content-Type", "application/octet-stream")
 		out := &watchedWriter{Writer: w}

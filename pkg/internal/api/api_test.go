@@ -17,15 +17,19 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/upstream/upstreamtest"
 )
 
-func TestStatusCodes(t *testing.T) {
+func newTestEngine(t *testing.T) *engine.Engine {
 	cfg := config.Default()
 	cfg.StateDir, cfg.RootServers = t.TempDir(), []netip.AddrPort{upstreamtest.ClosedPort(t)}
 	e, err := engine.New(cfg, engine.Options{Access: engine.Edit, Logger: slog.New(slog.DiscardHandler)})
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer e.Close()
-	handler := NewServer(e, nil).Handler
+	t.Cleanup(func() { e.Close() })
+	return e
+}
+
+func TestStatusCodes(t *testing.T) {
+	handler := NewServer(newTestEngine(t), nil).Handler
 	for _, call := range []struct {
 		method, path, body string
 		want               int

@@ -11,7 +11,7 @@ const (
 )
 
 // A route is one operation under /api/v1. Its handler returns a download, a
-// value for JSON, or nil for no content.
+// stream's http.Handler, a value for JSON, or nil for no content.
 type route struct {
 	method, path string
 	handle       func(*service, *http.Request) (any, error)
@@ -26,6 +26,14 @@ var routes = []route{
 	{http.MethodDelete, "/interfaces/{device}", (*service).detach, noBody, true},
 	{http.MethodDelete, "/interfaces", (*service).detach, noBody, true},
 	{http.MethodPost, "/query", (*service).query, smallBody, false},
+	{http.MethodGet, "/local-records-override", (*service).override, noBody, true},
+	{http.MethodPut, "/local-records-override", (*service).setOverride, smallBody, true},
+	{http.MethodGet, "/openapi.json", (*service).describe, noBody, false},
+
+	{http.MethodGet, "/stats", (*service).stats, noBody, false},
+	{http.MethodGet, "/stats/series", (*service).series, noBody, false},
+	{http.MethodGet, "/log", (*service).followLog, noBody, true},
+	{http.MethodGet, "/limited-clients", (*service).limitedClients, noBody, true},
 
 	{http.MethodGet, "/cache/entries", (*service).lookupCache, noBody, false},
 	{http.MethodPost, "/cache/flush", (*service).flushCache, smallBody, false},

@@ -12,6 +12,7 @@ type Readings struct {
 	Limited        uint64 // by the daemon's buckets
 	LimitedClients int    // now, in the daemon or the kernel
 	Listeners      ListenerReadings
+	Fleet          *FleetReadings // nil without a shared cache
 
 	// The engine's.
 	CacheEntries, CacheBytes, CacheLimit int
@@ -42,6 +43,12 @@ type ListenerReadings struct {
 	Dropped     uint64            // datagrams that were too long, or between addresses that get no reply
 	SendErrors  uint64
 	Panics      uint64
+}
+
+// FleetReadings describe the use of the shared cache.
+type FleetReadings struct {
+	Connected              bool
+	Hits, Misses, Failures uint64
 }
 
 // UpstreamHealth describes one address of a configured server.

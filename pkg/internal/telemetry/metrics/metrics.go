@@ -37,6 +37,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	s.kernel(&live.Readings)
 	s.listeners(&live.Listeners)
 	s.upstreams(live.Upstreams)
+	s.fleet(live.Fleet)
 	s.logs(&live)
 }
 
@@ -158,4 +159,16 @@ func (s scrape) logs(live *telemetry.Live) {
 		"log": live.LogDropped.Log, "dnstap": live.LogDropped.Dnstap, "tail": live.LogDropped.Tail, "kernel": live.Unreported,
 	})
 	s.gauge("sample_interval", "One hit in so many counts towards the statistics of clients, zones and names.")(float64(live.Interval))
+}
+
+func (s scrape) fleet(f *telemetry.FleetReadings) {
+	if f == nil {
+		return
+	}
+	connected := 0.0
+	if f.Connected {
+		connected = 1
+	}
+	s.gauge("fleet_connected", "1 while the shared cache can be reached.")(connected)
+	s.counters("fleet_operations_total", "Uses of the shared cache.", "result", map[string]uint64{"hit": f.Hits, "miss": f.Misses, "failure": f.Failures})
 }

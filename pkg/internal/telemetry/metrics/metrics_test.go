@@ -30,6 +30,7 @@ func scraped() string {
 		r.Kernel = telemetry.KernelReadings{Hits: 5, Limited: 2, Passed: map[string]uint64{"absent": 1, "not_ours": 1}}
 		r.Interfaces = []telemetry.Interface{{Name: "eth\xff\"\n", Mode: "native"}}
 		r.Listeners.Queries = map[string]uint64{"udp": 1}
+		r.Fleet = &telemetry.FleetReadings{Connected: true, Hits: 3}
 		twice := telemetry.UpstreamHealth{Group: "forward zone .", Server: "192.0.2.1:53", Healthy: true, Queries: 2}
 		r.Upstreams = []telemetry.UpstreamHealth{twice, twice}
 	})
@@ -54,7 +55,7 @@ func TestValues(t *testing.T) {
 		`responses_total{result="servfail"} 1`, `limited_total{layer="kernel"} 2`,
 		`resolution_duration_seconds_bucket{le="0.01"} 0`, `resolution_duration_seconds_bucket{le="0.025"} 1`,
 		`resolution_duration_seconds_sum 0.02`, `xdp_attached{interface="eth?\"\n",mode="native"} 1`,
-		`upstream_queries_total{group="forward zone .",server="192.0.2.1:53"} 4`,
+		`upstream_queries_total{group="forward zone .",server="192.0.2.1:53"} 4`, `fleet_connected 1`, `fleet_operations_total{result="hit"} 3`,
 	} {
 		if !strings.Contains(text, "\nshortstop_"+want+"\n") {
 			t.Errorf("the metrics lack %s", want)

@@ -1,0 +1,65 @@
+package daemon
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
+)
+
+// A token opens the API at http.listen.
+type token struct{ secret, file string }
+
+// loadToken reads http.token_file or, without that setting, the state folder's
+// token, which it makes if there is none.
+func loadToken(cfg *config.Config) (*token, error) {
+	file := cfg.HTTP.TokenFile
+	if file == "" {
+		file = filepath.Join(cfg.StateDir, "http.token")
+		if err := ensureToken(file); err != nil {
+			return nil, fmt.Errorf("make a token for http.listen: %w (set http.token_file, or a state_dir that can be written)", err)
+		}
+	}
+	text, err := textfile.Read(file)
+	if err != nil {
+		return nil, fmt.Errorf("http.token_file: %w", err)
+	}
+	secret := strings.TrimSpace(string(text))
+	if secret == "" || strings.ContainsFunc(secret, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return nil, fmt.Errorf("http.token_file: %s must hold one word of printable ASCII, such as `openssl rand -hex 16` prints", file)
+	}
+	return &token{secret, file}, nil
+}
+
+func ensureToken(file string) error {
+	if _, err := os.Lstat(file); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if err := os.MkdirAll(filepath.Dir(file), 0o750); err != nil {
+		return err
+	}
+	draft, err := os.CreateTemp(filepath.Dir(file), ".token-") // with mode 0600
+	if err != nil {
+		return err
+	}
+	defer os.Remove(draft.Name())
+	_, err = fmt.Fprintln(draft, rand.Text())
+	if err := errors.Join(err, draft.Sync(), draft.Close()); err != nil {
+		return err
+	}
+	return os.Rename(draft.Name(), file)
+}
+
+func (t *token) warnings() []string {
+	const enough = 16
+	if len(t.secret) >= enough {
+		return nil
+	}
+	return []string{fmt.Sprintf("http.token_file: the token in %s could be guessed; use at least %d random characters", t.file, enough)}
+}
