@@ -18,8 +18,10 @@ contents:
   - { src: root/usr/bin/shortstop, dst: /usr/bin/shortstop }
   - { dst: /etc/shortstop, type: dir }
   - { src: root/etc/shortstop/config.json, dst: /etc/shortstop/config.json, type: config|noreplace }
-  - { src: root/usr/lib/, dst: /usr/lib/ }
-  - { src: root/usr/share/man/, dst: /usr/share/man/ }
+  - { src: root/usr/lib/systemd/system/*, dst: /usr/lib/systemd/system/ }
+  - { src: root/usr/lib/sysusers.d/*, dst: /usr/lib/sysusers.d/ }
+  - { src: root/usr/lib/tmpfiles.d/*, dst: /usr/lib/tmpfiles.d/ }
+  - { src: root/usr/share/man/man1/*, dst: /usr/share/man/man1/ }
   - { src: root/usr/share/doc/shortstop, dst: /usr/share/doc/shortstop, type: tree }
   - { src: root/usr/share/bash-completion/completions/shortstop, dst: /usr/share/bash-completion/completions/ }
   - { src: root/usr/share/fish/vendor_completions.d/shortstop.fish, dst: /usr/share/fish/vendor_completions.d/ }
