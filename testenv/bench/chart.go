@@ -14,8 +14,8 @@ const (
 	chartHead    = 76
 	panelWidth   = 420
 	panelHead    = 42
-	labelWidth   = 140
-	longestBar   = 160
+	labelWidth   = 154
+	longestBar   = 150
 	rowHeight    = 21
 )
 

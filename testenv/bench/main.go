@@ -66,6 +66,9 @@ func run(ctx context.Context, args []string) (err error) {
 			break
 		}
 	}
+	if found.Tables == nil {
+		return failures
+	}
 	// What was measured is kept, but only a run with no failure reaches the docs.
 	if err := errors.Join(failures, found.compare(), o.write(found)); err != nil || !o.docs {
 		return err

@@ -37,7 +37,7 @@ func parseOptions(args []string, usage io.Writer) (*options, error) {
 	flags := flag.NewFlagSet("bench", flag.ContinueOnError)
 	flags.SetOutput(usage)
 	workloadList := flags.String("workloads", strings.Join(all, ","), "the workloads to run")
-	targetList := flags.String("targets", strings.Join(everyone, ","), "the servers to measure, in the workloads that they take part in")
+	targetList := flags.String("targets", "", "the servers to measure, of "+strings.Join(everyone, ",")+" (default: each workload's own)")
 	seconds := flags.Float64("seconds", 2, "how long each server is measured in each workload")
 	flags.IntVar(&o.runs, "runs", 1, "measure each server so many times, in turns, and keep its median")
 	flags.Uint64Var(&o.seed, "seed", 1, "for the order of the queries and their sources")
@@ -61,6 +61,9 @@ func parseOptions(args []string, usage io.Writer) (*options, error) {
 	if err != nil {
 		return nil, err
 	}
+	if *targetList == "" {
+		return o, o.plan(chosenWorkloads, nil)
+	}
 	chosenTargets, err := choose("target", *targetList, everyone)
 	if err != nil {
 		return nil, err
@@ -80,7 +83,10 @@ func choose(kind, list string, known []string) ([]string, error) {
 
 func (o *options) plan(chosenWorkloads, chosenTargets []string) error {
 	for _, w := range workloads {
-		w.targets = slices.DeleteFunc(slices.Clone(w.targets), func(name string) bool { return !slices.Contains(chosenTargets, name) })
+		if chosenTargets != nil {
+			unchosen := func(name string) bool { return !slices.Contains(chosenTargets, name) }
+			w.targets = slices.DeleteFunc(slices.Concat(w.targets, w.onRequest), unchosen)
+		}
 		if slices.Contains(chosenWorkloads, w.name) && len(w.targets) > 0 {
 			o.workloads = append(o.workloads, w.withDefaults())
 		}

@@ -76,7 +76,7 @@ func TestChartBarsAreToScale(t *testing.T) {
 		} `xml:"g>rect"`
 	}
 	testenv.Check(t, xml.Unmarshal([]byte(sampleReport().chart()), &svg))
-	if b := svg.Bars; len(b) != 4 || b[0].Width != longestBar || b[2].Width != longestBar/20 || b[0].Class != "ours" || b[2].Class != "peer" {
+	if b := svg.Bars; len(b) != 4 || b[0].Width != longestBar || b[2].Width != longestBar/20.0 || b[0].Class != "ours" || b[2].Class != "peer" {
 		t.Errorf("got %+v", b)
 	}
 }

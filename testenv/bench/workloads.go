@@ -11,6 +11,7 @@ type workload struct {
 	name, title string
 	unit        string // what the figure counts
 	targets     []string
+	onRequest   []string // targets that take too long to run unless they are named
 	baselines   []string // figures are given as multiples of the best of these
 
 	cached  int // names that the server has seen before it is measured
@@ -46,7 +47,7 @@ var workloads = []workload{
 	{name: "hot", title: "10,000 cached names", targets: everyone, cached: hotNames},
 	{name: "ipv6", title: "10,000 cached names, over IPv6", targets: slices.Concat([]string{"limit"}, caching), cached: hotNames, ipv6: true},
 	{name: "wide", title: "100,000 cached names", targets: caching, cached: 100_000},
-	{name: "million", title: "1,000,000 cached names", targets: slices.Concat(ours, []string{"unbound"}), cached: 1_000_000},
+	{name: "million", title: "1,000,000 cached names", targets: ours, onRequest: []string{"unbound"}, cached: 1_000_000},
 	{
 		name: "zipf", title: "A Zipf mix with 5% new names", targets: resolving, cached: 20_000, fresh: 1_500_000,
 		script: func(w *workload, random *rand.Rand) []question { return zipfMix(w.cached, w.fresh, random) },

@@ -90,14 +90,20 @@ func TestFramesFitAndHaveTheirChecksums(t *testing.T) {
 }
 
 func TestOptionsChooseOnlyTargetsThatTakePart(t *testing.T) {
-	o, err := parseOptions([]string{"--workloads", "flood,hot,dot", "--targets", "pdns,xdp"}, io.Discard)
-	testenv.Check(t, err)
-	var plan []string
-	for _, w := range o.workloads {
-		plan = append(plan, w.name+":"+strings.Join(w.targets, ","))
-	}
-	if want := []string{"hot:xdp,pdns", "flood:xdp"}; !slices.Equal(plan, want) {
-		t.Errorf("got %v, want %v", plan, want)
+	for args, want := range map[string]string{
+		"--workloads flood,hot,dot --targets pdns,xdp": "hot:xdp,pdns flood:xdp",
+		"--workloads million":                          "million:xdp,userspace",
+		"--workloads million --targets unbound,xdp":    "million:xdp,unbound",
+	} {
+		o, err := parseOptions(strings.Fields(args), io.Discard)
+		testenv.Check(t, err)
+		var plan []string
+		for _, w := range o.workloads {
+			plan = append(plan, w.name+":"+strings.Join(w.targets, ","))
+		}
+		if got := strings.Join(plan, " "); got != want {
+			t.Errorf("%s: got %s, want %s", args, got, want)
+		}
 	}
 }
 
