@@ -8,7 +8,7 @@ import { compact, counted, mebibytes, millis, percent, since, sum, whole } from 
 const sources = ["kernel", "cache", "upstream", "local", "dropped"];
 const quantiles = ["p99", "p90", "p50"];
 const spans = { "1 min": 60, "10 min": 600, "1 h": 3600, "24 h": 86400 };
-const rowsShown = 6;
+const rowsShown = 5;
 
 /** @type {import("./app.js").View} */
 export function overview(root, signal) {
@@ -82,10 +82,10 @@ function headline({ samples }, { cache, xdp, limited_clients: limited }) {
   const tile = (label, value, note, tone = "") =>
     html("div", { class: `card tile ${tone}` }, html("span", {}, label), html("strong", {}, value), html("small", {}, note));
   return [
-    tile("Answers a second", mean(answered), `peak ${compact(peak)}`),
+    tile("Answers/s", mean(answered), `peak ${compact(peak)}`),
     tile("From the kernel", percent(kernel, answered), xdp.active ? `${counted(xdp.entries, "answer")} held` : "XDP is not attached", "kernel"),
     tile("From any cache", percent(kernel + cached, answered), `${mebibytes(cache.bytes)} of ${mebibytes(cache.size)}`, "cache"),
-    tile("Dropped a second", mean(dropped), `${counted(limited.length, "client")} limited now`, "dropped"),
+    tile("Dropped/s", mean(dropped), `${counted(limited.length, "client")} limited now`, "dropped"),
   ];
 }
 
@@ -114,12 +114,12 @@ function limitedClients({ limited_clients: all }) {
 }
 
 function upstreams({ upstreams: configured, fleet }, stats) {
-  const health = (u) => [u.address ?? u.server, [u.rtt_ms > 0 && `${millis(u.rtt_ms)} `, badge(u.state, u.state === "healthy" ? "good" : "bad")],
-    `${u.group} · ${whole(u.failures)} of ${whole(u.queries)} failed`];
+  const health = (u) => [u.address ?? u.server, badge(u.state, u.state === "healthy" ? "good" : "bad"),
+    `${u.group}\n${u.rtt_ms > 0 ? millis(u.rtt_ms) : "not timed"} · ${whole(u.failures)} of ${whole(u.queries)} failed`];
   const others = stats.upstreams.filter((row) => row.upstream > 0 && !configured.some((u) => u.address === row.key));
   const seen = (row) => [row.key, millis(row.upstream_us / row.upstream / 1000), `gave ${counted(row.queries, "answer")}`];
   const shared = fleet ? [["shared cache", fleet.connected ? badge("connected", "good") : badge("not connected", "bad"), counted(fleet.hits, "hit")]] : [];
-  return facts([...configured.map(health), ...shared, ...others.slice(0, Math.max(0, 4 - configured.length)).map(seen)], "No server has been asked yet.");
+  return facts([...configured.map(health), ...shared, ...others.slice(0, Math.max(0, 3 - configured.length)).map(seen)], "No server has been asked yet.");
 }
 
 function devices({ xdp }) {
@@ -127,19 +127,21 @@ function devices({ xdp }) {
   const device = (d) => [d.name, badge(d.mode, tones[d.mode]), [d.reason, ...(d.warnings ?? [])].filter(Boolean).join("; ")];
   return [
     facts(xdp.interfaces.map(device), `Userspace only: ${xdp.reason}`),
-    xdp.active && hint(`${whole(xdp.hits)} hits · ${whole(xdp.misses)} passed up · ${whole(xdp.limited)} limited`),
+    xdp.active && hint(`${compact(xdp.hits)} hits · ${compact(xdp.misses)} passed up`),
   ];
 }
 
 function blockLists({ block_lists: lists }) {
   const note = (l) => [l.refreshed ? `read ${since(l.refreshed)} ago` : "not loaded yet", l.skipped > 0 && `${counted(l.skipped, "line")} skipped`, l.error];
-  const list = (l) => [l.source, badge(counted(l.rules, l.rpz ? "RPZ rule" : "rule"), l.error ? "bad" : "local"), note(l).filter(Boolean).join(" · ")];
+  const name = ({ source }) => html("span", { title: source }, source.startsWith("/") ? source.split("/").at(-1) : source);
+  const list = (l) => [name(l), badge(counted(l.rules, l.rpz ? "RPZ rule" : "rule"), l.error ? "bad" : "local"), note(l).filter(Boolean).join(" · ")];
   return facts(lists.map(list), "None is configured.");
 }
 
 /** @type {[title: string, render: (status: any, stats: any) => import("./dom.js").Child][]} */
 const panels = [
   ["Top names", (_, stats) => ranking(stats.names, traceLink, "No queries yet.")],
+  ["Top zones", (_, stats) => ranking(stats.zones, mono, "No queries yet.")],
   ["Top clients", (_, stats) => ranking(stats.clients, mono, "No queries yet.")],
   ["Upstreams", upstreams],
   ["XDP", devices],

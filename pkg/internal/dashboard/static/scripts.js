@@ -28,9 +28,14 @@ const pathOf = (subdomain) => `scripts/${segment(subdomain)}`;
 
 function editor(script, source, relist) {
   if (script?.file) return card(script.subdomain, badge("from the config; change it there", ""), field(script.file, source));
+  let editing = script?.subdomain;
   async function save({ subdomain }) {
-    const saved = await call("PUT", pathOf(subdomain.trim()), { text: source.value });
-    await relist(saved.subdomain);
+    const name = subdomain.trim().toLowerCase().replace(/\.?$/, ".");
+    if (name !== editing && (await relist(name)) && !confirm(`Replace the script for ${name}?`)) return;
+    const saved = await call("PUT", pathOf(name), { text: source.value });
+    editing = saved.subdomain;
+    history.replaceState(null, "", `#scripts?${new URLSearchParams({ name: editing })}`);
+    await relist(editing);
     return saved.active ? "Saved, and in force." : "Saved. It answers once scripting.enabled is true and scripting.subdomains lists it.";
   }
   const result = outcome();
