@@ -19,7 +19,7 @@ func (a *app) configCommand() *cobra.Command {
 			use: "check [FILE]",
 			help: `Report every problem of the config and of the files that it names
 
-Zone files, hosts files, scripts, resolv.conf and CA certificates are loaded.`,
+Zone files, hosts files, block lists, scripts, resolv.conf and CA certificates are loaded.`,
 			example: "config check\nconfig check new.json",
 			json:    true,
 			run:     a.checkConfig,
@@ -61,6 +61,8 @@ func (a *app) checkConfig(_ context.Context, args []string) error {
 	cfg, err := config.Load(path)
 	if err == nil {
 		report.Warnings, err = append(report.Warnings, cfg.Warnings...), engine.Check(cfg)
+		skipped, _ := engine.CheckLists(cfg) // Check has its error
+		report.Warnings = append(report.Warnings, skipped...)
 	}
 	a.warn(report.Warnings...)
 	if report.OK = err == nil; report.OK {
