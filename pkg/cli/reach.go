@@ -16,7 +16,6 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/api"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
 	"github.com/shortstop-dns/shortstop/pkg/internal/fastpath"
-	"github.com/shortstop-dns/shortstop/pkg/internal/pindir"
 	"github.com/shortstop-dns/shortstop/pkg/internal/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
 )
@@ -174,8 +173,7 @@ func (a *app) openEngine(cfg *config.Config, n need) (*engine.Engine, error) {
 
 // endLingering detaches what a stopped daemon has left answering, since no change can reach its cache.
 func (a *app) endLingering(cfg *config.Config) error {
-	dir := cfg.XDP.PinDir
-	devices, err := pindir.IfUnclaimed(dir, func() ([]string, error) { return fastpath.DetachPinned(dir, "") })
+	devices, err := fastpath.DetachLeftovers(cfg.XDP.PinDir)
 	for _, device := range devices {
 		a.tell("detached from %s, where the kernel still gave the old answers", device)
 	}

@@ -69,8 +69,9 @@ func (a *app) run(ctx context.Context, flags runFlags) error {
 	if err != nil {
 		return err
 	}
+	file := configFile{path: path}
 	load := func() (*config.Config, error) {
-		cfg, err := config.Load(path)
+		cfg, err := file.load()
 		if err != nil {
 			return nil, err
 		}
@@ -78,6 +79,9 @@ func (a *app) run(ctx context.Context, flags runFlags) error {
 	}
 	cfg, err := load()
 	if err != nil {
+		return err
+	}
+	if err := file.hold(cfg); err != nil {
 		return err
 	}
 	if os.Getenv("GOGC") == "" {

@@ -22,6 +22,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/api"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
 	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/privilege"
 	"github.com/shortstop-dns/shortstop/pkg/internal/version"
 )
 
@@ -58,6 +59,7 @@ type Daemon struct {
 	log     *slog.Logger
 	first   *config.Config // the source of the settings that no reload changes
 	started time.Time
+	target  *privilege.Target // nil unless the config names a user, a group or a chroot
 
 	gate   *admit.Gate
 	server *listen.Server
@@ -66,6 +68,7 @@ type Daemon struct {
 	xdp    *xdp
 
 	encrypted encrypted
+	web       web
 
 	changing sync.Mutex // held while starting, reloading and stopping
 	ran      bool
@@ -82,6 +85,9 @@ func New(cfg *config.Config, opts Options) (_ *Daemon, err error) {
 	d := &Daemon{opts: opts, log: orDiscard(opts.Logger), first: cfg, started: time.Now(), gate: admit.New(policyOf(cfg))}
 	d.followLogLevel(cfg)
 	d.warn(cfg.Warnings)
+	if d.target, err = privilege.Find(cfg.User, cfg.Group, cfg.Chroot); err != nil {
+		return nil, err
+	}
 	// Binding comes first, so that a second instance fails before it touches anything.
 	d.server, err = listen.Bind(listen.Options{
 		Addrs: cfg.Listen, Sockets: opts.Sockets, MaxUDPSize: int(cfg.MaxUDPSize),
@@ -94,6 +100,9 @@ func New(cfg *config.Config, opts Options) (_ *Daemon, err error) {
 	if err := d.bindEncrypted(cfg); err != nil {
 		return nil, errors.Join(err, d.closeSockets())
 	}
+	if err := d.bindHTTP(cfg); err != nil {
+		return nil, errors.Join(err, d.closeSockets())
+	}
 	if d.socket, err = openControlSocket(cfg.ControlSocket, d.log); err == nil {
 		d.engine, err = engine.New(cfg, engine.Options{Access: engine.Serve, Logger: d.log, Own: engine.ListeningOn(append(d.Addrs(), d.encrypted.addrs()...))})
 	}
@@ -102,6 +111,7 @@ func New(cfg *config.Config, opts Options) (_ *Daemon, err error) {
 	}
 	d.warnOfUnpassed(cfg)
 	d.xdp = newXDP(cfg, d.server.UDPAddrs(), d.engine, d.log)
+	d.feedTelemetry()
 	return d, nil
 }
 
@@ -110,6 +120,8 @@ func (d *Daemon) Addrs() []netip.AddrPort { return d.server.Addrs() }
 
 // Run serves until ctx ends, and then releases all that the Daemon holds. It
 // returns nil after an orderly end. A Daemon runs only once.
+//
+// If the config names a user, a group or a chroot, Run enters them for the whole process, and for good.
 func (d *Daemon) Run(ctx context.Context) error {
 	d.changing.Lock()
 	if d.ran {
@@ -122,6 +134,7 @@ func (d *Daemon) Run(ctx context.Context) error {
 	if err != nil {
 		return errors.Join(err, d.stop(false))
 	}
+	d.serveHTTP(ctx)
 	d.serveControl(ctx)
 	cause := context.Cause(ctx)
 	d.log.Info("stopping", "cause", cause)
@@ -135,8 +148,15 @@ func (d *Daemon) start() error {
 		d.server.Serve(d.engine.Front)
 		d.encrypted.serve(d.engine.Front)
 	}
-	defer time.AfterFunc(attachPatience, serve).Stop()
+	if d.target == nil {
+		defer time.AfterFunc(attachPatience, serve).Stop()
+	} else {
+		d.xdp.loadAhead() // and no query is read with privileges
+	}
 	if err := d.xdp.start(); err != nil {
+		return err
+	}
+	if err := d.dropPrivileges(); err != nil {
 		return err
 	}
 	serve()
@@ -166,6 +186,7 @@ func (d *Daemon) serveControl(ctx context.Context) {
 }
 
 func (d *Daemon) stop(linger bool) error {
+	d.web.drain()
 	d.changing.Lock()
 	defer d.changing.Unlock()
 	d.stopped = true
@@ -175,6 +196,7 @@ func (d *Daemon) stop(linger bool) error {
 }
 
 func (d *Daemon) closeSockets() error {
+	d.web.close()
 	if d.socket != nil {
 		d.socket.Close()
 	}

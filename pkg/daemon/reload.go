@@ -32,7 +32,7 @@ func (d *Daemon) Reload() (warnings []string, err error) {
 
 func (d *Daemon) reload() (warnings []string, err error) {
 	old := d.engine.Config()
-	loaded := old
+	loaded := d.first
 	if d.opts.LoadConfig != nil {
 		if loaded, err = d.opts.LoadConfig(); err != nil {
 			return nil, err
@@ -55,7 +55,7 @@ func (d *Daemon) reload() (warnings []string, err error) {
 	d.gate.SetPolicy(policyOf(cfg))
 	d.server.SetLimits(cfg.TCPTimeout, cfg.TCPForkLimit, cfg.TCPPerIPLimit)
 	d.followLogLevel(cfg)
-	return slices.Concat(cfg.Warnings, held, d.xdp.follow(cfg.XDP.Interfaces)), nil
+	return slices.Concat(cfg.Warnings, held, d.web.reloadToken(cfg), d.xdp.follow(cfg.XDP.Interfaces)), nil
 }
 
 // keepFixed gives cfg the values of first that only a restart changes, and
@@ -72,6 +72,10 @@ func keepFixed(cfg config.Config, first *config.Config) (_ *config.Config, warni
 		{"max_udp_size", keep(&cfg.MaxUDPSize, first.MaxUDPSize)},
 		{"state_dir", keep(&cfg.StateDir, first.StateDir)},
 		{"control_socket", keep(&cfg.ControlSocket, first.ControlSocket)},
+		{"http.listen", keep(&cfg.HTTP.Listen, first.HTTP.Listen)},
+		{"user", keep(&cfg.User, first.User)},
+		{"group", keep(&cfg.Group, first.Group)},
+		{"chroot", keep(&cfg.Chroot, first.Chroot)},
 		{"log_format", keep(&cfg.LogFormat, first.LogFormat)},
 		{"cache.persist", keep(&cfg.Cache.Persist, first.Cache.Persist)},
 		{"cache.path", keep(&cfg.Cache.Path, first.Cache.Path)},

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
 )
 
 // A Supervisor is told of the phases of a Daemon's life, one at a time.
@@ -47,9 +48,7 @@ func (d *Daemon) warnOfUnpassed(cfg *config.Config) {
 		return
 	}
 	for _, addr := range cfg.Listen {
-		if !slices.ContainsFunc(d.Addrs(), func(passed netip.AddrPort) bool {
-			return passed == addr || passed.Addr().IsUnspecified() && passed.Port() == addr.Port() && passed.Addr().Is4() == addr.Addr().Is4()
-		}) {
+		if !slices.ContainsFunc(d.Addrs(), func(passed netip.AddrPort) bool { return listen.Covers(passed, addr) }) {
 			d.log.Warn("the supervisor's sockets take the place of listen; add this address to them", "address", addr)
 		}
 	}

@@ -15,7 +15,6 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/admit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
 	"github.com/shortstop-dns/shortstop/pkg/internal/fastpath"
-	"github.com/shortstop-dns/shortstop/pkg/internal/pindir"
 )
 
 const modeOff = "off"
@@ -30,13 +29,13 @@ type xdp struct {
 	listen []netip.AddrPort
 	engine *engine.Engine
 	log    *slog.Logger
+	feed   kernelFeed
 
 	mu         sync.Mutex
 	cfg        *config.Config
 	configured []string         // the xdp.interfaces that were last acted on
 	path       *fastpath.Path   // nil until a device needs it
 	failed     map[string]error // why a configured device is served from userspace
-	unclaim    func()           // nil until the pin folder is claimed
 	running    bool
 }
 
@@ -61,7 +60,6 @@ func (x *xdp) start() error {
 		x.log.Info("no XDP; answering from userspace", "reason", x.whyInactive())
 	}
 	x.detachLeftovers()
-	x.claimPins()
 	return nil
 }
 
@@ -74,24 +72,12 @@ func (x *xdp) wanted() []string {
 
 // detachLeftovers keeps an earlier daemon's program from answering out of a cache that no flush reaches.
 func (x *xdp) detachLeftovers() {
-	dir := x.cfg.XDP.PinDir
-	devices, err := pindir.IfUnclaimed(dir, func() ([]string, error) {
-		if x.path == nil {
-			return fastpath.DetachPinned(dir, "")
-		}
-		return x.path.DetachLeftovers()
-	})
+	devices, err := fastpath.DetachLeftovers(x.cfg.XDP.PinDir)
 	if err != nil {
 		x.log.Warn("an earlier daemon's XDP program may answer until its xdp.linger ends", "cause", err)
 	}
 	for _, device := range devices {
 		x.log.Info("detached an earlier daemon's XDP program", "device", device)
-	}
-}
-
-func (x *xdp) claimPins() {
-	if x.unclaim == nil && slices.ContainsFunc(x.attachments(), func(a fastpath.Attachment) bool { return a.Pinned }) {
-		x.unclaim, _ = pindir.Claim(x.cfg.XDP.PinDir)
 	}
 }
 
@@ -114,12 +100,30 @@ func (x *xdp) load() (err error) {
 	}
 	x.path, err = fastpath.Load(fastpath.Options{
 		Entries: settings.CacheEntries, Listen: x.listen, Policy: policyOf(x.cfg), EDNSSize: uint16(x.cfg.EDNSBufferSize),
-		PinDir: settings.PinDir, Linger: settings.Linger, Logger: x.log, OnRefresh: x.engine.Front.Prefetch,
+		PinDir: settings.PinDir, Linger: settings.Linger, Logger: x.log, OnRefresh: x.engine.Front.Prefetch, OnHit: x.recordHit,
 	})
 	if err == nil {
-		x.engine.Cache.SetMirror(x.path)
+		x.mirror()
+		x.feed.setPath(x.path)
 	}
 	return err
+}
+
+// mirror fills the kernel's cache, with what an earlier daemon has left there too.
+func (x *xdp) mirror() {
+	x.engine.Cache.SetMirror(x.path)
+	adopted, err := x.path.Adopt(x.engine.Digest())
+	if adopted > 0 && x.engine.Cache.Epoch() != 0 { // any later flush reaches them by itself
+		x.path.Remove(nil)
+		x.engine.Cache.SetMirror(x.path)
+		adopted, err = 0, errors.New("the cache was flushed meanwhile")
+	}
+	if err != nil {
+		x.log.Info("the earlier daemon's answers are not adopted", "reason", err)
+	} else if adopted > 0 {
+		x.log.Info("adopted the earlier daemon's answers", "answers", adopted)
+	}
+	x.engine.WatchDigest(x.path.Seal)
 }
 
 // attach takes an empty mode for the config's.
@@ -161,7 +165,6 @@ func (x *xdp) detach(device string) error {
 func (x *xdp) attachNow(device, mode string) (control.Interface, error) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	defer x.claimPins()
 	return x.attach(device, mode)
 }
 
@@ -216,7 +219,6 @@ func (x *xdp) follow(devices []string) (warnings []string) {
 			warnings = append(warnings, fmt.Sprintf("xdp.interfaces: %s is served from userspace: %v", device, err))
 		}
 	}
-	x.claimPins()
 	return warnings
 }
 
@@ -224,9 +226,6 @@ func (x *xdp) stop(linger bool) error {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	x.running = false
-	if x.unclaim != nil {
-		defer x.unclaim()
-	}
 	switch {
 	case x.path == nil:
 		return nil

@@ -32,7 +32,7 @@ func (e *Engine) openBlocker(cfg *config.Config) (*block.Blocker, error) {
 	}
 	opts := blockOptions(cfg)
 	opts.Logger, opts.Resolve = e.log, e.findListHost
-	opts.OnChange = func() { e.Cache.FlushAnswers(cache.Everything) }
+	opts.OnChange = func() { e.sourceChanged(cache.Everything) }
 	blocker, err := block.Open(opts, e.blocker())
 	return blocker, prefixed("blocking", err)
 }

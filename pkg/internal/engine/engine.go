@@ -68,6 +68,7 @@ type Engine struct {
 	changing  sync.Mutex // held for each change of config, data or cache
 	current   atomic.Pointer[plan]
 	cacheSize atomic.Int64
+	watch     digestWatch
 }
 
 // New builds an Engine. It starts to load the cache from disk, and does not wait for that.

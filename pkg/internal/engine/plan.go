@@ -31,6 +31,8 @@ type plan struct {
 	// stamp stands for all that decides what upstream data means. While it stays
 	// the same, so do the cached links, in memory and on disk.
 	stamp string
+	// digest stands for all that decides answers; see WatchDigest.
+	digest []byte
 }
 
 // planConfig reads the files that cfg names, and builds its plan.
@@ -107,7 +109,7 @@ func (e *Engine) planData(base *plan, stored store.Contents) (*plan, error) {
 		TimeServers:      nameSet(cfg.TimeServers),
 		Logger:           e.log,
 	}
-	return &plan{cfg, base.files, base.links, router, node, stamp}, nil
+	return &plan{cfg, base.files, base.links, router, node, stamp, e.digestOf(cfg, base.files, stored)}, nil
 }
 
 func (e *Engine) install(next *plan) {
@@ -127,6 +129,7 @@ func (e *Engine) install(next *plan) {
 
 // replace swaps in a plan that changes the answers within scope, and flushes those.
 func (e *Engine) replace(next *plan, scope cache.Scope) {
+	defer e.beginChange()()
 	old := e.current.Load()
 	e.install(next)
 	e.joinFleet(next.fleet, old.fleet)

@@ -72,7 +72,7 @@ func (e *Engine) loadScripts(cfg *config.Config, files map[wire.Name]*scriptFile
 			}
 			return *files[name].source.Load(), true, err
 		},
-		OnChange: func(name wire.Name) { e.Cache.FlushAnswers(subtree(name)) },
+		OnChange: func(name wire.Name) { e.sourceChanged(subtree(name)) },
 		Timeout:  s.Timeout, CacheTTL: s.CacheTTL, ScriptCacheTTL: s.ScriptCacheTTL,
 		Logger: e.log,
 	})

@@ -10,6 +10,8 @@ import (
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/pindir"
 )
 
 // Mode says where in a device's receive path the program runs.
@@ -69,8 +71,8 @@ func (p *Path) attach(name string, mode Mode) (*hook, error) {
 	if device == nil {
 		return nil, errors.New("no such device (`ip link` lists them)")
 	}
-	if kind := device.Attrs().EncapType; kind != "ether" && !isLoopback(device) {
-		return nil, fmt.Errorf("its link type is %s, and the program reads only Ethernet frames (the daemon answers there without it)", kind)
+	if !isEthernet(device) {
+		return nil, fmt.Errorf("its link type is %s, and the program reads only Ethernet frames (the daemon answers there without it)", device.Attrs().EncapType)
 	}
 	if old := p.hooks[name]; old != nil && old.link != nil && old.index == device.Attrs().Index {
 		if mode == Auto || mode == old.Mode {
@@ -94,6 +96,9 @@ func (p *Path) attach(name string, mode Mode) (*hook, error) {
 // connect gives the hook a link that runs our program.
 func (p *Path) connect(h *hook, device netlink.Link) error {
 	if held := heldMode(device); held != "" {
+		if pindir.Claimed(estateOf(p.opts.PinDir, ebpf.ProgramID(device.Attrs().Xdp.ProgId))) && device.Attrs().Xdp.ProgId != uint32(h.program) {
+			return errDaemonAlive
+		}
 		pinned := findPinned(p.opts.PinDir, device)
 		if pinned == nil {
 			return foreignProgram(device)

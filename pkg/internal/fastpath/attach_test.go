@@ -1,6 +1,7 @@
 package fastpath
 
 import (
+	"errors"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -167,7 +168,7 @@ func TestSuccessorTakesOverWithoutAGap(t *testing.T) {
 		}
 	}
 	swap.Wait()
-	if left, err := next.DetachLeftovers(); left != nil || err != nil {
+	if left, err := DetachLeftovers(dir); left != nil || err != nil {
 		t.Errorf("got leftovers %q, %v", left, err)
 	}
 	wantPins(t, dir, 1)
@@ -185,9 +186,12 @@ func TestSuccessorWithOtherSettings(t *testing.T) {
 	wantHeld(t, Native)
 
 	unpinned := load(t, onEdge, pinnedIn(dir, 0))
+	if _, err := unpinned.Attach(edgeDevice, Auto); !errors.Is(err, errDaemonAlive) {
+		t.Errorf("got %v, want the living daemon to keep its link", err)
+	}
+	check(t, native.Leave())
 	unpinned.attach(edgeDevice, Auto)
 	wantPins(t, dir, 0)
-	check(t, native.Close()) // the link is no longer its own
 	wantHeld(t, Native)
 	check(t, unpinned.Leave())
 	wantHeld(t, "")
@@ -224,7 +228,7 @@ func TestDetachWithoutADaemon(t *testing.T) {
 		wantHeld(t, "")
 	}
 	leaveBehind(t, dir, time.Hour)
-	want(load(t, pinnedIn(dir, time.Hour)).DetachLeftovers())(edgeDevice)
+	want(DetachLeftovers(dir))(edgeDevice)
 	wantPins(t, dir, 0)
 }
 

@@ -10,14 +10,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const capabilityCure = "run as root, or with AmbientCapabilities=CAP_BPF CAP_NET_ADMIN CAP_PERFMON"
+// CapabilityCure says how to get the capabilities that Load needs.
+const CapabilityCure = "run as root, or with AmbientCapabilities=CAP_BPF CAP_NET_ADMIN CAP_PERFMON"
 
 // loadError adds the cure to the kernel's refusal of the program or its maps.
 func loadError(err error) error {
 	denied := errors.Is(err, unix.EPERM) || errors.Is(err, unix.EACCES)
-	if missing := missingCapabilities(); missing != "" && (denied || errors.Is(err, ebpf.ErrNotSupported)) {
+	if missing := MissingCapabilities(); missing != "" && (denied || errors.Is(err, ebpf.ErrNotSupported)) {
 		// The library's text blames a limit on locked memory, which no kernel that we support applies.
-		return fmt.Errorf("load the XDP program: %w: the process lacks %s (%s)", unix.EPERM, missing, capabilityCure)
+		return fmt.Errorf("load the XDP program: %w: the process lacks %s (%s)", unix.EPERM, missing, CapabilityCure)
 	}
 	switch {
 	case errors.Is(err, unix.EPERM):
@@ -28,7 +29,8 @@ func loadError(err error) error {
 	return fmt.Errorf("load the XDP program: %w (it needs Linux 6.1 or later, built with BPF)", err)
 }
 
-func missingCapabilities() string {
+// MissingCapabilities lists those that Load needs and the process lacks.
+func MissingCapabilities() string {
 	var sets [2]unix.CapUserData
 	if unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) != nil {
 		return ""
@@ -46,8 +48,8 @@ func missingCapabilities() string {
 	return strings.Join(missing, ", ")
 }
 
-// onePageMTU is about the largest frame that drivers fit in a page with XDP's headroom.
-const onePageMTU = 3498
+// OnePageMTU is about the largest frame that drivers fit in a page with XDP's headroom.
+const OnePageMTU = 3498
 
 // attachCure guesses from the error and the device what would let an attachment
 // succeed. Drivers give their own words to netlink only, not to a BPF link.
@@ -55,7 +57,7 @@ func attachCure(device netlink.Link, mode Mode, err error) string {
 	attrs := device.Attrs()
 	switch {
 	case errors.Is(err, unix.EPERM):
-		return capabilityCure
+		return CapabilityCure
 	case errors.Is(err, unix.EBUSY), errors.Is(err, unix.EEXIST):
 		return "an XDP program holds it, or a device above or below it; see `ip link show`"
 	case mode == Generic:
@@ -64,7 +66,7 @@ func attachCure(device netlink.Link, mode Mode, err error) string {
 		return fmt.Sprintf("for native mode, attach to the devices under this %s", device.Type())
 	case errors.Is(err, unix.EOPNOTSUPP), errors.Is(err, ebpf.ErrNotSupported):
 		return fmt.Sprintf("its driver has no XDP, or none with this MTU or these offloads; see `ethtool -k %s`", attrs.Name)
-	case attrs.MTU > onePageMTU:
+	case attrs.MTU > OnePageMTU:
 		return fmt.Sprintf("an MTU of %d is too large for most drivers; try `ip link set %s mtu 1500`", attrs.MTU, attrs.Name)
 	}
 	return fmt.Sprintf("the driver may need spare queues (halve them with `ethtool -L %s`) or LRO off; see `dmesg`", attrs.Name)

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"unsafe"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -79,26 +78,6 @@ func (h *host) markVLANCarriers(parent int) {
 	}
 }
 
-// stripsVLANTags asks for the device's rxvlan offload. In doubt it says yes,
-// which only sends more queries to the daemon.
-func stripsVLANTags(device string) bool {
-	const flagRxVLAN = 1 << 8
-	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return true
-	}
-	defer unix.Close(fd)
-	value := struct{ command, flags uint32 }{command: unix.ETHTOOL_GFLAGS}
-	request := struct {
-		name [unix.IFNAMSIZ]byte
-		data unsafe.Pointer
-		_    [16]byte
-	}{data: unsafe.Pointer(&value)}
-	copy(request.name[:], device)
-	_, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request)))
-	return errno != 0 || value.flags&flagRxVLAN != 0
-}
-
 func (h *host) device(name string) netlink.Link {
 	for _, device := range h.devices {
 		if device.Attrs().Name == name {
@@ -153,3 +132,7 @@ func (h *host) deviceLeaves() map[point]bpfLeaf {
 }
 
 func isLoopback(device netlink.Link) bool { return device.Attrs().Flags&net.FlagLoopback != 0 }
+
+func isEthernet(device netlink.Link) bool {
+	return device.Attrs().EncapType == "ether" || isLoopback(device)
+}

@@ -18,6 +18,7 @@ import (
 type kernel struct {
 	objects   bpfObjects
 	programID ebpf.ProgramID
+	seal      *ebpf.Map // the program does not use it
 	events    *ringbuf.Reader
 	mappings  [][]byte
 
@@ -79,6 +80,9 @@ func (k *kernel) open() error {
 		return err
 	}
 	k.tick = time.Duration(tick.Nano())
+	if k.seal, err = ebpf.NewMap(&ebpf.MapSpec{Name: "seal", Type: ebpf.Array, KeySize: 4, ValueSize: uint32(len(seal{})), MaxEntries: 1}); err != nil {
+		return err
+	}
 	k.events, err = ringbuf.NewReader(k.objects.EventMap)
 	return err
 }
@@ -95,12 +99,15 @@ func mapInto[T any](k *kernel, elements *[]T, m *ebpf.Map) error {
 	return nil
 }
 
-func (k *kernel) close() error {
-	var errs []error
+func (k *kernel) unmap() {
 	for _, memory := range k.mappings {
-		errs = append(errs, unix.Munmap(memory))
+		_ = unix.Munmap(memory) // fails only for what is not mapped
 	}
-	return errors.Join(append(errs, k.objects.Close())...)
+}
+
+func (k *kernel) close() error {
+	k.unmap()
+	return errors.Join(k.seal.Close(), k.objects.Close())
 }
 
 // monotonic reads the program's clock, which package time does not show.

@@ -43,7 +43,7 @@ type Options struct {
 
 // A Path is the loaded XDP program with its maps and attachments.
 type Path struct {
-	opts   Options // Policy and EDNSSize are guarded by mu
+	opts   Options // Policy, EDNSSize and PinDir are guarded by mu
 	log    *slog.Logger
 	kernel *kernel
 	store  *store
@@ -59,6 +59,8 @@ type Path struct {
 	publishedAt time.Time
 	cleanedAt   time.Time
 	hooks       map[string]*hook // by device name
+	unclaim     func()           // nil until the estate is pinned
+	pinFolder   *os.File         // see HoldPinDir
 }
 
 var errClosed = errors.New("the XDP program is unloaded")
@@ -140,6 +142,7 @@ func (p *Path) stop(release func(*hook) error) error {
 			errs = append(errs, release(h))
 		}
 		clear(p.hooks)
+		p.giveUpEstate()
 		p.store.close()
 		errs = append(errs, p.kernel.close())
 	})

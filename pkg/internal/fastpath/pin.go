@@ -10,18 +10,25 @@ import (
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/pindir"
 )
 
 // layoutDir is the folder of our pins. It gets a new name when they change
 // their meaning; links are taken over from the folders of all versions.
-const layoutDir = "v1"
+const (
+	layoutDir = "v1"
+	linkPins  = "v*/link-*"
+)
+
+const systemBPFFS = "/sys/fs/bpf"
 
 // pin makes a hook's link outlive the process, if it is to, or says why it does not.
 func (p *Path) pin(h *hook) {
 	var err error
-	if p.opts.Linger <= 0 || p.opts.PinDir == "" {
+	if !p.pinning() {
 		err = h.link.Unpin()
-	} else if err = pinLink(h.link, p.opts.PinDir); err == nil {
+	} else if err = p.pinLink(h.link); err == nil {
 		h.Pinned = true
 	} else {
 		err = fmt.Errorf("answers will end with the daemon, as the link can't be pinned: %w (mount a BPF file system for xdp.pin_dir, or set xdp.linger to 0)", err)
@@ -33,21 +40,19 @@ func (p *Path) pin(h *hook) {
 
 // pinLink names the pin after the link: a device's name may hold a dot, which
 // this file system forbids, and its index is unique only in one namespace.
-func pinLink(l link.Link, pinDir string) error {
+func (p *Path) pinLink(l link.Link) error {
 	info, err := l.Info()
 	if err != nil {
 		return err
 	}
-	if err := provideBPFFS(pinDir); err != nil {
+	if err := p.pinEstate(); err != nil {
 		return err
 	}
-	dir := filepath.Join(pinDir, layoutDir)
+	dir := filepath.Join(p.opts.PinDir, layoutDir)
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	for _, pin := range openPins(pinDir) {
-		pin.link.Close() // opening has removed those whose devices are gone
-	}
+	tidy(p.opts.PinDir)
 	return l.Pin(filepath.Join(dir, fmt.Sprintf("link-%d", info.ID)))
 }
 
@@ -62,7 +67,7 @@ func provideBPFFS(dir string) error {
 	if uint32(stat.Type) == unix.BPF_FS_MAGIC {
 		return nil
 	}
-	if existing == "/sys/fs/bpf" {
+	if existing == systemBPFFS {
 		dir = existing
 	} else if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
@@ -88,16 +93,34 @@ func (p pinned) on(device netlink.Link) bool {
 	return int(p.info.XDP().Ifindex) == attrs.Index && attrs.Xdp != nil && attrs.Xdp.ProgId == uint32(p.info.Program)
 }
 
+// device returns nil for a link of another network namespace.
+func (p pinned) device() netlink.Link {
+	if device, err := netlink.LinkByIndex(int(p.info.XDP().Ifindex)); err == nil && p.on(device) {
+		return device
+	}
+	return nil
+}
+
+// alive reports whether the link's daemon still runs.
+func (p pinned) alive(pinDir string) bool { return pindir.Claimed(estateOf(pinDir, p.info.Program)) }
+
 // openPins opens the pinned links that still have a device, and removes the others.
 func openPins(pinDir string) []pinned {
+	pins, _ := openAllPins(pinDir)
+	return pins
+}
+
+// openAllPins also reports whether every pin could be opened.
+func openAllPins(pinDir string) (pins []pinned, complete bool) {
 	if pinDir == "" {
-		return nil
+		return nil, false
 	}
-	var pins []pinned
-	names, _ := fs.Glob(os.DirFS(pinDir), "v*/link-*")
+	complete = true
+	names, _ := fs.Glob(os.DirFS(pinDir), linkPins)
 	for _, name := range names {
 		l, err := link.LoadPinnedLink(filepath.Join(pinDir, name), nil)
 		if err != nil {
+			complete = false
 			continue
 		}
 		switch info, err := l.Info(); {
@@ -109,7 +132,7 @@ func openPins(pinDir string) []pinned {
 			pins = append(pins, pinned{l, info})
 		}
 	}
-	return pins
+	return pins, complete
 }
 
 // findPinned returns the pinned link that holds a device, or nil.
@@ -146,16 +169,19 @@ func discard(l link.Link) error {
 }
 
 // DetachPinned ends the links under pinDir that are on the named device, or on
-// any if the name is empty, and returns the names of their devices. It needs no
-// Path. A daemon calls it before it runs without XDP.
+// any if the name is empty, and returns the names of their devices. It needs no Path.
 func DetachPinned(pinDir, device string) ([]string, error) {
 	return detachPinned(pinDir, func(name string, _ pinned) bool { return device == "" || device == name })
 }
 
-// DetachLeftovers ends the links that an earlier daemon pinned and Attach has
-// not taken over, so that they don't answer from the old cache for Linger.
-func (p *Path) DetachLeftovers() ([]string, error) {
-	return detachPinned(p.opts.PinDir, func(_ string, pin pinned) bool { return pin.info.Program != p.kernel.programID })
+// DetachLeftovers is DetachPinned for the links whose daemons have ended, so that
+// they don't answer from a cache that no flush reaches. A folder that we may not
+// read holds none of ours.
+func DetachLeftovers(pinDir string) ([]string, error) {
+	if _, err := os.ReadDir(pinDir); errors.Is(err, fs.ErrPermission) {
+		return nil, nil
+	}
+	return detachPinned(pinDir, func(_ string, pin pinned) bool { return !pin.alive(pinDir) })
 }
 
 // detachPinned leaves alone the links of other network namespaces.
@@ -163,11 +189,12 @@ func detachPinned(pinDir string, doomed func(device string, pin pinned) bool) (d
 	if _, err := os.ReadDir(pinDir); errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	} else if err != nil {
-		return nil, fmt.Errorf("look for pinned links: %w (%s)", err, capabilityCure)
+		return nil, fmt.Errorf("look for pinned links: %w (%s)", err, CapabilityCure)
 	}
+	defer tidy(pinDir)
 	for _, pin := range openPins(pinDir) {
-		device, lookupErr := netlink.LinkByIndex(int(pin.info.XDP().Ifindex))
-		if lookupErr != nil || !pin.on(device) || !doomed(device.Attrs().Name, pin) {
+		device := pin.device()
+		if device == nil || !doomed(device.Attrs().Name, pin) {
 			pin.link.Close()
 		} else if failure := discard(pin.link); failure != nil {
 			err = errors.Join(err, fmt.Errorf("detach from %s: %w", device.Attrs().Name, failure))

@@ -86,6 +86,8 @@ func (s *store) slot(at place) *slot {
 
 func (s *store) setOf(hash uint64) *bpfSet { return &s.sets[hashBelow(hash, len(s.sets))] }
 
+func (s *store) shardOf(hash uint64) int { return hashBelow(hash, len(s.sets)) % len(s.shards) }
+
 // locked runs use on a shard, unless the store is closed and its memory gone.
 func (s *store) locked(index int, use func(*shard)) {
 	sh := &s.shards[index]
@@ -98,7 +100,7 @@ func (s *store) locked(index int, use func(*shard)) {
 
 func (s *store) offer(key wire.Key, a *wire.Answer) {
 	hash := s.secret.hash(key)
-	s.locked(hashBelow(hash, len(s.sets))%len(s.shards), func(sh *shard) { sh.offer(key, hash, a) })
+	s.locked(s.shardOf(hash), func(sh *shard) { sh.offer(key, hash, a) })
 }
 
 func (s *store) remove(match func(wire.Key) bool) {

@@ -67,6 +67,9 @@ func (it *Iterator) rootServers(now wire.Time) []netip.AddrPort {
 	return rootHints
 }
 
+// RootHints returns the built-in addresses of the root servers.
+func RootHints() []netip.AddrPort { return slices.Clone(rootHints) }
+
 func (it *Iterator) prime() {
 	hints := slices.Clone(rootHints)
 	rand.Shuffle(len(hints), func(i, j int) { hints[i], hints[j] = hints[j], hints[i] })

@@ -35,6 +35,9 @@ func distinct(listed []netip.AddrPort) []netip.AddrPort {
 	return addrs
 }
 
+// Covers reports whether a socket that is bound to own takes what is sent to addr.
+func Covers(own, addr netip.AddrPort) bool { return own == addr || own == wildcardOf(addr) }
+
 func wildcardOf(addr netip.AddrPort) netip.AddrPort {
 	if addr.Addr().Is4() {
 		return netip.AddrPortFrom(netip.IPv4Unspecified(), addr.Port())

@@ -22,7 +22,7 @@ func (s *Server) inherit(file *os.File, maxUDPSize int) error {
 	switch protocol := readOption(raw, unix.SOL_SOCKET, unix.SO_PROTOCOL); {
 	case protocol == unix.IPPROTO_UDP:
 		err = s.inheritUDP(file, raw, maxUDPSize)
-	case protocol == unix.IPPROTO_TCP && readOption(raw, unix.SOL_SOCKET, unix.SO_ACCEPTCONN) == 1:
+	case (protocol == unix.IPPROTO_TCP || protocol == unix.IPPROTO_MPTCP) && readOption(raw, unix.SOL_SOCKET, unix.SO_ACCEPTCONN) == 1:
 		err = s.inheritTCP(file, raw)
 	default:
 		err = errors.New("not a UDP socket or a listening TCP socket (with systemd, use ListenDatagram and ListenStream with an IP address, and Accept=no)")

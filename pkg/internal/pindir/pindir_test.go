@@ -2,21 +2,19 @@ package pindir
 
 import "testing"
 
-func TestOnlyAnUnclaimedFolderIsTidied(t *testing.T) {
+func TestAClaimLastsUntilItsRelease(t *testing.T) {
 	dir := t.TempDir()
-	tidied := func(dir string) bool {
-		devices, _ := IfUnclaimed(dir, func() ([]string, error) { return []string{"eth0"}, nil })
-		return devices != nil
+	if Claimed(dir) || Claimed(dir+"/missing") {
+		t.Error("claimed by nobody")
 	}
-	releaseFirst, _ := Claim(dir)
-	releaseSecond, _ := Claim(dir)
-	if releaseFirst(); tidied(dir) {
-		t.Error("tidied a folder that is claimed")
+	release, err := Claim(dir)
+	if err != nil {
+		t.Fatal(err)
 	}
-	if releaseSecond(); !tidied(dir) {
-		t.Error("did not tidy a folder that was released")
+	if !Claimed(dir) {
+		t.Error("the claim does not show")
 	}
-	if tidied(dir + "/absent") {
-		t.Error("tidied a folder that does not exist")
+	if release(); Claimed(dir) {
+		t.Error("the claim outlasts its release")
 	}
 }

@@ -1,0 +1,73 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/control"
+	"github.com/shortstop-dns/shortstop/pkg/internal/api"
+	"github.com/shortstop-dns/shortstop/pkg/internal/doctor"
+)
+
+// statusPatience keeps a daemon that hangs from hanging the doctor.
+const statusPatience = 10 * time.Second
+
+func (a *app) doctorCommand() *cobra.Command {
+	return a.command(spec{
+		use: "doctor",
+		help: `Check the host, the daemon and the way out, and give each finding's cure
+
+It looks at kernel, rights, drivers, MTU, ports, clock and state folder, and sends
+a query to each root or upstream server. It changes nothing, works with or
+without a daemon, and fails if a finding does.`,
+		example: "doctor\ndoctor --json",
+		json:    true,
+		run: func(ctx context.Context, _ []string) error {
+			var patient doctor.Patient
+			if patient.Config, patient.ConfigErr = a.loadConfig(); patient.ConfigErr == nil {
+				patient.Status, patient.StatusErr = statusIfRunning(ctx, patient.Config)
+			}
+			report := doctor.Examine(ctx, patient)
+			if err := a.show(report, func(w io.Writer) { printFindings(w, report.Findings) }); err != nil || report.OK {
+				return err
+			}
+			return errors.New("a check has failed")
+		},
+	})
+}
+
+func statusIfRunning(ctx context.Context, cfg *config.Config) (*control.Status, error) {
+	client, err := dial(cfg)
+	if errors.Is(err, errNoDaemon) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, statusPatience)
+	defer cancel()
+	status, err := client.Status(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return &status, nil
+}
+
+func printFindings(w io.Writer, findings []doctor.Finding) {
+	for _, f := range findings {
+		head := fmt.Sprintf("%s\t%s", f.Level, f.Check)
+		for line := range strings.SplitSeq(f.Detail, "\n") {
+			fmt.Fprintf(w, "%s\t%s\n", head, api.Printable(line))
+			head = "\t"
+		}
+		if f.Cure != "" {
+			fmt.Fprintf(w, "\t\tcure: %s\n", api.Printable(f.Cure))
+		}
+	}
+}
