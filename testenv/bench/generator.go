@@ -4,6 +4,7 @@ package main
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"net"
 	"sync/atomic"
@@ -156,7 +157,7 @@ func (g *generator) seed(lane int) error {
 	binary.BigEndian.PutUint16(frame[12:], unix.ETH_P_802_EX1)
 	binary.BigEndian.PutUint16(frame[14:], uint16(id))
 	// A seed that finds the ring full is one more lost query.
-	if _, err := unix.Write(g.seeds, frame[:]); err != nil && err != unix.ENOBUFS { //nolint:errorlint // a bare errno
+	if _, err := unix.Write(g.seeds, frame[:]); err != nil && !errors.Is(err, unix.ENOBUFS) {
 		return fmt.Errorf("send a seed: %w", err)
 	}
 	return nil

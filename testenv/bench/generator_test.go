@@ -51,7 +51,7 @@ func TestFloodMultipliesItsQueries(t *testing.T) {
 	trial := newTestTrial(t, workload{cached: 100}, func(*zone.Exchange) { queries.Add(1) })
 	g := trial.generator
 	testenv.Eventually(t, "more queries than seeds", func() bool {
-		_, err := g.flood(t.Context(), trial.measured, 1000, 10*time.Millisecond)
+		_, err := g.flood(t.Context(), trial.measured, 1000, 200*time.Millisecond)
 		testenv.Check(t, err)
 		return queries.Load() > 8*atomic.LoadUint64(&g.state.Sent)
 	})

@@ -75,9 +75,9 @@ func (c core) idle() (time.Duration, error) {
 	if err != nil {
 		return 0, err
 	}
-	var user, nice, system, idle, waiting time.Duration
+	var user, nice, system, idle, waiting int64 // in hundredths of a second
 	_, err = fmt.Sscan(line, &user, &nice, &system, &idle, &waiting)
-	return (idle + waiting) * 10 * time.Millisecond, err
+	return time.Duration(idle+waiting) * 10 * time.Millisecond, err
 }
 
 // residentMiB returns a process's RSS.
