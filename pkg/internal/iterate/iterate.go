@@ -53,6 +53,7 @@ type Options struct {
 type Iterator struct {
 	Options
 	priming priming
+	probing probesInFlight
 	lame    lameServers
 
 	waiting, waitingOnFailed zoneLoad

@@ -170,5 +170,8 @@ func (p *poll) exchange(ctx context.Context, next attempt) (*wire.Message, error
 		defer p.walk.waitingOnFailed.leave(p.zone)
 	}
 	request := upstream.Request{Question: p.question, Flags: next.flags, Patient: next.patient}
+	if !p.insist {
+		return p.walk.probing.exchange(ctx, p.walk.Transport, next.addr, request)
+	}
 	return p.walk.Transport.Exchange(ctx, upstream.Server{Addr: next.addr}, request)
 }

@@ -93,7 +93,11 @@ func (f *fetch) askConfigured(ctx context.Context, accept iterate.Accept) error 
 	if referral == nil {
 		return err
 	}
-	return iterator.Resolve(ctx, f.Task, iterator.Descend(f.epoch, iterate.Forever, referral), f.Question, accept)
+	until := iterate.Forever
+	if up.byRule {
+		until = 0 // not cached: its zone may hold names that the rule has no say in
+	}
+	return iterator.Resolve(ctx, f.Task, iterator.Descend(f.epoch, until, referral), f.Question, accept)
 }
 
 func (f *fetch) askGroup(ctx context.Context, accept iterate.Accept) (referral *scrub.Referral, err error) {

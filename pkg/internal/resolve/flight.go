@@ -129,6 +129,7 @@ func (t *Task) take(f *flight) (wire.Link, error) {
 
 func (t *Task) await(ctx context.Context, f *flight) error {
 	defer t.resolver.flights.leave(t)
+	t.lookups++
 	select {
 	case <-f.done:
 		return nil

@@ -44,6 +44,8 @@ type rig struct {
 
 var unsigned = zone.Options{Unsigned: true}
 
+var tcpClient = listen.Client{Transport: listen.TCP}
+
 // sampleAddr is that of "www" in zone.Sample.
 const sampleAddr = "192.0.2.1"
 
@@ -116,7 +118,7 @@ func (r *rig) send(name string, qtype uint16, options ...testenv.QueryOption) <-
 	packet, err := query.Msg.Pack()
 	testenv.Check(r, err)
 
-	replies, sent, client := make(chan reply, 1), time.Now(), listen.Client{Transport: listen.TCP}
+	replies, sent, client := make(chan reply, 1), time.Now(), tcpClient
 	respond := func(packet []byte) {
 		got := reply{Msg: new(dns.Msg), t: r.T, took: time.Since(sent)}
 		if err := got.Unpack(slices.Clone(packet)); err != nil {

@@ -48,6 +48,7 @@ func (t *Task) refreshOrStale(ctx context.Context, want request, expired wire.Li
 		return asStale(ctx, expired, "too many refreshes are under way"), nil
 	}
 	refresh := r.NewTask(t.epoch) // it outlives this task if need be
+	refresh.sharedWait = t.sharedWait
 	f, leads, _ := r.flights.join(refresh, want)
 	if !leads {
 		return asStale(ctx, expired, "it is being refreshed"), nil
@@ -64,6 +65,7 @@ func (t *Task) refreshOrStale(ctx context.Context, want request, expired wire.Li
 	if !waitUntil(ctx, t.staleAt, done) {
 		return asStale(ctx, expired, "it is being refreshed"), nil
 	}
+	t.sharedWait = refresh.sharedWait
 	link, err := t.take(f)
 	if err != nil {
 		return asStale(ctx, expired, err.Error()), nil

@@ -66,7 +66,7 @@ func (f *fetch) keepProofs(step *scrub.Step) {
 		r.hasWildcards.Store(true)
 		r.Cache.PutLink(f.epoch, cache.Wildcard, wildcard, filedUnder(f.Type, &step.Link), &step.Link, cache.Authoritative)
 	} else if soa := wire.FindType(step.Authority, wire.TypeSOA); soa != nil && len(step.Answer) == 0 && soa.Name.Within(f.up.Zone) {
-		if r.Denials.Add(soa.Name, &step.Link); r.Cache.Epoch() != f.epoch {
+		if r.Denials.Add(soa.Name, &step.Link); !r.Cache.Accepts(f.epoch) {
 			r.Denials.Forget(func(zone wire.Name) bool { return zone == soa.Name }) // a flush has passed
 		}
 	}
