@@ -84,7 +84,10 @@ func (l *limiter) clientOf(addr netip.Addr) netip.Prefix {
 }
 
 func (l *limiter) admitUntracked(tag uint64, now moment) Verdict {
-	if !l.dropWhenFull && l.overflow[tag%overflowBuckets].take(now, l.cost, l.depth) {
+	if l.dropWhenFull {
+		return Drop
+	}
+	if l.overflow[tag%overflowBuckets].take(now, l.cost, l.depth) {
 		return Pass
 	}
 	return l.refuse(l.untrackedDrops.Add(1))

@@ -60,8 +60,13 @@ const (
 // AppendReply appends the reply to q if the answer under key is cached; the
 // other arguments are those of wire.Answer.AppendReply. It allocates nothing.
 func (c *Cache) AppendReply(dst []byte, key wire.Key, q *wire.Query, now wire.Time, limit int, ednsSize uint16) ([]byte, Hit) {
+	firstUse := false
 	s, hash := c.lock(key)
-	defer s.Unlock()
+	defer func() {
+		if s.Unlock(); firstUse {
+			c.touchLinks(key)
+		}
+	}()
 	e := s.find(hash, key)
 	if e == nil {
 		return dst, Miss
@@ -70,7 +75,7 @@ func (c *Cache) AppendReply(dst []byte, key wire.Key, q *wire.Query, now wire.Ti
 	if viewAnswer(answer, e.value()); now >= answer.Expires {
 		return dst, Miss
 	}
-	e.touch()
+	firstUse = e.touch()
 	if answer.Refresh != 0 && now >= answer.Refresh {
 		le.PutUint32(e.value()[answerLeadAt:], 0)
 		answer.Refresh, hit = 0, RefreshDue
@@ -81,14 +86,30 @@ func (c *Cache) AppendReply(dst []byte, key wire.Key, q *wire.Query, now wire.Ti
 	return answer.AppendReply(dst, q, now, limit, ednsSize), hit
 }
 
-// PeekAnswer shows visit the packed answer under key, if there is one, and does
-// not count that as a use. visit runs under a lock, and may not keep the answer.
-func (c *Cache) PeekAnswer(key wire.Key, visit func(*wire.Answer)) {
+// UseAnswer counts a hit that the mirror has served, and shows visit the packed
+// answer if there is one. visit runs under a lock, and may not keep the answer.
+func (c *Cache) UseAnswer(key wire.Key, visit func(*wire.Answer)) {
+	defer c.touchLinks(key)
 	s, hash := c.lock(key)
 	defer s.Unlock()
 	if e := s.find(hash, key); e != nil {
+		e.touch()
 		viewAnswer(&s.scratch, e.value())
 		visit(&s.scratch)
+	}
+}
+
+// touchLinks keeps the first link of a popular answer, which no hit reads, for
+// when it is needed stale or on disk.
+func (c *Cache) touchLinks(answer wire.Key) {
+	var buf [wire.MaxKeyLen]byte
+	for _, typ := range [...]wire.Type{answer.Type(), AnyType} {
+		key := append(append(buf[:0], answer[:len(answer)-keyTailLen]...), byte(typ>>8), byte(typ), byte(Data))
+		s, hash := c.lock(key)
+		if e := s.find(hash, key); e != nil {
+			e.touch()
+		}
+		s.Unlock()
 	}
 }
 
@@ -113,7 +134,7 @@ func (c *Cache) putAnswer(epoch Epoch, key wire.Key, answer *wire.Answer, journa
 
 	s, hash := c.lock(key)
 	defer s.Unlock()
-	if epoch != c.Epoch() {
+	if !c.Accepts(epoch) {
 		return
 	}
 	if journal != nil && s.find(hash, key) == nil {

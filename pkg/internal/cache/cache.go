@@ -32,7 +32,11 @@ type Journal interface {
 
 // An Epoch is the time between two flushes. Work takes the current one before it
 // reads anything, and its results are stored only if that is still current.
+// It is odd while links are being flushed, when what is read may be old or new.
 type Epoch uint64
+
+// Accepts reports whether work that began in epoch may still be stored.
+func (c *Cache) Accepts(epoch Epoch) bool { return epoch%2 == 0 && epoch == c.Epoch() }
 
 const shardCount = 16
 
@@ -102,6 +106,8 @@ func (c *Cache) eachShard(visit func(*shard)) {
 		s.Unlock()
 	}
 }
+
+const keyTailLen = 3
 
 // Every entry is keyed like a packed answer, by name, type and one more byte,
 // which for the other entries is their Kind.

@@ -174,6 +174,28 @@ func TestWorkFromBeforeAFlushIsNotStored(t *testing.T) {
 	}
 }
 
+func TestWorkFromTheMiddleOfAFlushIsNotStored(t *testing.T) {
+	c, link := New(1<<20), address("a.test", 60, 1)
+	c.Flush(Everything, func() { c.PutLink(c.Epoch(), Data, name("a.test"), wire.TypeA, &link, Authoritative) })
+	if entries := c.Usage().Entries; entries != 0 {
+		t.Errorf("%d entries got in", entries)
+	}
+}
+
+func TestLinkOfAPopularAnswerSurvivesAScan(t *testing.T) {
+	c, link := New(1<<20), address("a.test", 60, 1)
+	c.PutLink(c.Epoch(), Data, name("a.test"), wire.TypeA, &link, Authoritative)
+	putAnswer(c, "a.test", link)
+	for i := range 30_000 {
+		owner := fmt.Sprintf("once%d.test", i)
+		putAnswer(c, owner, address(owner, 60, 1))
+		has(c, "a.test")
+	}
+	if len(c.LinksOf(name("a.test"))) != 1 {
+		t.Error("it was evicted")
+	}
+}
+
 func TestSizeIsBoundAndValuesStayRightUnderChurn(t *testing.T) {
 	const size = 256 << 10
 	c, rng, latest := New(size), rand.New(rand.NewPCG(1, 2)), map[wire.Name]string{}

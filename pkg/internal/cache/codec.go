@@ -22,6 +22,12 @@ func readLinkHead(value []byte) linkHead {
 	return linkHead{born, born + wire.Time(le.Uint32(value[8:])), Rank(value[12]), wire.Rcode(value[13]), wire.Status(value[14])}
 }
 
+func (h linkHead) outranks(rank Rank, now wire.Time) bool { return h.rank > rank && h.expires > now }
+
+func (h linkHead) beats(other linkHead) bool {
+	return h.born > other.born || h.outranks(other.rank, other.born)
+}
+
 func appendLink(dst []byte, name wire.Name, link *wire.Link, rank Rank) []byte {
 	dst = le.AppendUint32(le.AppendUint64(dst, uint64(link.Born)), uint32(max(link.Expires-link.Born, 0)))
 	dst = append(dst, byte(rank), byte(link.Rcode), byte(link.Status))

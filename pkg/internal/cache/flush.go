@@ -49,6 +49,7 @@ func (c *Cache) Flush(scope Scope, alongside func()) (removed int) {
 		}
 	})
 	alongside()
+	c.epoch.Add(1)
 	return removed + c.flushAnswers(scope)
 }
 
@@ -60,7 +61,7 @@ func (c *Cache) FlushAnswers(scope Scope) (removed int) {
 }
 
 func (c *Cache) flushAnswers(scope Scope) (removed int) {
-	c.epoch.Add(1) // also after Flush's: work that began since may have read a link before it went
+	c.epoch.Add(2)
 	kept := map[uint64]struct{}{}
 	c.eachShard(func(s *shard) {
 		for hash, e := range s.all {

@@ -62,11 +62,11 @@ func (c *Cache) PutLink(epoch Epoch, kind Kind, name wire.Name, typ wire.Type, l
 
 	s, hash := c.lock(key)
 	defer s.Unlock()
-	if epoch != c.Epoch() {
+	if !c.Accepts(epoch) {
 		return
 	}
 	if old := s.find(hash, key); old != nil {
-		if head := readLinkHead(old.value()); head.rank > rank && head.expires > link.Born {
+		if readLinkHead(old.value()).outranks(rank, link.Born) {
 			return
 		}
 	}

@@ -60,10 +60,9 @@ type Restored struct {
 }
 
 // Restore takes in a record, unless it expired before notBefore, was made after
-// now (the clock has stepped back), or the cache has a later one.
+// now (the clock has stepped back), or the cache has a later or better one.
 func (c *Cache) Restore(epoch Epoch, record []byte, notBefore, now wire.Time) (Restored, error) {
 	name, rest, ok := wire.CutName(record)
-	const keyTailLen = 3
 	if !ok || len(rest) < keyTailLen {
 		return Restored{}, errBadRecord
 	}
@@ -83,7 +82,7 @@ func (c *Cache) Restore(epoch Epoch, record []byte, notBefore, now wire.Time) (R
 	}
 	s, hash := c.lock(key)
 	defer s.Unlock()
-	if old := s.find(hash, key); epoch != c.Epoch() || old != nil && readLinkHead(old.value()).born > link.Born {
+	if old := s.find(hash, key); !c.Accepts(epoch) || old != nil && readLinkHead(old.value()).beats(readLinkHead(value)) {
 		return Restored{}, nil
 	}
 	s.put(hash, key, value)

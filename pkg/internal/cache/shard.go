@@ -52,7 +52,12 @@ func entryAt(segment []byte, offset int) entry {
 func (e entry) keyEnd() int   { return entryHeadLen + int(binary.LittleEndian.Uint16(e[entryKeyLenAt:])) }
 func (e entry) key() wire.Key { return wire.Key(e[entryHeadLen:e.keyEnd()]) }
 func (e entry) value() []byte { return e[e.keyEnd():] }
-func (e entry) touch()        { e[entryUsesAt] = min(e[entryUsesAt]+1, maxUses) }
+
+// touch counts a use, and reports whether it is the first since eviction last passed by.
+func (e entry) touch() (first bool) {
+	e[entryUsesAt] = min(e[entryUsesAt]+1, maxUses)
+	return e[entryUsesAt] == 1
+}
 
 func (s *shard) at(p place) entry { return entryAt(s.segments[p.segment], int(p.offset)) }
 

@@ -56,7 +56,7 @@ type Frontend struct {
 
 // New returns a Frontend, which must be configured before it is used.
 func New(store *cache.Cache, log *slog.Logger) *Frontend {
-	recorder := telemetry.New(telemetry.Options{Logger: log, Peek: store.PeekAnswer})
+	recorder := telemetry.New(telemetry.Options{Logger: log, Peek: store.UseAnswer})
 	return &Frontend{Recorder: recorder, cache: store, log: log, jobs: jobTable{open: map[string]*job{}}}
 }
 

@@ -45,8 +45,11 @@ type waiter struct {
 // shared reports whether the job's answer is the one that any client with its key wants.
 func (j *job) shared() bool { return j.mode != resolve.CacheOnly && !j.localOnly }
 
-// maxWaiters bounds the memory that clients of slow names hold, in all.
-const maxWaiters = 1 << 16
+// Bounds on the memory that the clients of slow names hold.
+const (
+	maxWaiters       = 1 << 16 // past this, the table counts as full
+	maxWaitersPerJob = 1 << 12
+)
 
 type jobTable struct {
 	mu      sync.Mutex
@@ -71,13 +74,16 @@ const (
 func (t *jobTable) submit(j *job, limit int) (result admission, dropped *job) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	isFull := t.byAge.Len() >= limit
-	if t.closed || t.waiters >= maxWaiters || isFull && len(j.waiters) == 0 {
+	isFull := t.byAge.Len() >= limit || t.waiters >= maxWaiters
+	if t.closed || isFull && len(j.waiters) == 0 {
 		return turnedAway, nil
 	}
-	t.waiters += len(j.waiters)
 	// A prefetch uses nothing stale, so a client is better off with a job of its own.
 	if other := t.open[j.key]; other != nil && j.shared() && other.epoch == j.epoch && (other.mode == j.mode || len(j.waiters) == 0) {
+		if len(other.waiters) >= maxWaitersPerJob || t.waiters >= maxWaiters {
+			return turnedAway, nil
+		}
+		t.waiters += len(j.waiters)
 		other.waiters = append(other.waiters, j.waiters...)
 		return joined, nil
 	}
@@ -86,6 +92,7 @@ func (t *jobTable) submit(j *job, limit int) (result admission, dropped *job) {
 		t.retire(dropped)
 		dropped.cause = wire.Errorf(wire.EDEOther, "limit of %d resolutions under way (max_inflight) reached", limit)
 	}
+	t.waiters += len(j.waiters)
 	if j.age = t.byAge.PushBack(j); j.shared() {
 		t.open[j.key] = j
 	}
@@ -100,7 +107,7 @@ func (t *jobTable) retire(j *job) {
 	}
 	if j.age != nil {
 		t.byAge.Remove(j.age)
-		j.age = nil
+		j.age, t.waiters = nil, t.waiters-len(j.waiters)
 	}
 }
 
@@ -110,7 +117,6 @@ func (t *jobTable) finish(j *job) ([]waiter, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.retire(j)
-	t.waiters -= len(j.waiters)
 	return j.waiters, j.cause
 }
 
@@ -121,7 +127,7 @@ func (t *jobTable) release(j *job) (others []waiter) {
 	if t.open[j.key] == j {
 		delete(t.open, j.key)
 	}
-	if len(j.waiters) > 1 {
+	if len(j.waiters) > 1 && j.age != nil {
 		j.waiters, others = j.waiters[:1:1], j.waiters[1:]
 		t.waiters -= len(others)
 	}

@@ -13,7 +13,7 @@ import (
 // the route read, so that the other hits don't pay for it.
 func (f *Frontend) reportHit(client listen.Client, key wire.Key, packet, reply []byte, weight uint32) {
 	event := querylog.Event{Client: client, Query: packet, Reply: reply, Source: querylog.Cache}
-	f.cache.PeekAnswer(key, func(answer *wire.Answer) { event.Route = answer.Route })
+	f.cache.UseAnswer(key, func(answer *wire.Answer) { event.Route = answer.Route })
 	f.Recorder.SampleHit(&event, weight)
 }
 

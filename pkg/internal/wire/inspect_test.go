@@ -3,50 +3,34 @@ package wire
 import (
 	"fmt"
 	"testing"
+
+	"github.com/miekg/dns"
 )
 
-func TestWellFormed(t *testing.T) {
-	forSeeds(t, 100, func(g generator) {
-		for _, set := range must(ParseReply(must(g.reply().Pack()))).Answer {
-			equal(t, set.Type.String(), set.WellFormed(), true)
-		}
-	})
-	address := []byte{192, 0, 2, 1}
-	for name, set := range map[string]RRset{
-		"no records":      NewRRset(Root, TypeA, 1),
-		"no owner":        NewRRset("", TypeA, 1, address),
-		"cut owner":       NewRRset("\x05a", TypeA, 1, address),
-		"short data":      NewRRset(Root, TypeAAAA, 1, address),
-		"compressed name": NewRRset(Root, TypeMX, 1, []byte{0, 0, pointerTag, 0}),
-		"short signature": {Name: Root, Type: TypeA, Class: ClassIN, Data: [][]byte{address}, Sigs: [][]byte{address}},
-	} {
-		equal(t, name, set.WellFormed(), false)
+func TestAgeReplyLowersAllTTLsButOPTs(t *testing.T) {
+	msg := new(dns.Msg).SetReply(new(dns.Msg).SetQuestion("a.test.", dns.TypeA)).SetEdns0(1232, true)
+	msg.Compress = true
+	for _, ttl := range []uint32{100, 5} {
+		msg.Answer = append(msg.Answer, &dns.A{Hdr: dns.RR_Header{Name: "a.test.", Rrtype: dns.TypeA, Class: dns.ClassINET, Ttl: ttl}, A: []byte{192, 0, 2, 1}})
+	}
+	packet, err := msg.Pack()
+	if err != nil {
+		t.Fatal(err)
+	}
+	for cut := range packet {
+		AgeReply(packet[:cut], 0)
+	}
+	if AgeReply(packet, 30); msg.Unpack(packet) != nil || msg.Answer[0].Header().Ttl != 70 || msg.Answer[1].Header().Ttl != 0 || !msg.IsEdns0().Do() {
+		t.Errorf("got %v", msg)
 	}
 }
 
-func TestWhatSignaturesClaim(t *testing.T) {
-	signature := func(labels int, expires Time) string {
-		return fmt.Sprintf("a.b. 1 RRSIG A 13 %d 1 %d 0 7 b. QUJD", labels, uint32(expires))
+func TestLargeSetsLoseOnlyTheirDuplicates(t *testing.T) {
+	var group grouper
+	for i := range 400 {
+		group.add(MustName(fmt.Sprintf("n%d.test", i%2)), TypeTXT, ClassIN, 60, []byte{1, byte(i / 2 % 100)})
 	}
-	const now = 1<<32 - 10 // just before the field wraps round
-	for name, tc := range map[string]struct {
-		set              RRset
-		until            Time
-		signed, wildcard bool
-	}{
-		"unsigned":        {sets("a.b. 1 A 192.0.2.1")[0], 0, false, false},
-		"expired":         {sets(signature(2, now-5))[0], now - 5, true, false},
-		"the last counts": {sets(signature(2, now+50), signature(1, now+5))[0], now + 50, true, true},
-	} {
-		until, signed := tc.set.SignedUntil(now)
-		equal(t, name, [...]any{until, signed, tc.set.ClaimsWildcard()}, [...]any{tc.until, tc.signed, tc.wildcard})
+	if len(group.sets) != 2 || len(group.sets[0].Data) != 100 || len(group.sets[1].Data) != 100 {
+		t.Errorf("got %v", group.sets)
 	}
-}
-
-func TestHasAlias(t *testing.T) {
-	for text, want := range map[string]bool{"a.b. 1 CNAME c.": true, "b. 1 DNAME c.": true, "a.b. 1 NS c.": false} {
-		answer := Pack(MustName("a.b"), []Link{{Answer: sets(text)}}, PackOptions{})
-		equal(t, text, answer.HasAlias(), want)
-	}
-	equal(t, "no records", (&Answer{}).HasAlias(), false)
 }

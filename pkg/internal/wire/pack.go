@@ -32,7 +32,7 @@ func Pack(name Name, chain []Link, opts PackOptions) Answer {
 		if i == 0 || link.Route == RouteBlock || link.Route.Remote() && p.answer.Route != RouteBlock {
 			p.answer.Route = link.Route
 		}
-		if p.answer.Options == nil {
+		if link.Note != nil && (p.answer.Options == nil || link.Note.Code == EDEBlocked) {
 			p.answer.Options = link.Note.option()
 		}
 		for j := range link.Answer {

@@ -88,7 +88,8 @@ func saneTTL(ttl uint32) uint32 {
 // A grouper gathers records into RRsets, in the order of their first records.
 type grouper struct {
 	sets  []RRset
-	index map[setKey]int // only once a search of sets would be slow
+	index map[setKey]int      // only once a search of sets would be slow
+	seen  map[string]struct{} // likewise, the records of large sets
 }
 
 type setKey struct {
@@ -108,13 +109,13 @@ func (g *grouper) add(name Name, typ Type, class Class, ttl uint32, data []byte)
 	}
 	set := g.find(setKey{name, typ, class}, ttl)
 	if isSig {
-		set.Sigs = appendNew(set.Sigs, data)
+		set.Sigs = g.appendNew(set, set.Sigs, data)
 		return
 	}
 	if len(set.Data) == 0 || ttl < set.TTL {
 		set.TTL = ttl // RFC 2181 §5.2: the lowest counts
 	}
-	set.Data = appendNew(set.Data, data)
+	set.Data = g.appendNew(set, set.Data, data)
 }
 
 func (g *grouper) find(key setKey, ttl uint32) *RRset {
@@ -136,9 +137,19 @@ func (g *grouper) find(key setKey, ttl uint32) *RRset {
 	return &g.sets[len(g.sets)-1]
 }
 
-func appendNew(list [][]byte, data []byte) [][]byte {
-	if slices.ContainsFunc(list, func(have []byte) bool { return bytes.Equal(have, data) }) {
+// appendNew appends data to one of the set's lists, unless it is there already.
+func (g *grouper) appendNew(set *RRset, list [][]byte, data []byte) [][]byte {
+	if slices.ContainsFunc(list[:min(len(list), groupSearchLimit)], func(have []byte) bool { return bytes.Equal(have, data) }) {
 		return list
+	}
+	if len(list) >= groupSearchLimit {
+		key := string(set.Name) + string(binary.BigEndian.AppendUint32(nil, uint32(set.Type)<<16|uint32(set.Class))) + string(data)
+		if _, ok := g.seen[key]; ok {
+			return list
+		} else if g.seen == nil {
+			g.seen = map[string]struct{}{}
+		}
+		g.seen[key] = struct{}{}
 	}
 	return append(list, data)
 }
