@@ -16,9 +16,10 @@ const maxAliases = 16
 type chase struct {
 	*Router
 	Request
-	task   *resolve.Task
-	until  wire.Time // when the choice of routes may no longer hold
-	policy policy
+	publicAlias bool // the chain has passed a public CNAME, under rebind_protection
+	task        *resolve.Task
+	until       wire.Time // when the choice of routes may no longer hold
+	policy      policy
 }
 
 // Chain returns the links that answer a request. Each is routed anew. It has

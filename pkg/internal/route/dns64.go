@@ -68,11 +68,13 @@ func (c *chase) synthesises() bool {
 // link64 is link, but where an AAAA question gets no usable address it makes
 // some from the name's A records.
 func (c *chase) link64(ctx context.Context, q wire.Question, maySearch bool) (wire.Link, error) {
-	before := c.policy
-	link, err := c.link(ctx, q, maySearch)
 	if q.Type != wire.TypeAAAA || !c.synthesises() {
-		return link, err
+		return c.link(ctx, q, maySearch)
 	}
+	before := c.policy
+	half, cancel := context.WithTimeout(ctx, resolve.Patience/2) // silence is a failure too (§5.1.3), and A needs time after it
+	defer cancel()
+	link, err := c.link(half, q, maySearch)
 	if set := wire.FindType(link.Answer, wire.TypeAAAA); err == nil && set != nil && slices.ContainsFunc(set.Data, isMapped) {
 		link = narrow(link, *set, slices.DeleteFunc(slices.Clone(set.Data), isMapped)) // §5.1.4
 	}

@@ -42,8 +42,27 @@ func (r *Router) leadsInside(raw []byte) bool {
 
 // stopRebinding strips private addresses from the link of a public name.
 func (c *chase) stopRebinding(ctx context.Context, q wire.Question, up *resolve.Upstream, link wire.Link) wire.Link {
+	if _, _, private := wire.LongestMatch(privateZones, q.Name); private || up != c.Resolver.Upstreams.For(anyName) {
+		return link
+	}
+	if _, isAlias := link.Alias(q.Type); isAlias {
+		c.publicAlias = true
+	}
+	return c.stripPrivate(ctx, q, link)
+}
+
+// afterAlias keeps a public name from reaching private addresses by way of the
+// names that everybody has for them, such as "localhost." and "10.0.0.1.".
+func (c *chase) afterAlias(ctx context.Context, q wire.Question, link wire.Link) wire.Link {
+	if !c.publicAlias {
+		return link
+	}
+	return c.stripPrivate(ctx, q, link)
+}
+
+func (c *chase) stripPrivate(ctx context.Context, q wire.Question, link wire.Link) wire.Link {
 	set := wire.FindType(link.Answer, q.Type)
-	if _, _, private := wire.LongestMatch(privateZones, q.Name); set == nil || private || up != c.Resolver.Upstreams.For(anyName) {
+	if set == nil {
 		return link
 	}
 	var kept [][]byte

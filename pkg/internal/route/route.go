@@ -61,7 +61,7 @@ func (c *chase) link(ctx context.Context, q wire.Question, maySearch bool) (wire
 		return link, err
 	}
 	if link, ok := local.Localhost(q, now); ok {
-		return ours(ctx, q, link, "localhost"), nil
+		return c.afterAlias(ctx, q, ours(ctx, q, link, "localhost")), nil
 	}
 	if link, ok := c.Local.Answer(q, c.Resolver.Upstreams.Zone(q.Home()), now); ok {
 		return ours(ctx, q, link, "local data"), nil
@@ -88,7 +88,7 @@ func (c *chase) outside(ctx context.Context, q wire.Question, now wire.Time, may
 	up := c.Resolver.Upstreams.For(q)
 	if c.SpecialZones && c.Resolver.Upstreams.IsRoot(up) {
 		if link, ok := local.Special(q, now); ok {
-			return ours(ctx, q, link, "special zone"), nil
+			return c.afterAlias(ctx, q, ours(ctx, q, link, "special zone")), nil
 		}
 	}
 	note(ctx, q, up.Label)
