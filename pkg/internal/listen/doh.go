@@ -98,6 +98,10 @@ func (h dohHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	control := http.NewResponseController(w)
 	_ = control.SetReadDeadline(time.Now().Add(h.timeout())) // fails only if the read will
 	reply, status := h.handle(r)
+	defer h.unfinished.Add(-int64(len(reply)))
+	if !h.hold(reply) {
+		status = http.StatusServiceUnavailable
+	}
 	_ = control.SetWriteDeadline(time.Now().Add(h.timeout())) // fails only if the write will
 	header := w.Header()
 	if h.altSvc != "" {

@@ -54,7 +54,8 @@ func (c *quicConn) serveStream(stream *quic.Stream) (fault string) {
 		return "edns-tcp-keepalive is not allowed"
 	}
 	reply, _ := c.ask(framed[prefixLen:])
-	if sendable(reply) {
+	defer c.unfinished.Add(-int64(len(reply)))
+	if c.hold(reply) && sendable(reply) {
 		_ = stream.SetWriteDeadline(time.Now().Add(c.timeout())) // never fails
 		if _, err := stream.Write(appendMessage(nil, reply)); err == nil && stream.Close() == nil {
 			return ""

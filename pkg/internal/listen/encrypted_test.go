@@ -27,8 +27,8 @@ func TestEveryTransportAnswersAndPads(t *testing.T) {
 			ask := way.connect(s)
 			for _, name := range []string{"hit.", "miss.", "240.size.", "240.size."} {
 				reply, _ := ask.answered(t, queryFor(name))
-				if got, want := reply.Answer[0].(*dns.TXT).Txt[0], way.transport.String()+" 127.0.0.1"; got != want || reply.IsEdns0().Option != nil {
-					t.Errorf("%s: got %q and options %v, want %q and none", name, got, reply.IsEdns0().Option, want)
+				if got, want := reply.Answer[0].(*dns.TXT).Txt[0], way.transport.String()+" 127.0.0.1"; got != want || (reply.IsEdns0().Option != nil) != (way.transport == QUIC) {
+					t.Errorf("%s: got %q and options %v, want %q and padding over QUIC alone", name, got, reply.IsEdns0().Option, want)
 				}
 				if reply, size := ask.answered(t, queryFor(name, &dns.EDNS0_PADDING{})); size%paddingBlock != 0 || len(reply.IsEdns0().Option) != 1 {
 					t.Errorf("%s: the padded reply has %d bytes", name, size)

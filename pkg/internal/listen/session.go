@@ -100,6 +100,10 @@ func (c *session) close() {
 
 // answer is Handler.Answer, with padding where it is due.
 func (c *session) answer(dst, packet []byte) ([]byte, Outcome) {
+	if !c.gate.Allowed(c.client()) { // a reload has changed the list
+		c.link.hangUp()
+		return nil, Ignored
+	}
 	reply, outcome := c.guard.answer(dst, packet, c.from, wire.Now())
 	if outcome == Replied && c.wantsPadding(packet) {
 		reply = pad(reply)
@@ -123,7 +127,14 @@ func (c *session) resolve(packet []byte, respond func(reply []byte)) {
 }
 
 func (c *session) wantsPadding(query []byte) bool {
-	return c.from.Transport != TCP && hasOption(query, optionPadding)
+	// Over QUIC it is due unasked (RFC 9250 §5.4).
+	return c.from.Transport == QUIC || c.from.Transport != TCP && hasOption(query, optionPadding)
+}
+
+// hold counts a reply that flow control may keep in memory, and reports whether
+// there is room for it. The caller takes it off unfinished in either case.
+func (c *session) hold(reply []byte) bool {
+	return c.unfinished.Add(int64(len(reply))) <= maxHeldBytes
 }
 
 // readStream reads one of the connection's streams to its end, or a byte past limit.

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/admit"
 )
 
 const shortTimeout = 200 * time.Millisecond
@@ -32,6 +34,13 @@ func TestRepliesComeAsTheyAreReady(t *testing.T) {
 	second()
 	first()
 	c.expect("hold 2", "hold 1")
+}
+
+func TestOpenConnectionMeetsANewAccessList(t *testing.T) {
+	gate := admit.New(everyone())
+	c := serving(t, func(o *Options) { o.Gate = gate }).dial(TCP).expectServed()
+	gate.SetPolicy(admit.Policy{})
+	c.send("hit").expectClosed()
 }
 
 func TestFraming(t *testing.T) {

@@ -9,6 +9,7 @@ import (
 	"mime"
 	"net"
 	"net/http"
+	"strconv"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
@@ -61,6 +62,9 @@ func (h httpsConn) roundTrip(ctx context.Context, query []byte) ([]byte, error) 
 	reply, err := io.ReadAll(io.LimitReader(resp.Body, wire.MaxMessageLen+1))
 	if len(reply) > wire.MaxMessageLen {
 		return nil, refusal{errors.New("the reply is longer than any DNS message")}
+	}
+	if age, parseErr := strconv.ParseUint(resp.Header.Get("Age"), 10, 32); parseErr == nil {
+		wire.AgeReply(reply, uint32(age)) // it has lain in an HTTP cache (RFC 8484 §5.1)
 	}
 	return reply, err
 }
