@@ -1,15 +1,11 @@
 package engine
 
 import (
-	"os"
-	"time"
+	"path/filepath"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/fleet"
 )
-
-// clockSlack allows for the clock of the fleet's server to differ from ours.
-const clockSlack = time.Minute
 
 // planFleet returns the node for a plan: the present one if it still fits, a new
 // one that is yet to be started, or nil for no fleet.
@@ -20,11 +16,7 @@ func (e *Engine) planFleet(cfg *config.Config, stamp string) (*fleet.Node, error
 	} else if current != nil && current.stamp == stamp && current.cfg.Cache.Shared.URL == url {
 		return current.fleet, nil
 	}
-	since := time.Now()
-	if file, err := os.Stat(cfg.CacheFile()); err == nil && current == nil && cfg.Cache.Persist {
-		since = file.ModTime() // the cache on disk has missed the flushes since
-	}
-	return fleet.New(fleet.Options{URL: url, Stamp: stamp, Cache: e.Cache, Flush: e.flushHere, Since: since.Add(-clockSlack), Logger: e.log})
+	return fleet.New(fleet.Options{URL: url, Stamp: stamp, Cache: e.Cache, Flush: e.flushHere, SyncFile: filepath.Join(cfg.StateDir, "fleet.synced"), Logger: e.log})
 }
 
 // joinFleet starts the node of a plan that is now in force, and ends the one before it.

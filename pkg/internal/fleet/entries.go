@@ -94,17 +94,18 @@ type write struct {
 	key     string
 	value   []byte
 	expires wire.Time
+	rank    cache.Rank
 }
 
 // Share offers the fleet a link that was resolved in the given epoch. It never waits.
 func (n *Node) Share(epoch cache.Epoch, name wire.Name, typ wire.Type, link *wire.Link, rank cache.Rank) {
 	// In this order: a flush that the mark includes has ended the epoch by now.
 	seen := n.log.applied()
-	if n.client.Load() == nil || n.opts.Cache.Epoch() != epoch {
+	if n.client.Load() == nil || !n.opts.Cache.Accepts(epoch) {
 		return
 	}
 	select {
-	case n.writes <- write{n.prefix + string(cache.DataKey(name, typ)), encode(seen, cache.DataRecord(name, typ, link, rank)), link.Expires}:
+	case n.writes <- write{n.prefix + string(cache.DataKey(name, typ)), encode(seen, cache.DataRecord(name, typ, link, rank)), link.Expires, rank}:
 	default:
 	}
 }
@@ -133,10 +134,15 @@ func (n *Node) set(ctx context.Context, client valkey.Client, batch []write) {
 	defer cancel()
 	commands, now := make(valkey.Commands, 0, len(batch)), wire.Now()
 	for _, w := range batch {
-		commands = append(commands, client.B().Set().Key(w.key).Value(valkey.BinaryString(w.value)).ExSeconds(int64(max(w.expires-now, 1))).Build())
+		set, ttl := client.B().Set().Key(w.key).Value(valkey.BinaryString(w.value)), int64(max(w.expires-now, 1))
+		if w.rank == cache.Authoritative {
+			commands = append(commands, set.ExSeconds(ttl).Build())
+		} else { // what is there may be of higher rank
+			commands = append(commands, set.Nx().ExSeconds(ttl).Build())
+		}
 	}
 	for _, result := range client.DoMulti(ctx, commands...) {
-		if result.Error() != nil {
+		if err := result.Error(); err != nil && !valkey.IsValkeyNil(err) {
 			n.failures.Add(1)
 		}
 	}

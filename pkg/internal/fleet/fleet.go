@@ -14,6 +14,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/url"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -31,9 +32,10 @@ type Options struct {
 	Cache *cache.Cache
 	// Flush carries out a flush on this node, and counts the entries that went.
 	Flush func(cache.Scope) (int, error)
-	// Since is when this node last followed the log. Earlier flushes have reached it.
-	Since  time.Time
-	Logger *slog.Logger
+	// SyncFile is dated whenever the node has followed the log, so that after a
+	// restart it carries out only the later flushes. Without it, it carries out all.
+	SyncFile string
+	Logger   *slog.Logger
 }
 
 // A Node is one member of a fleet.
@@ -43,9 +45,10 @@ type Node struct {
 	prefix string
 
 	// client is nil unless the server is connected and its log has been caught up with.
-	client atomic.Pointer[valkey.Client]
-	log    flushLog
-	writes chan write
+	client        atomic.Pointer[valkey.Client]
+	log           flushLog
+	synced, noted time.Time // when the log was last followed, and SyncFile last dated
+	writes        chan write
 
 	slowInARow atomic.Int32
 	restUntil  atomic.Int64 // Unix nanoseconds
@@ -108,15 +111,40 @@ func (n *Node) session(ctx context.Context) (wasUp bool, err error) {
 	}
 	defer client.Close()
 	defer n.client.Store(nil)
+	n.rewind()
 	for {
 		if err := errors.Join(n.publish(ctx, client), n.follow(ctx, client, wasUp)); err != nil {
 			return wasUp, err
 		}
-		if !wasUp {
+		if n.noteSync(); !wasUp {
 			wasUp = true
 			n.client.Store(&client)
 			n.opts.Logger.Info("the shared cache is in use", "server", n.dial.InitAddress[0])
 		}
+	}
+}
+
+const (
+	noteSyncEvery = 10 * time.Second
+	// clockSlack allows for the server's clock, which dates the flushes, to differ from ours.
+	clockSlack = time.Minute
+)
+
+// rewind has the log read from its start, as the server may have lost it, or be another.
+func (n *Node) rewind() {
+	if file, err := os.Stat(n.opts.SyncFile); err == nil && n.synced.IsZero() {
+		n.synced = file.ModTime()
+	}
+	n.log.applying.Lock()
+	defer n.log.applying.Unlock()
+	n.log.since = n.synced.Add(-clockSlack)
+	n.log.edit(func() { n.log.flushes, n.log.done = nil, mark{} })
+}
+
+func (n *Node) noteSync() {
+	if n.synced = time.Now(); n.synced.Sub(n.noted) >= noteSyncEvery {
+		n.noted = n.synced
+		_ = os.WriteFile(n.opts.SyncFile, []byte{'\n'}, 0o600) // failing, it costs flushes that were not needed
 	}
 }
 

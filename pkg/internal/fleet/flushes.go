@@ -47,6 +47,7 @@ type flushLog struct {
 	unsent  []cache.Scope // this node's own, which the server has yet to get
 
 	applying sync.Mutex
+	since    time.Time // earlier flushes have reached this node; guarded by applying
 }
 
 type outcome struct {
@@ -190,7 +191,7 @@ func (n *Node) apply(entries []valkey.XRangeEntry, own mark) (result *outcome) {
 		}
 		// Reject old entries from before the flush, and vouch for new ones only after it.
 		n.log.edit(func() { n.log.flushes = append(n.log.flushes[max(len(n.log.flushes)+1-maxLog, 0):], next) })
-		if at == own || int64(at.millis) >= n.opts.Since.UnixMilli() {
+		if at == own || int64(at.millis) >= n.log.since.UnixMilli() {
 			removed, err := n.opts.Flush(next.scope)
 			if at == own {
 				result = &outcome{removed, err}
