@@ -31,6 +31,7 @@ func (p *Path) pin(h *hook) {
 	} else if err = p.pinLink(h.link); err == nil {
 		h.Pinned = true
 	} else {
+		_ = h.link.Unpin() // under a predecessor's pin, it would pass for a leftover
 		err = fmt.Errorf("answers will end with the daemon, as the link can't be pinned: %w (mount a BPF file system for xdp.pin_dir, or set xdp.linger to 0)", err)
 	}
 	if err != nil {
