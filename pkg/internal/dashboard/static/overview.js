@@ -62,6 +62,9 @@ function update(body, content) {
 /** @returns {import("./chart.js").Plot[]} the rates and the latencies */
 function plots({ points, step_seconds: step }, seconds) {
   if (step > 1) points = points.slice(0, -1); // the last minute is not over
+  // A starved daemon misses a step, whose queries are then in the next point. A longer gap is downtime.
+  const lengths = new Map(points.map((p, i) => [p, (Date.parse(p.time) - Date.parse(points[i - 1]?.time)) / 1000]));
+  const length = (p) => (step === 1 && lengths.get(p) <= 3 ? lengths.get(p) : step);
   const to = points.length > 0 ? Date.parse(points.at(-1).time) : Date.now();
   const from = to - (seconds - 2 * step) * 1000;
   const plot = (values, kept = points) => ({
@@ -69,7 +72,7 @@ function plots({ points, step_seconds: step }, seconds) {
     samples: kept.map((p) => ({ time: Date.parse(p.time), values: values(p) })).filter(({ time }) => time >= from),
   });
   return [
-    plot((p) => sources.map((source) => p[source] / step)),
+    plot((p) => sources.map((source) => p[source] / length(p))),
     plot((p) => quantiles.map((quantile) => p[`${quantile}_ms`]), points.filter((p) => p.p99_ms > 0)),
   ];
 }
@@ -127,7 +130,7 @@ function devices({ xdp }) {
   const device = (d) => [d.name, badge(d.mode, tones[d.mode]), [d.reason, ...(d.warnings ?? [])].filter(Boolean).join("; ")];
   return [
     facts(xdp.interfaces.map(device), `Userspace only: ${xdp.reason}`),
-    xdp.active && hint(`${compact(xdp.hits)} hits · ${compact(xdp.misses)} passed up`),
+    xdp.active && hint(`${counted(xdp.hits, "hit")} · ${whole(xdp.misses)} passed up`),
   ];
 }
 
