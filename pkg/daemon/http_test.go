@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"context"
+	"errors"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -34,6 +35,11 @@ func TestATokenIsMadeOnceAndKeptPrivate(t *testing.T) {
 	if mode := must(os.Stat(first.file)).Mode(); mode != 0o600 {
 		t.Errorf("its mode is %v", mode)
 	}
+	if err := errors.Join(os.Remove(first.file), os.Symlink(other.file, first.file)); err != nil {
+		t.Fatal(err)
+	}
+	_, err := loadToken(cfg)
+	wantError(t, err, "not a plain file")
 }
 
 func TestTokenFiles(t *testing.T) {

@@ -38,7 +38,10 @@ func loadToken(cfg *config.Config) (*token, error) {
 }
 
 func ensureToken(file string) error {
-	if _, err := os.Lstat(file); !errors.Is(err, fs.ErrNotExist) {
+	// The folder may be the daemon's user's, who must not make root read another file.
+	if info, err := os.Lstat(file); err == nil && !info.Mode().IsRegular() {
+		return fmt.Errorf("%s is not a plain file", file)
+	} else if !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	if err := os.MkdirAll(filepath.Dir(file), 0o750); err != nil {
