@@ -111,6 +111,7 @@ func (m *machine) sh(script string) error {
 
 func show(text string) {
 	for line := range strings.Lines(text) {
-		fmt.Println("   ", strings.TrimRight(line, "\r\n"))
+		line = strings.TrimRight(line, "\r\n")
+		fmt.Println("   ", line[strings.LastIndex(line, "\r")+1:]) // as a terminal shows dpkg's progress
 	}
 }

@@ -72,9 +72,10 @@ func newName() string { return fmt.Sprintf("n%d.any.%s", time.Now().UnixNano(), 
 
 // underLoad runs a script that replaces the daemon, and fails if one of the steady
 // queries meanwhile is lost or wrong. They stay below the default rate limit.
-func (t *trial) underLoad(interval time.Duration, name func() string, script string) error {
+func (t *trial) underLoad(script string) error {
+	const interval = 25 * time.Millisecond
 	before, err := t.status()
-	if err := errors.Join(err, t.ask(plainAddr, name())); err != nil {
+	if err := errors.Join(err, t.ask(plainAddr, hotName)); err != nil {
 		return err
 	}
 	done := make(chan error, 1)
@@ -87,7 +88,7 @@ func (t *trial) underLoad(interval time.Duration, name func() string, script str
 	)
 	for ; len(done) == 0; sent++ {
 		queries.Go(func() {
-			if err := t.ask(plainAddr, name()); err != nil {
+			if err := t.ask(plainAddr, hotName); err != nil {
 				mu.Lock()
 				defer mu.Unlock()
 				lost = append(lost, err)

@@ -12,10 +12,6 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv"
 )
 
-const steady = 25 * time.Millisecond
-
-func hot() string { return hotName }
-
 // inOrder runs steps until one fails. A string is a script for the machine.
 func (t *trial) inOrder(steps ...any) (err error) {
 	for i := 0; i < len(steps) && err == nil; i++ {
@@ -120,7 +116,7 @@ func (t *trial) checkService() error {
 		ip link show eth0 | grep -q ' xdp '
 		[[ $(shortstop version) == "shortstop `+firstVersion+` "* ]]
 		ls /usr/share/man/man1/shortstop{,-run}.1.gz /usr/share/bash-completion/completions/shortstop >/dev/null
-		[ -z "$(systemd-analyze verify --man=no shortstop.service shortstop.socket 2>&1 | tee /dev/stderr)" ]
+		fails grep . <<<"$(systemd-analyze verify --man=no shortstop.service shortstop.socket 2>&1)"
 		systemd-analyze security --threshold=25 shortstop.service | tail -n 1`,
 		t.nativeHits,
 		func() error { return t.ask(plainAddr, hotName, testenv.TCP) })
@@ -142,7 +138,7 @@ func (t *trial) upgrade() error {
 	return t.inOrder(`
 		shortstop zone add kept.example 'www 300 A 192.0.2.7'
 		cp /etc/shortstop/config.json /root`,
-		func() error { return t.underLoad(steady, hot, "apt-get -qq install /mnt/"+secondVersion+"/*.deb") }, `
+		func() error { return t.underLoad("apt-get -qq install /mnt/" + secondVersion + "/*.deb") }, `
 		[[ $(shortstop status) == "shortstop `+secondVersion+`,"* ]]
 		cmp /etc/shortstop/config.json /root/config.json
 		[ "$(dig +short +time=30 @127.0.0.1 www.kept.example)" = 192.0.2.7 ]
@@ -153,7 +149,7 @@ func (t *trial) upgrade() error {
 // crash has systemd replace a daemon that is killed, and one that hangs.
 func (t *trial) crash() error {
 	for _, fault := range [][2]string{{"KILL", "code=killed, status=9/KILL"}, {"STOP", "Watchdog timeout"}} {
-		if err := t.underLoad(steady, hot, fmt.Sprintf(`
+		if err := t.underLoad(fmt.Sprintf(`
 			pid=$(property MainPID)
 			kill -%s $pid
 			while [ -d /proc/$pid ] || ! systemctl --quiet is-active shortstop; do sleep 1; done
@@ -164,7 +160,7 @@ func (t *trial) crash() error {
 	return t.nativeHits()
 }
 
-// activate shows what the socket unit is for: even misses survive a restart.
+// activate shows what the socket unit is for: a query waits for a daemon that is not there yet.
 func (t *trial) activate() error {
 	dropIn, err := codeBlock("ini")
 	if err != nil {
@@ -181,8 +177,11 @@ func (t *trial) activate() error {
 		func() error { return t.ask(plainAddr, newName(), testenv.TCP) },
 		t.nativeHits,
 		"systemctl stop shortstop.service 2>/dev/null",
-		func() error { return t.ask(plainAddr, newName(), testenv.TCP) },
-		"systemctl --quiet disable --now shortstop.socket; systemctl restart shortstop")
+		func() error { return t.ask(plainAddr, newName(), testenv.TCP) }, `
+		systemctl --quiet disable --now shortstop.socket
+		rm -r /etc/systemd/system/shortstop.socket.d
+		systemctl daemon-reload
+		systemctl restart shortstop`)
 }
 
 // serveOn returns a script that moves the program to a device.
@@ -208,14 +207,17 @@ func (t *trial) bond() error {
 	return t.inOrder(`
 		ip address flush dev eth0
 		ip link set eth0 down
-		ip link add bond0 type bond mode active-backup
+		ip link add bond0 address $(cat /sys/class/net/eth0/address) type bond mode active-backup
 		ip link set eth0 master bond0
 		ip link set bond0 up
 		ip address add 192.168.1.2/24 dev bond0
 		ip route add default via 192.168.1.1`+serveOn("bond0"),
 		func() error { return t.hits(plainAddr, "bond0", "native") },
+		// The kernel refuses a port while the last daemon's program is on its bond, and the reverse.
 		serveOn("eth0"),
-		t.nativeHits)
+		t.nativeHits,
+		serveOn("bond0"),
+		func() error { return t.hits(plainAddr, "bond0", "native") })
 }
 
 func (t *trial) remove() error {
@@ -233,5 +235,5 @@ func (t *trial) remove() error {
 			return nil
 		}, `
 		dpkg --purge shortstop
-		[ -z "$(find /etc /var/lib /var/log /usr/share/doc -name 'shortstop*' | tee /dev/stderr)" ]`)
+		fails grep . <<<"$(find /etc /var/lib /var/log /usr/share/doc -name 'shortstop*')"`)
 }

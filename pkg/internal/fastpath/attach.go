@@ -110,6 +110,7 @@ func (p *Path) connect(h *hook, device netlink.Link) error {
 			return err
 		}
 	}
+	p.clearWay(device)
 	if h.asked != Auto {
 		return p.hookIn(h, device, h.asked)
 	}
@@ -121,6 +122,21 @@ func (p *Path) connect(h *hook, device netlink.Link) error {
 		return nil
 	}
 	return p.hookIn(h, device, Generic)
+}
+
+// clearWay ends the links of ended daemons for which the kernel would refuse a
+// device: those on a device above it, and on a bond's ports.
+func (p *Path) clearWay(device netlink.Link) {
+	// A link that stays shows in the error of attaching.
+	_, _ = detachPinned(p.opts.PinDir, func(name string, pin pinned) bool {
+		other := p.host.device(name)
+		if other == nil || pin.alive(p.opts.PinDir) {
+			return false
+		}
+		ours, theirs := device.Attrs(), other.Attrs()
+		above := theirs.Index == ours.MasterIndex || theirs.ParentIndex == ours.Index && other.Type() != "veth"
+		return above || device.Type() == "bond" && theirs.MasterIndex == ours.Index
+	})
 }
 
 // heldMode returns the mode of the program on a device, or "" if it has none.
