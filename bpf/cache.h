@@ -32,7 +32,8 @@ static __always_inline struct slot *slot_at(__u32 place)
 /* Returns the place of the slot with this hash, or -1. */
 static __always_inline int find_place(const struct state *state, __u64 hash)
 {
-	const struct set *set = element(&index_map, hash_below(hash, state->sets));
+	__u32 high = hash >> 32;
+	const struct set *set = element(&index_map, high & state->set_masks[high % MAX_SHARDS]);
 	__u32 tag = (__u32)hash >> PLACE_BITS | 1;
 
 #pragma nounroll
@@ -42,7 +43,13 @@ static __always_inline int find_place(const struct state *state, __u64 hash)
 		if (way >> PLACE_BITS != tag)
 			continue;
 		const struct slot *slot = slot_at(way & PLACE_MASK);
-		if (slot && slot->hash == (__u32)hash)
+		if (!slot)
+			continue;
+		/* Asks for the slot's next lines now, so that the three waits for memory overlap.
+		 */
+		READ_ONCE(((__u8 *)slot)[LINE]);
+		READ_ONCE(((__u8 *)slot)[2 * LINE]);
+		if (slot->hash == (__u32)hash)
 			return way & PLACE_MASK;
 	}
 	return -1;
@@ -137,6 +144,23 @@ static __always_inline bool report(const struct work *work, enum event_kind kind
 		return bpf_ringbuf_query(&event_map, BPF_RB_AVAIL_DATA) < EVENT_RING / 2 &&
 		       !bpf_ringbuf_output(&event_map, &event, sizeof(event), BPF_RB_NO_WAKEUP);
 	return !bpf_ringbuf_output(&event_map, &event, sizeof(event), BPF_RB_FORCE_WAKEUP);
+}
+
+/* Reports one hit in every so many. The gaps are random, or a client that asks
+ * in step with them would be seen always or never. */
+static __always_inline void sample_hit(struct work *work, __u32 every)
+{
+	__u64 longest_gap = 2 * (__u64)every - 1;
+
+	/* A count past the longest gap dates from a sparser setting. */
+	if (work->unreported && work->unreported < longest_gap) {
+		work->unreported--;
+		return;
+	}
+	if (!every)
+		return;
+	work->unreported = bpf_get_prandom_u32() % longest_gap;
+	report(work, EVENT_HIT);
 }
 
 /* A popular slot is not written to, so all CPUs can keep it in their caches. */

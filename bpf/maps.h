@@ -48,6 +48,7 @@ enum layout {
 	SLOT_DATA = 1496, /* the longest name and the longest body */
 	PLACE_BITS = 24,
 	SET_WAYS = 16,
+	MAX_SHARDS = 16,
 	MAX_USES = 3,
 
 	TREE_NODES = 1 << 15,
@@ -113,9 +114,11 @@ struct state {
 	__u64 lease_until;  /* on the monotonic clock */
 	__u64 wall_offset;  /* from the coarse monotonic clock to Unix time */
 	__u32 rules;        /* which copy is in force; the daemon edits the other */
-	__u32 sets;         /* size of the index */
 	__u32 buckets;      /* places where a search for a bucket can start */
 	__u32 report_every; /* one hit in so many is reported; 0 for none */
+	/* A hash, masked by the entry that its low bits pick, is the number of its set. The
+	 * masks widen with the number of answers, so that a few lie in few cache lines. */
+	__u32 set_masks[MAX_SHARDS];
 	__u64 secret[NAME_WORDS + 1];
 	__u64 tracked; /* buckets in use; far from the fields that each packet reads */
 };
@@ -204,6 +207,7 @@ struct work {
 	__u64 counts[OUTCOMES];
 	__u64 now; /* on the coarse monotonic clock */
 	__u64 fence;
+	__u64 unreported; /* hits to go before the next is reported */
 	struct frame frame;
 	struct query query;
 	struct reply reply;

@@ -30,9 +30,7 @@ static __always_inline int answer(struct xdp_md *ctx, struct work *work, const s
 		outcome = write_reply(ctx, work);
 	if (outcome != PROCEED)
 		return outcome;
-	__u32 every = state->report_every;
-	if (every && bpf_get_prandom_u32() % every == 0)
-		report(work, EVENT_HIT);
+	sample_hit(work, state->report_every);
 	return OUTCOME_HIT;
 }
 

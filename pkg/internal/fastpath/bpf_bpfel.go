@@ -59,6 +59,7 @@ const (
 	bpfLayoutSLOT_DATA        bpfLayout = 1496
 	bpfLayoutPLACE_BITS       bpfLayout = 24
 	bpfLayoutSET_WAYS         bpfLayout = 16
+	bpfLayoutMAX_SHARDS       bpfLayout = 16
 	bpfLayoutMAX_USES         bpfLayout = 3
 	bpfLayoutTREE_NODES       bpfLayout = 32768
 	bpfLayoutTREE_DEPTH       bpfLayout = 16
@@ -168,19 +169,21 @@ type bpfState struct {
 	LeaseUntil  uint64
 	WallOffset  uint64
 	Rules       uint32
-	Sets        uint32
 	Buckets     uint32
 	ReportEvery uint32
+	SetMasks    [16]uint32
+	_           [4]byte
 	Secret      [33]uint64
 	Tracked     uint64
 }
 
 type bpfWork struct {
-	_      structs.HostLayout
-	Counts [15]uint64
-	Now    uint64
-	Fence  uint64
-	Frame  struct {
+	_          structs.HostLayout
+	Counts     [15]uint64
+	Now        uint64
+	Fence      uint64
+	Unreported uint64
+	Frame      struct {
 		_          structs.HostLayout
 		Client     bpfAddress
 		Server     bpfAddress

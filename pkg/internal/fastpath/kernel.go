@@ -56,7 +56,7 @@ func loadKernel(plan storePlan, maxBuckets int) (*kernel, error) {
 	if err := k.open(); err != nil {
 		return nil, errors.Join(fmt.Errorf("open the XDP program's maps: %w", err), k.close())
 	}
-	k.state.Sets, k.state.Buckets = uint32(plan.sets), uint32(starts)
+	k.state.Buckets = uint32(starts)
 	return k, nil
 }
 

@@ -30,6 +30,7 @@ type ghostSet [4]uint16
 // is picked by a clock hand that passes over the slots with recent hits.
 type shard struct {
 	store *store
+	index int
 
 	mu     sync.Mutex
 	closed bool
@@ -65,7 +66,8 @@ func (p *pool) take() place {
 }
 
 func (sh *shard) init(s *store, sizes classes, index int) {
-	sh.store = s
+	sh.store, sh.index = s, index
+	sh.setMask(uint32(len(s.shards) - 1))
 	slots := 0
 	for i, c := range sizes {
 		sh.pools[i] = pool{class: c, first: index * c.perShard, freed: make([]place, 0, c.perShard)}
@@ -160,7 +162,7 @@ func (sh *shard) offeredBefore(hash uint64) bool {
 
 // insert stores the draft, and evicts what it must.
 func (sh *shard) insert(p *pool, hash uint64) {
-	set := sh.store.setOf(hash)
+	set := sh.setFor(hash)
 	if !slices.Contains(set.Ways[:], 0) {
 		sh.release(sh.leastUsed(set))
 	}
@@ -201,9 +203,7 @@ func (sh *shard) victim(p *pool) place {
 }
 
 func (sh *shard) release(at place) {
-	var buf [wire.MaxKeyLen]byte
-	s := sh.store.slot(at)
-	hash := sh.store.secret.hash(s.appendKey(buf[:0]))
+	s, hash := sh.store.slot(at), sh.hashAt(at)
 	ways := sh.store.setOf(hash).Ways[:]
 	atomic.StoreUint32(&ways[slices.Index(ways, wayOf(hash, at))], 0)
 	s.edit(func() { s.Expires = 0 })

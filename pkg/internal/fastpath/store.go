@@ -3,6 +3,7 @@ package fastpath
 import (
 	"crypto/rand"
 	"encoding/binary"
+	"math/bits"
 	"unsafe"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
@@ -11,11 +12,12 @@ import (
 const (
 	pageLines = int(bpfLayoutPAGE_LINES)
 
-	// With 6 answers to a set of 16 ways, one in 20,000 finds its set full.
+	// With 6 answers to a set of 16 ways, one in 20,000 finds its set full. Past
+	// that, a shard doubles the sets that it uses.
 	answersPerSet = 6
 
 	// A small store has one shard, as chance would fill several unevenly.
-	maxShards       = 16
+	maxShards       = int(bpfLayoutMAX_SHARDS)
 	answersPerShard = 8192
 )
 
@@ -45,7 +47,8 @@ type storePlan struct {
 }
 
 func planStore(entries int) storePlan {
-	plan := storePlan{shards: min(max(entries/answersPerShard, 1), maxShards), sets: entries/answersPerSet + 1}
+	// Shards and sets come in powers of two, since bits of the hash pick them.
+	plan := storePlan{shards: min(1<<bits.Len(uint(entries/answersPerShard/2)), maxShards), sets: 1 << bits.Len(uint(entries/answersPerSet))}
 	all := entries / plan.shards
 	medium, large := max(all/8, 1), max(all/32, 1)
 	plan.classes = classes{{lines: 3, perShard: max(all-medium-large, 1)}, {lines: 8, perShard: medium}, {lines: 23, perShard: large}}
@@ -62,12 +65,13 @@ func planStore(entries int) storePlan {
 type store struct {
 	secret secret
 	sets   []bpfSet
+	masks  []uint32
 	pages  []bpfPage
 	shards []shard
 }
 
 func newStore(plan storePlan, k *kernel) *store {
-	s := &store{sets: k.sets, pages: k.pages, shards: make([]shard, plan.shards)}
+	s := &store{sets: k.sets, masks: k.state.SetMasks[:], pages: k.pages, shards: make([]shard, plan.shards)}
 	for i := range s.secret {
 		var random [8]byte
 		_, _ = rand.Read(random[:]) // never fails
@@ -84,9 +88,11 @@ func (s *store) slot(at place) *slot {
 	return (*slot)(unsafe.Pointer(&s.pages[int(at)/pageLines].Bytes[int(at)%pageLines*lineLen]))
 }
 
-func (s *store) setOf(hash uint64) *bpfSet { return &s.sets[hashBelow(hash, len(s.sets))] }
+func (s *store) setOf(hash uint64) *bpfSet {
+	return &s.sets[uint32(hash>>32)&s.masks[s.shardOf(hash)]]
+}
 
-func (s *store) shardOf(hash uint64) int { return hashBelow(hash, len(s.sets)) % len(s.shards) }
+func (s *store) shardOf(hash uint64) int { return int(hash>>32) & (len(s.shards) - 1) }
 
 // locked runs use on a shard, unless the store is closed and its memory gone.
 func (s *store) locked(index int, use func(*shard)) {

@@ -120,7 +120,9 @@ func TestFullStoreStaysSound(t *testing.T) {
 func TestFullSetEvictsItsLeastUsed(t *testing.T) {
 	r, popular, answer := loadWWW(t)
 	r.wantReply(udp4(popular), answer)
-	setOf := func(q []byte) *bpfSet { return r.store.setOf(r.store.secret.hash(parse(t, q).AppendKey(nil))) }
+	setOf := func(q []byte) int { // once the index has grown to its full size
+		return int(r.store.secret.hash(parse(t, q).AppendKey(nil))>>32) % len(r.store.sets)
+	}
 	for i, rivals := 0, 0; rivals < 40; i++ {
 		if q := numbered("n", i); setOf(q) == setOf(popular) {
 			rivals++
