@@ -69,12 +69,17 @@ func (v *validation) entryPoint(ctx context.Context, name wire.Name) ([]wire.RRs
 	if ds := wire.Find(link.Answer, name, wire.TypeDS); ds != nil {
 		return usable([]wire.RRset{*ds})
 	}
-	if len(link.Answer) == 0 && link.Rcode == wire.NoError {
-		if parent, ok := proofSigner(link.Authority, name); ok && isDelegation(parent, name, link.Authority, v.source.Budget()) {
-			return nil, verdict{status: wire.Insecure}
-		}
+	if EndsTrust(&link, name, v.source.Budget()) {
+		return nil, verdict{status: wire.Insecure}
 	}
 	return nil, result
+}
+
+// EndsTrust reports whether link, the answer for name's DS, proves name to be an
+// unsigned delegation.
+func EndsTrust(link *wire.Link, name wire.Name, b *Budget) bool {
+	parent, signed := proofSigner(link.Authority, name)
+	return signed && link.Status == wire.Secure && len(link.Answer) == 0 && link.Rcode == wire.NoError && isDelegation(parent, name, link.Authority, b)
 }
 
 func proofSigner(sets []wire.RRset, name wire.Name) (wire.Name, bool) {

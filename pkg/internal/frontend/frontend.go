@@ -6,6 +6,7 @@ package frontend
 import (
 	"context"
 	"log/slog"
+	"sync"
 	"sync/atomic"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
@@ -47,17 +48,19 @@ type Frontend struct {
 	// Recorder is told of each query.
 	Recorder *telemetry.Recorder
 
-	cache    *cache.Cache
-	log      *slog.Logger
-	settings atomic.Pointer[Settings]
-	jobs     jobTable
-	counters counters
+	cache       *cache.Cache
+	log         *slog.Logger
+	settings    atomic.Pointer[Settings]
+	idleWorkers chan *job
+	closing     sync.Once
+	jobs        jobTable
+	counters    counters
 }
 
 // New returns a Frontend, which must be configured before it is used.
 func New(store *cache.Cache, log *slog.Logger) *Frontend {
 	recorder := telemetry.New(telemetry.Options{Logger: log, Peek: store.UseAnswer})
-	return &Frontend{Recorder: recorder, cache: store, log: log, jobs: jobTable{open: map[string]*job{}}}
+	return &Frontend{Recorder: recorder, cache: store, log: log, idleWorkers: make(chan *job), jobs: jobTable{open: map[string]*job{}}}
 }
 
 // Configure puts settings in force. If they change any answer, flush the cache afterwards.

@@ -83,7 +83,10 @@ func (f *Frontend) Lookup(ctx context.Context, key wire.Key) (*wire.Message, wir
 }
 
 // Close ends the resolutions under way, and refuses new ones.
-func (f *Frontend) Close() { f.jobs.close() }
+func (f *Frontend) Close() {
+	f.jobs.close()
+	f.closing.Do(func() { close(f.idleWorkers) })
+}
 
 func (f *Frontend) start(j *job) {
 	j.epoch = f.cache.Epoch() // before the settings are read: a change swaps them first
@@ -94,7 +97,7 @@ func (f *Frontend) start(j *job) {
 	}
 	switch result {
 	case started:
-		go f.run(j)
+		f.dispatch(j)
 	case turnedAway:
 		for _, w := range j.waiters {
 			f.counters.dropped.Add(1)

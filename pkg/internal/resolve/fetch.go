@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/dnssec"
 	"github.com/shortstop-dns/shortstop/pkg/internal/iterate"
 	"github.com/shortstop-dns/shortstop/pkg/internal/scrub"
 	"github.com/shortstop-dns/shortstop/pkg/internal/trace"
@@ -57,6 +58,9 @@ func (f *fetch) dsFromReferral(ctx context.Context) (wire.Link, bool) {
 	parent, _ := r.Iterator.Below(wire.Root, f.Home(), now)
 	if r.Validator.Validate(ctx, f.Task, f.Question, &link, parent.Zone()); link.Status == wire.Bogus {
 		return link, false
+	}
+	if dnssec.EndsTrust(&link, f.Name, &f.budget) { // each answer of the zone needs the verdict, and none the proof
+		link.Status, link.Authority = wire.Insecure, nil
 	}
 	r.Cache.PutLink(f.epoch, cache.Hint, f.Name, wire.TypeDS, &link, cache.Unconfirmed)
 	return link, true
