@@ -52,7 +52,8 @@ func startFleet(t testing.TB, nodes int) *fleet {
 
 func (f *fleet) startRedis(t testing.TB) {
 	var err error
-	f.redis, err = f.Servers.Start(testenv.Command("redis-server", "--bind", f.redisAddr.String(), "--requirepass", "sesame", "--save", "", "--dir", f.Dir))
+	f.redis, err = f.Servers.Start(testenv.Command("redis-server", "--bind", f.redisAddr.String(), "--requirepass", "sesame", "--save", "", "--dir", f.Dir,
+		"--user", "shortstop", "on", ">secret", "~shortstop:*", "+mget", "+set", "+xadd", "+xread", "+hello", "+ping", "+select", "+client")) // as docs/fleet.md advises
 	testenv.Check(t, err)
 	testenv.Check(t, f.redis.AwaitTCP(netip.AddrPortFrom(f.redisAddr, 6379)))
 }
@@ -66,7 +67,7 @@ func (f *fleet) addNode(t testing.TB, config testenv.Config) fleetNode {
 	node := fleetNode{at: testenv.To(prefix.Addr()), Daemon: f.Shortstop(t, testenv.Config{
 		"listen":          []string{prefix.Addr().String() + ":53"},
 		"xdp":             testenv.Config{"mode": "generic", "interfaces": []string{device}},
-		"cache":           testenv.Config{"shared": testenv.Config{"url": "redis://:sesame@" + f.redisAddr.String()}},
+		"cache":           testenv.Config{"shared": testenv.Config{"url": "redis://shortstop:secret@" + f.redisAddr.String()}},
 		"aggressive_nsec": false, // or the wildcard would answer for all names
 	}, config)}
 	testenv.Check(t, node.AwaitLog("the shared cache is in use"))
