@@ -129,8 +129,7 @@ func (c *Cache) putAnswer(epoch Epoch, key wire.Key, answer *wire.Answer, journa
 	}
 	buf := buffers.Get().(*[]byte)
 	defer buffers.Put(buf)
-	record := append((*buf)[:0], key...)
-	*buf = appendAnswer(record, answer)
+	*buf = appendAnswer(append((*buf)[:0], key...), answer)
 
 	s, hash := c.lock(key)
 	defer s.Unlock()
@@ -138,7 +137,7 @@ func (c *Cache) putAnswer(epoch Epoch, key wire.Key, answer *wire.Answer, journa
 		return
 	}
 	if journal != nil && s.find(hash, key) == nil {
-		(*journal).Append(key.Name(), record)
+		(*journal).Append(key.Name(), key)
 	}
 	s.put(hash, key, (*buf)[len(key):])
 	if mirror := c.mirror.Load(); mirror != nil {

@@ -17,9 +17,9 @@ const born wire.Time = 1_800_000_000
 
 var name = wire.MustName
 
-func address(owner string, ttl uint32, last byte) wire.Link {
-	set := wire.NewRRset(name(owner), wire.TypeA, ttl, []byte{192, 0, 2, last})
-	return wire.Link{Answer: []wire.RRset{set}, Authority: []wire.RRset{}, Born: born, Expires: born + wire.Time(ttl)}
+func address(owner string, last byte) wire.Link {
+	set := wire.NewRRset(name(owner), wire.TypeA, 60, []byte{192, 0, 2, last})
+	return wire.Link{Answer: []wire.RRset{set}, Authority: []wire.RRset{}, Born: born, Expires: born + 60}
 }
 
 func alias(owner, target string) wire.Link {
@@ -73,7 +73,7 @@ func (m *fakeMirror) Remove(match func(wire.Key) bool) {
 
 func TestHitEqualsThePackedAnswerUntilItExpires(t *testing.T) {
 	c := New(1 << 20)
-	answer := putAnswer(c, "www.test", address("www.test", 60, 1))
+	answer := putAnswer(c, "www.test", address("www.test", 1))
 	for _, age := range []wire.Time{0, 1, 59} {
 		want := answer.AppendReply(nil, queryFor("www.test"), born+age, 512, 1232)
 		if got, hit := ask(c, "www.test", born+age); hit != Fresh || !bytes.Equal(got, want) {
@@ -87,7 +87,7 @@ func TestHitEqualsThePackedAnswerUntilItExpires(t *testing.T) {
 
 func TestOneHitIsToldToPrefetch(t *testing.T) {
 	c := New(1 << 20)
-	answer := wire.Pack(name("a.test"), []wire.Link{address("a.test", 60, 1)}, wire.PackOptions{Now: born})
+	answer := wire.Pack(name("a.test"), []wire.Link{address("a.test", 1)}, wire.PackOptions{Now: born})
 	answer.Refresh = born + 54
 	c.PutAnswer(c.Epoch(), keyOf("a.test"), &answer)
 	var got []Hit
@@ -102,7 +102,7 @@ func TestOneHitIsToldToPrefetch(t *testing.T) {
 
 func TestLinksComeBackWhole(t *testing.T) {
 	c := New(1 << 20)
-	want := address("a.test", 60, 1)
+	want := address("a.test", 1)
 	want.Status, want.Note = wire.Insecure, wire.Errorf(wire.EDEOther, "why")
 	want.Answer[0].Sigs = [][]byte{[]byte("one"), []byte("two")}
 	want.Authority = []wire.RRset{{Name: name("test"), Type: wire.TypeNSEC, Class: wire.ClassIN, TTL: 5, Data: [][]byte{{0}}, Sigs: [][]byte{}}}
@@ -126,7 +126,7 @@ func TestLiveDataYieldsOnlyToEqualOrHigherRank(t *testing.T) {
 		{Authoritative, Authoritative, 0, 2},
 		{Unconfirmed, Authoritative, 0, 2},
 	} {
-		c, first, second := New(1<<20), address("a.test", 60, 1), address("a.test", 60, 2)
+		c, first, second := New(1<<20), address("a.test", 1), address("a.test", 2)
 		second.Born, second.Expires = born+tc.after, born+tc.after+60
 		c.PutLink(c.Epoch(), Data, name("a.test"), wire.TypeA, &first, tc.first)
 		c.PutLink(c.Epoch(), Data, name("a.test"), wire.TypeA, &second, tc.second)
@@ -139,12 +139,12 @@ func TestLiveDataYieldsOnlyToEqualOrHigherRank(t *testing.T) {
 func TestFlushReachesEveryLevelAndEveryChainThroughTheName(t *testing.T) {
 	c, mirror := New(1<<20), &fakeMirror{keys: map[string]bool{string(keyOf("evicted.test")): true}}
 	c.SetMirror(mirror)
-	target := address("host.cdn.test", 60, 1)
+	target := address("host.cdn.test", 1)
 	c.PutLink(c.Epoch(), Data, name("host.cdn.test"), wire.TypeA, &target, Authoritative)
 	putAnswer(c, "host.cdn.test", target)
 	putAnswer(c, "www.test", alias("www.test", "host.cdn.test"), target)
 	putAnswer(c, "denied.test", alias("denied.test", "x.cdn.test"), wire.Link{Rcode: wire.NXDomain, Born: born, Expires: born + 60})
-	putAnswer(c, "notcdn.test", address("notcdn.test", 60, 2))
+	putAnswer(c, "notcdn.test", address("notcdn.test", 2))
 
 	if removed := c.Flush(Scope{name("cdn.test"), false}, func() {}); removed != 0 {
 		t.Errorf("flushing the name alone removed %d entries below it", removed)
@@ -161,7 +161,7 @@ func TestFlushReachesEveryLevelAndEveryChainThroughTheName(t *testing.T) {
 }
 
 func TestWorkFromBeforeAFlushIsNotStored(t *testing.T) {
-	c, link := New(1<<20), address("a.test", 60, 1)
+	c, link := New(1<<20), address("a.test", 1)
 	answer := wire.Pack(name("a.test"), []wire.Link{link}, wire.PackOptions{Now: born})
 	epochs := []Epoch{c.Epoch()}
 	c.Flush(Everything, func() { epochs = append(epochs, c.Epoch()) })
@@ -175,7 +175,7 @@ func TestWorkFromBeforeAFlushIsNotStored(t *testing.T) {
 }
 
 func TestWorkFromTheMiddleOfAFlushIsNotStored(t *testing.T) {
-	c, link := New(1<<20), address("a.test", 60, 1)
+	c, link := New(1<<20), address("a.test", 1)
 	c.Flush(Everything, func() { c.PutLink(c.Epoch(), Data, name("a.test"), wire.TypeA, &link, Authoritative) })
 	if entries := c.Usage().Entries; entries != 0 {
 		t.Errorf("%d entries got in", entries)
@@ -183,12 +183,12 @@ func TestWorkFromTheMiddleOfAFlushIsNotStored(t *testing.T) {
 }
 
 func TestLinkOfAPopularAnswerSurvivesAScan(t *testing.T) {
-	c, link := New(1<<20), address("a.test", 60, 1)
+	c, link := New(1<<20), address("a.test", 1)
 	c.PutLink(c.Epoch(), Data, name("a.test"), wire.TypeA, &link, Authoritative)
 	putAnswer(c, "a.test", link)
 	for i := range 30_000 {
 		owner := fmt.Sprintf("once%d.test", i)
-		putAnswer(c, owner, address(owner, 60, 1))
+		putAnswer(c, owner, address(owner, 1))
 		has(c, "a.test")
 	}
 	if len(c.LinksOf(name("a.test"))) != 1 {
@@ -228,7 +228,7 @@ func TestPopularNamesSurviveAScan(t *testing.T) {
 			for range names {
 				oneOff++
 				owner := fmt.Sprintf("once%d.test", oneOff)
-				putAnswer(c, owner, address(owner, 60, 1))
+				putAnswer(c, owner, address(owner, 1))
 			}
 		}
 		scan(fillers)
@@ -236,7 +236,7 @@ func TestPopularNamesSurviveAScan(t *testing.T) {
 			for i := range popular {
 				owner := fmt.Sprintf("popular%d.test", i)
 				if !has(c, owner) {
-					putAnswer(c, owner, address(owner, 60, 1))
+					putAnswer(c, owner, address(owner, 1))
 				} else if round == rounds-1 {
 					hits++
 				}
@@ -250,7 +250,7 @@ func TestPopularNamesSurviveAScan(t *testing.T) {
 }
 
 func TestRecordsRestoreLinksAndNameTheAnswers(t *testing.T) {
-	old, link := New(1<<20), address("a.test", 60, 1)
+	old, link := New(1<<20), address("a.test", 1)
 	old.PutLink(old.Epoch(), Data, name("a.test"), wire.TypeA, &link, Authoritative)
 	old.PutLink(old.Epoch(), Failure, name("b.test"), wire.TypeA, &wire.Link{}, Authoritative)
 	putAnswer(old, "a.test", link)
@@ -285,7 +285,7 @@ func TestRecordsRestoreLinksAndNameTheAnswers(t *testing.T) {
 func TestRecordOfFormatVersion1(t *testing.T) {
 	record := "\x01a\x04test\x00\x00\x01\x10" + "\x00\xd2\x49\x6b\x00\x00\x00\x00\x3c\x00\x00\x00\x01\x00\x02" +
 		"\x00\x01\x00" + "\x00\x01\x3c\x01\x00\x04\xc0\x00\x02\x01"
-	c, want := New(1<<20), address("a.test", 60, 1)
+	c, want := New(1<<20), address("a.test", 1)
 	want.Status, want.Answer[0].Sigs = wire.Secure, [][]byte{}
 	if _, err := c.Restore(c.Epoch(), []byte(record), 0, born); err != nil {
 		t.Fatal(err)

@@ -119,7 +119,8 @@ func (v *validation) unsigned(ctx context.Context, subject wire.Question) verdic
 		trust, result := v.entryPoint(ctx, name)
 		if name != top && result.lacksSignatures() {
 			break // more of the same fault, which is best told of the name that was asked for
-		} else if result.status != wire.Secure {
+		}
+		if result.status != wire.Secure {
 			return result
 		} else if trust != nil {
 			zone = name

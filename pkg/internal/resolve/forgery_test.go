@@ -23,7 +23,8 @@ func signedAs(key zone.Key, signer string) zone.Hook {
 	return zone.Rewrite(func(m *dns.Msg) {
 		forged := zone.Parse(".", m.Question[0].Name+" A 203.0.113.6")
 		m.Rcode, m.Ns = dns.RcodeSuccess, nil
-		m.Answer = append(forged, key.Sign(signer, forged, time.Now(), time.Now().Add(time.Hour)))
+		forged = append(forged, key.Sign(signer, forged, time.Now(), time.Now().Add(time.Hour)))
+		m.Answer = forged
 	})
 }
 

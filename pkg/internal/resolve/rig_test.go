@@ -210,10 +210,10 @@ func (r reply) fails(text string) reply {
 	return r.check(ok, "SERVFAIL that says %q", text)
 }
 
-func (r reply) lasts(ttl uint32) reply {
+func (r reply) lasts(ttl uint32) {
 	r.t.Helper()
 	records := slices.Concat(r.Answer, r.Ns)
-	return r.check(len(records) > 0 && records[0].Header().Ttl == ttl, "a TTL of %d", ttl)
+	r.check(len(records) > 0 && records[0].Header().Ttl == ttl, "a TTL of %d", ttl)
 }
 
 func (r reply) after(wait time.Duration) reply {

@@ -16,11 +16,11 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
 
-// addPair adds pair.example. on two servers, of which the first is asked first.
-func (r *rig) addPair(options zone.Options) (first, second *zone.Server) {
-	first, second = r.tree.NewServer("a.pair.example."), r.tree.NewServer("b.pair.example.")
+// addPair adds pair.example. on two servers, and returns the one that is asked first.
+func (r *rig) addPair(options zone.Options) *zone.Server {
+	first, second := r.tree.NewServer("a.pair.example."), r.tree.NewServer("b.pair.example.")
 	r.tree.Add("pair.example.", zone.Sample, options, first, second)
-	return first, second
+	return first
 }
 
 // saying replaces the sections of a reply by records with full names.
@@ -51,7 +51,7 @@ func TestUselessServerIsPassedOverAndThenAvoided(t *testing.T) {
 		"empty":             {saying("", ""), withoutAA},
 		"recursive only":    {recursiveOnly},
 	}, func(r *rig, hooks []zone.Hook) {
-		bad, _ := r.addPair(unsigned)
+		bad := r.addPair(unsigned)
 		bad.SetHooks(hooks...)
 		r.askA("www.pair.example.").gives(sampleAddr)
 		r.ask("www.pair.example.", dns.TypeAAAA).gives("2001:db8::1").after(0)

@@ -80,7 +80,7 @@ func (t *Task) leadBehind(ctx context.Context, f *flight, done chan<- struct{}) 
 	defer t.resolver.refreshes.Add(-1)
 	defer func() {
 		if cause := recover(); cause != nil {
-			slog.Error("panic in a refresh", "question", f.key.Question.String(), "cause", cause, "stack", string(debug.Stack()))
+			slog.Error("panic in a refresh", "question", f.key.String(), "cause", cause, "stack", string(debug.Stack()))
 		}
 	}()
 	ctx, cancel := context.WithTimeout(ctx, Patience)

@@ -148,7 +148,7 @@ func TestBogusReplyIsRetriedAtTheOtherServer(t *testing.T) {
 		"no keys":       zone.Strip(dns.TypeDNSKEY),
 		"other data":    zone.For("www.pair.example.", dns.TypeA, forgeAddress),
 	}, func(r *rig, fault zone.Hook) {
-		bad, _ := r.addPair(zone.Options{})
+		bad := r.addPair(zone.Options{})
 		bad.SetHooks(fault)
 		r.askSample("pair.example.", true)
 	})

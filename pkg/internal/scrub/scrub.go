@@ -177,7 +177,7 @@ func (r reading) withoutAnswer(q wire.Question) (Reply, error) {
 	case r.Rcode == wire.YXDomain:
 		return Reply{}, errors.New("it answers YXDOMAIN without a DNAME")
 	case hasSOA, r.Rcode == wire.NXDomain:
-	case ns != nil && !(ns.Name.Within(r.zone) && r.Flags.Has(wire.AA)):
+	case ns != nil && (!ns.Name.Within(r.zone) || !r.Flags.Has(wire.AA)):
 		return Reply{}, fmt.Errorf("it is lame, and refers to %s", ns.Name)
 	case len(denial.Authority) == 0 && r.Flags&(wire.AA|wire.RA) == 0:
 		return Reply{}, ErrEmpty
