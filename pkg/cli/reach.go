@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"net"
+	"os"
 	"regexp"
 	"syscall"
 
@@ -173,7 +174,11 @@ func (a *app) openEngine(cfg *config.Config, n need) (*engine.Engine, error) {
 
 // endLingering detaches what a stopped daemon has left answering, since no change can reach its cache.
 func (a *app) endLingering(cfg *config.Config) error {
-	devices, err := fastpath.DetachLeftovers(cfg.XDP.PinDir)
+	xdp := &cfg.XDP
+	if _, err := os.ReadDir(xdp.PinDir); errors.Is(err, fs.ErrPermission) && len(xdp.Interfaces) > 0 && xdp.Linger > 0 {
+		a.tell("warning: if the daemon stopped less than %v ago, the kernel still has the old answers; run `shortstop detach --all` as root", xdp.Linger)
+	}
+	devices, err := fastpath.DetachLeftovers(xdp.PinDir)
 	for _, device := range devices {
 		a.tell("detached from %s, where the kernel still gave the old answers", device)
 	}

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/safepath"
 	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
 )
 
@@ -25,6 +26,9 @@ func loadToken(cfg *config.Config) (*token, error) {
 		if err := ensureToken(file); err != nil {
 			return nil, fmt.Errorf("make a token for http.listen: %w (set http.token_file, or a state_dir that can be written)", err)
 		}
+	}
+	if _, err := safepath.Resolve(file); err != nil {
+		return nil, fmt.Errorf("http.token_file: %w", err)
 	}
 	text, err := textfile.Read(file)
 	if err != nil {

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/pindir"
+	"github.com/shortstop-dns/shortstop/pkg/internal/safepath"
 )
 
 // A program's estate is a folder with the pins of its cache, for a successor to
@@ -65,6 +66,9 @@ func (p *Path) pinEstate() error {
 		return err
 	}
 	k, dir := p.kernel, estateOf(p.opts.PinDir, p.kernel.programID)
+	if _, err := safepath.Resolve(dir); err != nil {
+		return err
+	}
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
@@ -96,10 +100,15 @@ func tidy(pinDir string) {
 	if !complete {
 		return
 	}
-	names, _ := fs.Glob(os.DirFS(pinDir), estatesDir+"/*")
+	root, err := os.OpenRoot(pinDir) // the daemon's user may have laid links out of it
+	if err != nil {
+		return
+	}
+	defer root.Close()
+	names, _ := fs.Glob(root.FS(), estatesDir+"/*")
 	for _, name := range names {
 		if dir := filepath.Join(pinDir, name); !linked[dir] && !pindir.Claimed(dir) {
-			_ = os.RemoveAll(dir) // else it is for a daemon with more rights
+			_ = root.RemoveAll(name) // else it is for a daemon with more rights
 		}
 	}
 }

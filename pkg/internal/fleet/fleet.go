@@ -17,6 +17,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/valkey-io/valkey-go"
@@ -144,7 +145,10 @@ func (n *Node) rewind() {
 func (n *Node) noteSync() {
 	if n.synced = time.Now(); n.synced.Sub(n.noted) >= noteSyncEvery {
 		n.noted = n.synced
-		_ = os.WriteFile(n.opts.SyncFile, []byte{'\n'}, 0o600) // failing, it costs flushes that were not needed
+		// If this fails, the next start makes flushes that were not needed.
+		if file, err := os.OpenFile(n.opts.SyncFile, os.O_WRONLY|os.O_CREATE|os.O_TRUNC|syscall.O_NOFOLLOW, 0o600); err == nil {
+			file.Close() // truncating has dated it
+		}
 	}
 }
 

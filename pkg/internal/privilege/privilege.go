@@ -13,6 +13,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/safepath"
 )
 
 // unchanged stands for an ID that stays as it is, as in chown(2).
@@ -87,7 +89,15 @@ func (t *Target) Give(path string) error { return give(path, t.uid, t.gid) }
 func (t *Target) Share(path string) error { return give(path, unchanged, t.gid) }
 
 func give(path string, uid, gid int) error {
-	fd, err := unix.Open(path, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
+	folder, err := safepath.Resolve(filepath.Dir(path))
+	if err != nil {
+		return fmt.Errorf("hand over %s: %w", path, err)
+	}
+	how := unix.OpenHow{Flags: unix.O_PATH | unix.O_NOFOLLOW | unix.O_CLOEXEC, Resolve: unix.RESOLVE_NO_SYMLINKS}
+	fd, err := unix.Openat2(unix.AT_FDCWD, filepath.Join(folder, filepath.Base(path)), &how)
+	if errors.Is(err, unix.ENOSYS) { // before Linux 5.6, or under a filter of system calls
+		fd, err = unix.Open(filepath.Join(folder, filepath.Base(path)), int(how.Flags), 0)
+	}
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	} else if err != nil {

@@ -12,6 +12,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/safepath"
 )
 
 // An output encodes events and writes them. It may block.
@@ -85,6 +87,9 @@ func (s *sink) stop() {
 // openFile does not wait for the reader of a named pipe. What clients ask is
 // private, so others may not read it.
 func openFile(path string) (*os.File, error) {
+	if _, err := safepath.Resolve(path); err != nil {
+		return nil, err
+	}
 	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND|syscall.O_NONBLOCK, 0o640)
 }
 
