@@ -173,15 +173,15 @@ func localAddresses(data *local.Data) func(wire.Question) ([]netip.Addr, bool) {
 
 func stampOf(cfg *config.Config, read *files, data *local.Data) (string, error) {
 	type destination struct {
-		Match           string
-		Servers         []config.Server
-		First, Validate bool
-		Cache, Verify   bool
-		ServerName      string
+		Match                      string
+		Servers                    []config.Server
+		First, Validate            bool
+		Cache, Verify              bool
+		ServerName, CAFile, CAPath string
 	}
 	var destinations []destination
 	for _, g := range groupsOf(cfg, read) {
-		destinations = append(destinations, destination{g.label, g.Servers, g.First, g.Validate, g.Cache, g.Verify, g.ServerName})
+		destinations = append(destinations, destination{g.label, g.Servers, g.First, g.Validate, g.Cache, g.Verify, g.ServerName, g.CAFile, g.CAPath})
 	}
 	text, err := json.Marshal([]any{
 		cfg.RootServers, cfg.DNSSEC, cfg.BuiltinAnchors, cfg.TrustAnchors, cfg.InsecureZones,
