@@ -20,7 +20,9 @@ run: build ## Serve 127.0.0.1:5353, with no config and no root
 	bin/shortstop run --listen 127.0.0.1:5353
 
 test: ## Run the tests; takes PKGS=, TESTFLAGS= and RACE=1
-	$(TEST) $(TESTFLAGS) $(PKGS)
+	@export SKIP_LOG=$$(mktemp); \
+	$(TEST) $(TESTFLAGS) $(PKGS); status=$$?; \
+	sort "$$SKIP_LOG" | uniq -c; rm "$$SKIP_LOG"; exit $$status
 
 demo: ## Show a miss, a kernel hit and a flood cut off (root, offline)
 	CGO_ENABLED=0 $(GO) run ./testenv/demo

@@ -37,6 +37,11 @@ func Lack(tb testing.TB, what string) {
 		tb.Fatalf("needs %s, and CI skips nothing", what)
 		return
 	}
+	// Without -v, go test is silent about skips; make test prints this file.
+	if log, err := os.OpenFile(os.Getenv("SKIP_LOG"), os.O_WRONLY|os.O_APPEND, 0); err == nil {
+		fmt.Fprintln(log, "skipped for lack of", what)
+		log.Close()
+	}
 	tb.Skipf("needs %s", what)
 }
 

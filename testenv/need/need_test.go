@@ -2,6 +2,8 @@ package need
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
 	"testing"
 )
 
@@ -24,11 +26,25 @@ func TestProgram(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Setenv("CI", tc.ci)
+			t.Setenv("SKIP_LOG", "")
 			v := &verdict{TB: t}
 			Program(v, tc.program, "tools")
 			if v.got != tc.want {
 				t.Errorf("got %q, want %q", v.got, tc.want)
 			}
 		})
+	}
+}
+
+func TestSkipsAreLogged(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "skips")
+	if err := os.WriteFile(path, nil, 0o600); err != nil {
+		t.Fatal(err)
+	}
+	t.Setenv("CI", "")
+	t.Setenv("SKIP_LOG", path)
+	Lack(&verdict{TB: t}, "a moon")
+	if got, err := os.ReadFile(path); string(got) != "skipped for lack of a moon\n" {
+		t.Errorf("got %q, %v", got, err)
 	}
 }
