@@ -21,12 +21,12 @@ func Check(cfg *config.Config) error {
 		return err
 	}
 	defer client.Close()
-	e := Engine{opts: Options{Own: ListeningOn(cfg.Listen)}}
+	own := ListeningOn(cfg.Listen)
 	read, _ := readFiles(cfg) // CheckFiles reports these
-	errs := []error{CheckFiles(cfg), e.dropOwnResolvers(cfg, read)}
+	errs := []error{CheckFiles(cfg), dropOwnResolvers(cfg, read, own)}
 	findNone := func(context.Context, string) ([]netip.Addr, error) { return nil, errors.ErrUnsupported }
 	for _, g := range groupsOf(cfg, read) {
-		errs = append(errs, prefixed(g.label, g.open(client, findNone, e.opts.Own, cfg.DNSSEC)))
+		errs = append(errs, prefixed(g.label, g.open(client, findNone, own, cfg.DNSSEC)))
 	}
 	return errors.Join(errs...)
 }

@@ -59,7 +59,10 @@ func groupsOf(cfg *config.Config, read *files) (groups []group) {
 }
 
 func (e *Engine) connect(cfg *config.Config, read *files) (*uplinks, error) {
-	if err := e.dropOwnResolvers(cfg, read); err != nil {
+	if cfg.ResolvConf != "" && len(read.resolvers) == 0 {
+		e.log.Warn("resolv_conf lists no nameserver, so only its search list applies and no name is forwarded on its account", "file", cfg.ResolvConf)
+	}
+	if err := dropOwnResolvers(cfg, read, e.opts.Own); err != nil {
 		return nil, err
 	}
 	client, err := upstream.New(upstream.Options{
@@ -84,13 +87,10 @@ func (e *Engine) connect(cfg *config.Config, read *files) (*uplinks, error) {
 
 // dropOwnResolvers skips our own addresses in resolv.conf, where they belong
 // on a host that uses us. That it names no others is a loop, though.
-func (e *Engine) dropOwnResolvers(cfg *config.Config, read *files) error {
+func dropOwnResolvers(cfg *config.Config, read *files, own func(netip.AddrPort) bool) error {
 	listed := len(read.resolvers)
-	if cfg.ResolvConf != "" && listed == 0 {
-		e.log.Warn("resolv_conf lists no nameserver, so only its search list applies and no name is forwarded on its account", "file", cfg.ResolvConf)
-	}
 	read.resolvers = slices.DeleteFunc(read.resolvers, func(addr netip.AddrPort) bool {
-		return slices.Contains(cfg.Listen, addr) || e.opts.Own != nil && e.opts.Own(addr)
+		return slices.Contains(cfg.Listen, addr) || own != nil && own(addr)
 	})
 	if _, replaced := cfg.ForwardZones["."]; listed > 0 && len(read.resolvers) == 0 && !replaced {
 		return fmt.Errorf("resolv_conf: the only servers in %s are this resolver itself; name another file, or use search alone", cfg.ResolvConf)

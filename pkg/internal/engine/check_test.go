@@ -1,0 +1,32 @@
+package engine
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+)
+
+func TestCheckOfResolvConf(t *testing.T) {
+	for name, tc := range map[string]struct{ text, complaint string }{
+		"missing":        {"", "no such file"},
+		"search alone":   {"search example.\n", ""},
+		"another server": {"nameserver 192.0.2.53\n", ""},
+		"ourselves":      {"nameserver 127.0.0.1\n", "this resolver itself"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			cfg := config.Default()
+			cfg.ResolvConf = filepath.Join(t.TempDir(), "resolv.conf")
+			if tc.text != "" {
+				if err := os.WriteFile(cfg.ResolvConf, []byte(tc.text), 0o600); err != nil {
+					t.Fatal(err)
+				}
+			}
+			if err := Check(cfg); (err != nil) != (tc.complaint != "") || err != nil && !strings.Contains(err.Error(), tc.complaint) {
+				t.Errorf("got %v, want %q", err, tc.complaint)
+			}
+		})
+	}
+}
