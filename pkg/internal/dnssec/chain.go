@@ -127,12 +127,16 @@ func (v *validation) unsigned(ctx context.Context, subject wire.Question) verdic
 		}
 	}
 	if subject.Type == wire.TypeDNSKEY && subject.Name == zone && len(v.link.Answer) == 0 {
-		return bogus(wire.Errorf(wire.EDEDNSKEYMissing, "%s has a DS record or a trust anchor, but no DNSKEY", zone))
+		return keysDenied(zone)
 	}
 	if len(v.link.Answer) == 0 {
 		return bogus(wire.Errorf(wire.EDENSECMissing, "the denial of %s is unsigned, but its zone is signed", subject))
 	}
 	return bogus(wire.Errorf(wire.EDERRSIGsMissing, "%s has no signature of its zone, which is signed", subject))
+}
+
+func keysDenied(zone wire.Name) verdict {
+	return bogus(wire.Errorf(wire.EDEDNSKEYMissing, "%s has a DS record or a trust anchor, but no DNSKEY", zone))
 }
 
 func (v verdict) lacksSignatures() bool {

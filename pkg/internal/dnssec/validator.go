@@ -168,7 +168,7 @@ func (v *validation) denial(ctx context.Context, q wire.Question) verdict {
 		if trust, result := v.trustIn(ctx, zone); trust == nil {
 			return result
 		}
-		return bogus(wire.Errorf(wire.EDEDNSKEYMissing, "%s has a DS record or a trust anchor, but no DNSKEY", zone))
+		return keysDenied(zone)
 	}
 	keys, result := v.keysOf(ctx, zone)
 	if keys == nil {
