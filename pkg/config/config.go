@@ -92,7 +92,7 @@ type Cache struct {
 	MinTTL         time.Duration `json:"min_ttl"`
 	MaxTTL         time.Duration `json:"max_ttl"`
 	MaxNegativeTTL time.Duration `json:"max_negative_ttl"`
-	DefaultTTL     time.Duration `json:"default_ttl"` // for a forwarder's denial that has no SOA; 0: not cached
+	DefaultTTL     time.Duration `json:"default_ttl"` // for a forwarder's denial that has no SOA
 	Prefetch       bool          `json:"prefetch"`
 	StaleMax       time.Duration `json:"stale_max"` // 0: never stale; Unlimited
 	StaleAfter     time.Duration `json:"stale_after"`
