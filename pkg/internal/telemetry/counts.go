@@ -81,11 +81,6 @@ func (c *Counts) add(other *Counts) {
 	}
 }
 
-// MeanUpstreamTime returns how long an answer took that needed another server.
-func (c *Counts) MeanUpstreamTime() time.Duration {
-	return time.Duration(c.Micros/max(c.Upstream, 1)) * time.Microsecond
-}
-
 // A Row is the statistics of one client, zone, upstream or name, or of all.
 type Row struct {
 	Key string `json:"key,omitempty"` // printable ASCII

@@ -105,7 +105,7 @@ func TestLightTrafficIsCountedExactly(t *testing.T) {
 		expectRows(t, report.Zones, "shop.co.uk. 6", "com. 1", "lab.corp.example. 1")
 		expectRows(t, report.Upstreams, "198.51.100.1:53 1")
 		expectRows(t, r.Report(1).Names, "www.shop.co.uk. 6")
-		if row := report.Clients[0]; !row.FirstSeen.Equal(start) || row.LastSeen.Sub(start) != 3*time.Second || row.MeanUpstreamTime() != 20*time.Millisecond {
+		if row := report.Clients[0]; !row.FirstSeen.Equal(start) || row.LastSeen.Sub(start) != 3*time.Second || row.Upstream != 1 || row.Micros != 20_000 {
 			t.Errorf("the first client is %+v", row)
 		}
 	})
