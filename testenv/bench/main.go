@@ -5,7 +5,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -15,11 +14,11 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
-	"runtime"
 	"syscall"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/testenv"
+	"github.com/shortstop-dns/shortstop/testenv/figures"
 )
 
 const (
@@ -55,7 +54,7 @@ func run(ctx context.Context, args []string) (err error) {
 	}
 	defer r.undo(&err)
 
-	found := &report{Command: o.command, Date: time.Now().Format(time.DateOnly), Machine: machine(), Versions: o.peerVersions(r.Client)}
+	found := &report{Command: o.command, Date: time.Now().Format(time.DateOnly), Machine: figures.Machine(), Versions: o.peerVersions(r.Client)}
 	var failures error
 	for _, w := range o.workloads {
 		results, err := o.play(ctx, r, &w)
@@ -125,7 +124,7 @@ func (o *options) play(ctx context.Context, r *rig, w *workload) (results []resu
 
 func (r result) summary() string {
 	if r.MedianMicros > 0 {
-		return whole(r.MedianMicros) + " µs"
+		return figures.Whole(r.MedianMicros) + " µs"
 	}
 	return brief(r.PerCore) + " a core"
 }
@@ -139,12 +138,6 @@ func newStage(r *rig, w *workload, seed uint64, length time.Duration) (*stage, e
 	}
 	f := &framer{edgeMAC: r.edgeDevice.HardwareAddr, pool: w.pool(), clients: w.clients, random: random}
 	return &stage{rig: r, workload: w, generator: g, questions: measured, warm: g.add(warm, f), measured: g.add(measured, f), length: length}, nil
-}
-
-func machine() string {
-	model, _ := procField("/proc/cpuinfo", "model name") // not every architecture has one
-	release, _ := procField("/proc/sys/kernel/osrelease", "")
-	return fmt.Sprintf("%s, %d CPUs, Linux %s", cmp.Or(model, runtime.GOARCH), runtime.NumCPU(), release)
 }
 
 // write prints the report, and saves it in every form.
@@ -166,16 +159,9 @@ func (o *options) write(found *report) error {
 }
 
 func updateDocs(found *report, path string) error {
-	old, err := os.ReadFile(path)
+	err := figures.Publish(path, "make bench", "![Answers a second on one core, by workload and server]("+chartFile+")\n\n"+found.markdown())
 	if err != nil {
 		return err
 	}
-	page, err := splice(string(old), "![Answers a second on one core, by workload and server]("+chartFile+")\n\n"+found.markdown())
-	if err != nil {
-		return fmt.Errorf("%s: %w", path, err)
-	}
-	return errors.Join(
-		os.WriteFile(filepath.Join(filepath.Dir(path), chartFile), []byte(found.chart()), 0o644),
-		os.WriteFile(path, []byte(page), 0o644),
-	)
+	return os.WriteFile(filepath.Join(filepath.Dir(path), chartFile), []byte(found.chart()), 0o644)
 }

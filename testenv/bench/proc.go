@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 // A core is a CPU's number.
@@ -71,38 +73,13 @@ func (c core) takeProcess() (err error) {
 // idle returns how long the core has been idle since boot. A tickless kernel
 // measures this, while it only samples the kinds of busy time.
 func (c core) idle() (time.Duration, error) {
-	line, err := procField("/proc/stat", fmt.Sprintf("cpu%d ", c))
+	line, err := testenv.ProcField("/proc/stat", fmt.Sprintf("cpu%d ", c))
 	if err != nil {
 		return 0, err
 	}
 	var user, nice, system, idle, waiting int64 // in hundredths of a second
 	_, err = fmt.Sscan(line, &user, &nice, &system, &idle, &waiting)
 	return time.Duration(idle+waiting) * 10 * time.Millisecond, err
-}
-
-// residentMiB returns a process's RSS.
-func residentMiB(pid int) (float64, error) {
-	line, err := procField(fmt.Sprintf("/proc/%d/status", pid), "VmRSS:")
-	if err != nil {
-		return 0, err
-	}
-	var kib float64
-	_, err = fmt.Sscan(line, &kib)
-	return kib / 1024, err
-}
-
-// procField returns the rest of the first line that starts with key.
-func procField(path, key string) (string, error) {
-	text, err := os.ReadFile(path)
-	if err != nil {
-		return "", err
-	}
-	for line := range strings.Lines(string(text)) {
-		if rest, ok := strings.CutPrefix(line, key); ok {
-			return strings.Trim(rest, ": \t\n"), nil
-		}
-	}
-	return "", fmt.Errorf("%s has no %q", path, key)
 }
 
 // napiThreads returns the receive threads of the devices whose names start with device.

@@ -96,11 +96,13 @@ func TestUpdateDocsRewritesOnlyTheFigures(t *testing.T) {
 			t.Errorf("%q appears %d times", want, n)
 		}
 	}
-	before, _ := splice(string(original), "")
-	if after, _ := splice(string(page), ""); after != before {
-		t.Errorf("the text around the figures has changed:\n%s", after)
+	before, rest, _ := strings.Cut(string(original), "<!-- figures")
+	_, after, _ := strings.Cut(rest, "<!-- end of figures")
+	if !strings.HasPrefix(string(page), before) || !strings.HasSuffix(string(page), after) {
+		t.Errorf("the text around the figures has changed:\n%s", page)
 	}
-	if _, err := splice("no markers", ""); err == nil {
+	testenv.Check(t, os.WriteFile(path, []byte("no markers"), 0o600))
+	if updateDocs(sampleReport(), path) == nil {
 		t.Error("a page with no markers is accepted")
 	}
 }

@@ -67,7 +67,7 @@ func (t *trial) run(ctx context.Context, name string) (r result, err error) {
 	}
 	r.Target, r.Checked = name, t.checker.checked.Load()
 	if t.process != nil {
-		r.MemoryMiB, err = residentMiB(t.process.Pid())
+		r.MemoryMiB, err = t.process.ResidentMiB()
 	}
 	return r, err
 }

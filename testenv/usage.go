@@ -1,0 +1,105 @@
+package testenv
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/netip"
+	"os"
+	"strconv"
+	"strings"
+)
+
+// ProcField returns the rest of the first line of a file in /proc that starts with key.
+func ProcField(path, key string) (string, error) {
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return "", err
+	}
+	return field(path, string(text), key)
+}
+
+func field(source, text, key string) (string, error) {
+	for line := range strings.Lines(text) {
+		if rest, ok := strings.CutPrefix(line, key); ok {
+			return strings.Trim(rest, ": \t\n"), nil
+		}
+	}
+	return "", fmt.Errorf("%s has no %q", source, key)
+}
+
+// ResidentMiB returns the program's RSS.
+func (p *Process) ResidentMiB() (float64, error) { return p.statusMiB("VmRSS:") }
+
+// PeakMiB returns the highest RSS that the program has had.
+func (p *Process) PeakMiB() (float64, error) { return p.statusMiB("VmHWM:") }
+
+func (p *Process) statusMiB(key string) (float64, error) {
+	line, err := ProcField(fmt.Sprintf("/proc/%d/status", p.Pid()), key)
+	if err != nil {
+		return 0, err
+	}
+	var kib float64
+	_, err = fmt.Sscan(line, &kib)
+	return kib / 1024, err
+}
+
+// Metrics returns the values of Prometheus series, each named with its labels
+// as /metrics writes it. The configuration must set http.listen.
+func (d *Daemon) Metrics(series ...string) ([]float64, error) {
+	section, _ := d.config["http"].(Config)
+	addr, err := netip.ParseAddrPort(fmt.Sprint(section["listen"]))
+	if err != nil {
+		return nil, fmt.Errorf("metrics need http.listen: %w", err)
+	}
+	client := http.Client{Timeout: Patience, Transport: &http.Transport{
+		DisableKeepAlives: true,
+		DialContext:       func(context.Context, string, string) (net.Conn, error) { return d.edge.Dial("tcp", addr) },
+	}}
+	response, err := client.Get("http://" + addr.String() + "/metrics")
+	if err != nil {
+		return nil, err
+	}
+	defer response.Body.Close()
+	text, err := io.ReadAll(response.Body)
+	if err != nil {
+		return nil, err
+	}
+	values := make([]float64, len(series))
+	for i, name := range series {
+		value, err := field("/metrics", string(text), name+" ")
+		if err == nil {
+			values[i], err = strconv.ParseFloat(value, 64)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return values, nil
+}
+
+// A Level is what a daemon holds at one moment.
+type Level struct{ Goroutines, Descriptors int }
+
+// Level reads the daemon's level from [Daemon.Metrics]. That request is part of it.
+func (d *Daemon) Level() (Level, error) {
+	values, err := d.Metrics("go_goroutines", "process_open_fds")
+	if err != nil {
+		return Level{}, err
+	}
+	return Level{int(values[0]), int(values[1])}, nil
+}
+
+// AwaitLevel waits until the daemon holds no more than limit, and returns what it holds.
+func (d *Daemon) AwaitLevel(limit Level) (now Level, err error) {
+	timeout := Await("goroutines and descriptors to return", func() bool {
+		now, err = d.Level()
+		return err != nil || now.Goroutines <= limit.Goroutines && now.Descriptors <= limit.Descriptors
+	})
+	if timeout != nil {
+		return now, fmt.Errorf("%w to %v: they are at %v", timeout, limit, now)
+	}
+	return now, err
+}
