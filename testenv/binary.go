@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 )
@@ -21,25 +22,38 @@ func Binary() (string, error) {
 }
 
 var buildOnce = sync.OnceValues(func() (string, error) {
-	out, err := exec.Command("go", "env", "GOMOD").Output()
+	checkout, output, err := buildDirs()
 	if err != nil {
-		return "", fmt.Errorf("find the checkout: %w (or set SHORTSTOP to a built binary)", err)
+		return "", fmt.Errorf("%w (or set SHORTSTOP to a built binary)", err)
 	}
-	checkout := filepath.Dir(strings.TrimSpace(string(out)))
-	cache, err := os.UserCacheDir()
-	if err != nil {
-		return "", err
-	}
-	// A lasting path needs no clean-up, and spares the linker when nothing has changed.
-	path := filepath.Join(cache, "shortstop-testenv", fmt.Sprintf("%.8x", sha256.Sum256([]byte(checkout))), "shortstop")
+	return build(checkout, filepath.Join(output, "shortstop"))
+})
 
-	build := exec.Command("go", "build", "-buildvcs=false", "-o", path, "./cmd/shortstop")
-	build.Dir, build.Env = checkout, append(os.Environ(), "CGO_ENABLED=0")
-	if out, err := build.CombinedOutput(); err != nil {
+// buildDirs returns the checkout, and the folder for what is built of it. A
+// lasting one needs no clean-up, and spares the linker when nothing has changed.
+func buildDirs() (checkout, output string, err error) {
+	module, err := goEnv("GOMOD")
+	if err != nil {
+		return "", "", fmt.Errorf("find the checkout: %w", err)
+	}
+	checkout = filepath.Dir(module)
+	cache, err := os.UserCacheDir()
+	return checkout, filepath.Join(cache, "shortstop-testenv", fmt.Sprintf("%.8x", sha256.Sum256([]byte(checkout)))), err
+}
+
+func goEnv(name string) (string, error) {
+	out, err := exec.Command("go", "env", name).Output()
+	return strings.TrimSpace(string(out)), err
+}
+
+func build(checkout, path string, flags ...string) (string, error) {
+	cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-o", path}, flags, []string{"./cmd/shortstop"})...)
+	cmd.Dir, cmd.Env = checkout, append(os.Environ(), "CGO_ENABLED=0")
+	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("build shortstop in %s: %w\n%s", checkout, err, out)
 	}
 	return path, visitSources(checkout)
-})
+}
 
 // visitSources lists the daemon's folders. go test notes what a test opens, and
 // would otherwise repeat a cached result after the daemon has changed.

@@ -206,6 +206,30 @@ func (p *Process) Freeze() error {
 // Thaw undoes [Process.Freeze].
 func (p *Process) Thaw() error { return p.Signal(syscall.SIGCONT) }
 
+// LimitDescriptors keeps the program from opening a descriptor with a number of
+// limit or more, so 0 allows none. Those that are open stay so.
+func (p *Process) LimitDescriptors(limit uint64) (restore func() error, err error) {
+	return p.limit(unix.RLIMIT_NOFILE, limit)
+}
+
+// LimitFileSize makes the program's writes past an offset fail, so 0 allows
+// none. That holds for its log too.
+func (p *Process) LimitFileSize(limit uint64) (restore func() error, err error) {
+	return p.limit(unix.RLIMIT_FSIZE, limit)
+}
+
+func (p *Process) limit(resource int, limit uint64) (restore func() error, err error) {
+	var old unix.Rlimit
+	if err := unix.Prlimit(p.Pid(), resource, nil, &old); err != nil {
+		return nil, fmt.Errorf("read the limits of %s: %w", p.Name, err)
+	}
+	set := func(soft uint64) error {
+		err := unix.Prlimit(p.Pid(), resource, &unix.Rlimit{Cur: soft, Max: old.Max}, nil)
+		return p.host.about("set a limit of "+p.Name, err)
+	}
+	return func() error { return set(old.Cur) }, set(limit)
+}
+
 // Wait returns how the program ended, as exec.Cmd.Wait does. After [Patience] it kills it.
 func (p *Process) Wait() error {
 	select {

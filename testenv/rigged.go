@@ -1,0 +1,164 @@
+package testenv
+
+import (
+	_ "embed" // for the planted source
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// A PanicSite is a place where a rigged daemon can be made to panic.
+type PanicSite int64
+
+// The sites, in the order in which a query meets them.
+const (
+	Nowhere  PanicSite = iota
+	InCheck            // the first look at a client's packet, hit or miss
+	InSubmit           // the hand-over of a miss
+	InFetch            // the fetch of a link, which other queries may share
+	InDecode           // the parser of a server's reply, on whichever goroutine reads it
+	InStore            // the caching of the packed answer
+)
+
+// levers is a file that the test and the rigged daemon both map.
+type levers struct {
+	clockOffset atomic.Int64 // seconds
+	panicSite   atomic.Int64
+}
+
+// Rig makes the daemon, from its next start, a build of this checkout that obeys
+// [Daemon.StepClock] and [Daemon.PanicAt]. The first such build compiles
+// nearly every package anew.
+func (d *Daemon) Rig() (err error) {
+	if d.binary, err = buildRiggedOnce(); err != nil {
+		return err
+	}
+	d.Env = append(d.Env, "SHORTSTOP_LEVERS="+d.leversFile())
+	return os.WriteFile(d.leversFile(), make([]byte, unsafe.Sizeof(levers{})), 0o644)
+}
+
+// StepClock moves a rigged daemon's wall clock by whole seconds, whether it runs
+// or not. Its monotonic clock and the machine's clocks stay as they are.
+func (d *Daemon) StepClock(step time.Duration) error {
+	return d.pull(func(l *levers) { l.clockOffset.Add(int64(step / time.Second)) })
+}
+
+// PanicAt makes a rigged daemon panic at site for each name that has the label "panic".
+func (d *Daemon) PanicAt(site PanicSite) error {
+	return d.pull(func(l *levers) { l.panicSite.Store(int64(site)) })
+}
+
+func (d *Daemon) leversFile() string { return filepath.Join(d.Dir, "levers") }
+
+// pull maps the file, since the daemon could see half of a write.
+func (d *Daemon) pull(change func(*levers)) error {
+	file, err := os.OpenFile(d.leversFile(), os.O_RDWR, 0)
+	if err != nil {
+		return fmt.Errorf("%w (call Rig first)", err)
+	}
+	defer file.Close()
+	memory, err := unix.Mmap(int(file.Fd()), 0, int(unsafe.Sizeof(levers{})), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return err
+	}
+	change((*levers)(unsafe.Pointer(&memory[0])))
+	return unix.Munmap(memory)
+}
+
+//go:embed testdata/planted.go
+var plantedSource string
+
+// A patch adds code to the end of the one line of a file that starts with anchor.
+type patch struct{ file, anchor, code string }
+
+func patches(goroot, internal string) []patch {
+	clock := filepath.Join(goroot, "src/time/time.go")
+	plant := func(site PanicSite, file, function, call string) patch {
+		return patch{filepath.Join(internal, file), "func " + function + "(", fmt.Sprintf(call, site)}
+	}
+	return []patch{
+		{clock, "var startNano ", "; var WallOffset *int64"},
+		{clock, "\tsec, nsec, mono := runtimeNow()", "; if WallOffset != nil { sec += *WallOffset }"},
+		plant(InCheck, "frontend/frontend.go", "(f *Frontend) Answer", "wire.PlantedPanic(%d, packet)"),
+		plant(InSubmit, "frontend/resolve.go", "(f *Frontend) Resolve", "wire.PlantedPanic(%d, packet)"),
+		plant(InFetch, "resolve/fetch.go", "(t *Task) fetch", "wire.PlantedPanic(%d, want.Name)"),
+		plant(InDecode, "wire/message.go", "ParseReply", "PlantedPanic(%d, packet)"),
+		plant(InStore, "cache/answers.go", "(c *Cache) PutAnswer", "wire.PlantedPanic(%d, key)"),
+	}
+}
+
+func (p patch) apply(source string) (string, error) {
+	if n := strings.Count(source, "\n"+p.anchor); n != 1 {
+		return "", fmt.Errorf("rig %s: %d lines start with %q, and not one (mend testenv/rigged.go)", p.file, n, p.anchor)
+	}
+	before, rest, _ := strings.Cut(source, "\n"+p.anchor)
+	return before + "\n" + p.anchor + strings.Replace(rest, "\n", p.code+"\n", 1), nil
+}
+
+var buildRiggedOnce = sync.OnceValues(func() (string, error) {
+	checkout, output, err := buildDirs()
+	if err != nil {
+		return "", err
+	}
+	sources, err := riggedSources(filepath.Join(checkout, "pkg/internal"))
+	if err != nil {
+		return "", err
+	}
+	dir, err := os.MkdirTemp("", "shortstop-overlay-")
+	if err != nil {
+		return "", err
+	}
+	defer os.RemoveAll(dir)
+	overlay, err := writeOverlay(dir, sources)
+	if err != nil {
+		return "", err
+	}
+	return build(checkout, filepath.Join(output, "rigged", "shortstop"), "-overlay", overlay)
+})
+
+// riggedSources returns the text of the files that differ, by their paths.
+func riggedSources(internal string) (map[string]string, error) {
+	goroot, err := goEnv("GOROOT")
+	if err != nil {
+		return nil, err
+	}
+	sources := map[string]string{filepath.Join(internal, "wire/planted.go"): plantedSource}
+	for _, p := range patches(goroot, internal) {
+		if sources[p.file] == "" {
+			original, err := os.ReadFile(p.file)
+			if err != nil {
+				return nil, err
+			}
+			sources[p.file] = string(original)
+		}
+		if sources[p.file], err = p.apply(sources[p.file]); err != nil {
+			return nil, err
+		}
+	}
+	return sources, nil
+}
+
+// writeOverlay returns the path to give to go build -overlay.
+func writeOverlay(dir string, sources map[string]string) (string, error) {
+	copies := map[string]string{}
+	for file, source := range sources {
+		copies[file] = filepath.Join(dir, fmt.Sprint(len(copies), ".go"))
+		if err := os.WriteFile(copies[file], []byte(source), 0o644); err != nil {
+			return "", err
+		}
+	}
+	text, err := json.Marshal(map[string]any{"Replace": copies})
+	if err != nil {
+		return "", err
+	}
+	path := filepath.Join(dir, "overlay.json")
+	return path, os.WriteFile(path, text, 0o644)
+}
