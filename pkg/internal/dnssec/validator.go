@@ -135,11 +135,11 @@ func (v *validation) signedAnswer(ctx context.Context, set *wire.RRset, zone wir
 	if keys == nil {
 		return result
 	}
-	signed, err := v.verify(set, keys)
+	signed, err := verifyAnswer(set, keys, wire.Now(), v.source.Budget())
 	if err != nil {
 		return bogus(err)
 	}
-	if signed.Encloser == "" {
+	if v.limit(set, signed); signed.Encloser == "" {
 		v.link.Authority = nil
 		return verdict{status: wire.Secure}
 	}
@@ -175,7 +175,7 @@ func (v *validation) denial(ctx context.Context, q wire.Question) verdict {
 		return result
 	}
 	if soa := wire.FindType(v.link.Authority, wire.TypeSOA); soa != nil {
-		if _, err := v.verify(soa, keys); err != nil {
+		if err := v.verify(soa, keys); err != nil {
 			return bogus(err)
 		}
 	}
@@ -196,7 +196,7 @@ func (v *validation) prove(keys *wire.RRset, rule func([]wire.RRset) (wire.Statu
 			if !slices.Contains(Signers(&set), keys.Name) {
 				continue // the proof of another link of the reply
 			}
-			if _, err := v.verify(&set, keys); err != nil {
+			if err := v.verify(&set, keys); err != nil {
 				unsound = err
 				continue
 			}
@@ -212,12 +212,12 @@ func (v *validation) prove(keys *wire.RRset, rule func([]wire.RRset) (wire.Statu
 	return verdict{status: status, note: note}
 }
 
-func (v *validation) verify(set, keys *wire.RRset) (verified, error) {
+func (v *validation) verify(set, keys *wire.RRset) error {
 	signed, err := verifySet(set, keys, wire.Now(), v.source.Budget())
 	if err == nil {
 		v.limit(set, signed)
 	}
-	return signed, err
+	return err
 }
 
 func (v *validation) limit(set *wire.RRset, signed verified) {

@@ -22,6 +22,13 @@ func verifySet(set, keys *wire.RRset, now wire.Time, b *Budget) (verified, error
 	return verifyWith(set, keys.Name, parseDNSKEYs(keys), now, b)
 }
 
+// verifyAnswer is verifySet for a set that is only passed on to the client. As
+// it proves nothing, an NSEC too may come from a wildcard (RFC 4592 §4.7).
+func verifyAnswer(set, keys *wire.RRset, now wire.Time, b *Budget) (verified, error) {
+	check := setCheck{set: set, zone: keys.Name, keys: parseDNSKEYs(keys), now: now, budget: b, plainData: set.Type == wire.TypeNSEC}
+	return check.run()
+}
+
 func verifyWith(set *wire.RRset, zone wire.Name, keys []dnskey, now wire.Time, b *Budget) (verified, error) {
 	check := setCheck{set: set, zone: zone, keys: keys, now: now, budget: b}
 	return check.run()
@@ -49,6 +56,8 @@ type setCheck struct {
 	budget *Budget
 	// revocation lets a revoked key sign, which it may do to announce just that (RFC 5011 §2.1).
 	revocation bool
+	// plainData exempts the set from neverExpanded.
+	plainData bool
 
 	checks  int
 	reached stage
@@ -117,7 +126,7 @@ func (c *setCheck) labelsFit(sig *rrsig) bool {
 	switch owner := sig.signedOwner(c.set.Name); {
 	case sig.labels > c.set.Name.Labels() || sig.labels < c.zone.Labels():
 		c.fail(stageLabels, wire.EDEBogus, "the signature by key %d of %s has an impossible label count, %d", sig.keyTag, c.zone, sig.labels)
-	case owner != c.set.Name && slices.Contains(neverExpanded, c.set.Type):
+	case owner != c.set.Name && !c.plainData && slices.Contains(neverExpanded, c.set.Type):
 		c.fail(stageLabels, wire.EDEBogus, "this type can't be expanded from the wildcard %s", owner)
 	default:
 		return true

@@ -12,13 +12,16 @@ func WildcardOf(link *wire.Link) (wire.Name, bool) {
 		return "", false
 	}
 	set := &link.Answer[0]
-	const labelsAt = 3
-	labels := set.Sigs[0][labelsAt]
 	// We don't know which signature verified, so all must tell the same.
-	if slices.ContainsFunc(set.Sigs, func(sig []byte) bool { return sig[labelsAt] != labels }) || len(Signers(set)) != 1 {
+	first, _ := parseRRSIG(set.Sigs[0], set.Type)
+	differs := func(data []byte) bool {
+		sig, ok := parseRRSIG(data, set.Type)
+		return !ok || sig.labels != first.labels
+	}
+	if slices.ContainsFunc(set.Sigs, differs) || len(Signers(set)) != 1 {
 		return "", false
 	}
-	return set.Name.Suffix(int(labels)).Child("*")
+	return set.Name.Suffix(first.labels).Child("*")
 }
 
 // Expand answers for name from a link that WildcardOf has found to come from

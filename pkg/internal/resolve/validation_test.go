@@ -260,3 +260,29 @@ var forgeAddress = zone.Rewrite(func(m *dns.Msg) {
 		}
 	}
 })
+
+// RFC 4592 §4.7.
+func TestWildcardAnswersAQuestionForNSEC(t *testing.T) {
+	simulate(t, func(r *rig) {
+		const name = "x.wild.alg13.example."
+		r.ask(name, dns.TypeNSEC).gives("www.alg13.example. A RRSIG NSEC").secure(true)
+
+		r.hook(name, zone.Rewrite(func(m *dns.Msg) { m.Ns = nil }))
+		r.ask("y.wild.alg13.example.", dns.TypeNSEC).fails("wildcard")
+	})
+}
+
+func TestExpandedNSECDeniesNothing(t *testing.T) {
+	simulate(t, func(r *rig) {
+		const name = "own.wild.alg13.example."
+		z := r.tree.ZoneOf(name)
+		z.Add("own.wild TXT here")
+		r.hook(name, zone.For(name, dns.TypeTXT, zone.Rewrite(func(m *dns.Msg) {
+			m.Answer, m.Ns = nil, z.RRset("*.wild.alg13.example.", dns.TypeNSEC)
+			for _, rr := range m.Ns {
+				rr.Header().Name = name
+			}
+		})))
+		r.ask(name, dns.TypeTXT).fails("can't be expanded")
+	})
+}
