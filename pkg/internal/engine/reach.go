@@ -50,7 +50,7 @@ func (e *Engine) CheckReach(ctx context.Context) []Reach {
 				start := time.Now()
 				err := alone.open(links.client, find, e.opts.Own, false)
 				if err == nil {
-					_, err = alone.servers.Ask(ctx, wire.Ask(g.apex(), wire.TypeSOA), func(*wire.Message) error { return nil })
+					_, _, err = alone.servers.Ask(ctx, wire.Ask(g.apex(), wire.TypeSOA), func(*wire.Message) error { return nil })
 				}
 				reaches[i].Servers[j] = Contact{server.String(), time.Since(start), err}
 			})

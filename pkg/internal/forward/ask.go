@@ -13,19 +13,13 @@ import (
 // is on record before a quicker reply ends the wait.
 const overdueSlack = 50 * time.Millisecond
 
-// Ask returns the first reply that answers q and that accept lets pass.
+// Ask returns the first reply that answers q and that accept lets pass, and its server.
 //
 // A server that fails makes way for the next at once. One that is slow does so
 // when its reply is overdue, but may still win. accept sees each NOERROR,
 // NXDOMAIN and YXDOMAIN reply, one at a time, on the caller's goroutine. If no
 // reply passes, the error is the one that says most; accept's is wrapped.
-func (g *Group) Ask(ctx context.Context, q wire.Question, accept func(*wire.Message) error) (*wire.Message, error) {
-	reply, _, err := g.AskAndName(ctx, q, accept)
-	return reply, err
-}
-
-// AskAndName is Ask, and also names the server whose reply it returns.
-func (g *Group) AskAndName(ctx context.Context, q wire.Question, accept func(*wire.Message) error) (*wire.Message, upstream.Server, error) {
+func (g *Group) Ask(ctx context.Context, q wire.Question, accept func(*wire.Message) error) (*wire.Message, upstream.Server, error) {
 	targets, err := g.targets(ctx)
 	if err != nil {
 		return nil, upstream.Server{}, err

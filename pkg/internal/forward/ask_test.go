@@ -57,7 +57,7 @@ func addressIn(reply *wire.Message) string { return reply.Answer[0].Addrs()[0].S
 // ask returns the address that was answered, which tells the servers apart.
 func ask(t *testing.T, g *Group) string {
 	t.Helper()
-	reply, err := g.Ask(t.Context(), question, acceptAll)
+	reply, _, err := g.Ask(t.Context(), question, acceptAll)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -80,7 +80,7 @@ func wantText(t *testing.T, err error, text string) {
 
 func wantFailure(t *testing.T, g *Group, code wire.EDE, text string) {
 	t.Helper()
-	_, err := g.Ask(t.Context(), question, acceptAll)
+	_, _, err := g.Ask(t.Context(), question, acceptAll)
 	if wantText(t, err, text); err != nil && wire.AsError(err).Code != code {
 		t.Errorf("%v has code %v, want %v", err, wire.AsError(err).Code, code)
 	}
@@ -111,7 +111,7 @@ func TestQueryFlags(t *testing.T) {
 func TestFailuresMoveOnAndDenialsDoNot(t *testing.T) {
 	opts := Options{Servers: []Endpoint{endpoint(mock.ClosedPort(t))}}
 	g, servers := startGroup(t, opts, failing(dns.RcodeServerFailure), failing(dns.RcodeRefused), failing(dns.RcodeNameError), mock.Silent)
-	reply, from, err := g.AskAndName(t.Context(), question, acceptAll)
+	reply, from, err := g.Ask(t.Context(), question, acceptAll)
 	if err != nil || reply.Rcode != wire.NXDomain || from.Addr != servers[2].Addr {
 		t.Fatalf("got %+v from %v, %v", reply, from, err)
 	}
@@ -140,11 +140,11 @@ func TestRejectedReplyMovesOn(t *testing.T) {
 		}
 		return nil
 	}
-	if reply, err := g.Ask(t.Context(), question, accept); err != nil || addressIn(reply) != second {
+	if reply, _, err := g.Ask(t.Context(), question, accept); err != nil || addressIn(reply) != second {
 		t.Errorf("got %+v, %v", reply, err)
 	}
 	servers[1].Become(failing(dns.RcodeServerFailure, &dns.EDNS0_EDE{}))
-	if _, err := g.Ask(t.Context(), question, accept); !errors.Is(err, bogus) {
+	if _, _, err := g.Ask(t.Context(), question, accept); !errors.Is(err, bogus) {
 		t.Errorf("got %v", err)
 	}
 }
@@ -165,7 +165,7 @@ func TestDeadServersLeaveTimeForTheLast(t *testing.T) {
 	g, _ := startGroup(t, Options{}, append(dead, mock.Answering(second))...)
 	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Second)
 	defer cancel()
-	if _, err := g.Ask(ctx, question, acceptAll); err != nil {
+	if _, _, err := g.Ask(ctx, question, acceptAll); err != nil {
 		t.Error(err)
 	}
 }
@@ -174,7 +174,7 @@ func TestDeadlineEndsTheAsking(t *testing.T) {
 	g, _ := startGroup(t, Options{Retries: 1000}, mock.Silent)
 	ctx, cancel := context.WithTimeout(t.Context(), 30*time.Millisecond)
 	defer cancel()
-	_, err := g.Ask(ctx, question, acceptAll)
+	_, _, err := g.Ask(ctx, question, acceptAll)
 	if wantText(t, err, "time ran out"); g.Status()[0].Queries != 1 {
 		t.Errorf("status is %+v", g.Status())
 	}
@@ -267,7 +267,7 @@ func TestNamedServerThatIsOurselvesIsNotAsked(t *testing.T) {
 func TestLookupThroughItsOwnGroupDoesNotWaitForItself(t *testing.T) {
 	var g *Group
 	g = newGroup(t, Options{Servers: named(mock.Start(t, mock.Silent)), Resolve: func(ctx context.Context, _ string) ([]netip.Addr, error) {
-		_, err := g.Ask(ctx, question, acceptAll)
+		_, _, err := g.Ask(ctx, question, acceptAll)
 		return nil, errors.Join(ctx.Err(), err)
 	}})
 	wantFailure(t, g, wire.EDENoReachableAuthority, "look up dns.example: server")

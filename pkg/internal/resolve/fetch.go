@@ -119,7 +119,7 @@ func (f *fetch) askGroup(ctx context.Context, accept iterate.Accept) (referral *
 		groupCtx, cancel = context.WithTimeout(ctx, Patience/2)
 		defer cancel()
 	}
-	_, server, err := up.Group.AskAndName(groupCtx, f.Question, func(msg *wire.Message) error {
+	_, server, err := up.Group.Ask(groupCtx, f.Question, func(msg *wire.Message) error {
 		reply, err := up.read(msg, f.Question)
 		if err != nil {
 			return &wire.Error{Code: wire.EDENoReachableAuthority, Text: err.Error()}

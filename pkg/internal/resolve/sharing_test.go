@@ -125,7 +125,7 @@ func TestReferralOfARuleDoesNotSteerOtherNames(t *testing.T) {
 
 type groupFunc func(context.Context, wire.Question) (*dns.Msg, error)
 
-func (g groupFunc) AskAndName(ctx context.Context, q wire.Question, accept func(*wire.Message) error) (*wire.Message, upstream.Server, error) {
+func (g groupFunc) Ask(ctx context.Context, q wire.Question, accept func(*wire.Message) error) (*wire.Message, upstream.Server, error) {
 	reply, err := g(ctx, q)
 	if err != nil {
 		return nil, upstream.Server{}, err

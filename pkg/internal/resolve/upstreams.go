@@ -12,7 +12,7 @@ import (
 
 // A Group is a set of configured servers; see forward.Group.
 type Group interface {
-	AskAndName(ctx context.Context, q wire.Question, accept func(*wire.Message) error) (*wire.Message, upstream.Server, error)
+	Ask(ctx context.Context, q wire.Question, accept func(*wire.Message) error) (*wire.Message, upstream.Server, error)
 }
 
 // An Upstream is where questions about some names go: to a Group, to the servers
