@@ -169,7 +169,7 @@ func (f *Frontend) pack(ctx context.Context, j *job, onStaleWait func()) (answer
 	if s.Prefetch {
 		answer.Refresh = refreshAt(chain, &answer, j.mode)
 	}
-	if cause := answer.Cause(); cause != nil && (cause.Code == wire.EDEStaleAnswer || cause.Code == wire.EDEStaleNXDomain) {
+	if cause := answer.Cause(); cause != nil && cause.Code.IsStale() {
 		f.counters.stale.Add(1)
 	}
 	return answer, nil

@@ -141,6 +141,10 @@ var errBogus = errors.New("the reply is bogus")
 
 // accept takes an answer, unless it is bogus and another server may do better.
 func (f *fetch) accept(ctx context.Context, answer iterate.Answer) error {
+	now := wire.Now()
+	for i := range answer.Chain {
+		answer.Chain[i].Born = now // the later links age while the first is validated
+	}
 	retry := f.judge(ctx, &answer, &answer.Chain[0])
 	if f.answer.Chain == nil || answer.Chain[0].Status != wire.Bogus {
 		f.answer = answer
@@ -153,7 +157,7 @@ func (f *fetch) accept(ctx context.Context, answer iterate.Answer) error {
 
 // judge validates a step of an answer and settles how long it lasts.
 func (f *fetch) judge(ctx context.Context, answer *iterate.Answer, step *scrub.Step) (retry bool) {
-	step.Born, step.Expires = wire.Now(), iterate.Forever
+	step.Expires = iterate.Forever
 	if f.Type == wire.TypeNS && step.Name == answer.Zone {
 		step.Expires = answer.Until // a child can't outlive its delegation by saying so
 	}

@@ -1,13 +1,16 @@
 package resolve_test
 
 import (
+	"context"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/miekg/dns"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/iterate"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/upstream"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
@@ -210,5 +213,32 @@ func TestThousandClientsCauseOneResolution(t *testing.T) {
 		for _, q := range r.tree.Log.Queries() {
 			r.saw(&r.tree.Log, 1, q.Name, q.Type)
 		}
+	})
+}
+
+func TestTTLRunsWhileAnEarlierLinkIsValidated(t *testing.T) {
+	simulate(t, func(r *rig) {
+		const alias = "alias.alg13.example."
+		r.hook(alias, zone.For("", dns.TypeDNSKEY, zone.Delay(3*time.Second)))
+		r.iterator.Transport = patient{r.iterator.Transport}
+		r.askA(alias).gives(sampleAddr).after(3 * time.Second)
+		r.askA("www.alg13.example.").after(0).lasts(zone.DefaultTTL - 3)
+	})
+}
+
+// patient is a transport that waits for slow servers.
+type patient struct{ iterate.Transport }
+
+func (p patient) Exchange(ctx context.Context, server upstream.Server, req upstream.Request) (*wire.Message, error) {
+	req.Patient = true
+	return p.Transport.Exchange(ctx, server, req)
+}
+
+func TestStaleLinkIsMarkedWhereverItIsInTheChain(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.tree.ZoneOf("alg13.example.").Add("*.to-brief CNAME " + brief)
+		r.expireBrief(zone.Rcode(dns.RcodeRefused))
+		r.askA("a.to-brief.alg13.example.").gives(sampleAddr).notes(wire.EDEStaleAnswer)
+		r.askA("b.to-brief.alg13.example.").gives(sampleAddr).notes(wire.EDEStaleAnswer) // its first link is synthesised
 	})
 }

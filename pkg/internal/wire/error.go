@@ -45,6 +45,9 @@ func (c EDE) String() string {
 	return fmt.Sprintf("code %d", uint16(c))
 }
 
+// IsStale reports whether the code marks data that has expired.
+func (c EDE) IsStale() bool { return c == EDEStaleAnswer || c == EDEStaleNXDomain }
+
 // An Error is a cause that is fit to show to a client, as an Extended DNS Error.
 type Error struct {
 	Code EDE

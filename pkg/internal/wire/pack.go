@@ -23,6 +23,7 @@ func Pack(name Name, chain []Link, opts PackOptions) Answer {
 	if chain[0].Local {
 		p.answer.Flags |= AA // the flag speaks of the first owner (RFC 1035 §4.1.1)
 	}
+	var note *Error
 	for i := range chain {
 		link := &chain[i]
 		p.answer.Expires = min(p.answer.Expires, link.Expires)
@@ -32,12 +33,15 @@ func Pack(name Name, chain []Link, opts PackOptions) Answer {
 		if i == 0 || link.Route == RouteBlock || link.Route.Remote() && p.answer.Route != RouteBlock {
 			p.answer.Route = link.Route
 		}
-		if link.Note != nil && (p.answer.Options == nil || link.Note.Code == EDEBlocked) {
-			p.answer.Options = link.Note.option()
+		if urgency(link.Note) > urgency(note) {
+			note = link.Note
 		}
 		for j := range link.Answer {
 			p.answer.Answers += p.set(link, &link.Answer[j])
 		}
+	}
+	if note != nil {
+		p.answer.Options = note.option()
 	}
 	p.written = nil // a set may stand in both sections
 	for i := range chain {
@@ -51,6 +55,20 @@ func Pack(name Name, chain []Link, opts PackOptions) Answer {
 		return Failure(ServFail, Errorf(EDEOther, "the answer is longer than the %d bytes of a message", MaxMessageLen))
 	}
 	return p.answer
+}
+
+// urgency ranks the notes of a chain, of which the reply carries one.
+func urgency(note *Error) int {
+	switch {
+	case note == nil:
+		return 0
+	case note.Code == EDEBlocked:
+		return 3
+	case note.Code.IsStale():
+		return 2
+	default:
+		return 1
+	}
 }
 
 type packer struct {

@@ -77,7 +77,7 @@ func (e *Event) entry() Entry {
 		entry.Answers, entry.TTL = answersOf(msg)
 		if cause := msg.Cause; cause != nil {
 			entry.Cause = printable(cause.Error())
-			stale = cause.Code == wire.EDEStaleAnswer || cause.Code == wire.EDEStaleNXDomain
+			stale = cause.Code.IsStale()
 		}
 	}
 	entry.Result, entry.Tag = summary.String(), e.tag(summary, stale)
