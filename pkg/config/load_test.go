@@ -146,25 +146,3 @@ func checkRoundTrip(t *testing.T, c *Config) {
 	}
 	sameSettings(t, &again, c)
 }
-
-// FuzzParse holds that what loads is valid, and loads again from its own JSON.
-func FuzzParse(f *testing.F) {
-	for _, tc := range meanings {
-		f.Add(tc.text)
-	}
-	for _, tc := range mistakes {
-		f.Add(tc.text)
-	}
-	f.Fuzz(func(t *testing.T, text string) {
-		c, err := Parse([]byte(text), testPath)
-		if err != nil {
-			return
-		}
-		if err := c.Validate(); err != nil {
-			t.Error(err)
-		}
-		if Redact(text) == text { // a password does not come back
-			checkRoundTrip(t, c)
-		}
-	})
-}

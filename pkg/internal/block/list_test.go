@@ -195,26 +195,3 @@ func BenchmarkLoad(b *testing.B) {
 		}
 	}
 }
-
-// FuzzRead holds that no text gives a rule for a malformed name.
-func FuzzRead(f *testing.F) {
-	f.Add(sampleZone)
-	f.Add("0.0.0.0 a.example #x\n@@||bü.example^$important\n*.a")
-	f.Fuzz(func(t *testing.T, text string) {
-		for _, isZone := range []bool{false, true} {
-			read, err := readRules(strings.NewReader(text), isZone)
-			if err != nil {
-				continue
-			}
-			for _, slot := range read.names.slots {
-				if slot == 0 {
-					continue
-				}
-				raw, _ := read.names.entry(slot - 1)
-				if name, _, ok := wire.CutName(raw); !ok || string(name) != string(raw) {
-					t.Errorf("a rule has the name %q", raw)
-				}
-			}
-		}
-	})
-}

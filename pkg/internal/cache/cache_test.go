@@ -294,21 +294,3 @@ func TestRecordOfFormatVersion1(t *testing.T) {
 		t.Errorf("got %+v", got)
 	}
 }
-
-func FuzzRestore(f *testing.F) {
-	seed := alias("a.test", "b.test")
-	f.Add(appendLink(appendKey(nil, Data, name("a.test"), AnyType), name("a.test"), &seed, Authoritative))
-	f.Fuzz(func(t *testing.T, record []byte) {
-		c := New(1 << 20)
-		if got, _ := c.Restore(c.Epoch(), record, 0, born); !got.Stored {
-			return
-		}
-		owner, _, _ := wire.CutName(record)
-		for _, stored := range c.LinksOf(owner) {
-			answer := wire.Pack(owner, []wire.Link{stored.Link}, wire.PackOptions{Now: born, DO: true})
-			if _, err := answer.Message(wire.NewKey(owner, wire.TypeA, 0), born); err != nil {
-				t.Errorf("a restored link makes a broken reply: %v", err)
-			}
-		}
-	})
-}

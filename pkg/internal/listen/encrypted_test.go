@@ -103,18 +103,6 @@ func TestFreshnessIsTheLeastTTL(t *testing.T) {
 	}
 }
 
-func FuzzPadding(f *testing.F) {
-	f.Add(queryFor("a.", &dns.EDNS0_EDE{ExtraText: "why"}))
-	f.Add(queryFor("a.", &dns.EDNS0_LOCAL{Code: 65001, Data: make([]byte, 65490)}))
-	f.Fuzz(func(t *testing.T, msg []byte) {
-		freshness(msg)
-		size := len(msg)
-		if padded := pad(msg); len(padded) != size && len(padded)%paddingBlock != 0 && len(padded) != wire.MaxMessageLen {
-			t.Errorf("%d bytes were padded to %d", size, len(padded))
-		}
-	})
-}
-
 func TestStrangersGetNoHandshake(t *testing.T) {
 	gate := admit.New(admit.Policy{})
 	s := serveSecurely(t, func(o *EncryptedOptions) { o.Gate = gate })

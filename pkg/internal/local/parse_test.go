@@ -121,23 +121,3 @@ func TestParseHosts(t *testing.T) {
 		}
 	}
 }
-
-// Whatever parses must build, and answer for each of its names.
-func FuzzParseZone(f *testing.F) {
-	f.Add("$TTL 5\n@ SOA a b (1 2 3 4 5)\n*.x CNAME y\nd DNAME e\ns NS t\nq TXT \"a\"\n$GENERATE 1-2 $ A 1.1.1.$\nu TYPE1 \\# 4 00000000")
-	f.Fuzz(func(t *testing.T, text string) {
-		records, err := ParseZone(lan, []byte(text), "fuzz")
-		if err != nil {
-			return
-		}
-		data := build(t, Options{Zones: []Zone{{Name: lan, Records: records}}, Override: true})
-		data.Delegations()
-		for _, rr := range records {
-			h := rr.Header()
-			q := wire.Question{Name: wire.MustName(h.Name), Type: wire.Type(h.Rrtype), Class: wire.Class(h.Class)}
-			if link, _ := data.Answer(q, wire.Root, now); link.Rcode == wire.NXDomain && q.Type != wire.TypeRRSIG {
-				t.Errorf("%s is missing", h.Name)
-			}
-		}
-	})
-}

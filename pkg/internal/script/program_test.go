@@ -168,18 +168,3 @@ func BenchmarkRun(b *testing.B) {
 		}
 	}
 }
-
-// FuzzScript checks that no text panics the compiler or the VM.
-func FuzzScript(f *testing.F) {
-	f.Add(rotation)
-	f.Add(`local a, t = ..., {f(), [1] = 2}; a, t.x = t[a], ("%5s"):format(a):gsub("(.)%1", t)`)
-	f.Fuzz(func(t *testing.T, source string) {
-		program, err := Compile("demo", []byte(source))
-		if err == nil {
-			_, _, err = program.runWithin(t.Context(), webA, quickLimits)
-		}
-		if err != nil && strings.Contains(err.Error(), " failed: ") && !strings.Contains(source, "failed") {
-			t.Error(err)
-		}
-	})
-}

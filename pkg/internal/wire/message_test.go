@@ -3,7 +3,6 @@ package wire
 import (
 	"bytes"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
@@ -119,16 +118,6 @@ func TestDamagedReplies(t *testing.T) {
 			checkAnyReply(t, g.damaged(bytes.Clone(packet)))
 		}
 	})
-}
-
-func FuzzParseReply(f *testing.F) {
-	g := generator{rand.New(rand.NewPCG(1, 1))}
-	for _, form := range dataForms {
-		m := g.reply()
-		m.Answer, m.Ns, m.Extra = g.rrset(g.name(), form), nil, nil
-		f.Add(must(m.Pack()))
-	}
-	f.Fuzz(checkAnyReply)
 }
 
 func TestGrouping(t *testing.T) {

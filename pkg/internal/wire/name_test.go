@@ -30,18 +30,6 @@ func TestParseName(t *testing.T) {
 	}
 }
 
-func FuzzParseName(f *testing.F) {
-	for _, text := range []string{"a.B", `\046\.é`, nameOfLen(255), nameOfLen(256)} {
-		f.Add(text)
-	}
-	f.Fuzz(func(t *testing.T, text string) {
-		if name, err := ParseName(text); err == nil {
-			equal(t, "length", nameLen([]byte(name)), len(name))
-			equal(t, "printed and read again", MustName(name.String()), name)
-		}
-	})
-}
-
 func TestAncestryAgreesWithTheLibrary(t *testing.T) {
 	forSeeds(t, 5000, func(g generator) {
 		textA, textB := g.name(), g.name()

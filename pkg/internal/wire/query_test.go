@@ -2,7 +2,6 @@ package wire
 
 import (
 	"bytes"
-	"math/rand/v2"
 	"strings"
 	"testing"
 
@@ -103,14 +102,6 @@ func checkAnyQuery(t *testing.T, packet []byte) {
 
 func TestDamagedQueries(t *testing.T) {
 	forSeeds(t, 20_000, func(g generator) { checkAnyQuery(t, g.damaged(must(g.query().Pack()))) })
-}
-
-func FuzzQueryParse(f *testing.F) {
-	g := generator{rand.New(rand.NewPCG(1, 1))}
-	for range 8 {
-		f.Add(must(g.query().Pack()))
-	}
-	f.Fuzz(checkAnyQuery)
 }
 
 func TestHitAllocatesNothing(t *testing.T) {

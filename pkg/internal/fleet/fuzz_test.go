@@ -1,0 +1,77 @@
+package fleet
+
+import (
+	"bytes"
+	"reflect"
+	"testing"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv/zone"
+)
+
+const born wire.Time = 1_800_000_000
+
+// FuzzEntry follows a record into the cache. The journal and dumps hold the same records.
+func FuzzEntry(f *testing.F) {
+	owner := wire.MustName("www.z")
+	for _, text := range []string{
+		"www A 192.0.2.1\nwww A 192.0.2.2\nwww RRSIG A 13 2 300 20300101000000 20200101000000 7 z. QUJD",
+		"www CNAME a.y.", "@ DNAME y.\nwww CNAME www.y.", "www MX 1 mail", "@ SOA ns hostmaster 1 2 3 4 5\nwww NSEC x TXT",
+	} {
+		sets, err := wire.FromRRs(zone.Parse("z.", text)...)
+		if err != nil {
+			f.Fatal(err)
+		}
+		for _, link := range []wire.Link{
+			{Answer: sets, Status: wire.Secure},
+			{Authority: sets, Rcode: wire.NXDomain, Note: wire.Errorf(wire.EDEOther, "why")},
+		} {
+			link.Born, link.Expires = born, born+60
+			f.Add(cache.DataRecord(owner, sets[0].Type, &link, cache.Authoritative))
+		}
+	}
+	f.Add([]byte(wire.NewKey(owner, wire.TypeA, wire.KeyDO)))
+	f.Fuzz(func(t *testing.T, record []byte) {
+		if seen, inner, ok := decode(record); ok && !bytes.Equal(encode(seen, inner), record) {
+			t.Error("a value was accepted that no node writes")
+		}
+		if seen, inner, ok := decode(encode(mark{1, 2}, record)); !ok || seen != (mark{1, 2}) || !bytes.Equal(inner, record) {
+			t.Error("the record does not come back out of its value")
+		}
+		c := cache.New(1 << 20)
+		got, _ := c.Restore(c.Epoch(), record, 0, born)
+		name, _, _ := wire.CutName(record)
+		if got.Asked != nil && got.Asked.Name() != name {
+			t.Errorf("the key %q is not that of %s", got.Asked, name)
+		}
+		if !got.Stored {
+			return
+		}
+		found := c.LinksOf(name)
+		if len(found) != 1 {
+			t.Fatalf("one link was stored, and %d are found under %s", len(found), name)
+		}
+		checkRestored(t, name, found[0])
+	})
+}
+
+// checkRestored holds that a link can be stored again, and makes a sound reply.
+func checkRestored(t *testing.T, name wire.Name, stored cache.Stored) {
+	t.Helper()
+	c := cache.New(1 << 20)
+	c.PutLink(c.Epoch(), stored.Kind, name, stored.Type, &stored.Link, stored.Rank)
+	if again := c.LinksOf(name); !reflect.DeepEqual(again, []cache.Stored{stored}) {
+		t.Errorf("stored again, it is\n%+v, not\n%+v", again, stored)
+	}
+	answer := wire.Pack(name, []wire.Link{stored.Link}, wire.PackOptions{Now: born, DO: true})
+	reply, err := answer.Message(wire.NewKey(name, stored.Type, wire.KeyDO), born)
+	if err != nil || len(reply.Malformed) > 0 || reply.Rcode != answer.Rcode {
+		t.Fatalf("it makes a broken reply: %+v, %v", reply, err)
+	}
+	for _, set := range reply.Answer {
+		if wire.Find(stored.Answer, set.Name, set.Type) == nil && len(set.Data) > 0 {
+			t.Errorf("the reply has %s %s, which the link lacks", set.Name, set.Type)
+		}
+	}
+}
