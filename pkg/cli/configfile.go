@@ -10,10 +10,8 @@ import (
 	"syscall"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
 )
-
-// maxHeldConfig bounds the reading of a held file, in bytes.
-const maxHeldConfig = 1 << 30
 
 // A configFile is the daemon's config, which a reload must find after user and chroot have taken effect.
 type configFile struct {
@@ -46,7 +44,7 @@ func (f *configFile) load() (*config.Config, error) {
 	if info, err := f.held.Stat(); err != nil || info.Sys().(*syscall.Stat_t).Nlink == 0 {
 		return nil, fmt.Errorf("%s was replaced, and the new file is out of reach (restart, or %s)", f.path, cure)
 	}
-	text, err := io.ReadAll(io.NewSectionReader(f.held, 0, maxHeldConfig))
+	text, err := io.ReadAll(io.NewSectionReader(f.held, 0, int64(textfile.Medium)+1)) // Parse refuses what is longer
 	if err != nil {
 		return nil, err
 	}

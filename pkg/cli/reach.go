@@ -77,7 +77,7 @@ var socketSetting = regexp.MustCompile(`(?m)^(?:[^/\n]|/[^/*\n])*?("control_sock
 
 // salvageSocket returns the defaults with the control_socket of a file that does not load, or nil.
 func salvageSocket(path string) *config.Config {
-	text, err := textfile.Read(path)
+	text, err := textfile.Read(path, textfile.Medium)
 	if err != nil {
 		return nil
 	}

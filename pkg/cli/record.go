@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 func (a *app) recordCommand() *cobra.Command {
@@ -60,8 +61,9 @@ func (a *app) addRecords(ctx context.Context, args []string) error {
 	records, err := ask(a, changesData, func(c *control.Client) ([]control.Record, error) {
 		return c.AddRecords(ctx, args[0], control.NewRecords{Records: recordArgs(args[1:])})
 	})
+	zone, _ := wire.ParseName(args[0]) // with a bad name there are no records
 	for _, record := range records {
-		if !dns.IsSubDomain(dns.Fqdn(args[0]), record.Name) {
+		if !dns.IsSubDomain(zone.String(), record.Name) {
 			a.warn(fmt.Sprintf("%s lies outside the zone, and answers only while local_records_override is true", record.Name))
 		}
 	}

@@ -15,7 +15,7 @@ import (
 // Config holds every setting. Start from Default, not from the zero value.
 //
 // The json tags give the keys of the file. An "as" tag says that the field's
-// strings are domain names, name patterns, paths or sources (a path or a URL).
+// strings are domain names, hosts, name patterns, paths or sources (a path or a URL).
 type Config struct {
 	Listen         []netip.AddrPort `json:"listen"` // UDP and TCP; see also ListenConfigured
 	Allow          []AccessRule     `json:"allow"`
@@ -137,7 +137,7 @@ type Group struct {
 	Servers    []Server      `json:"servers"`
 	Timeout    time.Duration `json:"timeout"`
 	Retries    int           `json:"retries"`
-	ServerName string        `json:"server_name"` // empty: each server's Host
+	ServerName string        `json:"server_name" as:"host"` // empty: each server's Host
 	CAFile     string        `json:"cafile" as:"path"`
 	CAPath     string        `json:"capath" as:"path"`
 	Verify     bool          `json:"verify"`

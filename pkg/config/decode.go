@@ -45,6 +45,9 @@ func (d *decoder) failAt(v *hujson.Value, key string, err error) {
 // decode stores v in target, which keeps its value if v is bad. The last
 // argument is the "as" tag of the field that target belongs to.
 func (d *decoder) decode(v *hujson.Value, key string, target reflect.Value, as string) {
+	if d.gaveUp() {
+		return
+	}
 	var err error
 	switch t := target.Type(); {
 	case t == reflect.TypeFor[Server]() && v.Value.Kind() == '{':
@@ -93,6 +96,8 @@ func (d *decoder) decodeStruct(v *hujson.Value, parent string, target reflect.Va
 	for name, member := range members(v) {
 		key := fieldKey(parent, name)
 		switch i := slices.Index(known, name); {
+		case d.gaveUp():
+			return
 		case i < 0:
 			d.failAt(&member.Name, key, fmt.Errorf("unknown key; the nearest known key is %s", nearestKey(name, known)))
 		case member.Value.Value.Kind() == 'n': // null, which generators write for "not set"
@@ -132,6 +137,9 @@ func (d *decoder) decodeList(v *hujson.Value, key string, target reflect.Value, 
 		array = &hujson.Array{Elements: []hujson.Value{*v}}
 	} else if !ok {
 		return wrongType(v, "a list in [ ]")
+	}
+	if len(array.Elements) > maxShortList && isShortList(key, target.Type().Elem(), as) {
+		return fmt.Errorf("has %d entries, and the limit is %d", len(array.Elements), maxShortList)
 	}
 	target.SetZero()
 	for i := range array.Elements {

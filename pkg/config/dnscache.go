@@ -79,7 +79,7 @@ func (im *importer) readEnv() error {
 		return err
 	}
 	for _, name := range names {
-		text, err := textfile.Read(filepath.Join(im.dir, "env", name))
+		text, err := textfile.Read(filepath.Join(im.dir, "env", name), textfile.Small)
 		if err != nil {
 			return err
 		}
@@ -232,7 +232,7 @@ func (im *importer) readServers() (map[string][]netip.Addr, error) {
 }
 
 func readAddrs(path string) ([]netip.Addr, error) {
-	text, err := textfile.Read(path)
+	text, err := textfile.Read(path, textfile.Small)
 	if err != nil {
 		return nil, err
 	}

@@ -29,8 +29,8 @@ func keysOf(t reflect.Type) []string {
 // nearestKey finds what an unknown key among known ones was meant to be. One
 // that is no slip of the finger may stand in the wrong section.
 func nearestKey(unknown string, known []string) string {
-	const slip = 2
-	unknown = strings.ToLower(unknown)
+	const slip, longest = 2, 64
+	unknown = strings.ToLower(unknown[:min(len(unknown), longest)])
 	// Relative to the length, or the shortest key would be near to everything.
 	difference := func(key string) float64 { return float64(editDistance(unknown, key)) / float64(len(unknown)+len(key)) }
 	nearest := slices.MinFunc(known, func(a, b string) int { return cmp.Compare(difference(a), difference(b)) })

@@ -56,7 +56,7 @@ func Load(path string) (*Config, error) {
 	if path == "" {
 		return Default(), nil
 	}
-	text, err := textfile.Read(path)
+	text, err := textfile.Read(path, textfile.Medium)
 	if err != nil {
 		return nil, fmt.Errorf("read the configuration: %w", err)
 	}
@@ -73,6 +73,9 @@ func Parse(data []byte, path string) (*Config, error) {
 		return nil, fmt.Errorf("find the folder of %s: %w", path, err)
 	}
 	path = cmp.Or(path, "configuration")
+	if err := textfile.Medium.Check(int64(len(data))); err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
 	text, err := textfile.Decode(data)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
@@ -80,8 +83,8 @@ func Parse(data []byte, path string) (*Config, error) {
 	// Comments may be in any code page; the decoder refuses U+FFFD in a value.
 	// The newline ends a comment on the last line.
 	text = append(bytes.ToValidUTF8(text, []byte(string(utf8.RuneError))), '\n')
-	if line := tooDeep(text); line > 0 {
-		return nil, fmt.Errorf("%s:%d: bad JSON: more than %d brackets are open", path, line, maxDepth)
+	if at, err := checkShape(text); err != nil {
+		return nil, fmt.Errorf("%s:%d: %w", path, 1+bytes.Count(text[:at], []byte("\n")), err)
 	}
 	root, err := hujson.Parse(text)
 	if err != nil {
@@ -90,6 +93,9 @@ func Parse(data []byte, path string) (*Config, error) {
 
 	c, d := Default(), newDecoder(path, dir, text)
 	d.decode(&root, "", reflect.ValueOf(c).Elem(), "")
+	if d.gaveUp() {
+		return nil, d.err()
+	}
 	d.translate(c)
 	d.resolve(c)
 	d.adopt(c.check())
@@ -100,31 +106,6 @@ func Parse(data []byte, path string) (*Config, error) {
 	c.findDeadAnchors(&d.warnings)
 	c.Warnings = d.describe(d.warnings)
 	return c, nil
-}
-
-// maxDepth protects the parser's recursion, whose overflow would end the
-// daemon on a reload.
-const maxDepth = 100
-
-var bracketOrText = regexp.MustCompile(`[\[\]{}]|"(?:[^"\\]|\\.)*"|//.*|(?s:/\*.*?\*/)`)
-
-// tooDeep returns the line where brackets nest past maxDepth, or 0.
-func tooDeep(text []byte) int {
-	at := 0
-	for depth := 0; depth <= maxDepth; {
-		token := bracketOrText.FindIndex(text[at:])
-		if token == nil {
-			return 0
-		}
-		switch text[at+token[0]] {
-		case '[', '{':
-			depth++
-		case ']', '}':
-			depth--
-		}
-		at += token[1]
-	}
-	return 1 + bytes.Count(text[:at], []byte("\n"))
 }
 
 var syntaxPlace = regexp.MustCompile(`^hujson: line (\d+), column (\d+): (.*)`)
@@ -141,5 +122,8 @@ func syntaxError(path string, text []byte, err error) error {
 	if strings.Contains(parts[3], "'#'") {
 		parts[3] += "; comments start with //"
 	}
-	return fmt.Errorf("%s:%s: bad JSON at column %s: %s", path, parts[1], parts[2], parts[3])
+	if strings.ContainsAny(parts[3], "“”„") {
+		parts[3] += `; write " in place of a curly quote`
+	}
+	return fmt.Errorf("%s:%s: bad JSON at column %s: %.300s", path, parts[1], parts[2], parts[3])
 }

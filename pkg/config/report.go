@@ -48,6 +48,8 @@ type report struct {
 	warnings findings
 }
 
+func (r *report) gaveUp() bool { return len(r.problems) > maxProblems }
+
 func (r *report) has(key string) bool { return r.lines[key] > 0 }
 
 // locate returns a key as the file spells it, with the line of the key or of
@@ -89,14 +91,27 @@ func (r *report) describe(found findings) []string {
 	slices.SortStableFunc(found, func(a, b finding) int { return cmp.Compare(a.line, b.line) })
 	var lines []string
 	for _, f := range found {
-		lines = append(lines, fmt.Sprintf("%s:%d: %s: %s", r.path, f.line, cmp.Or(f.key, "top level"), f.text))
+		lines = append(lines, fmt.Sprintf("%s:%d: %s: %s", r.path, f.line, cmp.Or(f.key, "top level"), abridge(f.text)))
 	}
 	return lines
 }
 
+// abridge drops the middle of a text that quotes a huge value.
+func abridge(text string) string {
+	const kept = 400
+	if len(text) <= 2*kept {
+		return text
+	}
+	return strings.ToValidUTF8(text[:kept]+"..."+text[len(text)-kept:], "")
+}
+
 func (r *report) err() error {
 	var errs []error
-	for _, line := range r.describe(r.problems) {
+	for i, line := range r.describe(r.problems) {
+		if i == maxProblems {
+			errs = append(errs, fmt.Errorf("%s: these are only the first %d problems", r.path, maxProblems))
+			break
+		}
 		errs = append(errs, errors.New(line))
 	}
 	return errors.Join(errs...)

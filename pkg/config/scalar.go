@@ -1,7 +1,6 @@
 package config
 
 import (
-	"errors"
 	"fmt"
 	"log/slog"
 	"math"
@@ -14,6 +13,9 @@ import (
 	"unicode/utf8"
 
 	"github.com/tailscale/hujson"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 type (
@@ -67,7 +69,7 @@ func (d *decoder) decodeScalar(v *hujson.Value, target reflect.Value, as string)
 	}
 	text := strings.TrimSpace(v.Value.(hujson.Literal).String())
 	if strings.ContainsRune(text, utf8.RuneError) {
-		return errors.New("the text is not valid UTF-8; save the file as UTF-8")
+		return textfile.ErrNotUTF8
 	}
 	var err error
 	switch {
@@ -84,6 +86,8 @@ func (d *decoder) decodeScalar(v *hujson.Value, target reflect.Value, as string)
 		text = d.dnstapTarget(text)
 	case as == "name":
 		text, err = parseName(text)
+	case as == "host":
+		text, err = wire.ToASCII(text)
 	case as == "pattern":
 		text, err = parsePattern(text)
 	case as == "path":

@@ -12,8 +12,6 @@ import (
 	"time"
 	"unicode"
 
-	"golang.org/x/net/idna"
-
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -27,13 +25,6 @@ func parsePattern(text string) (string, error) {
 	}
 	if strings.Contains(strings.TrimPrefix(text, "*."), "*") && text != "*" {
 		return "", fmt.Errorf(`%q: a "*" can only be the whole first label`, text)
-	}
-	if strings.ContainsFunc(text, func(r rune) bool { return r > unicode.MaxASCII }) {
-		ascii, err := idna.New(idna.MapForLookup(), idna.StrictDomainName(false)).ToASCII(text)
-		if err != nil {
-			return "", fmt.Errorf("%q is not a domain name: %w", text, err)
-		}
-		text = ascii
 	}
 	name, err := wire.ParseName(text)
 	if err != nil {

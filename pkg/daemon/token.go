@@ -14,6 +14,9 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
 )
 
+// maxTokenLen leaves room for the other headers of a request.
+const maxTokenLen = 4096
+
 // A token opens the API at http.listen.
 type token struct{ secret, file string }
 
@@ -30,13 +33,16 @@ func loadToken(cfg *config.Config) (*token, error) {
 	if _, err := safepath.Resolve(file); err != nil {
 		return nil, fmt.Errorf("http.token_file: %w", err)
 	}
-	text, err := textfile.Read(file)
+	text, err := textfile.Read(file, textfile.Small)
 	if err != nil {
 		return nil, fmt.Errorf("http.token_file: %w", err)
 	}
 	secret := strings.TrimSpace(string(text))
 	if secret == "" || strings.ContainsFunc(secret, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return nil, fmt.Errorf("http.token_file: %s must hold one word of printable ASCII, such as `openssl rand -hex 16` prints", file)
+	}
+	if len(secret) > maxTokenLen {
+		return nil, fmt.Errorf("http.token_file: the token in %s is longer than %d characters", file, maxTokenLen)
 	}
 	return &token{secret, file}, nil
 }

@@ -37,7 +37,7 @@ func TestStatusCodes(t *testing.T) {
 		{"POST", "/zones", `{"name": "a.example", "records": ["www A 192.0.2.1"]}`, http.StatusOK},
 		{"POST", "/zones", `{"name": "a.example"}`, http.StatusConflict},
 		{"POST", "/zones", `{"name": "b.example", "mising": "nodata"}`, http.StatusBadRequest},
-		{"POST", "/zones", `{"name": "` + strings.Repeat("a", smallBody), http.StatusRequestEntityTooLarge},
+		{"POST", "/zones", `{"name": "` + strings.Repeat("a", int(smallBody)), http.StatusRequestEntityTooLarge},
 		{"POST", "/query", `{"name": `, http.StatusBadRequest},
 		{"POST", "/cache/flush", ``, http.StatusBadRequest}, // no name must not mean all
 		{"DELETE", "/zones/a.example/records", ``, http.StatusBadRequest},

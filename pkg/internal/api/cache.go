@@ -2,9 +2,11 @@ package api
 
 import (
 	"cmp"
+	"fmt"
 	"io"
 	"net/http"
 	"slices"
+	"strconv"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/control"
@@ -20,7 +22,10 @@ func (s *service) lookupCache(r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	closest := params.Get("closest") == "true"
+	closest, err := strconv.ParseBool(cmp.Or(params.Get("closest"), "false"))
+	if err != nil {
+		return nil, fmt.Errorf("closest: %q is neither true nor false", params.Get("closest"))
+	}
 	entries := []control.CacheEntry{}
 	for name := range q.Name.Ancestry() {
 		found := s.engine.Cache.LinksOf(name)

@@ -17,9 +17,15 @@ import (
 )
 
 func parseRecords(zone wire.Name, texts []string) ([]dns.RR, error) {
-	records, errs := make([]dns.RR, len(texts)), make([]error, len(texts))
-	for i, text := range texts {
-		records[i], errs[i] = local.ParseRecord(zone, text, local.DefaultTTL)
+	const maxErrors = 10
+	var records []dns.RR
+	var errs []error
+	for _, text := range texts {
+		if record, err := local.ParseRecord(zone, text, local.DefaultTTL); err == nil {
+			records = append(records, record)
+		} else if errs = append(errs, err); len(errs) == maxErrors {
+			break
+		}
 	}
 	return records, errors.Join(errs...)
 }

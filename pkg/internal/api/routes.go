@@ -1,13 +1,25 @@
 package api
 
-import "net/http"
+import (
+	"net/http"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
+)
 
 // Limits on a request's body.
 const (
-	noBody      = 0
-	smallBody   = 1 << 20
-	zoneBody    = 256 << 20
-	archiveBody = 4 << 30
+	noBody     = 0
+	smallBody  = int64(textfile.Small)
+	zoneBody   = int64(textfile.Large)
+	backupBody = 1 << 30
+	dumpBody   = 4 << 30
+
+	// maxUploads is how many bodies that may be larger than smallBody are held at once.
+	maxUploads = 4
+
+	transferPatience = 10 * time.Minute // for a body, or a reply over TCP
+	drainPatience    = 10 * time.Second // for the rest of a body that was refused
 )
 
 // A route is one operation under /api/v1. Its handler returns a download, a
@@ -38,7 +50,7 @@ var routes = []route{
 	{http.MethodGet, "/cache/entries", (*service).lookupCache, noBody, false},
 	{http.MethodPost, "/cache/flush", (*service).flushCache, smallBody, false},
 	{http.MethodGet, "/cache/dump", (*service).dumpCache, noBody, false},
-	{http.MethodPost, "/cache/dump", (*service).loadCache, archiveBody, false},
+	{http.MethodPost, "/cache/dump", (*service).loadCache, dumpBody, false},
 	{http.MethodPut, "/cache/size", (*service).resizeCache, smallBody, true},
 
 	{http.MethodGet, "/scripts", (*service).listScripts, noBody, false},
@@ -57,5 +69,5 @@ var routes = []route{
 	{http.MethodDelete, "/zones/{name}/records", (*service).deleteRecords, noBody, false},
 
 	{http.MethodGet, "/backup", (*service).backup, noBody, false},
-	{http.MethodPut, "/backup", (*service).restore, archiveBody, false},
+	{http.MethodPut, "/backup", (*service).restore, backupBody, false},
 }

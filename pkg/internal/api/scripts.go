@@ -11,6 +11,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
 	"github.com/shortstop-dns/shortstop/pkg/internal/script"
 	"github.com/shortstop-dns/shortstop/pkg/internal/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
 )
 
 func (s *service) listScripts(*http.Request) (any, error) {
@@ -49,6 +50,11 @@ func (s *service) setScript(r *http.Request) (any, error) {
 	filename, source, err := upload(r, name.String())
 	if err != nil {
 		return nil, err
+	}
+	if source, err = textfile.Decode(source); err != nil { // so that it is shown and edited as UTF-8
+		return nil, fmt.Errorf("script %s: %w", filename, err)
+	} else if len(source) == 0 { // as from a pipe whose writer has failed
+		return nil, fmt.Errorf("%s is empty, so the script for %s stays as it is", filename, name)
 	}
 	active, err := s.engine.SetScript(name, filename, source)
 	return control.Script{Subdomain: name.String(), Active: active, Size: len(source)}, err

@@ -4,12 +4,10 @@ import (
 	"crypto/sha256"
 	"crypto/subtle"
 	"fmt"
-	"net"
 	"net/http"
-	"net/netip"
 	"net/url"
+	"strconv"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
@@ -21,10 +19,7 @@ import (
 // Bounds on what a client over TCP may hold.
 const (
 	strangerPatience = 30 * time.Second // for a request and its reply, without the token
-	transferPatience = 10 * time.Minute // with it
 	maxHeaderBytes   = 16 << 10
-	maxConnections   = 512
-	maxPerAddress    = 64
 )
 
 var securityHeaders = map[string]string{
@@ -60,7 +55,6 @@ func NewSiteServer(e *engine.Engine, daemon Daemon, site Site) *http.Server {
 		mux.ServeHTTP(w, r)
 	})
 	server.ReadTimeout, server.WriteTimeout, server.MaxHeaderBytes = strangerPatience, strangerPatience, maxHeaderBytes
-	server.ConnState = (&census{byAddress: map[netip.Addr]int{}}).track
 	return server
 }
 
@@ -81,20 +75,21 @@ func healthCheck(check func() error) http.HandlerFunc {
 }
 
 func (s Site) guard(api http.Handler) http.HandlerFunc {
+	guesses := new(guessCount)
 	return func(w http.ResponseWriter, r *http.Request) {
-		switch {
-		case !hasToken(r, s.Token()):
+		given := bearerToken(r)
+		right := isToken(given, s.Token())
+		switch wait := guesses.try(r.RemoteAddr, given != "" && !right); {
+		case wait > 0: // for the right token too, or guessing could go on
+			w.Header().Set("Retry-After", strconv.Itoa(int(wait/time.Second)+1))
+			turnAway(w, http.StatusTooManyRequests, "too many wrong tokens have come from this address; wait a minute")
+		case !right:
 			w.Header().Set("WWW-Authenticate", `Bearer realm="shortstop"`)
 			turnAway(w, http.StatusUnauthorized, "the token is missing or wrong (`shortstop status` names its file)")
 		case isCrossOrigin(r):
 			turnAway(w, http.StatusForbidden, "another site's page may not call the API")
 		default:
-			conn, deadline := http.NewResponseController(w), time.Now().Add(transferPatience)
-			_ = conn.SetWriteDeadline(deadline) // if it fails, the shorter one stays
-			// Without a body, a read deadline would only cut the live log off.
-			if r.ContentLength != 0 {
-				_ = conn.SetReadDeadline(deadline)
-			}
+			_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(transferPatience)) // if it fails, the shorter one stays
 			api.ServeHTTP(w, r)
 		}
 	}
@@ -106,11 +101,17 @@ func turnAway(w http.ResponseWriter, status int, reason string) {
 	writeJSON(w, status, control.Error{Message: reason})
 }
 
-// hasToken compares hashes, so that its time does not even depend on how the lengths differ.
-func hasToken(r *http.Request, token string) bool {
-	scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	got, want := sha256.Sum256([]byte(strings.TrimSpace(given))), sha256.Sum256([]byte(token))
-	return subtle.ConstantTimeCompare(got[:], want[:]) == 1 && strings.EqualFold(scheme, "Bearer") && token != ""
+func bearerToken(r *http.Request) string {
+	if scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
+		return strings.TrimSpace(given)
+	}
+	return ""
+}
+
+// isToken compares hashes, so that its time does not even depend on how the lengths differ.
+func isToken(given, token string) bool {
+	got, want := sha256.Sum256([]byte(given)), sha256.Sum256([]byte(token))
+	return subtle.ConstantTimeCompare(got[:], want[:]) == 1 && token != ""
 }
 
 // isCrossOrigin is http.CrossOriginProtection's check, but for GET too. It is a
@@ -122,33 +123,4 @@ func isCrossOrigin(r *http.Request) bool {
 	origin := r.Header.Get("Origin")
 	parsed, err := url.Parse(origin)
 	return origin != "" && (err != nil || parsed.Host != r.Host)
-}
-
-// A census closes connections past the limits, so that HTTP can't use up the
-// descriptors that DNS needs, nor one client lock out the health checks.
-type census struct {
-	mu        sync.Mutex
-	total     int
-	byAddress map[netip.Addr]int
-}
-
-func (c *census) track(conn net.Conn, state http.ConnState) {
-	if state != http.StateNew && state != http.StateClosed {
-		return
-	}
-	remote, _ := conn.RemoteAddr().(*net.TCPAddr)
-	addr := remote.AddrPort().Addr()
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if state == http.StateClosed {
-		c.total--
-		if c.byAddress[addr]--; c.byAddress[addr] == 0 {
-			delete(c.byAddress, addr)
-		}
-		return
-	}
-	c.total++
-	if c.byAddress[addr]++; c.total > maxConnections || c.byAddress[addr] > maxPerAddress {
-		conn.Close()
-	}
 }

@@ -2,13 +2,12 @@ package block
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"hash"
 	"net/netip"
 	"unicode"
 	"unicode/utf8"
-
-	"golang.org/x/net/idna"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
@@ -113,7 +112,14 @@ func (p *listParser) host(number uint32, name []byte) error {
 
 // isBoilerplate knows the names that every system's own hosts file has.
 func isBoilerplate(name []byte) bool {
-	switch string(name) {
+	var lower [len("localhost4.localdomain4")]byte
+	if len(name) > len(lower) {
+		return false
+	}
+	for i, c := range name {
+		lower[i] = byte(unicode.ToLower(rune(c)))
+	}
+	switch string(lower[:len(name)]) {
 	case "localhost", "localhost.localdomain", "local", "broadcasthost", "0.0.0.0",
 		"localhost4", "localhost4.localdomain4", "localhost6", "localhost6.localdomain6",
 		"ip6-localhost", "ip6-loopback", "ip6-localnet", "ip6-mcastprefix", "ip6-allnodes", "ip6-allrouters", "ip6-allhosts":
@@ -126,7 +132,7 @@ func isBoilerplate(name []byte) bool {
 func (p *listParser) filter(number uint32, text []byte) error {
 	text, isException := bytes.CutPrefix(text, []byte("@@"))
 	text, modifier, important := bytes.Cut(text, []byte("$"))
-	if important && string(modifier) != "important" {
+	if important && !bytes.EqualFold(modifier, []byte("important")) {
 		return errModifier
 	}
 	r := rule{itself, listed, number}
@@ -157,24 +163,16 @@ func (p *listParser) add(name []byte, r rule) error {
 	return p.names.add(p.name, r)
 }
 
-var international = idna.New(idna.MapForLookup(), idna.StrictDomainName(false), idna.CheckHyphens(false))
-
-// toASCII gives the xn-- form of an international name, and any other as it is.
+// toASCII is wire.ToASCII that does not allocate for a usual name.
 func toASCII(name []byte) ([]byte, error) {
-	for _, c := range name {
-		if c < utf8.RuneSelf {
-			continue
-		}
-		if !utf8.Valid(name) {
-			return nil, errors.New("not valid UTF-8; save the file as UTF-8")
-		}
-		ascii, err := international.ToASCII(string(name))
-		if err != nil {
-			return nil, errNotName
-		}
-		return []byte(ascii), nil
+	if wire.IsASCII(name) {
+		return name, nil
 	}
-	return name, nil
+	ascii, err := wire.ToASCII(string(name))
+	if err != nil {
+		return nil, cmp.Or(errors.Unwrap(err), errNotName) // the report quotes the line
+	}
+	return []byte(ascii), nil
 }
 
 // encode puts the wire form of a host's name, which has no final dot, in p.name.

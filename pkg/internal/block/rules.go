@@ -64,11 +64,16 @@ func readRules(r io.Reader, isZone bool) (*rules, error) {
 			return errHTML
 		}
 		begun = begun || len(trimmed) > 0
-		err := errLongLine
-		if len(text) < textfile.MaxLineLen {
+		var err error
+		switch {
+		case len(text) >= textfile.MaxLineLen:
+			err = errLongLine
+		case bytes.IndexByte(text, 0) >= 0:
+			err = textfile.ErrZeroByte
+		default:
 			err = p.line(uint32(number), text)
 		}
-		if errors.Is(err, errTooManyNames) {
+		if errors.Is(err, errTooManyNames) || errors.Is(err, errTooMuchData) {
 			return err
 		} else if err != nil {
 			read.reject(number, trimmed, err)

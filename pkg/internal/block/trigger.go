@@ -14,6 +14,15 @@ import (
 
 const wildcard = "\x01*"
 
+const (
+	// maxData bounds the rules that take hundreds of bytes each.
+	maxData = 5_000_000
+	// maxPerOwner bounds the search for a record's duplicate.
+	maxPerOwner = 1000
+)
+
+var errTooMuchData = fmt.Errorf("it has more than %d records of local data and rules for addresses", maxData)
+
 // aliasActions are the CNAME targets that stand for actions.
 var aliasActions = map[string]Action{
 	".": NXDomain, "*.": NoData, "rpz-passthru.": Pass, "rpz-drop.": Drop, "rpz-tcp-only.": TCPOnly,
@@ -55,6 +64,11 @@ func (p *zoneParser) trigger(action Action, set *wire.RRset) error {
 			return errors.New("not a prefix, such as 24.0.2.0.192.rpz-ip or 48.zz.db8.2001.rpz-ip")
 		}
 	}
+	if set != nil || prefix.IsValid() {
+		if p.dataCount++; p.dataCount > maxData {
+			return errTooMuchData
+		}
+	}
 	if set != nil {
 		if isFirst, err := p.keep(set); !isFirst {
 			return err
@@ -88,12 +102,21 @@ func (p *zoneParser) keep(set *wire.RRset) (isFirst bool, err error) {
 	case same != nil && slices.ContainsFunc(same.Data, func(data []byte) bool { return slices.Equal(data, set.Data[0]) }):
 	case set.Type == wire.TypeCNAME || sets[0].Type == wire.TypeCNAME:
 		return false, fmt.Errorf("a CNAME must be alone, and the name has a record on line %d", line)
+	case countRecords(sets) == maxPerOwner:
+		return false, fmt.Errorf("the name has more than %d records", maxPerOwner)
 	case same != nil:
 		same.Data, same.TTL = append(same.Data, set.Data...), min(same.TTL, set.TTL)
 	default:
 		p.records[line] = append(sets, *set)
 	}
 	return false, nil
+}
+
+func countRecords(sets []wire.RRset) (count int) {
+	for i := range sets {
+		count += len(sets[i].Data)
+	}
+	return count
 }
 
 // triggerPrefix reads a length and an address in reverse, where "zz" stands for "::".

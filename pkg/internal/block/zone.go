@@ -32,6 +32,7 @@ type zoneParser struct {
 
 	dataLines   map[wire.Name]uint32 // the first line of each trigger that has local data
 	addressText []byte               // for the digest
+	dataCount   int                  // of records of local data, and rules for addresses
 }
 
 func newZoneParser(into *rules) *zoneParser {
@@ -41,7 +42,7 @@ func newZoneParser(into *rules) *zoneParser {
 
 var errParentheses = errors.New("the parentheses don't match")
 
-func (p *zoneParser) line(number uint32, text []byte) error {
+func (p *zoneParser) line(number uint32, text []byte) (err error) {
 	if p.depth > 0 && (startsPlainRule(text) || len(p.entry) > textfile.MaxLineLen) {
 		p.abandonEntry() // or one stray parenthesis would swallow the rest of the zone
 	}
@@ -52,10 +53,13 @@ func (p *zoneParser) line(number uint32, text []byte) error {
 		p.depth = 0
 		return errParentheses
 	}
-	switch trimmed := bytes.TrimSpace(p.entry); {
-	case p.depth > 0 || len(trimmed) == 0 || trimmed[0] == '#':
+	if trimmed := bytes.TrimSpace(p.entry); p.depth > 0 || len(trimmed) == 0 || trimmed[0] == '#' {
 		return nil
-	case trimmed[0] == '$':
+	}
+	if p.entry, err = wire.CleanZoneText(p.entry); err != nil {
+		return err
+	}
+	if trimmed := bytes.TrimSpace(p.entry); trimmed[0] == '$' {
 		return p.directive(strings.Fields(string(trimmed)))
 	}
 	return p.record()
@@ -221,6 +225,9 @@ func (p *zoneParser) parse(text string) (dns.RR, error) {
 	rr, ok := parser.Next()
 	if !ok || rr.Header().Class != dns.ClassINET {
 		return nil, errors.New("not a record of class IN")
+	}
+	if !wire.IsASCII(text) {
+		return rr, wire.NamesToASCII(rr)
 	}
 	return rr, nil
 }

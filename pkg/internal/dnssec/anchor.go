@@ -55,6 +55,8 @@ func addAnchor(sets []wire.RRset, zone wire.Name, typ wire.Type, data []byte) []
 	return sets
 }
 
+const maxAnchorsPerText = 100
+
 var errNotAnchor = errors.New(`want a DS or DNSKEY record of class IN, such as "example. DS 12345 13 2 <digest>"`)
 
 func parseAnchorText(text string) ([]wire.RRset, error) {
@@ -63,7 +65,12 @@ func parseAnchorText(text string) ([]wire.RRset, error) {
 	parser.SetDefaultTTL(0)
 	var records []dns.RR
 	for rr, ok := parser.Next(); ok; rr, ok = parser.Next() {
-		records = append(records, rr)
+		if err := wire.NamesToASCII(rr); err != nil {
+			return nil, err
+		}
+		if records = append(records, rr); len(records) > maxAnchorsPerText {
+			return nil, fmt.Errorf("more than %d records", maxAnchorsPerText)
+		}
 	}
 	if err := parser.Err(); err != nil {
 		return nil, fmt.Errorf("%w; %w", err, errNotAnchor)

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
-	"os"
 	"slices"
 
 	"github.com/miekg/dns"
@@ -39,7 +38,7 @@ func readFiles(cfg *config.Config) (*files, error) {
 	records, err := parseRecords(wire.Root, cfg.LocalRecords)
 	read.records, errs = records, append(errs, prefixed("local_records", err))
 	for _, path := range cfg.HostsFiles {
-		text, err := textfile.Read(path)
+		text, err := textfile.Read(path, textfile.Large)
 		if err == nil {
 			records, err = local.ParseHosts(text, path)
 			read.records = append(read.records, records...)
@@ -67,7 +66,7 @@ func readZone(name wire.Name, source config.Zone) (zone local.Zone, err error) {
 	zone = local.Zone{Name: name, MissingIsNoData: source.Missing == "nodata"}
 	if source.File == "" {
 		zone.Records, err = parseRecords(name, source.Records)
-	} else if text, readErr := os.ReadFile(source.File); readErr != nil {
+	} else if text, readErr := textfile.Read(source.File, textfile.Large); readErr != nil {
 		err = readErr
 	} else {
 		zone.Records, err = local.ParseZone(name, text, source.File)

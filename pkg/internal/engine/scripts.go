@@ -28,7 +28,7 @@ type scriptFile struct {
 }
 
 func (f *scriptFile) read() error {
-	source, err := textfile.Read(f.path)
+	source, err := textfile.Read(f.path, textfile.Small)
 	if err == nil {
 		_, err = script.Compile(f.path, source)
 	}
@@ -94,7 +94,7 @@ func (e *Engine) Scripts() ([]Script, error) {
 	cfg := e.Config()
 	var scripts []Script
 	for name, path := range cfg.Scripting.Files {
-		source, err := textfile.Read(path)
+		source, err := textfile.Read(path, textfile.Small)
 		if err != nil {
 			return nil, err
 		}

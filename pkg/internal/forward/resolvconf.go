@@ -18,6 +18,11 @@ const (
 	maxNdots     = 15
 )
 
+const (
+	maxListed   = 100 // servers, or suffixes
+	maxBadLines = 10
+)
+
 // A Search completes short names.
 type Search struct {
 	Suffixes []wire.Name
@@ -39,9 +44,9 @@ func (s Search) Candidates(name wire.Name) []wire.Name {
 }
 
 // ReadResolvConf returns a file's servers, of which there may be none, and its
-// search list. The error names every bad line.
+// search list. The error names the bad lines.
 func ReadResolvConf(path string) ([]netip.AddrPort, Search, error) {
-	text, err := textfile.Read(path)
+	text, err := textfile.Read(path, textfile.Small)
 	if err != nil {
 		return nil, Search{}, err
 	}
@@ -55,6 +60,9 @@ func ReadResolvConf(path string) ([]netip.AddrPort, Search, error) {
 			if err := conf.apply(fields[0], fields[1:]); err != nil {
 				errs = append(errs, fmt.Errorf("%s:%d: %w", path, i+1, err))
 			}
+		}
+		if len(errs) == maxBadLines {
+			break
 		}
 	}
 	if len(errs) > 0 {
@@ -81,7 +89,7 @@ func (c *resolvConf) apply(keyword string, values []string) error {
 	case "sortlist", "lookup", "family":
 		return nil // these concern only a stub resolver
 	}
-	return fmt.Errorf("%q is not nameserver, search, domain or options", keyword)
+	return fmt.Errorf("%.80q is not nameserver, search, domain or options", keyword)
 }
 
 func (c *resolvConf) addServers(values []string) error {
@@ -99,12 +107,18 @@ func (c *resolvConf) addServers(values []string) error {
 		if !slices.Contains(c.servers, server) {
 			c.servers = append(c.servers, server)
 		}
+		if len(c.servers) > maxListed {
+			return fmt.Errorf("more than %d servers", maxListed)
+		}
 	}
 	return nil
 }
 
 // setSuffixes replaces the list: of several search and domain lines, the last counts.
 func (c *resolvConf) setSuffixes(values []string) error {
+	if len(values) > maxListed {
+		return fmt.Errorf("more than %d suffixes", maxListed)
+	}
 	c.search.Suffixes = nil
 	for _, value := range values {
 		if strings.Contains(value, ",") {

@@ -67,7 +67,7 @@ func loadRoots(opts Options) (*x509.CertPool, error) {
 }
 
 func addFile(roots *x509.CertPool, path string) error {
-	text, err := textfile.Read(path)
+	text, err := textfile.Read(path, textfile.Medium)
 	if err != nil {
 		return err
 	}

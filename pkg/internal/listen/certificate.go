@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
 )
 
 const certificateCheckInterval = time.Second
@@ -57,7 +59,7 @@ func (c *certificate) use(certFile, keyFile string) error {
 }
 
 func (c *certificate) load(certFile, keyFile string) error {
-	pair, err := tls.LoadX509KeyPair(certFile, keyFile)
+	pair, err := readPair(certFile, keyFile)
 	if err != nil {
 		return fmt.Errorf("load the certificate %s with the key %s: %w (tls.cert_file and tls.key_file name a PEM chain and its unencrypted key)",
 			certFile, keyFile, err)
@@ -67,6 +69,18 @@ func (c *certificate) load(certFile, keyFile string) error {
 	}
 	c.pair.Store(&pair)
 	return nil
+}
+
+func readPair(certFile, keyFile string) (tls.Certificate, error) {
+	chain, err := textfile.Read(certFile, textfile.Small)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	key, err := textfile.Read(keyFile, textfile.Small)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	return tls.X509KeyPair(chain, key)
 }
 
 // refresh needs the lock.

@@ -44,10 +44,23 @@ func mayBeEmpty(rr dns.RR) bool {
 	return false
 }
 
-// A checker finds records that contradict earlier ones.
+// The bounds of a zone. Its text says little of either, since $GENERATE multiplies it.
+const (
+	maxRecords  = 1_000_000
+	maxZoneSize = 128 << 20
+)
+
+var (
+	errZoneTooLong  = fmt.Errorf("too many records: the limit is %d", maxRecords)
+	errZoneTooLarge = fmt.Errorf("the records take more than the limit of %d MiB", maxZoneSize>>20)
+)
+
+// A checker finds records that contradict earlier ones, or that a zone has no room for.
 type checker struct {
 	apex   wire.Name // empty for records that belong to no zone
 	owners map[owner]holdings
+
+	records, size int
 }
 
 type owner struct {
@@ -67,9 +80,15 @@ func newChecker(apex wire.Name) *checker {
 
 func (c *checker) add(rr dns.RR) error {
 	set, err := encode(rr)
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
+	}
+	c.records, c.size = c.records+1, c.size+dns.Len(rr)
+	switch {
+	case c.apex != "" && c.records > maxRecords:
+		return errZoneTooLong
+	case c.apex != "" && c.size > maxZoneSize:
+		return errZoneTooLarge
 	case len(set.Data) == 0 || set.Type == wire.TypeNSEC:
 		return nil // signatures and NSEC may stand beside anything (RFC 4035 §2.5)
 	case set.Type == wire.TypeSOA && c.apex != "" && set.Name != c.apex:

@@ -8,7 +8,6 @@ import (
 	"unicode"
 
 	"github.com/miekg/dns"
-	"golang.org/x/net/idna"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
@@ -16,6 +15,8 @@ import (
 
 // maxHostsErrors keeps a file of the wrong kind from filling the screen.
 const maxHostsErrors = 10
+
+var errTooManyHosts = fmt.Errorf("more than %d names; blocking.lists takes longer lists", maxRecords)
 
 // ParseHosts reads a hosts file. Each name gets an A or AAAA record, and each
 // address a PTR to its first name. The error names the file and its bad lines.
@@ -30,7 +31,7 @@ func ParseHosts(text []byte, filename string) ([]dns.RR, error) {
 	for line := range strings.Lines(string(text)) {
 		number++
 		if err := hosts.addLine(line); err != nil {
-			if errs = append(errs, fmt.Errorf("%s:%d: %w", filename, number, err)); len(errs) == maxHostsErrors {
+			if errs = append(errs, fmt.Errorf("%s:%d: %w", filename, number, err)); len(errs) == maxHostsErrors || errors.Is(err, errTooManyHosts) {
 				break
 			}
 		}
@@ -43,18 +44,22 @@ func ParseHosts(text []byte, filename string) ([]dns.RR, error) {
 
 type hostsFile struct {
 	records []dns.RR
+	names   int
 	named   map[netip.Addr]bool // addresses that have their PTR
 }
 
 func (h *hostsFile) addLine(line string) error {
 	line, _, _ = strings.Cut(line, "#")
+	if len(line) > textfile.MaxLineLen {
+		return fmt.Errorf("the line is longer than %d KiB", textfile.MaxLineLen>>10)
+	}
 	words := strings.Fields(line)
 	if len(words) == 0 {
 		return nil
 	}
 	addr, err := netip.ParseAddr(words[0])
 	if err != nil {
-		return fmt.Errorf(`%q is not an IP address (the form is "192.0.2.1 name other-name")`, words[0])
+		return fmt.Errorf(`%.80q is not an IP address (the form is "192.0.2.1 name other-name")`, words[0])
 	}
 	if len(words) == 1 {
 		return fmt.Errorf("no name follows %s", addr)
@@ -66,6 +71,9 @@ func (h *hostsFile) addLine(line string) error {
 		name, err := hostName(word)
 		if err != nil {
 			return err
+		}
+		if h.names++; h.names > maxRecords {
+			return errTooManyHosts
 		}
 		h.add(addr.WithZone("").Unmap(), name.String())
 	}
@@ -90,18 +98,15 @@ func hostHeader(name string, typ uint16) dns.RR_Header {
 
 // hostName reads a name, giving an international one the form that clients ask for.
 func hostName(word string) (wire.Name, error) {
-	if strings.ContainsFunc(word, func(r rune) bool { return r > unicode.MaxASCII }) {
-		ascii, err := idna.Lookup.ToASCII(word)
-		if err != nil {
-			return "", fmt.Errorf("%q is not a host name: %w", word, err)
-		}
-		word = ascii
+	word, err := wire.ToASCII(word)
+	if err != nil {
+		return "", err
 	}
 	stray := func(r rune) bool {
 		return !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune("-_.*", r)
 	}
 	if word == "." || strings.ContainsFunc(word, stray) {
-		return "", fmt.Errorf("%q is not a host name (names are set apart by spaces, and a comment starts with #)", word)
+		return "", fmt.Errorf("%.300q is not a host name (names are set apart by spaces, and a comment starts with #)", word)
 	}
 	return wire.ParseName(word)
 }

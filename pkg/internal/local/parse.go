@@ -14,9 +14,6 @@ import (
 // DefaultTTL is the TTL of records in files that give none.
 const DefaultTTL = 3600
 
-// maxRecords bounds a zone, since one $GENERATE line yields up to 65,536 records.
-const maxRecords = 1_000_000
-
 // ParseZone reads a zone file in any encoding that textfile knows. Records for
 // names outside the zone are kept. An error names the file and the line.
 func ParseZone(origin wire.Name, text []byte, filename string) ([]dns.RR, error) {
@@ -24,7 +21,7 @@ func ParseZone(origin wire.Name, text []byte, filename string) ([]dns.RR, error)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", filename, err)
 	}
-	rrs, line, err := parse(origin, text, DefaultTTL, maxRecords, newChecker(origin).add)
+	rrs, line, err := parse(origin, text, DefaultTTL, newChecker(origin).add)
 	if err != nil {
 		return nil, fmt.Errorf("%s:%d: %w", filename, line, err)
 	}
@@ -34,35 +31,46 @@ func ParseZone(origin wire.Name, text []byte, filename string) ([]dns.RR, error)
 // ParseRecord reads one record, such as "www 300 A 192.0.2.1". Names without a
 // final dot are relative to origin, and a record without a TTL gets defaultTTL.
 func ParseRecord(origin wire.Name, text string, defaultTTL uint32) (dns.RR, error) {
-	rrs, _, err := parse(origin, []byte(strings.TrimSpace(text)), defaultTTL, 1, func(rr dns.RR) error {
+	seen := false
+	rrs, _, err := parse(origin, []byte(strings.TrimSpace(text)), defaultTTL, func(rr dns.RR) error {
+		if seen {
+			return errNotOne
+		}
+		seen = true
 		_, err := encode(rr)
 		return err
 	})
-	if errors.Is(err, errTooMany) || err == nil && len(rrs) == 0 {
-		err = errors.New("want exactly one record")
+	if err == nil && !seen {
+		err = errNotOne
 	}
 	if err != nil {
-		return nil, fmt.Errorf(`record %q: %w (the form is "www 300 A 192.0.2.1")`, text, err)
+		return nil, fmt.Errorf(`record %.300q: %w (the form is "www 300 A 192.0.2.1")`, text, err)
 	}
 	return rrs[0], nil
 }
 
-var errTooMany = errors.New("too many records")
+var errNotOne = errors.New("want exactly one record")
 
 // parse returns the records of text, or an error and its line.
-func parse(origin wire.Name, text []byte, ttl uint32, limit int, check func(dns.RR) error) ([]dns.RR, int, error) {
+func parse(origin wire.Name, text []byte, ttl uint32, check func(dns.RR) error) ([]dns.RR, int, error) {
 	entries := newEntryReader(text)
 	parser := dns.NewZoneParser(entries, origin.String(), "")
 	parser.SetDefaultTTL(ttl)
+	international := !wire.IsASCII(text)
 	var rrs []dns.RR
 	for rr, ok := parser.Next(); ok; rr, ok = parser.Next() {
-		if len(rrs) == limit {
-			return nil, entries.line, fmt.Errorf("%w: the limit is %d", errTooMany, limit)
+		if international {
+			if err := wire.NamesToASCII(rr); err != nil {
+				return nil, entries.line, err
+			}
 		}
 		if err := check(rr); err != nil {
 			return nil, entries.line, err
 		}
 		rrs = append(rrs, rr)
+	}
+	if entries.err != nil { // the parser may take it for the end, or blame the last record
+		return nil, entries.line, entries.err
 	}
 	if err := parser.Err(); err != nil {
 		return nil, entries.reached(), withoutPosition(err)
@@ -79,5 +87,5 @@ func withoutPosition(err error) error {
 	if what, early := strings.CutSuffix(text, `: "\n"`); early {
 		text = "the record ends too early (" + what + ")"
 	}
-	return errors.New(text)
+	return fmt.Errorf("%.300s", text)
 }

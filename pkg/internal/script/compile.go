@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	lua "github.com/yuin/gopher-lua"
 	"github.com/yuin/gopher-lua/ast"
@@ -67,6 +68,7 @@ func compile(text []byte) (proto *lua.FunctionProto, failed *fault) {
 		text = append([]byte("--"), text...)
 	}
 	checkTokens(text)
+	checkStrings(text)
 	chunk, err := parse.Parse(bytes.NewReader(text), chunkName)
 	if err == nil {
 		proto, err = lua.Compile(new(rewriter).block(chunk), chunkName)
@@ -131,6 +133,23 @@ func checkTokens(text []byte) {
 			refuse(line, "more than %d functions", maxFunctions)
 		}
 		checkDepth(token.Pos.Line, depth.now)
+	}
+}
+
+// checkStrings refuses a string in some code page, whose bytes would be served as they are.
+func checkStrings(text []byte) {
+	if utf8.Valid(text) {
+		return
+	}
+	scanner := parse.NewScanner(bytes.NewReader(bytes.ToValidUTF8(text, []byte(string(utf8.RuneError)))), chunkName)
+	for lexer := new(parse.Lexer); ; {
+		token, err := scanner.Scan(lexer)
+		if err != nil || token.Type == parse.EOF {
+			return
+		}
+		if token.Type == parse.TString && strings.Contains(token.Str, string(utf8.RuneError)) {
+			refuse(token.Pos.Line, "%v", textfile.ErrNotUTF8)
+		}
 	}
 }
 

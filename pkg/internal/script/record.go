@@ -30,7 +30,6 @@ type recordKind struct {
 const (
 	defaultTTL   = 60
 	maxTextChunk = 255
-	maxNameText  = 4 * wire.MaxNameLen // with every byte escaped
 	recordSteps  = 50
 )
 
@@ -166,8 +165,11 @@ func encodeUint16(m *machine, data []byte, value lua.LValue) ([]byte, error) {
 }
 
 func encodeName(m *machine, data []byte, value lua.LValue) ([]byte, error) {
-	if text, ok := value.(lua.LString); ok && len(text) <= maxNameText {
+	if text, ok := value.(lua.LString); ok && len(text) <= wire.MaxNameText {
 		m.work(len(text))
+		if !wire.IsASCII(string(text)) {
+			m.work(len(text) * len(text)) // Punycode is quadratic
+		}
 		if name, err := wire.ParseName(string(text)); err == nil {
 			return append(data, name...), nil
 		}

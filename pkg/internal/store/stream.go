@@ -16,7 +16,11 @@ type streamWriter struct {
 	sum uint32
 }
 
-const frameHeadLen = 6 // key length u16, value length u32
+const (
+	frameHeadLen = 6 // key length u16, value length u32
+	// maxFrameLen is twice the largest value, which is a zone.
+	maxFrameLen = 256 << 20
+)
 
 func newStreamWriter(w io.Writer, f format) *streamWriter {
 	s := &streamWriter{out: bufio.NewWriter(w), sum: checksum(0, f.header())}
@@ -81,6 +85,9 @@ func readFrame(in io.Reader, sum uint32) (pair, uint32, error) {
 	}
 	keyLen := int64(binary.BigEndian.Uint16(head))
 	end := keyLen + int64(binary.BigEndian.Uint32(head[2:]))
+	if end > maxFrameLen {
+		return pair{}, 0, damaged("a part of it claims more than the limit of %d MiB", maxFrameLen>>20)
+	}
 	body, err := readBytes(in, end+checksumLen)
 	if err != nil {
 		return pair{}, 0, err

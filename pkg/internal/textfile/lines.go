@@ -15,15 +15,15 @@ const MaxLineLen = 64 << 10
 
 // EachLine is Decode for text too large to hold. It calls visit with each line,
 // without its end, until visit fails. The bytes are valid during the call only.
-// Damaged UTF-16 becomes U+FFFD.
+// Damaged UTF-16 becomes U+FFFD, and zero bytes are left for visit to refuse.
 func EachLine(r io.Reader, visit func(number int, line []byte) error) error {
 	raw := bufio.NewReaderSize(r, sniffLen)
 	start, err := raw.Peek(sniffLen)
 	if err != nil && err != io.EOF {
 		return err
 	}
-	if isUTF32(start) {
-		return errUTF32
+	if err := checkStart(start); err != nil {
+		return err
 	}
 	switch r = raw; utf16Order(start) {
 	case binary.LittleEndian:
@@ -35,8 +35,7 @@ func EachLine(r io.Reader, visit func(number int, line []byte) error) error {
 	lines.Buffer(make([]byte, MaxLineLen), MaxLineLen)
 	lines.Split(new(lineSplitter).split)
 	for number := 1; lines.Scan(); number++ {
-		// On any line, since files get joined end to end.
-		if err := visit(number, bytes.TrimPrefix(lines.Bytes(), []byte(markUTF8))); err != nil {
+		if err := visit(number, bytes.TrimSuffix(trimMarks(lines.Bytes()), []byte(endOfFile))); err != nil {
 			return errors.Join(lines.Err(), err)
 		}
 	}

@@ -1,8 +1,9 @@
 // Package textfile reads text as people's editors save it.
 //
 // The result has no byte-order mark and ends its lines with LF, and each line
-// keeps its number. UTF-16 becomes UTF-8. Any other byte is left alone, so
-// binary data in a TXT record or a Lua string survives.
+// keeps its number. UTF-16 becomes UTF-8. Bytes that are not UTF-8 are left
+// alone, so that a comment may be in any code page; a parser that meets them
+// elsewhere refuses them with ErrNotUTF8.
 package textfile
 
 import (
@@ -10,17 +11,12 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"unicode"
 	"unicode/utf16"
 	"unicode/utf8"
 )
 
 const (
-	// maxSize leaves room for a zone of millions of records, and stops a
-	// mistaken path such as /dev/zero from using up the memory.
-	maxSize = 256 << 20
 	// sniffLen is how much of a file without a mark decides its encoding.
 	sniffLen = 1024
 
@@ -31,52 +27,73 @@ const (
 	markUTF32BE = "\x00\x00\xfe\xff"
 )
 
-var errTooLarge = fmt.Errorf("the file is larger than %d MiB", maxSize>>20)
+// endOfFile is the Ctrl-Z that DOS tools, such as copy, put after the last line.
+const endOfFile = "\x1a"
 
-// Read returns the decoded text of a file. Its errors name the file.
-func Read(path string) ([]byte, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	if info, err := file.Stat(); err == nil && info.Size() > maxSize {
-		return nil, fmt.Errorf("%s: %w", path, errTooLarge)
-	}
-	raw, err := io.ReadAll(io.LimitReader(file, maxSize+1))
-	if err != nil {
-		return nil, err
-	}
-	text, err := Decode(raw)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	return text, nil
-}
+var (
+	// ErrNotUTF8 is for text that matters and is in some code page, which can't be guessed.
+	ErrNotUTF8 = errors.New("the text is not valid UTF-8; save the file as UTF-8")
+	// ErrZeroByte is what comes of appending to a file in PowerShell, or of a crash.
+	ErrZeroByte = errors.New("a zero byte: the file is binary, damaged or partly in UTF-16; save it as UTF-8")
+)
 
 // Decode returns the text that raw holds. It does not change raw, but the
 // result may share its memory.
 func Decode(raw []byte) ([]byte, error) {
-	if len(raw) > maxSize {
-		return nil, errTooLarge
-	}
-	if isUTF32(raw) {
-		return nil, errUTF32
+	if err := checkStart(raw); err != nil {
+		return nil, err
 	}
 	text := raw
 	if order := utf16Order(raw); order != nil {
 		var err error
 		if text, err = fromUTF16(raw, order); err != nil {
-			line := 1 + bytes.Count(withLF(text), []byte("\n"))
-			return nil, fmt.Errorf("line %d: %w; save the file as UTF-8", line, err)
+			return nil, fmt.Errorf("line %d: %w; save the file as UTF-8", lastLine(withLF(text)), err)
 		}
 	}
-	return withLF(bytes.TrimPrefix(text, []byte(markUTF8))), nil
+	text = withoutMarks(withLF(text))
+	if before, _, found := bytes.Cut(text, []byte{0}); found {
+		return nil, fmt.Errorf("line %d: %w", lastLine(before), ErrZeroByte)
+	}
+	return bytes.TrimSuffix(text, []byte(endOfFile)), nil
 }
 
-var errUTF32 = errors.New("the text is in UTF-32; save it as UTF-8")
+func lastLine(text []byte) int { return 1 + bytes.Count(text, []byte("\n")) }
 
-func isUTF32(raw []byte) bool { return hasMark(raw, markUTF32LE) || hasMark(raw, markUTF32BE) }
+// withoutMarks looks at the start of every line, since files get joined end to end.
+func withoutMarks(text []byte) []byte {
+	if !bytes.Contains(text, []byte(markUTF8)) {
+		return text
+	}
+	clean := make([]byte, 0, len(text))
+	for line := range bytes.Lines(text) {
+		clean = append(clean, trimMarks(line)...)
+	}
+	return clean
+}
+
+func trimMarks(line []byte) []byte {
+	for hasMark(line, markUTF8) {
+		line = line[len(markUTF8):]
+	}
+	return line
+}
+
+var (
+	errUTF32      = errors.New("the text is in UTF-32; save it as UTF-8")
+	errCompressed = errors.New("it is compressed or an archive, not text; unpack it first")
+)
+
+// checkStart knows by its first bytes what can't be read.
+func checkStart(raw []byte) error {
+	const gzip, zip, xz, zstd = "\x1f\x8b", "PK\x03\x04", "\xfd7zXZ", "\x28\xb5\x2f\xfd"
+	switch {
+	case hasMark(raw, markUTF32LE), hasMark(raw, markUTF32BE):
+		return errUTF32
+	case hasMark(raw, gzip), hasMark(raw, zip), hasMark(raw, xz), hasMark(raw, zstd):
+		return errCompressed
+	}
+	return nil
+}
 
 func hasMark(raw []byte, mark string) bool { return bytes.HasPrefix(raw, []byte(mark)) }
 

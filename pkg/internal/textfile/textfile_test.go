@@ -38,7 +38,7 @@ func TestEveryWayToSaveGivesTheSameText(t *testing.T) {
 }
 
 func TestOtherBytesAreLeftAlone(t *testing.T) {
-	for _, raw := range []string{"", "a", "caf\xe9\n", "txt TXT \"a\x00b\"\n", "a\ufeffb"} {
+	for _, raw := range []string{"", "a", "caf\xe9\n", "a\ufeffb"} {
 		if got, err := Decode([]byte(raw)); err != nil || string(got) != raw {
 			t.Errorf("Decode(%q) = %q, %v", raw, got, err)
 		}
@@ -49,6 +49,8 @@ func TestDamagedTextIsRefused(t *testing.T) {
 	start := inUTF16("\ufeffone\r\ntwo", binary.LittleEndian)
 	for name, tc := range map[string]struct{ raw, want string }{
 		"odd length":      {start + "x", "line 2"},
+		"zero byte":       {"one\ntwo TXT \"a\x00b\"\n", "line 2: a zero byte"},
+		"gzip":            {"\x1f\x8b\x08\x00", "compressed"},
 		"cut pair":        {start + "\x3d\xd8", "line 2"},
 		"half a pair":     {start + "\x3d\xd8a\x00", "line 2"},
 		"UTF-32, little":  {markUTF32LE + "a\x00\x00\x00", "UTF-32"},
@@ -62,19 +64,19 @@ func TestDamagedTextIsRefused(t *testing.T) {
 
 func TestRead(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "hosts")
-	if _, err := Read(path); !errors.Is(err, fs.ErrNotExist) {
+	if _, err := Read(path, Small); !errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("missing file: got %v", err)
 	}
 	if err := os.WriteFile(path, []byte("\ufeffa\r\nb"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	if got, err := Read(path); err != nil || string(got) != "a\nb" {
+	if got, err := Read(path, Small); err != nil || string(got) != "a\nb" {
 		t.Errorf("got %q, %v", got, err)
 	}
-	if err := os.Truncate(path, maxSize+1); err != nil {
+	if err := os.Truncate(path, int64(Small)+1); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := Read(path); !errors.Is(err, errTooLarge) || !strings.Contains(err.Error(), path) {
+	if _, err := Read(path, Small); err == nil || err.Error() != path+": the file is larger than the limit of 1 MiB" {
 		t.Errorf("huge file: got %v", err)
 	}
 }

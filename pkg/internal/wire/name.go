@@ -23,21 +23,32 @@ const (
 	// MaxNameLen bounds a name in wire form, its root label included.
 	MaxNameLen  = 255
 	maxLabelLen = 63
+	// MaxNameText bounds its presentation form, with every byte escaped.
+	MaxNameText = 4 * MaxNameLen
 )
 
 var errBadName = errors.New("malformed name")
 
 // ParseName reads a name in presentation form, with or without its final dot.
+// An international name gets its xn-- form.
 func ParseName(text string) (Name, error) {
+	ascii, err := ToASCII(text)
+	if err != nil {
+		return "", err
+	}
 	var buf [MaxNameLen]byte
-	n, err := dns.PackDomainName(dns.Fqdn(text), buf[:], 0, nil, false)
+	n, err := dns.PackDomainName(dns.Fqdn(ascii), buf[:], 0, nil, false)
 	if err != nil || text == "" {
-		return "", fmt.Errorf("%q is not a domain name (labels have 1 to 63 bytes, names at most 255)", text)
+		return "", errNameLength(text)
 	}
 	if !escapesFit(text) {
 		return "", fmt.Errorf(`%q is not a domain name (an escape goes up to \255)`, text)
 	}
 	return Name(appendLower(buf[:0], buf[:n])), nil
+}
+
+func errNameLength(text string) error {
+	return fmt.Errorf("%.300q is not a domain name (labels have 1 to 63 bytes, names at most 255)", text)
 }
 
 // escapesFit reports whether each \DDD is a byte. The library lets larger ones wrap round.

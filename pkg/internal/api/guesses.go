@@ -1,0 +1,44 @@
+package api
+
+import (
+	"net/netip"
+	"sync"
+	"time"
+)
+
+const (
+	maxGuesses  = 100 // of one client in a period
+	guessPeriod = time.Minute
+	maxGuessers = 4096 // further ones count as one
+)
+
+// A guessCount counts wrong tokens by client: an IPv4 address, or an IPv6 /64.
+type guessCount struct {
+	mu       sync.Mutex
+	until    time.Time
+	byClient map[netip.Prefix]int
+}
+
+// try notes a request. If its client has no guesses left, it returns the time until it has.
+func (g *guessCount) try(remote string, wrong bool) (wait time.Duration) {
+	from, _ := netip.ParseAddrPort(remote)
+	addr := from.Addr().Unmap()
+	client, _ := addr.Prefix(min(addr.BitLen(), 64))
+
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	now := time.Now()
+	if !now.Before(g.until) {
+		g.until, g.byClient = now.Add(guessPeriod), map[netip.Prefix]int{}
+	}
+	if g.byClient[client] == 0 && len(g.byClient) >= maxGuessers {
+		client = netip.Prefix{}
+	}
+	if g.byClient[client] == maxGuesses {
+		return g.until.Sub(now)
+	}
+	if wrong {
+		g.byClient[client]++
+	}
+	return 0
+}

@@ -1,0 +1,99 @@
+package api
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"sync"
+	"testing"
+	"testing/iotest"
+	"testing/synctest"
+	"time"
+)
+
+func TestWrongTokensLockAnAddressOutForAWhile(t *testing.T) {
+	site := newTestSite(t)
+	synctest.Test(t, func(t *testing.T) {
+		expect := func(from, token string, want int) {
+			t.Helper()
+			w, r := httptest.NewRecorder(), httptest.NewRequest("GET", "/api/v1/openapi.json", nil)
+			r.RemoteAddr = from
+			r.Header.Set("Authorization", "Bearer "+token)
+			if site.Handler.ServeHTTP(w, r); w.Code != want {
+				t.Fatalf("%q from %s: got %d, want %d", token, from, w.Code, want)
+			}
+		}
+		for i := range maxGuesses {
+			expect(fmt.Sprintf("[2001:db8::%d]:1", i), "wrong", http.StatusUnauthorized)
+		}
+		expect("[2001:db8::ffff]:2", testToken, http.StatusTooManyRequests)
+		expect("[2001:db8:1::1]:2", testToken, http.StatusOK)
+		time.Sleep(guessPeriod)
+		expect("[2001:db8::ffff]:2", testToken, http.StatusOK)
+	})
+}
+
+func TestManyGuessersCountAsOne(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var guesses guessCount
+		for i := range maxGuessers + maxGuesses + 1 {
+			if wait := guesses.try(fmt.Sprintf("10.0.%d.%d:1", i>>8, i&255), true); (wait > 0) != (i == maxGuessers+maxGuesses) {
+				t.Fatalf("guess %d: must wait %v", i+1, wait)
+			}
+		}
+	})
+}
+
+func TestOnlySoManyUploadsAtOnce(t *testing.T) {
+	handler := NewServer(newTestEngine(t), nil).Handler
+	upload := func(body io.Reader) int {
+		w := httptest.NewRecorder()
+		handler.ServeHTTP(w, httptest.NewRequest("PUT", "/api/v1/zones/lan", body))
+		return w.Code
+	}
+	var stalled []*io.PipeWriter
+	var calls sync.WaitGroup
+	for range maxUploads {
+		r, w := io.Pipe()
+		calls.Go(func() { upload(r) })
+		fmt.Fprint(w, ";") // it returns once the handler reads
+		stalled = append(stalled, w)
+	}
+	if got := upload(strings.NewReader("a TXT x")); got != http.StatusServiceUnavailable {
+		t.Errorf("one too many: got %d", got)
+	}
+	for _, w := range stalled {
+		w.Close()
+	}
+	calls.Wait()
+	if got := upload(strings.NewReader("a TXT x")); got != http.StatusOK {
+		t.Errorf("after the others: got %d", got)
+	}
+}
+
+func TestALengthAboveTheLimitIsRefusedUnread(t *testing.T) {
+	w, r := httptest.NewRecorder(), httptest.NewRequest("PUT", "/api/v1/backup", iotest.ErrReader(errors.New("it was read")))
+	r.ContentLength = backupBody + 1
+	if NewServer(newTestEngine(t), nil).Handler.ServeHTTP(w, r); w.Code != http.StatusRequestEntityTooLarge {
+		t.Errorf("got %d %s", w.Code, w.Body)
+	}
+}
+
+func TestNoPartOfARequestIsPassedOver(t *testing.T) {
+	site := newTestSite(t)
+	visit(site, "PUT", "/api/v1/zones/lan", "a TXT one\na TXT two", bearer)
+	for _, call := range [][4]string{
+		{"DELETE", "/zones/lan/records?name=a&type=TXT&data=one;x", "", "read the parameters"},
+		{"GET", "/cache/entries?name=a&closest=yes", "", "neither true nor false"},
+		{"POST", "/zones", `{"name": "a"} {"name": "b"}`, "more after"},
+		{"POST", "/zones/lan/records", "{\"records\": [\"b TXT caf\xe9\"]}", "not valid UTF-8"},
+		{"PUT", "/scripts/lan", "", "is empty"},
+	} {
+		if w := visit(site, call[0], "/api/v1"+call[1], call[2], bearer); w.Code != http.StatusBadRequest || !strings.Contains(w.Body.String(), call[3]) {
+			t.Errorf("%q: got %d %s", call, w.Code, w.Body)
+		}
+	}
+}
