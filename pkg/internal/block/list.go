@@ -30,6 +30,7 @@ var (
 	errPattern    = errors.New("patterns are not supported, other than ||name^, |name^ and *.name")
 )
 
+func (p *listParser) skip([]byte)      {}
 func (p *listParser) finish(hash.Hash) {}
 
 func (p *listParser) line(number uint32, text []byte) error {

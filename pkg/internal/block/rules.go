@@ -47,6 +47,8 @@ var (
 // A parser reads one format. An error from line rejects that line alone.
 type parser interface {
 	line(number uint32, text []byte) error
+	// skip stands in for line where that can't be read.
+	skip(text []byte)
 	finish(digest hash.Hash)
 }
 
@@ -68,8 +70,10 @@ func readRules(r io.Reader, isZone bool) (*rules, error) {
 		switch {
 		case len(text) >= textfile.MaxLineLen:
 			err = errLongLine
+			p.skip(text)
 		case bytes.IndexByte(text, 0) >= 0:
 			err = textfile.ErrZeroByte
+			p.skip(text)
 		default:
 			err = p.line(uint32(number), text)
 		}

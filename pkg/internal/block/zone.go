@@ -42,7 +42,7 @@ func newZoneParser(into *rules) *zoneParser {
 
 var errParentheses = errors.New("the parentheses don't match")
 
-func (p *zoneParser) line(number uint32, text []byte) (err error) {
+func (p *zoneParser) line(number uint32, text []byte) error {
 	if p.depth > 0 && (startsPlainRule(text) || len(p.entry) > textfile.MaxLineLen) {
 		p.abandonEntry() // or one stray parenthesis would swallow the rest of the zone
 	}
@@ -56,14 +56,26 @@ func (p *zoneParser) line(number uint32, text []byte) (err error) {
 	if trimmed := bytes.TrimSpace(p.entry); p.depth > 0 || len(trimmed) == 0 || trimmed[0] == '#' {
 		return nil
 	}
-	if p.entry, err = wire.CleanZoneText(p.entry); err != nil {
+	clean, err := wire.CleanZoneText(p.entry)
+	if err != nil {
+		p.skip(p.entry)
 		return err
 	}
+	p.entry = clean
 	if trimmed := bytes.TrimSpace(p.entry); trimmed[0] == '$' {
 		return p.directive(strings.Fields(string(trimmed)))
 	}
 	return p.record()
 }
+
+// skip keeps the indented records after a bad one from going to the owner before it.
+func (p *zoneParser) skip(text []byte) {
+	if !isIndented(text) {
+		p.owner = p.owner[:0]
+	}
+}
+
+func isIndented(text []byte) bool { return text[0] == ' ' || text[0] == '\t' }
 
 func startsPlainRule(text []byte) bool {
 	_, rest := cutWord(bytes.TrimSpace(text))
@@ -158,7 +170,7 @@ func (p *zoneParser) appendName(dst, text []byte) ([]byte, error) {
 
 func (p *zoneParser) record() (err error) {
 	rest := bytes.TrimSpace(p.entry)
-	if indented := p.entry[0] == ' ' || p.entry[0] == '\t'; !indented {
+	if !isIndented(p.entry) {
 		var owner []byte
 		owner, rest = cutWord(rest)
 		if p.owner, err = p.appendName(p.owner[:0], owner); err != nil {
