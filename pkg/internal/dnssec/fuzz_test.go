@@ -126,6 +126,17 @@ func replyOf(tb testing.TB, q wire.Question, link wire.Link, additional []dns.RR
 	return orFatal(m.Pack())(tb)
 }
 
+// replay adds the zone's true sets to a reply. A byte picks one, and its top bit the section.
+func (z sampleZone) replay(msg *wire.Message, picks []byte) {
+	all := slices.Concat(z.data, z.chains[0], z.chains[1])
+	for _, pick := range picks {
+		set, section := all[int(pick&0x7F)%len(all)], [...]*[]wire.RRset{&msg.Authority, &msg.Answer}[pick>>7]
+		if wire.Find(*section, set.Name, set.Type) == nil {
+			*section = append(*section, set)
+		}
+	}
+}
+
 // FuzzReply plays a server of example. that lacks the zone's key. Whatever it sends, our
 // parsers agree with the library, scrubbing keeps only what it has a say in, and what is secure is true.
 func FuzzReply(f *testing.F) {
@@ -136,14 +147,18 @@ func FuzzReply(f *testing.F) {
 		"b.example": wire.TypeA, "y.ent.example": wire.TypeA, "z.example": wire.TypeMX, "plain.example": wire.TypeDS,
 	} {
 		for _, chain := range z.chains {
-			f.Add(z.secureReply(f, wire.Ask(wire.MustName(text), typ), chain))
+			f.Add(z.secureReply(f, wire.Ask(wire.MustName(text), typ), chain), []byte{})
 		}
 	}
 	cut := []wire.RRset{*setOf(f, parseRRs(f, "signed.example. NS ns.signed.example.")...), *z.lookUp(wire.MustName("signed.example"), wire.TypeDS)}
-	f.Add(replyOf(f, wire.Ask(wire.MustName("a.signed.example"), wire.TypeA), wire.Link{Authority: cut}, parseRRs(f, "ns.signed.example. A 192.0.2.9")))
+	f.Add(replyOf(f, wire.Ask(wire.MustName("a.signed.example"), wire.TypeA), wire.Link{Authority: cut}, parseRRs(f, "ns.signed.example. A 192.0.2.9")), []byte{})
 	f.Add(replyOf(f, wire.Ask(exampleZone, wire.TypeDNSKEY), wire.Link{Answer: []wire.RRset{*setOf(f, parseRRs(f,
-		"example. DNSKEY 257 3 8 AwEAAf"+strings.Repeat("//", 43), "example. DNSKEY 257 3 13 "+strings.Repeat("QUJD", 21)+"QQ==")...)}}, nil))
-	f.Fuzz(func(t *testing.T, packet []byte) {
+		"example. DNSKEY 257 3 8 AwEAAf"+strings.Repeat("//", 43), "example. DNSKEY 257 3 13 "+strings.Repeat("QUJD", 21)+"QQ==")...)}}, nil), []byte{})
+	const soa, nsecOfA, alias = 1, 9, 0x80 | 3
+	for _, rcode := range []wire.Rcode{wire.NoError, wire.NXDomain, wire.YXDomain} {
+		f.Add(replyOf(f, wire.Ask(wire.MustName("alias.example"), wire.TypeMX), wire.Link{Rcode: rcode}, nil), []byte{alias, soa, nsecOfA})
+	}
+	f.Fuzz(func(t *testing.T, packet, replayed []byte) {
 		msg, err := wire.ParseReply(packet)
 		if err != nil || msg.Question.Class != wire.ClassIN {
 			return
@@ -151,6 +166,7 @@ func FuzzReply(f *testing.F) {
 		for _, set := range slices.Concat(msg.Answer, msg.Authority, msg.Additional) {
 			checkParsers(t, &set)
 		}
+		z.replay(msg, replayed)
 		q := msg.Question
 		reply, err := scrub.Read(msg, q, exampleZone)
 		if err != nil {

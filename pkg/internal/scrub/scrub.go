@@ -52,7 +52,8 @@ func Read(msg *wire.Message, q wire.Question, zone wire.Name) (Reply, error) {
 		}
 		if !found {
 			// Without an SOA the server may just have left the rest of the chain to us.
-			if link = r.denial(q); wire.FindType(link.Authority, wire.TypeSOA) == nil || r.referral(q) != nil {
+			// YXDOMAIN speaks of a DNAME, and denies nothing.
+			if link = r.denial(q); wire.FindType(link.Authority, wire.TypeSOA) == nil || r.referral(q) != nil || r.Rcode == wire.YXDomain {
 				break
 			}
 		}

@@ -42,6 +42,9 @@ var readCases = map[string]readCase{
 	"a target without an SOA is not denied": {
 		answer: "www CNAME a",
 		want:   "NOERROR www.z./CNAME"},
+	"YXDOMAIN denies no target": {
+		rcode: wire.YXDomain, answer: "www CNAME a", authority: soa,
+		want: "NOERROR www.z./CNAME"},
 	"a target below a cut is not denied": {
 		answer: "www CNAME a.sub", authority: soa + "sub NS ns",
 		want: "NOERROR www.z./CNAME"},
