@@ -91,6 +91,18 @@ func TestDamagedDataIsRefusedOrWhole(t *testing.T) {
 	}
 }
 
+func TestMetaPageWrittenOverTheOtherIsRefused(t *testing.T) {
+	path := tempPath(t)
+	d := openData(t, path)
+	fillSample(t, d)
+	ok(t, d.Close())
+	for from := range 2 { // one of the two would undo the last commit
+		content := must(os.ReadFile(path))
+		copy(content[(1-from)*pageSize:], content[from*pageSize:][:pageSize])
+		wantError(t, errorOf(OpenData(fileWith(t, content))), ErrDamaged)
+	}
+}
+
 func TestDamagedCacheIsSetAsideOrWhole(t *testing.T) {
 	path := tempPath(t)
 	c, _ := openCache(t, path, CacheOptions{})

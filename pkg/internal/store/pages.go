@@ -68,6 +68,8 @@ func latestMeta(file []byte) (meta, error) {
 		return meta{}, err0
 	case err0 != nil || err1 != nil:
 		return meta{}, damaged("a meta page is unreadable")
+	case second.txid == first.txid:
+		return meta{}, damaged("one meta page is a copy of the other")
 	case second.txid > first.txid:
 		first = second
 	}
