@@ -63,7 +63,7 @@ type Restored struct {
 // now (the clock has stepped back), or the cache has a later or better one.
 func (c *Cache) Restore(epoch Epoch, record []byte, notBefore, now wire.Time) (Restored, error) {
 	name, rest, ok := wire.CutName(record)
-	if !ok || len(rest) < keyTailLen {
+	if !ok || len(rest) < keyTailLen || string(record[:len(name)]) != string(name) {
 		return Restored{}, errBadRecord
 	}
 	key, value := wire.Key(record[:len(name)+keyTailLen]), rest[keyTailLen:]

@@ -22,7 +22,8 @@ func (s *RRset) WellFormed() bool {
 		}
 		return true
 	}
-	return len(s.Data) > 0 && s.Name != "" && nameLen([]byte(s.Name)) == len(s.Name) && fits(s.Type, s.Data) && fits(TypeRRSIG, s.Sigs)
+	name, _, ok := CutName([]byte(s.Name))
+	return ok && name == s.Name && s.Type != TypeOPT && len(s.Data) > 0 && fits(s.Type, s.Data) && fits(TypeRRSIG, s.Sigs)
 }
 
 // SignedUntil returns the moment at which the last of the set's signatures

@@ -1,0 +1,27 @@
+package cache
+
+import (
+	"testing"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+func TestRecordsThatWeNeverWriteAreRefused(t *testing.T) {
+	const capitals wire.Name = "\x01A\x04test\x00"
+	withSet := func(owner wire.Name, typ wire.Type) []byte {
+		link := address("a.test", 1)
+		link.Answer[0].Name, link.Answer[0].Type = owner, typ
+		return DataRecord(name("a.test"), wire.TypeA, &link, Authoritative)
+	}
+	for what, record := range map[string][]byte{
+		"capitals in a link's key":    DataRecord(capitals, wire.TypeA, new(address("a.test", 1)), Authoritative),
+		"capitals in an answer's key": wire.NewKey(capitals, wire.TypeA, 0),
+		"capitals in an owner":        withSet(capitals, wire.TypeA),
+		"an OPT record":               withSet(name("a.test"), wire.TypeOPT),
+	} {
+		c := New(1 << 20)
+		if got, err := c.Restore(c.Epoch(), record, 0, born); err == nil {
+			t.Errorf("%s: got %+v", what, got)
+		}
+	}
+}
