@@ -22,6 +22,11 @@ import (
 func (a appliance) restart(t *testing.T, signal syscall.Signal) {
 	t.Helper()
 	testenv.Check(t, a.Restart(signal))
+	a.awaitWarm(t)
+}
+
+func (a appliance) awaitWarm(t *testing.T) {
+	t.Helper()
 	testenv.Eventually(t, "a warm cache", func() bool { return a.status(t).Cache.Warm })
 }
 

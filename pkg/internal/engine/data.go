@@ -29,6 +29,9 @@ func (e *Engine) openData(cfg *config.Config) (err error) {
 		e.log.Warn("running without stored scripts, zones and trust anchors; set state_dir to a folder that can be written", "cause", err)
 		return nil
 	}
+	if err == nil && e.opts.Access == Serve && e.data.Hindrance() != nil {
+		e.log.Warn("scripts and zones can't be changed until data.db can be written", "cause", e.data.Hindrance())
+	}
 	return err
 }
 
@@ -104,20 +107,12 @@ func (e *Engine) Backup(w io.Writer) error {
 // The keys that the root has rolled to since stay in force.
 func (e *Engine) Restore(r io.Reader) error {
 	return e.change(cache.Everything, func(data *store.Data) error {
-		anchors, err := data.Anchors()
-		if err != nil {
-			return err
-		}
-		check := func(contents store.Contents) error {
+		return data.Restore(r, func(contents store.Contents) error {
 			if err := CheckContents(contents); err != nil {
 				return err
 			}
 			return e.checkTogether(contents.Zones)
-		}
-		if err := data.Restore(r, check); err != nil || anchors == nil {
-			return err
-		}
-		return data.SetAnchors(anchors)
+		})
 	})
 }
 

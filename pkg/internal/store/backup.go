@@ -88,18 +88,20 @@ func (d *Data) Backup(w io.Writer) error {
 	return nil
 }
 
-// Restore replaces everything by a backup, in one transaction. Nothing changes
+// Restore replaces everything by a backup, in one transaction, but keeps the
+// anchors that it has: the root may have rolled its keys since. Nothing changes
 // unless the backup is whole and check, which may be nil, accepts it.
 func (d *Data) Restore(r io.Reader, check func(Contents) error) error {
 	pairs, err := readBackup(r, check)
 	if err != nil {
 		return err
 	}
-	return d.restore(pairs)
-}
-
-func (d *Data) restore(pairs []pair) error {
-	return d.update(func(t *table) error { return t.replace(pairs...) })
+	return d.update(func(t *table) error {
+		if anchors, err := t.get([]byte(anchorsKey)); err == nil {
+			pairs = append(pairs, pair{[]byte(anchorsKey), slices.Clone(anchors)})
+		}
+		return t.replace(pairs...)
+	})
 }
 
 // RestoreOverDamaged restores to a file that is not open. If that is damaged or
@@ -119,7 +121,7 @@ func RestoreOverDamaged(path string, r io.Reader, check func(Contents) error) (a
 	if err != nil {
 		return aside, err
 	}
-	return aside, errors.Join(d.restore(pairs), d.Close())
+	return aside, errors.Join(d.update(func(t *table) error { return t.replace(pairs...) }), d.Close())
 }
 
 func setAside(path string) (string, error) {

@@ -51,7 +51,7 @@ type Cache struct {
 	closeOnce            func() error
 
 	mu       sync.Mutex // held across I/O, and so never taken by Append
-	journal  *journal   // nil while there is no file
+	journal  *journal   // nil while there is no file, or one that can't be written
 	stamp    string
 	loads    int  // calls of Load under way
 	loaded   bool // one has finished
@@ -62,7 +62,8 @@ type Cache struct {
 
 // OpenCache opens the file for this process alone, making it and its folder if
 // need be. A damaged file is renamed and begun anew. One that is refused, with
-// ErrLocked, ErrForeign or ErrNewer, is left as it was.
+// ErrLocked, ErrForeign or ErrNewer, is left as it was. On a full or read-only
+// disk the Cache starts empty, and begins to save when it can.
 func OpenCache(path string, opts CacheOptions) (*Cache, error) {
 	opts.MaxBytes = max(cmp.Or(opts.MaxBytes, defaultMaxBytes), leastMaxBytes)
 	opts.CompactThreshold = cmp.Or(opts.CompactThreshold, 0.5)
@@ -83,7 +84,9 @@ func OpenCache(path string, opts CacheOptions) (*Cache, error) {
 			err = c.begin()
 		}
 	}
-	if err != nil {
+	if isFull(err) || isReadOnly(err) && place.has(place.name) {
+		c.report(err)
+	} else if err != nil {
 		place.folder.Close()
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
@@ -188,15 +191,28 @@ func (c *Cache) invalidate(change func(*journal) error) error {
 		if err == nil {
 			return nil
 		}
-		if c.report(err); c.journal != nil {
-			if err := c.spec.place.remove(); err != nil {
-				return c.named(err)
-			}
-			c.release()
-		}
+		c.report(err)
 	}
 	c.dropBuffered()
+	if err := c.discard(); err != nil {
+		return c.named(fmt.Errorf("%w (the entries are gone from memory, but return if the daemon restarts before this file can be written)", err))
+	}
 	return nil
+}
+
+// discard leaves no entry on disk. If it fails, the next write starts by emptying the file.
+func (c *Cache) discard() error {
+	defer c.release()
+	if c.journal == nil {
+		if !c.spec.place.has(c.spec.place.name) {
+			return nil
+		}
+		// Only a file that proves to be ours may go, and only such a one is written to.
+		if err := c.begin(); !isFull(err) {
+			return err
+		}
+	}
+	return c.spec.place.remove()
 }
 
 func (c *Cache) dropBuffered() {

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"sync"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -22,21 +24,25 @@ func keyFor(prefix string, name wire.Name) []byte { return []byte(prefix + strin
 
 // Data is data.db. A change is durable by the time its method returns.
 type Data struct {
-	mu    sync.Mutex
-	place *place
-	db    *database // nil once closed
+	mu        sync.Mutex
+	place     *place
+	db        *database // nil while there is no room to make the file
+	closed    bool
+	hindrance error // what keeps changes out, if it was so from the start
 }
 
 // OpenData opens the file for this process alone, making it and its folder if
 // need be. A file that is refused, with ErrLocked, ErrDamaged, ErrForeign or
 // ErrNewer, is left as it was.
+//
+// On a full or read-only disk it opens what there is, and each change tries again.
 func OpenData(path string) (*Data, error) {
 	place, err := openPlace(path)
 	if err != nil {
 		return nil, dataError(path, err)
 	}
 	d := &Data{place: place}
-	if d.db, err = (spec{place: place, format: dataFormat}).open(); err != nil {
+	if err := d.open(); err != nil {
 		place.folder.Close()
 		return nil, dataError(path, err)
 	}
@@ -45,6 +51,44 @@ func OpenData(path string) (*Data, error) {
 		return nil, err
 	}
 	return d, nil
+}
+
+func (d *Data) open() (err error) {
+	d.db, err = spec{place: d.place, format: dataFormat}.open()
+	switch exists := d.place.has(d.place.name); {
+	case isFull(err) && !exists:
+		d.hindrance, err = err, nil
+	case isReadOnly(err) && exists:
+		d.hindrance = err
+		d.db, err = spec{place: d.place, format: dataFormat, readOnly: true}.open()
+	}
+	return err
+}
+
+// reopen opens the file for writing, or leaves all as it is.
+func (d *Data) reopen() error {
+	if d.db != nil { // our own lock would keep us out
+		if err := d.db.flock(unix.LOCK_UN); err != nil {
+			return err
+		}
+	}
+	db, err := spec{place: d.place, format: dataFormat}.open()
+	if d.db != nil && err != nil {
+		return errors.Join(err, d.db.flock(unix.LOCK_EX))
+	} else if err != nil {
+		return err
+	} else if d.db != nil {
+		d.db.close()
+	}
+	d.db, d.hindrance = db, nil
+	return nil
+}
+
+// Hindrance returns why the file could not be opened for changes, or nil.
+func (d *Data) Hindrance() error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.hindrance
 }
 
 // dataError adds the path and the cure to an error that is about the file.
@@ -64,25 +108,43 @@ func dataError(path string, err error) error {
 func (d *Data) Close() error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.db == nil {
+	if d.closed {
 		return nil
 	}
-	err := errors.Join(d.db.close(), d.place.folder.Close())
-	d.db = nil
-	return err
+	if d.closed = true; d.db == nil {
+		return d.place.folder.Close()
+	}
+	return errors.Join(d.db.close(), d.place.folder.Close())
 }
 
-func (d *Data) view(read func(*table) error) error     { return d.transact((*database).view, read) }
-func (d *Data) update(change func(*table) error) error { return d.transact((*database).update, change) }
+func (d *Data) view(read func(*table) error) error {
+	return d.transact(read, func(work func(*table) error) error {
+		if d.db == nil {
+			return work(&table{})
+		}
+		return d.db.view(work)
+	})
+}
 
-func (d *Data) transact(run func(*database, func(*table) error) error, work func(*table) error) error {
+func (d *Data) update(change func(*table) error) error {
+	return d.transact(change, func(work func(*table) error) error {
+		if d.hindrance != nil {
+			if err := d.reopen(); err != nil {
+				return err
+			}
+		}
+		return d.db.update(work)
+	})
+}
+
+func (d *Data) transact(work func(*table) error, run func(work func(*table) error) error) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.db == nil {
+	if d.closed {
 		return dataError(d.place.path, fs.ErrClosed)
 	}
 	var refusal error // of the request, and so no fault of the file
-	err := run(d.db, func(t *table) error {
+	err := run(func(t *table) error {
 		refusal = work(t)
 		return refusal
 	})

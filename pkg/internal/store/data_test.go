@@ -138,6 +138,13 @@ func TestRestore(t *testing.T) {
 	equal(t, describe(openData(t, path)), sampleText)
 }
 
+func TestRestoreKeepsLaterAnchors(t *testing.T) {
+	d := openData(t, tempPath(t))
+	ok(t, d.SetAnchors([]byte("rolled")))
+	ok(t, d.Restore(bytes.NewReader(sampleBackup(t)), nil))
+	equal(t, string(must(d.Anchors())), "rolled")
+}
+
 func TestRestoreOverDamaged(t *testing.T) {
 	backup, junk := sampleBackup(t), []byte("junk")
 	path := fileWith(t, junk)

@@ -26,6 +26,7 @@ type spec struct {
 	place    *place
 	format   format
 	maxBytes int64 // 0 for no limit
+	readOnly bool
 }
 
 // growStep is how far a file grows ahead of its content.
@@ -34,7 +35,11 @@ const growStep = 64 << 10
 // open opens the database, making it if there is none. It writes to no file
 // that it refuses.
 func (s spec) open() (*database, error) {
-	file, err := s.place.lock(s.place.name, 0)
+	mode := os.O_RDWR
+	if s.readOnly {
+		mode = os.O_RDONLY
+	}
+	file, err := s.place.lock(s.place.name, mode)
 	if errors.Is(err, fs.ErrNotExist) {
 		return s.create()
 	} else if err != nil {
@@ -49,6 +54,7 @@ func (s spec) open() (*database, error) {
 		db.close()
 		return nil, err
 	}
+	_ = s.place.folder.Remove(s.place.draftName()) // a crash may have left one; at worst the next draft reuses it
 	return db, nil
 }
 
@@ -106,6 +112,7 @@ func (db *database) checkContent() (version uint32, err error) {
 func (db *database) attach() (err error) {
 	db.bolt, err = bolt.Open(db.place.path, 0, &bolt.Options{
 		OpenFile:     func(string, int, os.FileMode) (*os.File, error) { return db.file, nil },
+		ReadOnly:     db.readOnly,
 		Timeout:      lockWait,
 		PageSize:     pageSize,
 		FreelistType: bolt.FreelistMapType,
@@ -166,10 +173,12 @@ func (db *database) usage() (size, free int64, err error) {
 	return size, free, err
 }
 
+func (db *database) flock(how int) error { return unix.Flock(int(db.file.Fd()), how|unix.LOCK_NB) }
+
 func (db *database) close() error {
 	if db.bolt != nil && db.broken == nil {
 		return db.bolt.Close()
 	}
 	// A mapping that we can't end would keep the lock alive.
-	return errors.Join(unix.Flock(int(db.file.Fd()), unix.LOCK_UN), db.file.Close())
+	return errors.Join(db.flock(unix.LOCK_UN), db.file.Close())
 }

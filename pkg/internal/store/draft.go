@@ -21,7 +21,7 @@ const draftBatch = 2 << 20
 
 // newDraft starts an empty database. The caller must discard it in the end.
 func (s spec) newDraft() (*draft, error) {
-	file, err := s.place.lock(s.place.draftName(), os.O_CREATE)
+	file, err := s.place.lock(s.place.draftName(), os.O_RDWR|os.O_CREATE)
 	if err != nil {
 		return nil, err
 	}

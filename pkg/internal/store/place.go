@@ -48,7 +48,7 @@ func (p *place) draftName() string { return p.name + ".new" }
 // inode, so it counts only if name still leads there once we have it.
 func (p *place) lock(name string, flags int) (*os.File, error) {
 	for deadline := time.Now().Add(lockWait); time.Now().Before(deadline); time.Sleep(lockRetry) {
-		file, err := p.folder.OpenFile(name, os.O_RDWR|flags, 0o600)
+		file, err := p.folder.OpenFile(name, flags, 0o600)
 		if err != nil {
 			return nil, err
 		}
@@ -96,7 +96,7 @@ func (p *place) sync() error {
 
 // setAside renames the file to a name that is free, and returns the new path.
 func (p *place) setAside() (string, error) {
-	file, err := p.lock(p.name, 0)
+	file, err := p.lock(p.name, os.O_RDWR)
 	if err != nil {
 		return "", err
 	}
@@ -116,6 +116,11 @@ func (p *place) setAside() (string, error) {
 	}
 	return filepath.Join(p.folder.Name(), aside), p.sync()
 }
+
+// isFull and isReadOnly tell the troubles that may pass from mistakes in a path or its permissions.
+func isFull(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
+
+func isReadOnly(err error) bool { return errors.Is(err, unix.EROFS) || errors.Is(err, unix.EPERM) }
 
 var errNotRegular = errors.New("not a regular file")
 

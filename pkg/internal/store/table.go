@@ -17,7 +17,7 @@ var (
 const checksumLen = 4
 
 // A table is a file's pairs within one transaction. What it returns is valid
-// until the transaction ends.
+// until the transaction ends. The zero table reads as empty.
 type table struct {
 	tx     *bolt.Tx
 	bucket *bolt.Bucket
@@ -41,6 +41,9 @@ func unseal(key, sealed []byte) ([]byte, error) {
 func (t *table) has(key []byte) bool { return t.bucket.Get(key) != nil }
 
 func (t *table) get(key []byte) ([]byte, error) {
+	if t.bucket == nil {
+		return nil, ErrNotFound
+	}
 	sealed := t.bucket.Get(key)
 	if sealed == nil {
 		return nil, ErrNotFound
@@ -86,6 +89,9 @@ func (t *table) replace(pairs ...pair) (err error) {
 
 // each visits in order the pairs whose keys start with prefix.
 func (t *table) each(prefix []byte, visit func(pair) error) error {
+	if t.bucket == nil {
+		return nil
+	}
 	cursor := t.bucket.Cursor()
 	for key, sealed := cursor.Seek(prefix); key != nil && bytes.HasPrefix(key, prefix); key, sealed = cursor.Next() {
 		if bytes.Equal(key, headerKey) {

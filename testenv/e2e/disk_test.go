@@ -1,0 +1,134 @@
+package e2e
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/shortstop-dns/shortstop/testenv"
+)
+
+// newOnDisk is newAppliance with the state folder on a disk of its own.
+func newOnDisk(t *testing.T) (appliance, *testenv.Disk) {
+	t.Helper()
+	a := newAppliance(t, scriptsFor("dyn"))
+	disk, err := a.MountDisk(8 << 20)
+	testenv.Check(t, err)
+	return a, disk
+}
+
+func (a appliance) storeSamples(t *testing.T) {
+	t.Helper()
+	a.do(t, "zone", "add", "lan", "www A 10.0.0.1")
+	a.setScript(t, "dyn", answering("10.0.0.2"))
+}
+
+// wantSamples expects what storeSamples has stored, and a name that was never asked for.
+func (a appliance) wantSamples(t *testing.T, newLabel string) {
+	t.Helper()
+	a.want(t, "www.lan. A", "NOERROR aa 10.0.0.1")
+	a.want(t, "dyn. A", "NOERROR 10.0.0.2")
+	a.want(t, newLabel+".wild.unsigned.example. A", wildcardGist)
+}
+
+// addLargeZone returns a command that needs more room than data.db has to spare.
+func (a appliance) addLargeZone(t *testing.T) []string {
+	var text strings.Builder
+	for i := range 1000 {
+		fmt.Fprintf(&text, "n%d TXT %s\n", i, strings.Repeat("x", 200))
+	}
+	return []string{"zone", "import", "large", a.file(t, "large.zone", text.String()+"www A 10.0.0.3\n")}
+}
+
+// wantRecovery expects that, with no restart, changes are stored and the cache is saved again.
+func (a appliance) wantRecovery(t *testing.T) {
+	t.Helper()
+	a.want(t, "www.large. A", "NXDOMAIN ad")
+	a.do(t, a.addLargeZone(t)...)
+	a.want(t, "www.unsigned.test. A", "NOERROR 192.0.2.1")
+	a.restart(t, syscall.SIGINT)
+	a.want(t, "www.large. A", "NOERROR aa 10.0.0.3")
+	wantWords(t, a.do(t, "cache", "lookup", "www.unsigned.test"), "192.0.2.1")
+}
+
+func TestFullDiskCostsOnlyChanges(t *testing.T) {
+	a, disk := newOnDisk(t)
+	a.start(t).storeSamples(t)
+	testenv.Check(t, disk.Fill())
+	testenv.Check(t, askForMany(a.Env, 500))
+	testenv.Check(t, a.AwaitLog("the cache can't be saved"))
+	a.refuses(t, a.addLargeZone(t), "data.db", "no space left")
+	a.do(t, "reload")
+	a.wantSamples(t, "full")
+
+	a.restart(t, syscall.SIGKILL)
+	a.wantSamples(t, "restarted")
+	testenv.Check(t, disk.Free())
+	a.wantRecovery(t)
+	a.wantSamples(t, "freed")
+}
+
+func TestStartOnAFullDisk(t *testing.T) {
+	t.Run("with no files", func(t *testing.T) {
+		a, disk := newOnDisk(t)
+		testenv.Check(t, disk.Fill())
+		a.start(t).want(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
+		a.refuses(t, []string{"zone", "add", "lan"}, "data.db", "no space left")
+		a.do(t, "cache", "flush", "--all")
+		testenv.Check(t, disk.Free())
+		a.wantRecovery(t)
+	})
+	t.Run("after a flush has removed cache.db", func(t *testing.T) {
+		a, disk := newOnDisk(t)
+		a.start(t).storeSamples(t)
+		testenv.Check(t, a.Stop(syscall.SIGINT))
+		testenv.Check(t, a.Edge.Do(func() error { return os.Remove(filepath.Join(a.StateDir, "cache.db")) }))
+		testenv.Check(t, disk.Fill())
+		a.start(t).wantSamples(t, "full")
+		testenv.Check(t, disk.Free())
+		a.wantRecovery(t)
+	})
+}
+
+func TestReadOnlyStateFolderCostsOnlyChanges(t *testing.T) {
+	// Each returns what undoes it, and the words for the cause.
+	for name, makeReadOnly := range map[string]func(*testing.T, appliance, *testenv.Disk) (func() error, string){
+		"at start": func(t *testing.T, a appliance, disk *testenv.Disk) (func() error, string) {
+			testenv.Check(t, a.Stop(syscall.SIGINT))
+			testenv.Check(t, disk.MakeReadOnly())
+			a.start(t)
+			return func() error { return nil }, "read-only file system"
+		},
+		"while running": func(t *testing.T, a appliance, disk *testenv.Disk) (func() error, string) {
+			a.restart(t, syscall.SIGINT)
+			testenv.Check(t, disk.MakeReadOnly())
+			allowWrites, err := a.LimitFileSize(0)
+			testenv.Check(t, err)
+			return allowWrites, "file too large"
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			const flushed = "www.unsigned.example"
+			a, disk := newOnDisk(t)
+			a.start(t).storeSamples(t)
+			a.want(t, flushed+". A", "NOERROR 192.0.2.1")
+			allowWrites, cause := makeReadOnly(t, a, disk)
+
+			a.refuses(t, []string{"record", "delete", "lan", "www"}, "data.db", cause)
+			a.do(t, "reload")
+			a.do(t, "backup", a.Dir+"/backup")
+			a.wantSamples(t, "read-only")
+			a.refuses(t, []string{"cache", "flush", flushed}, "cache.db")
+			a.refuses(t, []string{"cache", "lookup", flushed}, "not cached")
+
+			testenv.Check(t, allowWrites())
+			testenv.Check(t, disk.MakeWritable())
+			a.wantRecovery(t)
+			a.refuses(t, []string{"cache", "lookup", flushed}, "not cached")
+			a.wantSamples(t, "writable")
+		})
+	}
+}
