@@ -27,7 +27,7 @@ func Resolve(path string) (string, error) {
 		next := filepath.Join(done, rest[0])
 		rest = rest[1:]
 		info, err := os.Lstat(next)
-		if err != nil || info.Mode()&fs.ModeSymlink == 0 {
+		if err != nil || info.Mode()&fs.ModeSymlink == 0 || len(rest) == 0 && isKernels(next) {
 			done = next // whoever opens it will meet the error
 			continue
 		}

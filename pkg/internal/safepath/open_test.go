@@ -1,0 +1,73 @@
+package safepath
+
+import (
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"sync"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/testenv/need"
+)
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestLinkThatIsSwappedInIsNotFollowed(t *testing.T) {
+	need.Root(t)
+	dir := t.TempDir()
+	check(t, os.Mkdir(dir+"/logs", 0o700))
+	check(t, os.Mkdir(dir+"/private", 0o700))
+	check(t, os.Symlink("private", dir+"/link"))
+	check(t, os.Lchown(dir+"/link", 65534, 65534))
+	var swapper sync.WaitGroup
+	t.Cleanup(swapper.Wait)
+	swapper.Go(func() {
+		for t.Context().Err() == nil && unix.Renameat2(unix.AT_FDCWD, dir+"/logs", unix.AT_FDCWD, dir+"/link", unix.RENAME_EXCHANGE) == nil {
+		}
+	})
+	for range 5000 {
+		if file, err := OpenFile(dir+"/logs/queries", os.O_WRONLY|os.O_CREATE, 0o600); err == nil {
+			file.Close()
+		}
+	}
+	if _, err := os.Stat(dir + "/private/queries"); err == nil {
+		t.Error("a file was made through the link")
+	}
+}
+
+func TestDescriptorsOpenByTheirNames(t *testing.T) {
+	reader, writer, err := os.Pipe()
+	check(t, err)
+	defer reader.Close()
+	file, err := OpenFile(fmt.Sprint("/dev/fd/", writer.Fd()), os.O_WRONLY|os.O_CREATE, 0o600)
+	check(t, err)
+	fmt.Fprint(file, "text")
+	file.Close()
+	writer.Close()
+	if got, err := io.ReadAll(reader); string(got) != "text" {
+		t.Errorf("got %q, %v", got, err)
+	}
+}
+
+func TestChmodSocketChangesNothingElse(t *testing.T) {
+	dir := t.TempDir()
+	socket, err := net.Listen("unix", dir+"/socket")
+	check(t, err)
+	defer socket.Close()
+	check(t, os.WriteFile(dir+"/file", nil, 0o600))
+	check(t, os.Symlink("file", dir+"/link"))
+	for name, want := range map[string]os.FileMode{"/socket": 0o660, "/file": 0o600, "/link": 0o600} {
+		err := ChmodSocket(dir+name, 0o660)
+		if info, _ := os.Stat(dir + name); info.Mode().Perm() != want || (err == nil) != (name == "/socket") {
+			t.Errorf("%s has mode %v after %v", name, info.Mode(), err)
+		}
+	}
+}
