@@ -18,14 +18,15 @@ import (
 // A PanicSite is a place where a rigged daemon can be made to panic.
 type PanicSite int64
 
-// The sites, in the order in which a query meets them.
+// The sites.
 const (
-	Nowhere  PanicSite = iota
-	InCheck            // the first look at a client's packet, hit or miss
-	InSubmit           // the hand-over of a miss
-	InFetch            // the fetch of a link, which other queries may share
-	InDecode           // the parser of a server's reply, on whichever goroutine reads it
-	InStore            // the caching of the packed answer
+	Nowhere      PanicSite = iota
+	InCheck                // the first look at a client's packet, hit or miss
+	InSubmit               // the hand-over of a miss
+	InFetch                // the fetch of a link, which other queries may share
+	InDecode               // the parser of a server's reply, on whichever goroutine reads it
+	InStore                // the caching of the packed answer
+	InConnection           // an encrypted connection's own look at a query, outside the resolver
 )
 
 // levers is a file that the test and the rigged daemon both map.
@@ -91,6 +92,7 @@ func patches(goroot, internal string) []patch {
 		plant(InSubmit, "frontend/resolve.go", "(f *Frontend) Resolve", "wire.PlantedPanic(%d, packet)"),
 		plant(InFetch, "resolve/fetch.go", "(t *Task) fetch", "wire.PlantedPanic(%d, want.Name)"),
 		plant(InDecode, "wire/message.go", "ParseReply", "PlantedPanic(%d, packet)"),
+		plant(InConnection, "listen/session.go", "(c *session) wantsPadding", "wire.PlantedPanic(%d, query)"),
 		plant(InStore, "cache/answers.go", "(c *Cache) PutAnswer", "wire.PlantedPanic(%d, key)"),
 	}
 }

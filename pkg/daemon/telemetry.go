@@ -40,6 +40,7 @@ func (f *kernelFeed) loaded() *fastpath.Path {
 }
 
 func (x *xdp) recordHit(hit fastpath.Hit) {
+	defer x.engine.Front.Panics.Catch(nil)
 	x.engine.Telemetry().KernelHit(hit.Client, hit.Key, hit.Rcode)
 }
 
@@ -70,7 +71,8 @@ func (d *Daemon) listenerReadings() telemetry.ListenerReadings {
 	s := d.server.Stats()
 	r := telemetry.ListenerReadings{
 		Queries:     map[string]uint64{"udp": s.UDPQueries, "tcp": s.TCPQueries},
-		Connections: s.TCPOpen, Refused: s.TCPRefused, Dropped: s.UDPDropped, SendErrors: s.UDPSendErrors, Panics: s.Panics,
+		Connections: s.TCPOpen, Refused: s.TCPRefused, Dropped: s.UDPDropped, SendErrors: s.UDPSendErrors,
+		Panics: s.Panics + d.engine.Front.Panics.Load(),
 	}
 	if d.encrypted.server != nil {
 		e := d.encrypted.server.Stats()

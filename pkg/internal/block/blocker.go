@@ -17,6 +17,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/panics"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -33,6 +34,7 @@ type Options struct {
 	// OnChange is called after a refresh has put other rules in force.
 	OnChange func()
 	Logger   *slog.Logger
+	Panics   *panics.Tally
 }
 
 // A Blocker holds the rules of all sources.

@@ -164,6 +164,7 @@ func (b *Blocker) follow(ctx context.Context, f *feed) {
 }
 
 func (b *Blocker) refresh(ctx context.Context, f *feed) (ok bool) {
+	defer b.opts.Panics.Catch(nil)
 	old := f.current.Load()
 	next := *old
 	var err error

@@ -104,12 +104,15 @@ func (c *Cache) UseAnswer(key wire.Key, visit func(*wire.Answer)) {
 func (c *Cache) touchLinks(answer wire.Key) {
 	var buf [wire.MaxKeyLen]byte
 	for _, typ := range [...]wire.Type{answer.Type(), AnyType} {
-		key := append(append(buf[:0], answer[:len(answer)-keyTailLen]...), byte(typ>>8), byte(typ), byte(Data))
-		s, hash := c.lock(key)
-		if e := s.find(hash, key); e != nil {
-			e.touch()
-		}
-		s.Unlock()
+		c.touch(append(append(buf[:0], answer[:len(answer)-keyTailLen]...), byte(typ>>8), byte(typ), byte(Data)))
+	}
+}
+
+func (c *Cache) touch(key wire.Key) {
+	s, hash := c.lock(key)
+	defer s.Unlock()
+	if e := s.find(hash, key); e != nil {
+		e.touch()
 	}
 }
 

@@ -100,11 +100,14 @@ func (c *Cache) lock(key wire.Key) (*shard, uint64) {
 
 func (c *Cache) eachShard(visit func(*shard)) {
 	for i := range c.shards {
-		s := &c.shards[i]
-		s.Lock()
-		visit(s)
-		s.Unlock()
+		c.shards[i].locked(visit)
 	}
+}
+
+func (s *shard) locked(visit func(*shard)) {
+	s.Lock()
+	defer s.Unlock()
+	visit(s)
 }
 
 const keyTailLen = 3

@@ -40,17 +40,22 @@ func appendKey(dst []byte, kind Kind, name wire.Name, typ wire.Type) wire.Key {
 // Link returns a stored link, which may have expired. The caller owns the result.
 func (c *Cache) Link(kind Kind, name wire.Name, typ wire.Type) (wire.Link, bool) {
 	var buf [wire.MaxKeyLen]byte
-	key := appendKey(buf[:0], kind, name, typ)
-	s, hash := c.lock(key)
-	e := s.find(hash, key)
-	if e == nil {
-		s.Unlock()
+	value := c.copyValue(appendKey(buf[:0], kind, name, typ))
+	if value == nil {
 		return wire.Link{}, false
 	}
-	e.touch()
-	value := bytes.Clone(e.value())
-	s.Unlock()
 	return decodeLink(value, name)
+}
+
+func (c *Cache) copyValue(key wire.Key) []byte {
+	s, hash := c.lock(key)
+	defer s.Unlock()
+	e := s.find(hash, key)
+	if e == nil {
+		return nil
+	}
+	e.touch()
+	return bytes.Clone(e.value())
 }
 
 // PutLink stores a link, unless a live one of higher rank is in its place.

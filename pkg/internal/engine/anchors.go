@@ -18,17 +18,22 @@ func (e *Engine) followRootKeys() {
 			return
 		case <-time.After(wait):
 		}
-		resolver, q := e.current.Load().router.Resolver, wire.Ask(wire.Root, wire.TypeDNSKEY)
-		up := resolver.Upstreams.For(q)
-		if resolver.Validator == nil || resolver.Validator.Root == nil || !up.Validate {
-			continue
-		}
-		ctx, cancel := context.WithTimeout(e.ctx, resolve.Patience)
-		if err := resolver.NewTask(e.Cache.Epoch()).Refetch(ctx, q, up); err != nil && e.ctx.Err() == nil {
+		if err := e.refreshRootKeys(); err != nil && e.ctx.Err() == nil {
 			e.log.Warn("the root's keys could not be refreshed", "cause", err)
 		}
-		cancel()
 	}
+}
+
+func (e *Engine) refreshRootKeys() (err error) {
+	defer e.Front.Panics.Catch(&err)
+	resolver, q := e.current.Load().router.Resolver, wire.Ask(wire.Root, wire.TypeDNSKEY)
+	up := resolver.Upstreams.For(q)
+	if resolver.Validator == nil || resolver.Validator.Root == nil || !up.Validate {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(e.ctx, resolve.Patience)
+	defer cancel()
+	return resolver.NewTask(e.Cache.Epoch()).Refetch(ctx, q, up)
 }
 
 func (e *Engine) saveRootKeys(events []string) {

@@ -31,7 +31,7 @@ func (e *Engine) openBlocker(cfg *config.Config) (*block.Blocker, error) {
 		return nil, nil
 	}
 	opts := blockOptions(cfg)
-	opts.Logger, opts.Resolve = e.log, e.findListHost
+	opts.Logger, opts.Panics, opts.Resolve = e.log, e.Front.Panics, e.findListHost
 	opts.OnChange = func() { e.sourceChanged(cache.Everything) }
 	blocker, err := block.Open(opts, e.blocker())
 	return blocker, prefixed("blocking", err)

@@ -100,8 +100,8 @@ func (e *Engine) clockStepped(step time.Duration) {
 	if step.Abs() <= maxClockDrift {
 		return
 	}
-	e.log.Warn("the clock has stepped; flushing the caches", "by", step.Round(time.Second))
 	e.changing.Lock()
 	defer e.changing.Unlock()
 	e.flush(cache.Everything)
+	e.log.Warn("the clock has stepped, so the caches were flushed", "by", step.Round(time.Second))
 }

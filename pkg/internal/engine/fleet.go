@@ -16,7 +16,10 @@ func (e *Engine) planFleet(cfg *config.Config, stamp string) (*fleet.Node, error
 	} else if current != nil && current.stamp == stamp && current.cfg.Cache.Shared.URL == url {
 		return current.fleet, nil
 	}
-	return fleet.New(fleet.Options{URL: url, Stamp: stamp, Cache: e.Cache, Flush: e.flushHere, SyncFile: filepath.Join(cfg.StateDir, "fleet.synced"), Logger: e.log})
+	return fleet.New(fleet.Options{
+		URL: url, Stamp: stamp, Cache: e.Cache, Flush: e.flushHere,
+		SyncFile: filepath.Join(cfg.StateDir, "fleet.synced"), Logger: e.log, Panics: e.Front.Panics,
+	})
 }
 
 // joinFleet starts the node of a plan that is now in force, and ends the one before it.

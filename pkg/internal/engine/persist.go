@@ -40,6 +40,7 @@ func (e *Engine) openJournal(first *plan) (err error) {
 	e.workers.Go(func() {
 		defer close(e.warm)
 		defer e.changing.Unlock()
+		defer e.Front.Panics.Catch(nil) // or an entry could end every start
 		e.loadJournal()
 	})
 	return nil

@@ -88,6 +88,7 @@ func (e *Engine) planData(base *plan, stored store.Contents) (*plan, error) {
 		TTL:            ttlPolicy(cfg),
 		Stale:          stalePolicy(cfg),
 		MaxInflight:    cfg.MaxInflight,
+		Panics:         e.Front.Panics,
 	}
 	if cfg.DNSSEC && cfg.AggressiveNSEC {
 		opts.Denials = e.denials
@@ -200,8 +201,9 @@ func stalePolicy(cfg *config.Config) resolve.StalePolicy {
 	return resolve.StalePolicy{Max: cfg.Cache.StaleMax, After: cfg.Cache.StaleAfter}
 }
 
-func iteratorOptions(cfg *config.Config, transport iterate.Transport, links *cache.Cache) iterate.Options {
+func (e *Engine) iteratorOptions(cfg *config.Config, transport iterate.Transport, links *cache.Cache) iterate.Options {
 	return iterate.Options{
+		Panics:         e.Front.Panics,
 		Transport:      transport,
 		Cache:          links,
 		Roots:          cfg.RootServers,

@@ -67,12 +67,12 @@ func (e *Engine) connect(cfg *config.Config, read *files) (*uplinks, error) {
 	}
 	client, err := upstream.New(upstream.Options{
 		Sources: cfg.OutgoingIP, IPv4: cfg.UpstreamIPv4, IPv6: cfg.UpstreamIPv6,
-		EDNSSize: uint16(cfg.EDNSBufferSize), MaxUDPSize: int(cfg.MaxUDPSize), Timeout: cfg.Timeout,
+		EDNSSize: uint16(cfg.EDNSBufferSize), MaxUDPSize: int(cfg.MaxUDPSize), Timeout: cfg.Timeout, Panics: e.Front.Panics,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("outgoing_ip: %w", err)
 	}
-	links := &uplinks{client, iterate.New(e.ctx, iteratorOptions(cfg, client, e.Cache)), groupsOf(cfg, read)}
+	links := &uplinks{client, iterate.New(e.ctx, e.iteratorOptions(cfg, client, e.Cache)), groupsOf(cfg, read)}
 	var finder *resolve.Resolver
 	find := func(ctx context.Context, host string) ([]netip.Addr, error) { return findServer(ctx, finder, host) }
 	for i := range links.groups {
@@ -156,7 +156,7 @@ func (e *Engine) newFinder(cfg *config.Config, links *uplinks) *resolve.Resolver
 	})}
 	return resolve.New(e.ctx, resolve.Options{
 		Cache:     own,
-		Iterator:  iterate.New(e.ctx, iteratorOptions(cfg, links.client, own)),
+		Iterator:  iterate.New(e.ctx, e.iteratorOptions(cfg, links.client, own)),
 		Upstreams: direct.upstreams(nil),
 		LocalAddresses: func(q wire.Question) ([]netip.Addr, bool) {
 			if link, ok := local.Localhost(q, wire.Now()); ok && len(link.Answer) > 0 {
@@ -166,10 +166,12 @@ func (e *Engine) newFinder(cfg *config.Config, links *uplinks) *resolve.Resolver
 		},
 		TTL:         ttlPolicy(cfg),
 		MaxInflight: cfg.MaxInflight,
+		Panics:      e.Front.Panics,
 	})
 }
 
-func findServer(ctx context.Context, finder *resolve.Resolver, host string) ([]netip.Addr, error) {
+func findServer(ctx context.Context, finder *resolve.Resolver, host string) (_ []netip.Addr, err error) {
+	defer finder.Panics.Catch(&err)
 	name, err := wire.ParseName(host)
 	if err != nil {
 		return nil, err

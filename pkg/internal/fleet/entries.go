@@ -43,18 +43,18 @@ const (
 // Fetch copies to the node's cache the links that the fleet has for name under
 // the given types. It gives up after wait, and reports whether it found any.
 func (n *Node) Fetch(ctx context.Context, epoch cache.Epoch, wait time.Duration, name wire.Name, types ...wire.Type) (found bool) {
-	client := n.client.Load()
-	if client == nil || time.Now().UnixNano() < n.restUntil.Load() {
+	client, rest := n.client.Load(), n.restUntil.Load()
+	if client == nil || rest != nil && time.Now().Before(*rest) {
 		return false
 	}
 	keys := make([]string, len(types))
 	for i, typ := range types {
 		keys[i] = n.prefix + string(cache.DataKey(name, typ))
 	}
-	values, err := get(ctx, *client, keys, wait)
+	values, err := n.get(ctx, *client, keys, wait)
 	if err != nil {
 		if n.failures.Add(1); n.slowInARow.Add(1) >= slowLimit {
-			n.restUntil.Store(time.Now().Add(restFor).UnixNano())
+			n.restUntil.Store(new(time.Now().Add(restFor)))
 		}
 		return false
 	}
@@ -77,11 +77,14 @@ func (n *Node) Fetch(ctx context.Context, epoch cache.Epoch, wait time.Duration,
 }
 
 // get keeps to its time even where the client doesn't, as when its queue is full.
-func get(ctx context.Context, client valkey.Client, keys []string, wait time.Duration) ([]valkey.ValkeyMessage, error) {
+func (n *Node) get(ctx context.Context, client valkey.Client, keys []string, wait time.Duration) ([]valkey.ValkeyMessage, error) {
 	ctx, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
 	done := make(chan valkey.ValkeyResult, 1)
-	go func() { done <- client.Do(ctx, client.B().Mget().Key(keys...).Build()) }()
+	go func() {
+		defer n.opts.Panics.Catch(nil)
+		done <- client.Do(ctx, client.B().Mget().Key(keys...).Build())
+	}()
 	select {
 	case result := <-done:
 		return result.ToArray()
@@ -130,6 +133,7 @@ func (n *Node) writeBehind(ctx context.Context) {
 }
 
 func (n *Node) set(ctx context.Context, client valkey.Client, batch []write) {
+	defer n.opts.Panics.Catch(nil)
 	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
 	defer cancel()
 	commands, now := make(valkey.Commands, 0, len(batch)), wire.Now()

@@ -23,6 +23,7 @@ import (
 	"github.com/valkey-io/valkey-go"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/panics"
 )
 
 // Options configures a Node.
@@ -37,6 +38,7 @@ type Options struct {
 	// restart it carries out only the later flushes. Without it, it carries out all.
 	SyncFile string
 	Logger   *slog.Logger
+	Panics   *panics.Tally
 }
 
 // A Node is one member of a fleet.
@@ -52,7 +54,7 @@ type Node struct {
 	writes        chan write
 
 	slowInARow atomic.Int32
-	restUntil  atomic.Int64 // Unix nanoseconds
+	restUntil  atomic.Pointer[time.Time]
 
 	hits, misses, failures atomic.Uint64
 
@@ -78,6 +80,7 @@ func New(opts Options) (*Node, error) {
 	dial.DisableCache, dial.DisableRetry, dial.ForceSingleClient = true, true, true
 	dial.AlwaysPipelining, dial.PipelineMultiplex = true, -1 // one connection, which a timeout does not close
 	dial.Dialer.Timeout, dial.ConnWriteTimeout = commandTimeout, commandTimeout
+	dial.DialCtxFn = dialVetted
 	const queuedWrites = 4096
 	return &Node{opts: opts, dial: dial, prefix: "shortstop:1:" + opts.Stamp + ":", writes: make(chan write, queuedWrites), stop: func() {}}, nil
 }
@@ -106,6 +109,7 @@ func (n *Node) Start(ctx context.Context) {
 
 // session follows the log on one client, until that fails.
 func (n *Node) session(ctx context.Context) (wasUp bool, err error) {
+	defer n.opts.Panics.Catch(&err)
 	client, err := valkey.NewClient(n.dial)
 	if err != nil {
 		return false, err
@@ -119,6 +123,7 @@ func (n *Node) session(ctx context.Context) (wasUp bool, err error) {
 		}
 		if n.noteSync(); !wasUp {
 			wasUp = true
+			n.caughtUp()
 			n.client.Store(&client)
 			n.opts.Logger.Info("the shared cache is in use", "server", n.dial.InitAddress[0])
 		}
@@ -140,6 +145,13 @@ func (n *Node) rewind() {
 	defer n.log.applying.Unlock()
 	n.log.since = n.synced.Add(-clockSlack)
 	n.log.edit(func() { n.log.flushes, n.log.done = nil, mark{} })
+}
+
+// caughtUp has all flushes from now on carried out, however the server dates them.
+func (n *Node) caughtUp() {
+	n.log.applying.Lock()
+	defer n.log.applying.Unlock()
+	n.log.since = time.Time{}
 }
 
 func (n *Node) noteSync() {

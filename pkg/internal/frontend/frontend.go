@@ -11,6 +11,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/panics"
 	"github.com/shortstop-dns/shortstop/pkg/internal/route"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
@@ -47,6 +48,8 @@ type Settings struct {
 type Frontend struct {
 	// Recorder is told of each query.
 	Recorder *telemetry.Recorder
+	// Panics is for all that work for its queries.
+	Panics *panics.Tally
 
 	cache       *cache.Cache
 	log         *slog.Logger
@@ -60,7 +63,9 @@ type Frontend struct {
 // New returns a Frontend, which must be configured before it is used.
 func New(store *cache.Cache, log *slog.Logger) *Frontend {
 	recorder := telemetry.New(telemetry.Options{Logger: log, Peek: store.UseAnswer})
-	return &Frontend{Recorder: recorder, cache: store, log: log, idleWorkers: make(chan *job), jobs: jobTable{open: map[string]*job{}}}
+	tally := &panics.Tally{Log: log}
+	recorder.Log.Panics = tally
+	return &Frontend{Recorder: recorder, Panics: tally, cache: store, log: log, idleWorkers: make(chan *job), jobs: jobTable{open: map[string]*job{}}}
 }
 
 // Configure puts settings in force. If they change any answer, flush the cache afterwards.

@@ -4,9 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
-	"runtime/debug"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
@@ -109,7 +107,18 @@ func (f *Frontend) start(j *job) {
 func (f *Frontend) run(j *job) {
 	defer f.jobs.running.Done()
 	defer j.cancel()
-	answer, err := f.pack(j.ctx, j, func() {
+	answer, err := f.answer(j)
+	waiters, cause := f.jobs.finish(j)
+	if err != nil && cause != nil {
+		err = cause
+	}
+	f.replyToAll(j, waiters, &answer, err)
+}
+
+// answer packs and caches a job's answer.
+func (f *Frontend) answer(j *job) (answer wire.Answer, err error) {
+	defer f.Panics.Catch(&err)
+	answer, err = f.pack(j.ctx, j, func() {
 		// Only the first asker waits for a refresh. A new job gives the others the stale answer.
 		if others := f.jobs.release(j); others != nil {
 			f.start(&job{key: j.key, class: j.class, waiters: others})
@@ -118,19 +127,23 @@ func (f *Frontend) run(j *job) {
 	if err == nil && !j.localOnly && !j.tcpOnly {
 		f.cache.PutAnswer(j.epoch, wire.Key(j.key), &answer)
 	}
-	waiters, cause := f.jobs.finish(j)
-	if err != nil && cause != nil {
-		err = cause
-	}
-	s, reply := f.settings.Load(), &answer
+	return answer, err
+}
+
+func (f *Frontend) replyToAll(j *job, waiters []waiter, reply *wire.Answer, err error) {
+	s, served := f.settings.Load(), 0
+	defer func() {
+		if cause := recover(); cause != nil { // else a connection would wait for its reply for ever
+			f.failAll(waiters[served:], f.Panics.Note(cause, "question", j.request().String()))
+		}
+	}()
 	if err != nil {
 		reply = f.failure(j, s, err)
 		j.origin = originOfFailure(j, reply)
 	}
 	var buf []byte
-	now := wire.Now()
-	for i := range waiters {
-		if w := &waiters[i]; reply == nil {
+	for now := wire.Now(); served < len(waiters); served++ {
+		if w := &waiters[served]; reply == nil {
 			f.reply(w, nil, wire.RouteNone, origin{})
 		} else {
 			if j.tcpOnly && w.limit < wire.MaxMessageLen {
@@ -139,6 +152,15 @@ func (f *Frontend) run(j *job) {
 			buf = reply.AppendReply(buf[:0], &w.query, now, w.limit, s.EDNSSize)
 			f.reply(w, buf, reply.Route, j.origin)
 		}
+	}
+}
+
+// failAll leaves out the Recorder, which may be what has failed.
+func (f *Frontend) failAll(waiters []waiter, err error) {
+	defer f.Panics.Catch(nil)
+	failure := wire.Failure(wire.ServFail, wire.AsError(err))
+	for _, w := range waiters {
+		w.respond(failure.AppendReply(nil, &w.query, 0, wire.MinUDPSize, f.settings.Load().EDNSSize))
 	}
 }
 
@@ -153,8 +175,7 @@ func (f *Frontend) pack(ctx context.Context, j *job, onStaleWait func()) (answer
 	req := j.request()
 	defer func() {
 		if cause := recover(); cause != nil {
-			f.log.Error("panic in a resolution", "question", req.String(), "cause", cause, "stack", string(debug.Stack()))
-			err = fmt.Errorf("internal error: %v", cause)
+			err = f.Panics.Note(cause, "question", req.String())
 		}
 	}()
 	s := f.settings.Load()

@@ -11,6 +11,7 @@ import (
 	"net/netip"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/panics"
 	"github.com/shortstop-dns/shortstop/pkg/internal/scrub"
 	"github.com/shortstop-dns/shortstop/pkg/internal/trace"
 	"github.com/shortstop-dns/shortstop/pkg/internal/upstream"
@@ -40,6 +41,7 @@ type Task interface {
 type Options struct {
 	Transport Transport
 	Cache     *cache.Cache
+	Panics    *panics.Tally
 
 	Roots          []netip.AddrPort // used as they are; with none, the built-in ones are primed
 	IPv4, IPv6     bool

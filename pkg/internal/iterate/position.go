@@ -53,7 +53,7 @@ func (it *Iterator) Below(top, name wire.Name, now wire.Time) (p Position, found
 func (it *Iterator) Closest(name wire.Name, now wire.Time) Position {
 	p, found := it.Below(wire.Root, name, now)
 	if !found {
-		p.cut, p.fixed = wire.Link{Expires: Forever}, it.rootServers(now)
+		p.cut, p.fixed = wire.Link{Expires: Forever}, it.rootServers()
 	}
 	return p
 }

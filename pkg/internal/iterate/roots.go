@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/scrub"
 	"github.com/shortstop-dns/shortstop/pkg/internal/upstream"
@@ -41,27 +42,27 @@ var rootHints = func() (hints []netip.AddrPort) {
 type priming struct {
 	ctx     context.Context
 	current atomic.Pointer[primed]
-	notTill atomic.Int64 // a wire.Time
+	lastTry atomic.Pointer[time.Time]
 }
 
 type primed struct {
 	addrs   []netip.AddrPort
-	expires wire.Time
+	expires time.Time
 }
 
 const (
-	primingRetry    = 10 // seconds
+	primingRetry    = 10 * time.Second
 	primingAttempts = 4
 )
 
-func (it *Iterator) rootServers(now wire.Time) []netip.AddrPort {
+func (it *Iterator) rootServers() []netip.AddrPort {
 	if len(it.Roots) > 0 {
 		return it.Roots
 	}
-	if current := it.priming.current.Load(); current != nil && now < current.expires {
+	if current := it.priming.current.Load(); current != nil && time.Now().Before(current.expires) {
 		return current.addrs
 	}
-	if due := it.priming.notTill.Load(); int64(now) >= due && it.priming.notTill.CompareAndSwap(due, int64(now)+primingRetry) {
+	if last := it.priming.lastTry.Load(); (last == nil || time.Since(*last) >= primingRetry) && it.priming.lastTry.CompareAndSwap(last, new(time.Now())) {
 		go it.prime()
 	}
 	return rootHints
@@ -71,6 +72,7 @@ func (it *Iterator) rootServers(now wire.Time) []netip.AddrPort {
 func RootHints() []netip.AddrPort { return slices.Clone(rootHints) }
 
 func (it *Iterator) prime() {
+	defer it.Panics.Catch(nil)
 	hints := slices.Clone(rootHints)
 	rand.Shuffle(len(hints), func(i, j int) { hints[i], hints[j] = hints[j], hints[i] })
 	for range primingAttempts {
@@ -100,7 +102,7 @@ func (it *Iterator) adoptRoots(msg *wire.Message) bool {
 		}
 	}
 	if len(addrs) > 0 {
-		it.priming.current.Store(&primed{addrs, wire.Now() + wire.Time(min(roots.NS.TTL, it.MaxTTL))})
+		it.priming.current.Store(&primed{addrs, time.Now().Add(time.Duration(min(roots.NS.TTL, it.MaxTTL)) * time.Second)})
 	}
 	return len(addrs) > 0
 }

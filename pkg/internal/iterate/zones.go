@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"sync"
+	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
@@ -45,7 +46,7 @@ func (z *zoneLoad) leave(zone wire.Name) {
 }
 
 const (
-	lameFor = 5 // seconds
+	lameFor = 5 * time.Second
 	maxLame = 10_000
 )
 
@@ -53,7 +54,7 @@ const (
 // server tends to be quick, so the choice by round trip alone would favour it.
 type lameServers struct {
 	mu    sync.RWMutex
-	until map[lameKey]wire.Time
+	until map[lameKey]time.Time
 }
 
 type lameKey struct {
@@ -65,14 +66,14 @@ func (l *lameServers) add(zone wire.Name, addr netip.AddrPort) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.until == nil || len(l.until) >= maxLame {
-		l.until = map[lameKey]wire.Time{} // entries are short-lived, and losing one costs one query
+		l.until = map[lameKey]time.Time{} // entries are short-lived, and losing one costs one query
 	}
-	l.until[lameKey{zone, addr}] = wire.Now() + lameFor
+	l.until[lameKey{zone, addr}] = time.Now().Add(lameFor)
 }
 
 func (l *lameServers) has(zone wire.Name, addr netip.AddrPort) bool {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	until, ok := l.until[lameKey{zone, addr}]
-	return ok && wire.Now() < until
+	return ok && time.Now().Before(until)
 }

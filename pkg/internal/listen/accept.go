@@ -46,6 +46,7 @@ func (s *service) welcome(conn *net.TCPConn, transport Transport, serve func(*tc
 	}
 	s.workers.Go(func() {
 		defer c.finish()
+		defer c.closeOnPanic()
 		c.open()
 		serve(c)
 	})

@@ -95,6 +95,7 @@ type dohHandler struct {
 }
 
 func (h dohHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	defer h.closeOnPanic()
 	control := http.NewResponseController(w)
 	_ = control.SetReadDeadline(time.Now().Add(h.timeout())) // fails only if the read will
 	reply, status := h.handle(r)

@@ -26,6 +26,7 @@ func (c *quicConn) serveDoQ(conn *quic.Conn) {
 			return
 		}
 		c.workers.Go(func() {
+			defer c.closeOnPanic()
 			if fault := c.serveStream(stream); fault != "" {
 				_ = conn.CloseWithError(doqProtocolError, fault) // never fails
 			}

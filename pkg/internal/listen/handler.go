@@ -2,12 +2,11 @@ package listen
 
 import (
 	"encoding/hex"
-	"log/slog"
 	"net/netip"
-	"runtime/debug"
 	"sync/atomic"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/panics"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -58,50 +57,56 @@ type Handler interface {
 // A guard calls a Handler so that a panic costs one query and no more.
 type guard struct {
 	handler Handler
-	log     *slog.Logger
-	panics  atomic.Uint64
-	reports throttle
+	panics  panics.Tally
 }
 
 func (g *guard) answer(dst, packet []byte, client Client, now wire.Time) (reply []byte, outcome Outcome) {
-	defer g.survive(packet)
+	defer func() {
+		if cause := recover(); cause != nil {
+			if reply = g.fail(dst, packet, cause); reply != nil {
+				outcome = Replied
+			}
+		}
+	}()
 	return g.handler.Answer(dst, packet, client, now)
 }
 
-// resolve returns false after a panic, when respond may never be called.
-func (g *guard) resolve(packet []byte, client Client, respond func([]byte)) (ok bool) {
-	defer g.survive(packet)
+// resolve may respond twice, if the handler does so too after its panic.
+func (g *guard) resolve(packet []byte, client Client, respond func([]byte)) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			respond(g.fail(nil, packet, cause))
+		}
+	}()
 	g.handler.Resolve(packet, client, respond)
-	return true
 }
 
 func (g *guard) truncate(dst, packet []byte) (reply []byte) {
-	defer g.survive(packet)
+	defer g.panics.Catch(nil)
 	return g.handler.Truncate(dst, packet)
 }
 
-func (g *guard) survive(packet []byte) {
-	if cause := recover(); cause != nil {
-		g.report(cause, packet)
+// fail appends the SERVFAIL for a query that has caused a panic. It returns nil
+// if the packet is no query, or if the bug is in reading it.
+func (g *guard) fail(dst, packet []byte, cause any) (reply []byte) {
+	err := g.panics.Note(cause, "query", hex.EncodeToString(packet[:min(len(packet), wire.MinUDPSize)]))
+	defer g.panics.Catch(nil)
+	var q wire.Query
+	if !q.Parse(packet) {
+		return nil
 	}
-}
-
-func (g *guard) report(cause any, packet []byte) {
-	g.panics.Add(1)
-	if g.reports.allow() {
-		g.log.Error("a query caused a panic and got no reply; please report this as a bug", "panic", cause,
-			"query", hex.EncodeToString(packet[:min(len(packet), wire.MinUDPSize)]), "stack", string(debug.Stack()))
-	}
+	failure := wire.Failure(wire.ServFail, wire.AsError(err))
+	return failure.AppendReply(dst, &q, 0, wire.MinUDPSize, wire.MinUDPSize)
 }
 
 // A throttle keeps what clients can cause from flooding the log.
 type throttle struct {
-	next atomic.Int64
+	last atomic.Pointer[time.Time]
 }
 
 const throttleInterval = 10 * time.Second
 
 func (t *throttle) allow() bool {
-	now, next := time.Now(), t.next.Load()
-	return now.UnixNano() >= next && t.next.CompareAndSwap(next, now.Add(throttleInterval).UnixNano())
+	last := t.last.Load()
+	return (last == nil || time.Since(*last) >= throttleInterval) && t.last.CompareAndSwap(last, new(time.Now()))
 }

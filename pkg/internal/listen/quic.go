@@ -139,7 +139,10 @@ func (c *quicConn) serve(conn *quic.Conn) {
 		_ = conn.CloseWithError(overloaded, errNoRoom.Error()) // never fails
 		return
 	}
-	c.workers.Go(func() { serve(conn) })
+	c.workers.Go(func() {
+		defer c.closeOnPanic()
+		serve(conn)
+	})
 	<-c.ended.Done()
 	c.conns.remove(&c.session)
 	_ = conn.CloseWithError(goodbye, "") // never fails

@@ -26,7 +26,7 @@ type service struct {
 
 func newService(gate *admit.Gate, log *slog.Logger) *service {
 	s := &service{gate: gate, log: cmp.Or(log, slog.Default()), closed: make(chan struct{})}
-	s.guard.log = s.log
+	s.guard.panics.Log = s.log
 	return s
 }
 

@@ -121,8 +121,15 @@ func (c *session) resolve(packet []byte, respond func(reply []byte)) {
 		}
 		once.Do(func() { respond(reply) })
 	}
-	if !c.guard.resolve(packet, c.from, finish) {
-		finish(nil)
+	c.guard.resolve(packet, c.from, finish)
+}
+
+// closeOnPanic is deferred by each goroutine that reads from the client. After a
+// panic outside the handler, nobody knows what state the connection is in.
+func (c *session) closeOnPanic() {
+	if cause := recover(); cause != nil {
+		_ = c.guard.panics.Note(cause, "client", c.from.Addr) // there is no query to fail
+		c.close()
 	}
 }
 

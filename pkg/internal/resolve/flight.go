@@ -8,6 +8,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/iterate"
+	"github.com/shortstop-dns/shortstop/pkg/internal/panics"
 	"github.com/shortstop-dns/shortstop/pkg/internal/scrub"
 	"github.com/shortstop-dns/shortstop/pkg/internal/trace"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
@@ -145,10 +146,8 @@ func outOfTime(ctx context.Context, q wire.Question) error {
 	return fmt.Errorf("resolving %s: %w", q, context.Cause(ctx))
 }
 
-var errAbandoned = errors.New("the resolution was abandoned")
-
 func (t *Task) lead(ctx context.Context, f *flight) {
-	f.outcome = outcome{err: errAbandoned} // stands only after a panic
+	f.outcome = outcome{err: panics.ErrCaught} // stands only after a panic
 	defer t.resolver.flights.land(f)
 	want, mishaps, isFirst := f.key.request, t.mishaps, t.lookups == 0
 
@@ -157,7 +156,9 @@ func (t *Task) lead(ctx context.Context, f *flight) {
 	} else if t.depth >= maxDepth {
 		t.exhaust("limit of %d nested look-ups reached", maxDepth)
 	}
-	if f.err = t.exhausted; f.err == nil {
+	if t.exhausted != nil {
+		f.err = t.exhausted
+	} else {
 		t.depth++
 		f.chain, f.err = t.fetch(ctx, want)
 		t.depth--

@@ -14,6 +14,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/dnssec"
 	"github.com/shortstop-dns/shortstop/pkg/internal/iterate"
+	"github.com/shortstop-dns/shortstop/pkg/internal/panics"
 	"github.com/shortstop-dns/shortstop/pkg/internal/trace"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
@@ -39,6 +40,7 @@ type Options struct {
 	Stale StalePolicy
 	// MaxInflight bounds the refreshes that no client waits for. Half of it may wait for one group.
 	MaxInflight int
+	Panics      *panics.Tally
 }
 
 // A Resolver is safe for concurrent use.

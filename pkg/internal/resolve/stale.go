@@ -2,8 +2,6 @@ package resolve
 
 import (
 	"context"
-	"log/slog"
-	"runtime/debug"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/trace"
@@ -78,11 +76,7 @@ func (t *Task) refreshOrStale(ctx context.Context, want request, expired wire.Li
 func (t *Task) leadBehind(ctx context.Context, f *flight, done chan<- struct{}) {
 	defer close(done)
 	defer t.resolver.refreshes.Add(-1)
-	defer func() {
-		if cause := recover(); cause != nil {
-			slog.Error("panic in a refresh", "question", f.key.String(), "cause", cause, "stack", string(debug.Stack()))
-		}
-	}()
+	defer t.resolver.Panics.Catch(nil)
 	ctx, cancel := context.WithTimeout(ctx, Patience)
 	defer cancel()
 	t.lead(ctx, f)

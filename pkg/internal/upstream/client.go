@@ -16,6 +16,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/panics"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -28,6 +29,7 @@ type Options struct {
 	EDNSSize   uint16        // advertised to servers
 	MaxUDPSize int           // a longer reply is fetched over TCP
 	Timeout    time.Duration // longest wait for one server
+	Panics     *panics.Tally
 }
 
 // A Server is a place to send queries. Connections are shared between Servers
@@ -103,7 +105,7 @@ func New(opts Options) (*Client, error) {
 		return nil, fmt.Errorf("watch upstream sockets: %w", err)
 	}
 	c.life, c.end = context.WithCancel(context.Background())
-	c.streams = newStreamPool(c.life)
+	c.streams = newStreamPool(c.life, opts.Panics)
 	return c, nil
 }
 

@@ -48,8 +48,9 @@ func (c *Client) Exchange(ctx context.Context, server Server, req Request) (*wir
 	return reply, nil
 }
 
-func (x *exchange) run(ctx context.Context) (*wire.Message, error) {
-	reply, err := x.ask(ctx)
+func (x *exchange) run(ctx context.Context) (reply *wire.Message, err error) {
+	defer x.client.opts.Panics.Catch(&err)
+	reply, err = x.ask(ctx)
 	if err != nil || x.plan.plain || !rejectsEDNS(reply) {
 		return reply, err
 	}

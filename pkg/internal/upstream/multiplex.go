@@ -32,6 +32,11 @@ func (s *stream) runMultiplexed(ctx context.Context) (err error) {
 	return s.mux.wait(ctx)
 }
 
+func (s *stream) roundTrip(ctx context.Context, c *call) (_ []byte, err error) {
+	defer s.pool.panics.Catch(&err)
+	return s.mux.roundTrip(ctx, c.query.packet)
+}
+
 // carry makes one call, until that is withdrawn or the stream ends.
 func (s *stream) carry(ctx context.Context, c *call) {
 	select {
@@ -39,7 +44,7 @@ func (s *stream) carry(ctx context.Context, c *call) {
 	case <-ctx.Done():
 		return
 	}
-	packet, err := s.mux.roundTrip(ctx, c.query.packet)
+	packet, err := s.roundTrip(ctx, c)
 	if ctx.Err() != nil {
 		return
 	}
@@ -52,7 +57,7 @@ func (s *stream) carry(ctx context.Context, c *call) {
 	}
 	var reply *wire.Message
 	if err == nil {
-		reply, err = c.query.decode(packet, false)
+		reply, err = s.decode(c, packet)
 	}
 	s.locked(func() {
 		s.lastRead = time.Now()

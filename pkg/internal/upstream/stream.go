@@ -77,7 +77,8 @@ func (s *stream) locked(do func()) {
 	do()
 }
 
-func (s *stream) run(ctx context.Context) error {
+func (s *stream) run(ctx context.Context) (err error) {
+	defer s.pool.panics.Catch(&err)
 	if s.multiplexed() {
 		return s.runMultiplexed(ctx)
 	}
@@ -149,11 +150,17 @@ func (s *stream) deliver(packet []byte) {
 	if c == nil {
 		return
 	}
-	reply, err := c.query.decode(packet, false)
+	reply, err := s.decode(c, packet)
 	if errors.Is(err, errStray) {
 		return
 	}
 	s.locked(func() { s.finish(c, outcome{reply, err}, false) })
+}
+
+// decode lets a panic fail one call, and not all that share the connection.
+func (s *stream) decode(c *call, packet []byte) (_ *wire.Message, err error) {
+	defer s.pool.panics.Catch(&err)
+	return c.query.decode(packet, false)
 }
 
 func (s *stream) fail(err error) { s.locked(func() { s.end(connectionCause(err)) }) }

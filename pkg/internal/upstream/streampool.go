@@ -4,6 +4,8 @@ import (
 	"context"
 	"sync"
 	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/panics"
 )
 
 const maxStreams = 1024
@@ -11,17 +13,18 @@ const maxStreams = 1024
 // A streamPool holds the connections. One lock guards them all, and
 // is never held across a system call.
 type streamPool struct {
-	life  context.Context
-	limit int
+	life   context.Context
+	limit  int
+	panics *panics.Tally
 
 	mu     sync.Mutex
 	all    map[*stream]struct{}
 	shared map[Server]*stream // where a server's next query goes
 }
 
-func newStreamPool(life context.Context) *streamPool {
+func newStreamPool(life context.Context, tally *panics.Tally) *streamPool {
 	return &streamPool{
-		life: life, limit: shareOfFiles(8, maxStreams),
+		life: life, limit: shareOfFiles(8, maxStreams), panics: tally,
 		all: map[*stream]struct{}{}, shared: map[Server]*stream{},
 	}
 }

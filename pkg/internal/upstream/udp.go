@@ -78,8 +78,10 @@ func (x *exchange) startOverTCP(ctx context.Context) (chan outcome, context.Canc
 	ctx, stop := context.WithCancel(ctx)
 	done, own := make(chan outcome, 1), *x
 	go func() {
-		reply, err := own.overStream(ctx)
-		done <- outcome{reply, err}
+		var result outcome
+		defer func() { done <- result }()
+		defer own.client.opts.Panics.Catch(&result.err)
+		result.reply, result.err = own.overStream(ctx)
 	}()
 	return done, stop
 }

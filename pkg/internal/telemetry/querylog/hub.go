@@ -19,6 +19,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/panics"
 )
 
 // Settings says where replies are written.
@@ -38,6 +40,9 @@ type Dropped struct {
 
 // A Hub passes events on.
 type Hub struct {
+	// Panics takes those of the outputs, which read what clients sent. Set it before Configure.
+	Panics *panics.Tally
+
 	log      *slog.Logger
 	stderr   io.Writer
 	onChange func()
@@ -145,7 +150,7 @@ func (h *Hub) linesFor(next Settings) (*sink, error) {
 			}
 			out.to, out.file = file, file
 		}
-		return startSink(out, out.file, &h.droppedLines, h.log.With("output", "query_log")), nil
+		return h.startSink(out, out.file, &h.droppedLines, h.log.With("output", "query_log")), nil
 	})
 }
 
@@ -158,7 +163,7 @@ func (h *Hub) tapFor(target string) (*sink, error) {
 		if err != nil {
 			return nil, err
 		}
-		return startSink(out, file, &h.droppedTap, h.log.With("output", "dnstap")), nil
+		return h.startSink(out, file, &h.droppedTap, h.log.With("output", "dnstap")), nil
 	})
 }
 

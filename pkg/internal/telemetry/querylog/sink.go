@@ -13,6 +13,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/panics"
 	"github.com/shortstop-dns/shortstop/pkg/internal/safepath"
 )
 
@@ -26,12 +27,13 @@ type output interface {
 type sink struct {
 	*queue
 	file    *os.File // nil for standard error and sockets
+	panics  *panics.Tally
 	failing atomic.Bool
 	done    chan struct{}
 }
 
-func startSink(out output, file *os.File, dropped *atomic.Uint64, log *slog.Logger) *sink {
-	s := &sink{queue: newQueue(dropped), file: file, done: make(chan struct{})}
+func (h *Hub) startSink(out output, file *os.File, dropped *atomic.Uint64, log *slog.Logger) *sink {
+	s := &sink{queue: newQueue(dropped), file: file, panics: h.Panics, done: make(chan struct{})}
 	go s.run(out, log)
 	return s
 }
@@ -46,7 +48,7 @@ func (s *sink) run(out output, log *slog.Logger) {
 			break
 		}
 		for part := range slices.Chunk(events, eventsPerWrite) {
-			err := out.write(part)
+			err := s.write(out, part)
 			if err != nil {
 				s.dropped.Add(uint64(len(part)))
 			}
@@ -56,6 +58,11 @@ func (s *sink) run(out output, log *slog.Logger) {
 	if err := out.close(); err != nil && !s.failing.Load() {
 		log.Warn("the last entries may be lost", "cause", err)
 	}
+}
+
+func (s *sink) write(out output, events []*Event) (err error) {
+	defer s.panics.Catch(&err)
+	return out.write(events)
 }
 
 // report logs the start and the end of a run of failures.
@@ -87,10 +94,7 @@ func (s *sink) stop() {
 // openFile does not wait for the reader of a named pipe. What clients ask is
 // private, so others may not read it.
 func openFile(path string) (*os.File, error) {
-	if _, err := safepath.Resolve(path); err != nil {
-		return nil, err
-	}
-	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND|syscall.O_NONBLOCK, 0o640)
+	return safepath.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND|syscall.O_NONBLOCK, 0o640)
 }
 
 // lines is the output of the query log.
