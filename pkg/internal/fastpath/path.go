@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/admit"
@@ -52,6 +53,8 @@ type Path struct {
 	sources  []*os.File // what the workers wait on
 	workers  sync.WaitGroup
 	stopOnce sync.Once
+
+	hostIsStale atomic.Bool // reading it has failed, as for want of descriptors
 
 	mu          sync.Mutex
 	closed      bool

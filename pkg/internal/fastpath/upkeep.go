@@ -111,11 +111,12 @@ func (p *Path) refreshHost() error {
 func (p *Path) followHost() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if err := p.refreshHost(); err != nil {
-		p.log.Warn("the XDP program keeps its old view of the host's addresses", "error", err)
-		return
+	err := p.refreshHost()
+	if failedBefore := p.hostIsStale.Swap(err != nil); err == nil {
+		p.followDevices()
+	} else if !failedBefore {
+		p.log.Warn("the XDP program keeps its old view of the host's addresses for now", "error", err)
 	}
-	p.followDevices()
 }
 
 func (p *Path) keepUp() {
@@ -135,6 +136,9 @@ func (p *Path) keepUp() {
 		p.kernel.setWallClock()
 		p.store.sweep(turn, wire.Now())
 		p.cleanBuckets()
+		if p.hostIsStale.Load() {
+			p.followHost()
+		}
 	}
 }
 
