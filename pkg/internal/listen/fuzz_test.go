@@ -139,16 +139,17 @@ func converse(t *testing.T, input []byte) []byte {
 // An exchange is one stream, as the client sees it.
 type exchange struct {
 	dohRequest
-	credit int // by WINDOW_UPDATE
+	window, credit int // the widest initial window in its life, and what WINDOW_UPDATE added
 
 	status, length string
 	reply          []byte
 	ended, reset   bool
 }
 
-// exchangesIn reads a client's frames. The limits are the most that it ever allows.
-func exchangesIn(frames []byte) (streams map[uint32]*exchange, window, streamWindow int) {
-	streams, window, streamWindow = map[uint32]*exchange{}, defaultWindow, defaultWindow
+// exchangesIn reads a client's frames. The window is all that it allows the connection.
+func exchangesIn(frames []byte) (streams map[uint32]*exchange, window int) {
+	streams, window = map[uint32]*exchange{}, defaultWindow
+	streamWindow := defaultWindow
 	var opening *exchange
 	decoder := hpack.NewDecoder(defaultTableSize, func(field hpack.HeaderField) {
 		if target := map[string]*string{":method": &opening.method, ":path": &opening.target, "content-type": &opening.contentType}[field.Name]; target != nil {
@@ -161,7 +162,8 @@ func exchangesIn(frames []byte) (streams map[uint32]*exchange, window, streamWin
 		id := frame.Header().StreamID
 		switch f := frame.(type) {
 		case *http2.HeadersFrame:
-			if opening = new(exchange); streams[id] == nil {
+			opening = &exchange{window: streamWindow}
+			if streams[id] == nil {
 				streams[id] = opening
 			}
 			_ = decoder.Close() // the server gives up on an error, and then answers no more
@@ -175,8 +177,11 @@ func exchangesIn(frames []byte) (streams map[uint32]*exchange, window, streamWin
 		case *http2.SettingsFrame:
 			for i := range f.NumSettings() {
 				if setting := f.Setting(i); setting.ID == http2.SettingInitialWindowSize {
-					streamWindow = max(streamWindow, int(setting.Val))
+					streamWindow = int(setting.Val)
 				}
+			}
+			for _, s := range streams {
+				s.window = max(s.window, streamWindow)
 			}
 		case *http2.WindowUpdateFrame:
 			if id == 0 {
@@ -189,14 +194,14 @@ func exchangesIn(frames []byte) (streams map[uint32]*exchange, window, streamWin
 			streams[id].ended = true
 		}
 	}
-	return streams, window, streamWindow
+	return streams, window
 }
 
 // checkConversation holds for any bytes after the preface: the server's frames are
 // legal, keep to the windows, and give each stream at most one reply, its own.
 func checkConversation(t *testing.T, frames []byte) (answered int) {
 	t.Helper()
-	streams, window, streamWindow := exchangesIn(frames)
+	streams, window := exchangesIn(frames)
 	framer := http2.NewFramer(nil, bytes.NewReader(converse(t, slices.Concat([]byte(http2.ClientPreface), frames))))
 	framer.SetMaxReadFrameSize(defaultFrameSize)
 	framer.ReadMetaHeaders = hpack.NewDecoder(defaultTableSize, nil)
@@ -223,7 +228,7 @@ func checkConversation(t *testing.T, frames []byte) (answered int) {
 			}
 		case *http2.DataFrame:
 			s.reply, finished[id] = append(s.reply, f.Data()...), f.StreamEnded()
-			if window -= len(f.Data()); window < 0 || len(s.reply) > streamWindow+s.credit {
+			if window -= len(f.Data()); window < 0 || len(s.reply) > s.window+s.credit {
 				t.Fatalf("stream %d is sent more than a window allows", id)
 			}
 		}
@@ -278,6 +283,10 @@ func conversations(tb testing.TB) map[string]int {
 		_ = c.WritePing(false, [8]byte{})
 		_ = c.WriteHeaders(http2.HeadersFrameParam{StreamID: c.id, EndStream: true, Priority: http2.PriorityParam{Weight: 1}})
 		_ = c.WriteContinuation(c.id, true, []byte("\x00\x01x\x01y"))
+	})
+	add(1, func(c *h2Client) {
+		_ = c.WriteSettings(http2.Setting{ID: http2.SettingInitialWindowSize, Val: 10})
+		_ = c.WriteWindowUpdate(c.get(query(Replied, 1)), 5)
 	})
 	add(0, func(c *h2Client) {
 		_ = c.WriteRSTStream(c.post(query(Pending, 0)), http2.ErrCodeCancel)
