@@ -19,7 +19,7 @@ func TestWrongTokensLockAnAddressOutForAWhile(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		expect := func(from, token string, want int) {
 			t.Helper()
-			w, r := httptest.NewRecorder(), httptest.NewRequest("GET", "/api/v1/openapi.json", nil)
+			w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, "/api/v1/openapi.json", nil)
 			r.RemoteAddr = from
 			r.Header.Set("Authorization", "Bearer "+token)
 			if site.Handler.ServeHTTP(w, r); w.Code != want {
@@ -51,7 +51,7 @@ func TestOnlySoManyUploadsAtOnce(t *testing.T) {
 	handler := NewServer(newTestEngine(t), nil).Handler
 	upload := func(body io.Reader) int {
 		w := httptest.NewRecorder()
-		handler.ServeHTTP(w, httptest.NewRequest("PUT", "/api/v1/zones/lan", body))
+		handler.ServeHTTP(w, httptest.NewRequest(http.MethodPut, "/api/v1/zones/lan", body))
 		return w.Code
 	}
 	var stalled []*io.PipeWriter
@@ -75,7 +75,7 @@ func TestOnlySoManyUploadsAtOnce(t *testing.T) {
 }
 
 func TestALengthAboveTheLimitIsRefusedUnread(t *testing.T) {
-	w, r := httptest.NewRecorder(), httptest.NewRequest("PUT", "/api/v1/backup", iotest.ErrReader(errors.New("it was read")))
+	w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodPut, "/api/v1/backup", iotest.ErrReader(errors.New("it was read")))
 	r.ContentLength = backupBody + 1
 	if NewServer(newTestEngine(t), nil).Handler.ServeHTTP(w, r); w.Code != http.StatusRequestEntityTooLarge {
 		t.Errorf("got %d %s", w.Code, w.Body)
