@@ -28,7 +28,7 @@ func (a appliance) shell(line string) (string, error) {
 		return "", err
 	}
 	prologue := fmt.Sprintf(`exec 2>&1; ulimit -d %d && ulimit -t %d && cd "$1" || exit; shortstop() { "$0" --config config.json "$@"; }; `, memoryCap>>10, secondsCap)
-	return a.Edge.Run("sh", "-c", prologue+line, binary, a.Daemon.Dir)
+	return a.Edge.Run("sh", "-c", prologue+line, binary, a.Dir)
 }
 
 // startCapped starts a daemon with data of each kind, and returns a check that all is still in force.
@@ -95,7 +95,7 @@ func TestOversizedFilesAreRefusedAtAReload(t *testing.T) {
 		ca     = `{"forward_zones": {"big": {"servers": ["tls://198.18.0.99"], "cafile": "PATH"}}}`
 	)
 
-	testenv.Check(t, unix.Mkfifo(filepath.Join(a.Daemon.Dir, "fifo"), 0o600))
+	testenv.Check(t, unix.Mkfifo(filepath.Join(a.Dir, "fifo"), 0o600))
 	for setting, mebibytes := range map[string]int64{zone: 256, hosts: 256, list: 1024, rpz: 1024, script: 1, resolv: 1, ca: 16} {
 		testenv.Check(t, os.Truncate(a.file(t, "huge", ""), mebibytes<<20+1))
 		refuses(naming(setting, "huge"), fmt.Sprintf(" %d MiB", mebibytes))
@@ -141,11 +141,11 @@ func TestOversizedFilesAreRefusedAtAReload(t *testing.T) {
 func TestOversizedInputIsRefusedByCommands(t *testing.T) {
 	a := newAppliance(t)
 	unchanged := a.startCapped(t)
-	a.do(t, "backup", filepath.Join(a.Daemon.Dir, "backup"))
-	a.do(t, "cache", "dump", filepath.Join(a.Daemon.Dir, "dump"))
+	a.do(t, "backup", filepath.Join(a.Dir, "backup"))
+	a.do(t, "cache", "dump", filepath.Join(a.Dir, "dump"))
 	for _, kind := range []string{"backup", "dump"} {
 		const restOfHeader, hugeFrame = 5, "\x00\x01\xff\xff\xff\xff"
-		text := readText(t, filepath.Join(a.Daemon.Dir, kind))
+		text := readText(t, filepath.Join(a.Dir, kind))
 		a.file(t, kind, text[:strings.IndexByte(text, 0)+restOfHeader]+hugeFrame)
 	}
 	refusals := func() {

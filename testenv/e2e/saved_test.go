@@ -189,10 +189,10 @@ func (a appliance) uploadSamples(t *testing.T, wordy, strictly func(string) stri
 	a.want(t, "api.xn--bcher-kva.stored"+books+"MX", numbered("NOERROR aa NN xn--bcher-kva.test.", number))
 
 	for file, text := range map[string]string{"env/IP": "192.0.2.NN\n", "root/ip/10": "", "root/servers/bücher.test": "# déjà\n10.0.0.NN\n"} {
-		testenv.Check(t, os.MkdirAll(filepath.Join(a.Daemon.Dir, "dnscache", filepath.Dir(file)), 0o755))
+		testenv.Check(t, os.MkdirAll(filepath.Join(a.Dir, "dnscache", filepath.Dir(file)), 0o755))
 		a.file(t, "dnscache/"+file, wordy(numbered(text, number)))
 	}
-	wantWords(t, a.do(t, "config", "import", "dnscache", filepath.Join(a.Daemon.Dir, "dnscache")),
+	wantWords(t, a.do(t, "config", "import", "dnscache", filepath.Join(a.Dir, "dnscache")),
 		numbered(`"192.0.2.NN:53"`, number), `"xn--bcher-kva.test."`, numbered(`"10.0.0.NN"`, number))
 }
 
