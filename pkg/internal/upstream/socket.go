@@ -24,6 +24,7 @@ type socket struct {
 	timer   *time.Timer
 	rebinds bool // the kernel was seen to take this socket's port back
 	spoilt  bool // it has failed, so its error queue may not be empty
+	swept   bool // it has been idle since the pool's last sweep
 	peer    sockaddr
 	query   [maxQueryLen]byte
 }

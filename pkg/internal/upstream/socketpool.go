@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/netip"
 	"os"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -14,6 +15,8 @@ import (
 const (
 	maxSockets     = 8192
 	maxIdleSockets = 1024
+	// sweepEvery is the least time that an unused socket is kept, and half of the most.
+	sweepEvery = 2 * time.Second
 )
 
 // A socketPool lends out UDP sockets and wakes their holders.
@@ -29,8 +32,9 @@ type socketPool struct {
 
 	mu        sync.Mutex
 	open      map[int32]*socket
-	idle      map[netip.Addr][]*socket // by source address
+	idle      map[netip.Addr][]*socket // by source address, the longest unused first
 	idleCount int
+	sweepDue  bool
 	closed    bool
 }
 
@@ -145,11 +149,42 @@ func (p *socketPool) put(s *socket) {
 	if clean && !p.closed && p.idleCount < min(maxIdleSockets, cap(p.lent)/4) {
 		p.idle[s.source] = append(p.idle[s.source], s)
 		p.idleCount++
+		s.swept = false
+		p.planSweep()
 	} else {
-		delete(p.open, int32(s.fd))
-		s.close()
+		p.discard(s)
 	}
 	<-p.lent
+}
+
+func (p *socketPool) discard(s *socket) {
+	delete(p.open, int32(s.fd))
+	s.close()
+}
+
+// sweep closes the sockets that have been idle since the last sweep, so that a
+// burst of queries does not hold files for good.
+func (p *socketPool) sweep() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for source, idle := range p.idle {
+		p.idle[source] = slices.DeleteFunc(idle, func(s *socket) (unused bool) {
+			if unused, s.swept = s.swept, true; unused {
+				p.discard(s)
+				p.idleCount--
+			}
+			return unused
+		})
+	}
+	p.sweepDue = false
+	p.planSweep()
+}
+
+func (p *socketPool) planSweep() {
+	if !p.sweepDue && p.idleCount > 0 && !p.closed {
+		p.sweepDue = true
+		time.AfterFunc(sweepEvery, p.sweep)
+	}
 }
 
 // close closes the idle sockets, and wakes the holders of the others to return them.
@@ -158,8 +193,7 @@ func (p *socketPool) close() {
 	p.closed = true
 	for _, idle := range p.idle {
 		for _, s := range idle {
-			delete(p.open, int32(s.fd))
-			s.close()
+			p.discard(s)
 		}
 	}
 	clear(p.idle)
