@@ -16,6 +16,8 @@ type database struct {
 	spec
 	file *os.File
 	bolt *bolt.DB
+	// openedSize is how much of the file bbolt has mapped at the least.
+	openedSize int64
 	// broken is set once bbolt has panicked. It may hold its own locks from then
 	// on, so it is never called again.
 	broken error
@@ -69,6 +71,7 @@ func (db *database) check() (version uint32, err error) {
 	case info.Size() == 0:
 		return 0, damaged("it is empty")
 	}
+	db.openedSize = info.Size()
 	content, err := unix.Mmap(int(db.file.Fd()), 0, int(info.Size()), unix.PROT_READ, unix.MAP_SHARED)
 	if err != nil {
 		return 0, os.NewSyscallError("mmap", err)
@@ -142,9 +145,17 @@ func (db *database) guarded(work func() error) (err error) {
 func (db *database) view(read func(*table) error) error {
 	return db.guarded(func() error {
 		return db.bolt.View(func(tx *bolt.Tx) error {
+			defer db.unmapPages(tx)
 			return read(&table{tx: tx, bucket: tx.Bucket(bucketName)})
 		})
 	})
+}
+
+// unmapPages leaves what has been read to the page cache. Otherwise a file that
+// is read whole, as at start, would count as the daemon's memory from then on.
+func (db *database) unmapPages(tx *bolt.Tx) {
+	size := min(tx.Size(), db.openedSize) // past the mapping, this would wipe other memory
+	_, _, _ = unix.Syscall(unix.SYS_MADVISE, db.bolt.Info().Data, uintptr(size), unix.MADV_DONTNEED) // only advice
 }
 
 // update makes all of a change or none of it.
