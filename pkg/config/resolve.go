@@ -16,6 +16,11 @@ func (d *decoder) resolve(c *Config) {
 	if !d.has("cache.min_ttl") {
 		c.Cache.MinTTL = max(0, min(c.Cache.MinTTL, c.Cache.MaxTTL.Truncate(time.Second)))
 	}
+	if !d.has("max_inflight") {
+		// A resolution that waits holds about 25 KiB, and a host with a small cache has little to spare.
+		const least, perMiB = 1024, 24
+		c.MaxInflight = int(min(int64(c.MaxInflight), least+perMiB*max(int64(c.Cache.Size)>>20, 0)))
+	}
 	anchored := c.anchoredZones(new(findings)) // the checks report the bad ones
 	if slices.Contains(anchored, ".") {
 		c.BuiltinAnchors = false

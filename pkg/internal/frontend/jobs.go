@@ -58,6 +58,7 @@ type jobTable struct {
 	waiters int
 	closed  bool
 	running sync.WaitGroup
+	crew    crew
 }
 
 // An admission is what became of a job that was submitted.

@@ -1,0 +1,16 @@
+package config
+
+import "testing"
+
+func TestMaxInflightFollowsASmallCacheUnlessSet(t *testing.T) {
+	for text, want := range map[string]int{
+		`{}`:                          4096,
+		`{"cache": {"size": "1GiB"}}`: 4096,
+		`{"cache": {"size": "4MiB"}}`: 1120,
+		`{"cache": {"size": "64KiB"}, "max_inflight": 5000}`: 5000,
+	} {
+		if got := mustParse(t, text).MaxInflight; got != want {
+			t.Errorf("%s: got %d, want %d", text, got, want)
+		}
+	}
+}
