@@ -48,6 +48,9 @@ func printStatus(w io.Writer, s *control.Status) {
 	q := &s.Queries
 	fmt.Fprintf(w, "Daemon\t%s\n", rates(q.Hits, q.Misses, q.Limited, q.Denied))
 	fmt.Fprintf(w, "\t%d failed, %d stale, %d prefetched, %d dropped, %d under way\n", q.Failures, q.Stale, q.Prefetches, q.Dropped, q.Inflight)
+	if q.Panics > 0 {
+		fmt.Fprintf(w, "\t%d panics were caught; please report the log as a bug\n", q.Panics)
+	}
 	fmt.Fprintf(w, "Cache\t%s\n", describeCache(s.Cache))
 	if f := s.Fleet; f != nil {
 		fmt.Fprintf(w, "Fleet\t%s; %d hits, %d misses, %d failures\n", choose(f.Connected, "connected", "not connected"), f.Hits, f.Misses, f.Failures)

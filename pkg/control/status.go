@@ -120,6 +120,7 @@ type QueryCounts struct {
 	Stale      uint64 `json:"stale"`    // answers made of expired data
 	Failures   uint64 `json:"failures"` // resolutions that ended in SERVFAIL
 	Dropped    uint64 `json:"dropped"`  // past max_inflight
+	Panics     uint64 `json:"panics"`   // bugs that were caught; the log has them
 	Inflight   int    `json:"inflight"` // resolutions under way now
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"syscall"
@@ -22,21 +23,26 @@ import (
 // folder, which provoke is to bring about. provoke is repeated until then.
 func (a appliance) killAtWrite(t *testing.T, name string, provoke func()) {
 	t.Helper()
-	fd, err := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
+	events, err := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
 	testenv.Check(t, err)
-	events := os.NewFile(uintptr(fd), "inotify")
-	defer events.Close()
-	_, err = unix.InotifyAddWatch(fd, a.StateDir, unix.IN_MODIFY)
+	defer unix.Close(events)
+	_, err = unix.InotifyAddWatch(events, a.StateDir, unix.IN_MODIFY)
 	testenv.Check(t, err)
-	testenv.Check(t, events.SetReadDeadline(time.Now().Add(testenv.Patience)))
 
 	var killer errgroup.Group
-	killer.Go(func() (err error) {
+	killer.Go(func() error {
 		defer a.Kill()
-		for buf, n := make([]byte, 4096), 0; err == nil && !bytes.Contains(buf[:n], []byte(name+"\x00")); {
-			n, err = events.Read(buf)
+		// To be in time on a busy machine, it waits on an urgent thread, which ends with it.
+		runtime.LockOSThread()
+		_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), -20) // without the right to, it is late more often
+		buf := make([]byte, 4096)
+		for deadline := time.Now().Add(testenv.Patience); time.Now().Before(deadline); {
+			_, _ = unix.Poll([]unix.PollFd{{Fd: int32(events), Events: unix.POLLIN}}, 1000) // the read tells
+			if n, err := unix.Read(events, buf); err == nil && bytes.Contains(buf[:n], []byte(name+"\x00")) {
+				return nil
+			}
 		}
-		return err
+		return fmt.Errorf("%s was never written", name)
 	})
 	for !a.Exited() {
 		provoke()

@@ -73,11 +73,12 @@ func (d *Data) reopen() error {
 		}
 	}
 	db, err := spec{place: d.place, format: dataFormat}.open()
-	if d.db != nil && err != nil {
+	switch {
+	case err != nil && d.db != nil:
 		return errors.Join(err, d.db.flock(unix.LOCK_EX))
-	} else if err != nil {
+	case err != nil:
 		return err
-	} else if d.db != nil {
+	case d.db != nil:
 		d.db.close()
 	}
 	d.db, d.hindrance = db, nil
