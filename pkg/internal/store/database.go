@@ -154,7 +154,7 @@ func (db *database) view(read func(*table) error) error {
 // unmapPages leaves what has been read to the page cache. Otherwise a file that
 // is read whole, as at start, would count as the daemon's memory from then on.
 func (db *database) unmapPages(tx *bolt.Tx) {
-	size := min(tx.Size(), db.openedSize) // past the mapping, this would wipe other memory
+	size := min(tx.Size(), db.openedSize)                                                            // past the mapping, this would wipe other memory
 	_, _, _ = unix.Syscall(unix.SYS_MADVISE, db.bolt.Info().Data, uintptr(size), unix.MADV_DONTNEED) // only advice
 }
 
@@ -184,7 +184,9 @@ func (db *database) usage() (size, free int64, err error) {
 	return size, free, err
 }
 
-func (db *database) flock(how int) error { return unix.Flock(int(db.file.Fd()), how|unix.LOCK_NB) }
+func (db *database) flock(how int) error {
+	return unix.Flock(int(db.file.Fd()), how|unix.LOCK_NB)
+}
 
 func (db *database) close() error {
 	if db.bolt != nil && db.broken == nil {
