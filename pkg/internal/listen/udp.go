@@ -29,6 +29,8 @@ type udpSocket struct {
 	outbox  *outbox     // replies that come later
 	yielder *yielder
 
+	arrivals [batchSize]arrival
+
 	fragmenting                  sync.Mutex // held while the socket allows fragments
 	queries, dropped, sendErrors atomic.Uint64
 	stallMark                    atomic.Uint64 // see CheckProgress
@@ -91,23 +93,36 @@ func (s *udpSocket) turn(fd uintptr) (more bool) {
 	return true
 }
 
+// An arrival is a datagram of the batch, and what the gate says of it.
+type arrival struct {
+	packet  []byte
+	client  netip.Addr
+	verdict admit.Verdict
+}
+
+// answerBatch admits all queries before it answers any. An answer may wait for a
+// lock, and at a time that other readers have passed, a bucket looks empty.
 func (s *udpSocket) answerBatch(n int) {
 	s.queries.Add(uint64(n))
 	now := time.Now()
 	for i := range n {
-		packet, whole := s.in.take(i)
-		from := &s.in.peers[i]
-		client := from.client()
-		if !whole || !s.layout.turnRound(from, client) {
+		a, from, whole := &s.arrivals[i], &s.in.peers[i], false
+		a.packet, whole = s.in.take(i)
+		if a.client = from.client(); whole && s.layout.turnRound(from, a.client) {
+			a.verdict = s.server.gate.Admit(a.client, now)
+		} else {
+			a.verdict = admit.Drop
 			s.dropped.Add(1)
-			continue
 		}
+	}
+	for i := range n {
 		var reply []byte
-		switch s.server.gate.Admit(client, now) {
+		a, from := &s.arrivals[i], &s.in.peers[i]
+		switch a.verdict {
 		case admit.Pass:
-			reply = s.answer(packet, from, Client{netip.AddrPortFrom(client, from.port()), UDP}, wire.Time(now.Unix()))
+			reply = s.answer(a.packet, from, Client{netip.AddrPortFrom(a.client, from.port()), UDP}, wire.Time(now.Unix()))
 		case admit.Slip:
-			reply = s.server.guard.truncate(s.out.space(), packet)
+			reply = s.server.guard.truncate(s.out.space(), a.packet)
 		case admit.Drop:
 		}
 		if len(reply) > 0 {

@@ -63,6 +63,27 @@ func TestLateRepliesFindTheirClients(t *testing.T) {
 	}
 }
 
+// A laggard is so slow to answer that another reader admits its client an hour later.
+type laggard struct {
+	puppet
+	gate *admit.Gate
+}
+
+func (l laggard) Answer(dst, packet []byte, from Client, now wire.Time) ([]byte, Outcome) {
+	l.gate.Admit(from.Addr.Addr(), time.Now().Add(time.Hour))
+	return l.puppet.Answer(dst, packet, from, now)
+}
+
+func TestSlowAnswerDoesNotLimitTheRestOfItsBatch(t *testing.T) {
+	policy := everyone()
+	policy.Limit = admit.Limit{Enabled: true, QueriesPerSecond: 50, Burst: 100, MaxBuckets: 10, CleanupInterval: time.Hour, IPv4Prefix: 32}
+	gate := admit.New(policy)
+	f := bound(t, func(o *Options) { o.Gate = gate })
+	c := f.dial(UDP).send(numbered("hit", 3)...)
+	f.Serve(laggard{f.puppet, gate})
+	c.expect(numbered("hit", 3)...)
+}
+
 func TestLongDatagramIsDropped(t *testing.T) {
 	f := serving(t, func(o *Options) { o.MaxUDPSize = 512 })
 	longest := "hit " + strings.Repeat("x", 508)
