@@ -1,0 +1,102 @@
+package flood
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"iter"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"strconv"
+	"time"
+
+	"github.com/miekg/dns"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/testenv"
+)
+
+const crowdSize = 1 << 20
+
+var (
+	target  = netip.AddrPortFrom(testenv.Edge4, 53)
+	flooder = testenv.Clients4[1]
+	// crowd is crowdSize more addresses of the client host.
+	crowd = net.IPNet{IP: net.IP{10, 64, 0, 0}, Mask: net.CIDRMask(12, 32)}
+)
+
+func routeCrowd(n *testenv.Network) error {
+	const loopback = 1
+	return errors.Join(
+		n.Client.Netlink.RouteAdd(&netlink.Route{Dst: &crowd, LinkIndex: loopback, Type: unix.RTN_LOCAL, Table: unix.RT_TABLE_LOCAL, Scope: unix.RT_SCOPE_HOST}),
+		n.Edge.Netlink.RouteAdd(&netlink.Route{Dst: &crowd, Gw: flooder.AsSlice()}),
+	)
+}
+
+func crowdMember(n int) (addr [4]byte) {
+	binary.BigEndian.PutUint32(addr[:], binary.BigEndian.Uint32(crowd.IP)+uint32(n%crowdSize))
+	return addr
+}
+
+// Pace yields 0, 1, 2 and so on, rate times a second, until ctx ends. Of the
+// time that a busy machine loses, a tenth of a second is made up.
+func Pace(ctx context.Context, rate int) iter.Seq[int] {
+	const mostOwed = 100 * time.Millisecond
+	return func(yield func(int) bool) {
+		interval, due := time.Second/time.Duration(rate), time.Now()
+		for n := 0; ctx.Err() == nil && yield(n); n++ {
+			due = due.Add(interval)
+			if early := time.Until(due); early > 0 {
+				time.Sleep(max(early, time.Millisecond))
+			} else if early < -mostOwed {
+				due = time.Now().Add(-mostOwed)
+			}
+		}
+	}
+}
+
+func query(name string, qtype uint16, do bool) []byte {
+	packet, err := new(dns.Msg).SetQuestion(name, qtype).SetEdns0(1232, do).Pack()
+	if err != nil {
+		panic(err) // the names are our own
+	}
+	return packet
+}
+
+// datagrams has send write to a socket at the flood's rate. Nobody reads the replies.
+func (t *trial) datagrams(ctx context.Context, from netip.Addr, send func(conn *net.UDPConn, n int) error) error {
+	conn, err := t.network.Client.ListenUDP(netip.AddrPortFrom(from, 0))
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	for n := range Pace(ctx, t.Rate) {
+		t.sent.Add(1)
+		if err := send(conn, n); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// randomNames asks for names that do not exist, half of them with DO.
+func randomNames(zones ...string) func(context.Context, *trial) error {
+	return func(ctx context.Context, t *trial) error {
+		return t.datagrams(ctx, flooder, func(conn *net.UDPConn, n int) error {
+			name := strconv.FormatUint(rand.Uint64(), 36) + "." + zones[rand.IntN(len(zones))]
+			_, err := conn.WriteToUDPAddrPort(query(name, dns.TypeA, n%2 == 0), target)
+			return err
+		})
+	}
+}
+
+// manySources asks for a cached name, from another address each time.
+func manySources(ctx context.Context, t *trial) error {
+	packet := query(steadyName(0), dns.TypeA, false)
+	return t.datagrams(ctx, netip.IPv4Unspecified(), func(conn *net.UDPConn, n int) error {
+		_, _, err := conn.WriteMsgUDPAddrPort(packet, unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: crowdMember(n)}), target)
+		return err
+	})
+}

@@ -1,0 +1,102 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/testenv"
+	"github.com/shortstop-dns/shortstop/testenv/figures"
+	"github.com/shortstop-dns/shortstop/testenv/flood"
+)
+
+const (
+	smallCacheMiB   = 4
+	defaultCacheMiB = 128
+	// floodLimit ends a flood that a busy machine keeps from filling its table.
+	floodLimit = 10 * time.Minute
+	stubTries  = 3
+)
+
+// paths are the two ways that a hit can take.
+var paths = map[string]testenv.Config{"xdp": testenv.XDP("native"), "userspace": testenv.XDP("off")}
+
+func memoryBoundMiB(cacheMiB int) int { return 2*cacheMiB + 100 }
+
+// A floodRun is one row of the table.
+type floodRun struct {
+	flood.Flood
+	path     string
+	cacheMiB int
+}
+
+func (r floodRun) String() string { return fmt.Sprintf("%s, %s, %d MiB", r.Name, r.path, r.cacheMiB) }
+
+func floodsMode(flags *flag.FlagSet) func(context.Context) (string, error) {
+	var names []string
+	for _, f := range flood.All {
+		names = append(names, f.Name)
+	}
+	name := flags.String("flood", "", fmt.Sprint("run only this one of ", names))
+	path := flags.String("path", "", "run only with xdp, or only in userspace")
+	cacheMiB := flags.Int("cache", 0, fmt.Sprintf("cache.size in MiB (default %d, and then %d for signed and silent with XDP)", smallCacheMiB, defaultCacheMiB))
+	length := flags.Duration("length", 10*time.Second, "the least time for each flood")
+	return func(ctx context.Context) (string, error) {
+		runs := slices.DeleteFunc(floodRuns(*cacheMiB), func(r floodRun) bool {
+			return r.Name != cmp.Or(*name, r.Name) || r.path != cmp.Or(*path, r.path)
+		})
+		if len(runs) == 0 {
+			return "", fmt.Errorf("-flood must be one of %v, and -path xdp or userspace", names)
+		}
+		return playFloods(ctx, runs, *length)
+	}
+}
+
+func floodRuns(cacheMiB int) (runs []floodRun) {
+	var large []floodRun
+	for _, f := range flood.All {
+		size := cmp.Or(cacheMiB, smallCacheMiB)
+		runs = append(runs, floodRun{f, "xdp", size}, floodRun{f, "userspace", size})
+		if cacheMiB == 0 && (f.Name == "signed" || f.Name == "silent") {
+			large = append(large, floodRun{f, "xdp", defaultCacheMiB})
+		}
+	}
+	return append(runs, large...)
+}
+
+func playFloods(ctx context.Context, runs []floodRun, length time.Duration) (table string, failures error) {
+	rows := [][]string{{"Flood", "Path", "Pressure", "Sent", "Answered", "Repeated", "Cache MiB", "Peak MiB", "Bound", "Goroutines", "Descriptors"}}
+	for _, r := range runs {
+		start := time.Now()
+		got, err := r.Run(ctx, flood.Options{
+			Length: length, Limit: length + floodLimit, Tries: stubTries,
+			Config: paths[r.path].With(testenv.Config{"cache": testenv.Config{"size": r.cacheMiB << 20}}),
+		})
+		if ctx.Err() != nil {
+			return figures.Grid(rows, 3), errors.Join(failures, err)
+		}
+		bound, verdict := memoryBoundMiB(r.cacheMiB), "holds"
+		if got.PeakMiB > float64(bound) {
+			err = errors.Join(err, fmt.Errorf("resident memory reached %.1f MiB, and the bound is %d", got.PeakMiB, bound))
+		}
+		if err != nil {
+			failures, verdict = errors.Join(failures, fmt.Errorf("%v: %w", r, err)), "FAILS"
+		}
+		progress("%-30v %s (took %.0f s)", r, verdict, time.Since(start).Seconds())
+		rows = append(rows, []string{
+			r.Name, r.path, got.Pressure, whole(got.Sent), whole(got.Answered), whole(got.Repeated),
+			whole(r.cacheMiB), whole(got.PeakMiB), whole(bound),
+			course(got.Before.Goroutines, got.Most.Goroutines, got.After.Goroutines),
+			course(got.Before.Descriptors, got.Most.Descriptors, got.After.Descriptors),
+		})
+	}
+	return figures.Grid(rows, 3), failures
+}
+
+func course(before, most, after int) string {
+	return whole(before) + " → " + whole(most) + " → " + whole(after)
+}

@@ -1,0 +1,238 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/shortstop-dns/shortstop/testenv"
+)
+
+const (
+	// staleLag is how old an answer may be that is marked as stale. No fault lasts as long.
+	staleLag = 90 * time.Second
+	// maxQuoted bounds the failures that the verdict spells out.
+	maxQuoted = 20
+)
+
+// A truth is a question and its right reply.
+type truth struct {
+	name     string
+	qtype    uint16
+	rcode    int
+	secure   bool
+	data     string        // as testenv.Answers gives it, with spaces between
+	history  *history      // in place of data that changes
+	lag      time.Duration // how long a cache may keep what has been replaced
+	upstream bool          // it may need another server
+	silent   bool          // the right reply is none
+}
+
+// An exchange is a question as it was asked, and what came back.
+type exchange struct {
+	truth
+	stream      bool // over TCP or TLS
+	sent, ended time.Time
+	reply       *dns.Msg
+	err         error // why there is no reply
+}
+
+// A symptom is a set of failures that a fault can explain. A wrong answer is never among them.
+type symptom int
+
+const (
+	datagramLost symptom = 1 << iota
+	streamLost
+	upstreamFailed
+	writeRefused
+	writeCut
+)
+
+// An episode is the time in which a fault is in force.
+type episode struct {
+	*fault
+	begun, ended time.Time // ended is zero while it lasts
+}
+
+// A finding is a way in which the soak fails.
+type finding string
+
+const (
+	wrongAnswer finding = "Wrong answers"
+	unexplained finding = "Failures that no fault explains"
+	strayExit   finding = "Exits that the soak did not cause"
+	lostData    finding = "Scripts and zones lost"
+)
+
+var findings = []finding{wrongAnswer, unexplained, strayExit, lostData}
+
+// A faultTally is what one kind of fault has cost.
+type faultTally struct{ times, servfails, silences, writes int }
+
+// A judge holds all that happens against the truth. It is safe for concurrent use.
+type judge struct {
+	mu                    sync.Mutex
+	episodes              []*episode
+	queries, right, stale int
+	writes, audited       int
+	slowest               time.Duration
+	costs                 map[string]*faultTally
+	found                 map[finding]int
+	quoted                []error
+}
+
+func newJudge() *judge { return &judge{costs: map[string]*faultTally{}, found: map[finding]int{}} }
+
+// during has a fault in force while inject runs, and for its aftermath.
+func (j *judge) during(f *fault, inject func() error) error {
+	e := &episode{fault: f, begun: time.Now()}
+	j.locked(func() {
+		if j.costs[f.name] == nil {
+			j.costs[f.name] = &faultTally{}
+		}
+		j.costs[f.name].times++
+		j.episodes = append(j.episodes, e)
+	})
+	defer j.locked(func() { e.ended = time.Now() })
+	return inject()
+}
+
+func (j *judge) locked(do func()) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	do()
+}
+
+// excuse returns the tally of the latest fault that explains a symptom in a span, or nil.
+func (j *judge) excuse(s symptom, from, to time.Time) *faultTally {
+	for _, e := range slices.Backward(j.episodes) {
+		end := e.ended
+		if s == upstreamFailed {
+			end = end.Add(failureMemory)
+		}
+		if e.explains&s != 0 && !e.begun.After(to) && (e.ended.IsZero() || end.After(from)) {
+			return j.costs[e.name]
+		}
+	}
+	return nil
+}
+
+func (j *judge) find(what finding, format string, args ...any) {
+	if j.found[what]++; len(j.quoted) < maxQuoted {
+		last := "the start"
+		if len(j.episodes) > 0 {
+			last = j.episodes[len(j.episodes)-1].name
+		}
+		j.quoted = append(j.quoted, fmt.Errorf("%s, after %s: %s", time.Now().Format(time.TimeOnly), last, fmt.Sprintf(format, args...)))
+	}
+}
+
+func (j *judge) checkExchange(x exchange) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.queries++
+	question := x.name + " " + dns.Type(x.qtype).String()
+	switch {
+	case x.reply == nil && x.silent:
+		j.right++
+	case x.reply == nil:
+		lost := datagramLost
+		if x.stream {
+			lost = streamLost
+		}
+		if cost := j.excuse(lost, x.sent, x.ended); cost != nil {
+			cost.silences++
+		} else {
+			j.find(unexplained, "no reply since %s: %v", x.sent.Format("15:04:05.000"), x.err)
+		}
+	case x.reply.Rcode == dns.RcodeServerFailure && x.rcode != dns.RcodeServerFailure && len(x.reply.Answer) == 0 && !x.silent:
+		if cost := j.excuse(upstreamFailed, x.sent, x.ended); cost != nil && x.upstream {
+			cost.servfails++
+		} else {
+			j.find(unexplained, "SERVFAIL for %s: %v", question, testenv.ExtendedError(x.reply))
+		}
+	default:
+		if mistake := x.mistake(); mistake != "" {
+			j.find(wrongAnswer, "%s: want %s, got\n%v", question, mistake, x.reply)
+			return
+		}
+		j.slowest = max(j.slowest, x.ended.Sub(x.sent))
+		if j.right++; x.isStale() {
+			j.stale++
+		}
+	}
+}
+
+func (x exchange) isStale() bool {
+	cause := testenv.ExtendedError(x.reply)
+	return x.upstream && cause != nil && (cause.InfoCode == dns.ExtendedErrorCodeStaleAnswer || cause.InfoCode == dns.ExtendedErrorCodeStaleNXDOMAINAnswer)
+}
+
+// mistake returns what the reply should have had, or "" if it is right.
+func (x exchange) mistake() string {
+	data := []string{x.data}
+	if x.history != nil {
+		lag := x.lag
+		if x.isStale() {
+			lag = staleLag
+		}
+		data = x.history.possible(x.sent.Add(-lag), x.ended)
+	}
+	switch r := x.reply; {
+	case x.silent:
+		return "no reply"
+	case !slices.Equal(r.Question, []dns.Question{{Name: x.name, Qtype: x.qtype, Qclass: dns.ClassINET}}):
+		return "the question back"
+	case r.Rcode != x.rcode || r.Truncated:
+		return "a whole " + dns.RcodeToString[x.rcode]
+	case r.AuthenticatedData != x.secure:
+		return fmt.Sprint("AD ", x.secure)
+	case len(r.Answer) > 0 && !strings.EqualFold(r.Answer[0].Header().Name, x.name):
+		return "records of that name"
+	case !slices.Contains(data, strings.Join(testenv.Answers(r), " ")):
+		return fmt.Sprintf("one of %q", data)
+	}
+	return ""
+}
+
+// checkWrite takes the end of a change that began at a given time.
+func (j *judge) checkWrite(what string, begun time.Time, result outcome, err error) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	failure := writeCut
+	if result == refused {
+		failure = writeRefused
+	}
+	if result == acknowledged {
+		j.writes++
+	} else if cost := j.excuse(failure, begun, time.Now()); cost != nil {
+		cost.writes++
+	} else {
+		j.find(unexplained, "%s: %v", what, err)
+	}
+}
+
+// checkStored takes the value that the daemon holds now for a script or a zone.
+func (j *judge) checkStored(what string, h *history, value string, err error) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.audited++
+	if want := h.possible(time.Now(), time.Now()); err != nil || !slices.Contains(want, value) {
+		j.find(lostData, "%s holds %q (error: %v), want one of %q", what, value, err, want)
+	}
+}
+
+func (j *judge) noteExit(log string) {
+	j.locked(func() { j.find(strayExit, "the daemon ended:\n%s", log) })
+}
+
+func (j *judge) verdict() error {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return errors.Join(j.quoted...)
+}

@@ -1,0 +1,78 @@
+// Stress holds shortstop to its promises under floods, and through a long run
+// with faults, in network namespaces with no way out. docs/resilience.md gives
+// the criteria.
+//
+//	stress floods [flags]
+//	stress soak [flags]
+//
+// It needs root, and fails if a criterion does.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/testenv/figures"
+)
+
+const docsPage = "docs/resilience.md"
+
+// A mode declares its flags, and returns the run that obeys them. A run that
+// fails still returns the figures that it has.
+type mode func(*flag.FlagSet) func(context.Context) (tables string, err error)
+
+var modes = map[string]mode{"floods": floodsMode, "soak": soakMode}
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := run(ctx, os.Args[1:])
+	stop()
+	if err != nil && !errors.Is(err, flag.ErrHelp) {
+		fmt.Fprintln(os.Stderr, "stress:", err)
+		os.Exit(1)
+	}
+}
+
+func run(ctx context.Context, args []string) error {
+	if len(args) == 0 || modes[args[0]] == nil {
+		return errors.New("the first argument must be floods or soak")
+	}
+	target := "make " + args[0]
+	flags := flag.NewFlagSet(target, flag.ContinueOnError)
+	docs := flags.Bool("docs", false, "if all criteria hold, write the figures into "+docsPage)
+	play := modes[args[0]](flags)
+	if err := flags.Parse(args[1:]); err != nil {
+		return err
+	} else if flags.NArg() > 0 {
+		return fmt.Errorf("%q is no flag", flags.Arg(0))
+	} else if os.Geteuid() != 0 {
+		return fmt.Errorf("network namespaces and XDP need root (run `sudo %s`)", target)
+	}
+	tables, err := play(ctx)
+	if tables == "" {
+		return err
+	}
+	command := target
+	if rest := slices.DeleteFunc(args[1:], func(arg string) bool { return strings.TrimLeft(arg, "-") == "docs" }); len(rest) > 0 {
+		command += fmt.Sprintf(" ARGS=%q", strings.Join(rest, " "))
+	}
+	report := fmt.Sprintf("`%s` on %s: %s.\n\n%s", command, time.Now().Format(time.DateOnly), figures.Machine(), tables)
+	fmt.Print("\n", report)
+	if err != nil || !*docs {
+		return err
+	}
+	return figures.Publish(docsPage, target, report)
+}
+
+// progress writes a line beside the report.
+func progress(format string, args ...any) { fmt.Fprintf(os.Stderr, format+"\n", args...) }
+
+func whole[N int | int64 | float64](n N) string { return figures.Whole(float64(n)) }
