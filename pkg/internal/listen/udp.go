@@ -106,9 +106,9 @@ func (s *udpSocket) answerBatch(n int) {
 	s.queries.Add(uint64(n))
 	now := time.Now()
 	for i := range n {
-		a, from, whole := &s.arrivals[i], &s.in.peers[i], false
-		a.packet, whole = s.in.take(i)
-		if a.client = from.client(); whole && s.layout.turnRound(from, a.client) {
+		a, from := &s.arrivals[i], &s.in.peers[i]
+		packet, whole := s.in.take(i)
+		if a.packet, a.client = packet, from.client(); whole && s.layout.turnRound(from, a.client) {
 			a.verdict = s.server.gate.Admit(a.client, now)
 		} else {
 			a.verdict = admit.Drop
