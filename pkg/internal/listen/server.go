@@ -104,7 +104,7 @@ func (s *Server) Close() error {
 // Stats holds a Server's counters. The Gate counts those whom it turns away.
 type Stats struct {
 	UDPQueries    uint64 // datagrams read
-	UDPDropped    uint64 // of those, too long or between addresses that get no reply
+	UDPDropped    uint64 // of those, too long, between addresses that get no reply, or misses at a full socket
 	UDPSendErrors uint64 // replies that the kernel refused
 
 	TCPQueries uint64

@@ -30,6 +30,8 @@ type udpSocket struct {
 	yielder *yielder
 
 	arrivals [batchSize]arrival
+	behind   bool // see isBehind
+	misses   int  // in this batch
 
 	fragmenting                  sync.Mutex // held while the socket allows fragments
 	queries, dropped, sendErrors atomic.Uint64
@@ -87,9 +89,11 @@ func (s *udpSocket) turn(fd uintptr) (more bool) {
 			s.send(fd, s.out)
 		}
 		if n < batchSize && (errno == 0 || errno == unix.EAGAIN) {
+			s.behind = false
 			return false
 		}
 	}
+	s.behind = isBehind(fd, s.behind)
 	return true
 }
 
@@ -104,6 +108,7 @@ type arrival struct {
 // lock, and at a time that other readers have passed, a bucket looks empty.
 func (s *udpSocket) answerBatch(n int) {
 	s.queries.Add(uint64(n))
+	s.misses = 0
 	now := time.Now()
 	for i := range n {
 		a, from := &s.arrivals[i], &s.in.peers[i]
@@ -137,7 +142,12 @@ func (s *udpSocket) answer(packet []byte, from *peer, client Client, now wire.Ti
 	if outcome == Replied {
 		return reply
 	}
-	if outcome == Pending {
+	if outcome != Pending {
+		return nil
+	}
+	if s.misses++; s.behind && s.misses > missesWhileBehind {
+		s.dropped.Add(1)
+	} else {
 		s.server.guard.resolve(packet, client, s.outbox.responder(*from))
 	}
 	return nil

@@ -1,0 +1,24 @@
+package listen
+
+import "testing"
+
+func TestMissesGiveWayToHitsOnlyWhileTheSocketIsCloseToFull(t *testing.T) {
+	useProcessors(t, 1)
+	f := bound(t)
+	c, socket := f.dial(UDP), f.udp[0]
+	for behind, sent := false, 0; !behind; sent++ {
+		if sent == 1<<20 {
+			t.Fatal("the socket never fills")
+		}
+		c.send("nothing")
+		check(t, socket.raw.Control(func(fd uintptr) { behind = isBehind(fd, false) }))
+	}
+	c.send(numbered("nothing", 2*batchesPerTurn*batchSize)...).send("hit")
+	f.Serve(f.puppet)
+	c.expect("hit")
+	dropped := f.Stats().UDPDropped
+	if dropped == 0 {
+		t.Error("every miss was resolved")
+	}
+	c.send(numbered("inline", batchSize)...).expect(numbered("inline", batchSize)...)
+}
