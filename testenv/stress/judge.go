@@ -16,8 +16,8 @@ import (
 const (
 	// staleLag is how old an answer may be that is marked as stale. No fault lasts as long.
 	staleLag = 90 * time.Second
-	// maxQuoted bounds the failures that the verdict spells out.
-	maxQuoted = 20
+	// maxQuoted bounds the findings of one kind, after one kind of fault, that the verdict spells out.
+	maxQuoted = 3
 )
 
 // A truth is a question and its right reply.
@@ -83,10 +83,13 @@ type judge struct {
 	slowest               time.Duration
 	costs                 map[string]*faultTally
 	found                 map[finding]int
+	repeats               map[string]int
 	quoted                []error
 }
 
-func newJudge() *judge { return &judge{costs: map[string]*faultTally{}, found: map[finding]int{}} }
+func newJudge() *judge {
+	return &judge{costs: map[string]*faultTally{}, found: map[finding]int{}, repeats: map[string]int{}}
+}
 
 // during has a fault in force while inject runs, and for its aftermath.
 func (j *judge) during(f *fault, inject func() error) error {
@@ -123,11 +126,12 @@ func (j *judge) excuse(s symptom, from, to time.Time) *faultTally {
 }
 
 func (j *judge) find(what finding, format string, args ...any) {
-	if j.found[what]++; len(j.quoted) < maxQuoted {
-		last := "the start"
-		if len(j.episodes) > 0 {
-			last = j.episodes[len(j.episodes)-1].name
-		}
+	last := "the start"
+	if len(j.episodes) > 0 {
+		last = j.episodes[len(j.episodes)-1].name
+	}
+	j.found[what]++
+	if j.repeats[string(what)+last]++; j.repeats[string(what)+last] <= maxQuoted {
 		j.quoted = append(j.quoted, fmt.Errorf("%s, after %s: %s", time.Now().Format(time.TimeOnly), last, fmt.Sprintf(format, args...)))
 	}
 }

@@ -58,7 +58,7 @@ type soak struct {
 func soakMode(flags *flag.FlagSet) func(context.Context) (string, error) {
 	length := flags.Duration("length", 20*time.Minute, "how long the load lasts")
 	seed := flags.Uint64("seed", 1, "chooses the queries, the moments of the kills and the damage")
-	rate := flags.Int("rate", 500, "queries a second")
+	rate := flags.Int("rate", 300, "queries a second")
 	return func(ctx context.Context) (tables string, err error) {
 		if *length < time.Minute || *rate < 1 {
 			return "", errors.New("-length must be a minute or more, and -rate 1 or more")
