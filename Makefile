@@ -11,7 +11,7 @@ else
 TEST := CGO_ENABLED=0 $(GO) test
 endif
 
-.PHONY: build run test demo bench generate lint package test-install help
+.PHONY: build run test demo bench fuzz floods soak generate lint package test-install help
 
 build: ## Build bin/shortstop
 	CGO_ENABLED=0 $(GO) build -trimpath -o bin/shortstop ./cmd/shortstop
@@ -29,6 +29,15 @@ demo: ## Show a miss, a kernel hit and a flood cut off (root, offline)
 
 bench: ## Measure shortstop beside its peers (root, offline); takes ARGS=--help
 	@CGO_ENABLED=0 $(GO) run ./testenv/bench $(ARGS)
+
+fuzz: ## Fuzz every parser; takes FUZZTIME=1m, PKGS= and NAME=
+	@GO="$(GO)" PKGS="$(PKGS)" hack/fuzz $(NAME)
+
+floods: ## Flood shortstop in several ways (root, offline); takes ARGS=--help
+	@CGO_ENABLED=0 $(GO) run ./testenv/stress floods $(ARGS)
+
+soak: ## Run 20 minutes of mixed load with faults (root, offline); takes ARGS=--help
+	@CGO_ENABLED=0 $(GO) run ./testenv/stress soak $(ARGS)
 
 generate: ## Rebuild the committed BPF objects (clang, llvm, libbpf-dev)
 	$(GO) generate ./pkg/internal/fastpath ./testenv/bench
