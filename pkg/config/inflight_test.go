@@ -6,7 +6,7 @@ func TestMaxInflightFollowsASmallCacheUnlessSet(t *testing.T) {
 	for text, want := range map[string]int{
 		`{}`:                          4096,
 		`{"cache": {"size": "1GiB"}}`: 4096,
-		`{"cache": {"size": "4MiB"}}`: 1120,
+		`{"cache": {"size": "4MiB"}}`: 872,
 		`{"cache": {"size": "64KiB"}, "max_inflight": 5000}`: 5000,
 	} {
 		if got := mustParse(t, text).MaxInflight; got != want {

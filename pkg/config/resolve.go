@@ -18,7 +18,7 @@ func (d *decoder) resolve(c *Config) {
 	}
 	if !d.has("max_inflight") {
 		// A resolution that waits holds about 25 KiB, and a host with a small cache has little to spare.
-		const least, perMiB = 1024, 24
+		const least, perMiB = 768, 26
 		c.MaxInflight = int(min(int64(c.MaxInflight), least+perMiB*max(int64(c.Cache.Size)>>20, 0)))
 	}
 	anchored := c.anchoredZones(new(findings)) // the checks report the bad ones
