@@ -45,8 +45,7 @@ static __always_inline int find_place(const struct state *state, __u64 hash)
 		const struct slot *slot = slot_at(way & PLACE_MASK);
 		if (!slot)
 			continue;
-		/* Asks for the slot's next lines now, so that the three waits for memory overlap.
-		 */
+		/* Asks for the slot's next lines now, so that the waits for memory overlap. */
 		READ_ONCE(((__u8 *)slot)[LINE]);
 		READ_ONCE(((__u8 *)slot)[2 * LINE]);
 		if (slot->hash == (__u32)hash)
@@ -98,17 +97,15 @@ static __always_inline void age_ttls(struct reply *reply, const struct slot *slo
 }
 
 /* Any field of the slot may be garbage here; the caller finds out afterwards. */
-STEP copy_answer(struct work *work, __u32 age, __u16 edns_size)
+static __always_inline void copy_answer(struct work *work, __u32 age, __u16 edns_size)
 {
-	if (!work)
-		return 0;
 	struct reply *reply = &work->reply;
 	const struct slot *slot = slot_at(reply->place);
 	__u64 name_words = words_in(work->query.name_len);
 
 	opaque(name_words);
 	if (!slot || name_words > NAME_WORDS)
-		return 0;
+		return;
 	__u64 words = words_in(reply->body_len);
 	const __u64 *body = (__u64 *)(slot + 1) + name_words;
 #pragma nounroll
@@ -126,7 +123,6 @@ STEP copy_answer(struct work *work, __u32 age, __u16 edns_size)
 	reply->flags = slot->flags;
 	reply->answers = slot->answers;
 	reply->authorities = slot->authorities;
-	return 0;
 }
 
 static __always_inline bool report(const struct work *work, enum event_kind kind)
@@ -176,10 +172,8 @@ static __always_inline void note_use(const struct work *work, struct slot *slot,
 }
 
 /* Fills in work->reply. */
-STEP recall(struct work *work, const struct state *state, __u16 edns_size)
+static __always_inline int recall(struct work *work, const struct state *state, __u16 edns_size)
 {
-	if (!work || !state)
-		return OUTCOME_ABSENT;
 	const struct query *query = &work->query;
 	struct reply *reply = &work->reply;
 	struct slot *slot = slot_at(reply->place = find_place(state, query->hash));

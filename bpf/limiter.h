@@ -107,10 +107,9 @@ static __always_inline int refuse(__u32 bucket, struct address client, __u32 sli
 	return slip && count % slip == 0 ? OUTCOME_SLIPPED : OUTCOME_LIMITED;
 }
 
-STEP limit_rate(const struct work *work, struct state *state, const struct rules *rules)
+static __always_inline int limit_rate(const struct work *work, struct state *state,
+                                      const struct rules *rules)
 {
-	if (!work || !state || !rules)
-		return OUTCOME_LIMITED;
 	const struct family *family = work->frame.ipv6 ? &rules->ipv6 : &rules->ipv4;
 	struct address prefix = {work->frame.client.hi & family->client_mask.hi,
 	                         work->frame.client.lo & family->client_mask.lo};
@@ -126,10 +125,9 @@ STEP limit_rate(const struct work *work, struct state *state, const struct rules
 	return refuse(index, prefix, rules->slip, work->now);
 }
 
-STEP admit(struct xdp_md *ctx, struct work *work, struct state *state, const struct rules *rules)
+static __always_inline int admit(struct xdp_md *ctx, struct work *work, struct state *state,
+                                 const struct rules *rules)
 {
-	if (!work || !rules)
-		return OUTCOME_NOT_OURS;
 	struct frame *frame = &work->frame;
 	const struct family *family = frame->ipv6 ? &rules->ipv6 : &rules->ipv4;
 	__u32 endpoint = find_leaf(rules, family->endpoints, &frame->server, frame->server_port);

@@ -10,10 +10,6 @@
 
 #define READ_ONCE(x) (*(volatile typeof(x) *)&(x))
 
-/* A step is a global function, which the verifier checks once rather than once
- * for each way of reaching it. In return it must test its pointers for NULL. */
-#define STEP __attribute__((noinline)) int
-
 /* What became of a packet. Each has a counter. */
 enum outcome {
 	OUTCOME_HIT,
@@ -112,7 +108,8 @@ struct rules {
 
 struct state {
 	__u64 lease_until;  /* on the monotonic clock */
-	__u64 wall_offset;  /* from the coarse monotonic clock to Unix time */
+	__u64 coarse_clock; /* the monotonic clock, as the program last read it */
+	__u64 wall_offset;  /* from the coarse clock to Unix time */
 	__u32 rules;        /* which copy is in force; the daemon edits the other */
 	__u32 buckets;      /* places where a search for a bucket can start */
 	__u32 report_every; /* one hit in so many is reported; 0 for none */
@@ -205,7 +202,8 @@ struct reply {
 /* Each CPU's counters, and what it knows of the packet in hand. */
 struct work {
 	__u64 counts[OUTCOMES];
-	__u64 now; /* on the coarse monotonic clock */
+	__u64 now;  /* on the coarse clock */
+	__u64 tick; /* in which this CPU last set that clock */
 	__u64 fence;
 	__u64 unreported; /* hits to go before the next is reported */
 	struct frame frame;

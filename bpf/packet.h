@@ -262,10 +262,9 @@ static __always_inline bool read_opt(struct xdp_md *ctx, struct query *query, __
 
 /* Accepts a query for recursion with one question of class IN, and nothing
  * after it but perhaps an OPT record of version 0. */
-STEP read_query(struct xdp_md *ctx, struct work *work, const struct state *state, __u16 our_size)
+static __always_inline int read_query(struct xdp_md *ctx, struct work *work,
+                                      const struct state *state, __u16 our_size)
 {
-	if (!work || !state)
-		return OUTCOME_NOT_PLAIN;
 	struct query *query = &work->query;
 	const struct frame *frame = &work->frame;
 	struct dnshdr *dns = frame_at(ctx, frame->dns_at, sizeof(*dns));

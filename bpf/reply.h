@@ -10,9 +10,9 @@
 #define HEADROOM         216 /* what most drivers leave before a frame, less the kernel's share */
 
 /* Prepares the empty reply that sends a limited client to TCP. */
-STEP prepare_slip(struct work *work, __u16 edns_size)
+static __always_inline int prepare_slip(struct work *work, __u16 edns_size)
 {
-	if (!work || !well_formed(&work->query))
+	if (!well_formed(&work->query))
 		return OUTCOME_LIMITED;
 	const struct query *query = &work->query;
 	struct reply *reply = &work->reply;
@@ -174,10 +174,8 @@ static __always_inline void turn_udp(struct udphdr *udp, __u16 len, __u64 sum)
 
 /* Returns PROCEED once the frame holds work->reply. After resize nothing can
  * fail: the later bounds checks are for the verifier. */
-STEP write_reply(struct xdp_md *ctx, struct work *work)
+static __always_inline int write_reply(struct xdp_md *ctx, struct work *work)
 {
-	if (!work)
-		return OUTCOME_NO_ROOM;
 	int outcome = resize(ctx, work);
 	if (outcome != PROCEED)
 		return outcome;

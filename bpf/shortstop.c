@@ -1,6 +1,10 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* The XDP program: it drops the queries of clients that are denied or over
- * their rate, answers those whose answer it holds, and passes all else up. */
+ * their rate, answers those whose answer it holds, and passes all else up.
+ *
+ * All is inlined, since a return is dear where the kernel guards it against speculation.
+ * The steps hand on their results in struct work, whose contents the verifier does not
+ * follow, so its paths merge after each step. */
 #include "cache.h"
 #include "limiter.h"
 #include "maps.h"
@@ -9,29 +13,37 @@
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
-/* A limited query never goes up, so one that we can't answer is dropped. */
-static __always_inline int slip(struct xdp_md *ctx, struct work *work, const struct state *state,
-                                __u16 edns_size)
-{
-	if (read_query(ctx, work, state, edns_size) == PROCEED &&
-	    prepare_slip(work, edns_size) == PROCEED && write_reply(ctx, work) == PROCEED)
-		return OUTCOME_SLIPPED;
-	return OUTCOME_LIMITED;
-}
-
 static __always_inline int answer(struct xdp_md *ctx, struct work *work, const struct state *state,
-                                  __u16 edns_size)
+                                  __u16 edns_size, bool slipping)
 {
 	int outcome = read_query(ctx, work, state, edns_size);
 
 	if (outcome == PROCEED)
-		outcome = recall(work, state, edns_size);
+		outcome = slipping ? prepare_slip(work, edns_size) : recall(work, state, edns_size);
 	if (outcome == PROCEED)
 		outcome = write_reply(ctx, work);
+	/* A limited query never goes up, so one that we can't answer is dropped. */
+	if (slipping)
+		return outcome == PROCEED ? OUTCOME_SLIPPED : OUTCOME_LIMITED;
 	if (outcome != PROCEED)
 		return outcome;
 	sample_hit(work, state->report_every);
 	return OUTCOME_HIT;
+}
+
+/* A call for the time would be a tenth of a hit's cost, while bpf_jiffies64 becomes a plain
+ * load. So each CPU calls once a tick. They share the reading: on clocks of their own, the
+ * one behind would refuse the last tokens of a burst. */
+static __always_inline __u64 read_coarse_clock(struct work *work, struct state *state)
+{
+	__u64 tick = bpf_jiffies64(), shown = READ_ONCE(state->coarse_clock);
+
+	if (tick == work->tick)
+		return shown;
+	__u64 now = bpf_ktime_get_ns();
+	if (__sync_val_compare_and_swap(&state->coarse_clock, shown, now) == shown)
+		work->tick = tick;
+	return now;
 }
 
 static __always_inline int serve(struct xdp_md *ctx, struct work *work)
@@ -40,7 +52,7 @@ static __always_inline int serve(struct xdp_md *ctx, struct work *work)
 
 	if (!state || !read_frame(ctx, &work->frame))
 		return OUTCOME_NOT_OURS;
-	work->now = bpf_ktime_get_coarse_ns();
+	work->now = read_coarse_clock(work, state);
 	if (work->now >= state->lease_until)
 		return OUTCOME_LEASE_OVER;
 	const struct rules *rules = element(&rules_map, state->rules);
@@ -48,9 +60,9 @@ static __always_inline int serve(struct xdp_md *ctx, struct work *work)
 		return OUTCOME_NOT_OURS;
 
 	int outcome = admit(ctx, work, state, rules);
-	if (outcome == OUTCOME_SLIPPED)
-		return slip(ctx, work, state, rules->edns_size);
-	return outcome == PROCEED ? answer(ctx, work, state, rules->edns_size) : outcome;
+	if (outcome != PROCEED && outcome != OUTCOME_SLIPPED)
+		return outcome;
+	return answer(ctx, work, state, rules->edns_size, outcome == OUTCOME_SLIPPED);
 }
 
 SEC("xdp")

@@ -167,6 +167,7 @@ type bpfSlot struct {
 type bpfState struct {
 	_           structs.HostLayout
 	LeaseUntil  uint64
+	CoarseClock uint64
 	WallOffset  uint64
 	Rules       uint32
 	Buckets     uint32
@@ -181,6 +182,7 @@ type bpfWork struct {
 	_          structs.HostLayout
 	Counts     [15]uint64
 	Now        uint64
+	Tick       uint64
 	Fence      uint64
 	Unreported uint64
 	Frame      struct {
