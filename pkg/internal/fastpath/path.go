@@ -15,8 +15,8 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// MaxEntries bounds Options.Entries.
-const MaxEntries = 3_000_000
+// maxEntries bounds Options.Entries.
+const maxEntries = 3_000_000
 
 // Options configures a Path.
 type Options struct {
@@ -71,8 +71,8 @@ var errClosed = errors.New("the XDP program is unloaded")
 // Load loads the program, attached to nothing yet. This is the only step that
 // needs capabilities on every kernel.
 func Load(opts Options) (*Path, error) {
-	if opts.Entries < 1 || opts.Entries > MaxEntries {
-		return nil, fmt.Errorf("the kernel can't hold %d answers (set xdp.cache_entries to between 1 and %d)", opts.Entries, MaxEntries)
+	if opts.Entries < 1 || opts.Entries > maxEntries {
+		return nil, fmt.Errorf("the kernel can't hold %d answers (set xdp.cache_entries to between 1 and %d)", opts.Entries, maxEntries)
 	}
 	plan := planStore(opts.Entries)
 	k, err := loadKernel(plan, opts.Policy.Limit.MaxBuckets)
