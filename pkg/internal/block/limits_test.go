@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"strings"
 	"testing"
-
-	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
 )
 
 func TestAZoneHasRoomForSoMuchData(t *testing.T) {
@@ -32,14 +30,5 @@ func TestATriggerHasRoomForSoManyRecords(t *testing.T) {
 	read, err := readRules(strings.NewReader(text.String()), true)
 	if err != nil || read.rejected != 1 || read.problems[0].Line != maxPerOwner+1 {
 		t.Errorf("got %+v, %v", read.problems, err)
-	}
-}
-
-func TestTheRecordsOfASkippedOwnerGoToNoOther(t *testing.T) {
-	for _, bad := range []string{"caf\xe9", "\x00", strings.Repeat("x", textfile.MaxLineLen)} {
-		read, err := readRules(strings.NewReader("a.example TXT a\nb.example TXT "+bad+"\n A 192.0.2.1\n"), true)
-		if err != nil || read.rejected != 1 || len(read.records[1]) != 1 {
-			t.Errorf("%.9q: got %v with %d lines skipped, %v", bad, read.records, read.rejected, err)
-		}
 	}
 }

@@ -30,6 +30,10 @@ type zoneParser struct {
 	entryLine uint32
 	depth     int
 
+	// After a skipped line that would have set one of the two, the records that
+	// rest on it are skipped too, or they would become rules for other names.
+	ownerLost, originLost bool
+
 	dataLines   map[wire.Name]uint32 // the first line of each trigger that has local data
 	addressText []byte               // for the digest
 	dataCount   int                  // of records of local data, and rules for addresses
@@ -40,7 +44,11 @@ func newZoneParser(into *rules) *zoneParser {
 	return &zoneParser{rules: into, apex: wire.Root, origin: wire.Root, ttl: blockedTTL, dataLines: map[wire.Name]uint32{}}
 }
 
-var errParentheses = errors.New("the parentheses don't match")
+var (
+	errParentheses = errors.New("the parentheses don't match")
+	errOwnerLost   = errors.New("the line with its owner was skipped")
+	errOriginLost  = errors.New("the $ORIGIN before it was skipped")
+)
 
 func (p *zoneParser) line(number uint32, text []byte) error {
 	if p.depth > 0 && (startsPlainRule(text) || len(p.entry) > textfile.MaxLineLen) {
@@ -51,6 +59,7 @@ func (p *zoneParser) line(number uint32, text []byte) error {
 	}
 	if p.join(text); p.depth < 0 {
 		p.depth = 0
+		p.skip(p.entry)
 		return errParentheses
 	}
 	if trimmed := bytes.TrimSpace(p.entry); p.depth > 0 || len(trimmed) == 0 || trimmed[0] == '#' {
@@ -62,16 +71,25 @@ func (p *zoneParser) line(number uint32, text []byte) error {
 		return err
 	}
 	p.entry = clean
-	if trimmed := bytes.TrimSpace(p.entry); trimmed[0] == '$' {
-		return p.directive(strings.Fields(string(trimmed)))
+	if bytes.TrimSpace(p.entry)[0] != '$' {
+		return p.record()
 	}
-	return p.record()
+	if err = p.directive(strings.Fields(string(p.entry))); err != nil {
+		p.skip(p.entry)
+	}
+	return err
 }
 
-// skip keeps the indented records after a bad one from going to the owner before it.
+// skip notes what later records would have taken from text.
 func (p *zoneParser) skip(text []byte) {
-	if !isIndented(text) {
-		p.owner = p.owner[:0]
+	if p.depth > 0 {
+		p.abandonEntry() // it would lack a part
+	}
+	switch word, _ := cutWord(bytes.TrimSpace(text)); {
+	case bytes.HasPrefix(bytes.ToUpper(word), []byte("$ORIGIN")):
+		p.originLost = true
+	case !isIndented(text) && bytes.IndexAny(word, "$;#") != 0:
+		p.ownerLost = true
 	}
 }
 
@@ -86,6 +104,7 @@ func startsPlainRule(text []byte) bool {
 func (p *zoneParser) abandonEntry() {
 	p.reject(int(p.entryLine), p.entry, errParentheses)
 	p.depth = 0
+	p.skip(p.entry)
 }
 
 // join adds a line to the entry, without its comment and parentheses.
@@ -115,8 +134,10 @@ func (p *zoneParser) join(text []byte) {
 
 func (p *zoneParser) directive(words []string) error {
 	switch name := strings.ToUpper(words[0]); {
-	case name != "$TTL" && name != "$ORIGIN":
+	case name == "$INCLUDE", name == "$GENERATE":
 		return fmt.Errorf("%s is not supported", name)
+	case name != "$TTL" && name != "$ORIGIN":
+		return errors.New("not a directive")
 	case len(words) != 2:
 		return fmt.Errorf("%s takes one value", name)
 	case name == "$TTL":
@@ -126,12 +147,14 @@ func (p *zoneParser) directive(words []string) error {
 		}
 		p.ttl = rr.Header().Ttl
 		return nil
+	case p.originLost && !dns.IsFqdn(words[1]):
+		return errOriginLost
 	}
 	origin, err := p.appendName(nil, []byte(words[1]))
 	if err != nil {
 		return err
 	}
-	if p.origin = wire.Name(origin); !p.hasSOA && p.apex == wire.Root {
+	if p.origin, p.originLost = wire.Name(origin), false; !p.hasSOA && p.apex == wire.Root {
 		p.apex = p.origin
 	}
 	return nil
@@ -168,16 +191,28 @@ func (p *zoneParser) appendName(dst, text []byte) ([]byte, error) {
 	return append(labels, suffix...), nil
 }
 
-func (p *zoneParser) record() (err error) {
-	rest := bytes.TrimSpace(p.entry)
-	if !isIndented(p.entry) {
+// takeOwner sets the owner of the entry, and returns what follows it.
+func (p *zoneParser) takeOwner() (rest []byte, err error) {
+	switch rest = bytes.TrimSpace(p.entry); {
+	case p.originLost:
+		err = errOriginLost
+	case !isIndented(p.entry):
 		var owner []byte
 		owner, rest = cutWord(rest)
-		if p.owner, err = p.appendName(p.owner[:0], owner); err != nil {
-			return err
-		}
-	} else if len(p.owner) == 0 {
+		p.owner, err = p.appendName(p.owner[:0], owner)
+	case p.ownerLost:
+		err = errOwnerLost
+	case len(p.owner) == 0:
 		p.owner = append(p.owner, p.origin...) // lists often leave out the "@" of their first records
+	}
+	p.ownerLost = err != nil
+	return rest, err
+}
+
+func (p *zoneParser) record() error {
+	rest, err := p.takeOwner()
+	if err != nil {
+		return err
 	}
 	if action, ok := plainAlias(rest); ok {
 		return p.trigger(action, nil)

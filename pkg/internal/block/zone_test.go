@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -167,5 +168,40 @@ func TestABadRecordIsReportedAndTheRestLoads(t *testing.T) {
 		if s := b.Status()[0]; s.Names != 2 || !slices.Equal(rejectedLines(s), []int{3}) || !strings.Contains(s.Problems[0].Reason, want) {
 			t.Errorf("%q: got %+v, want %q", line, s, want)
 		}
+	}
+}
+
+func TestASkippedLineGivesNoRuleToAnotherName(t *testing.T) {
+	const start = "$ORIGIN rpz.\n$ORIGIN example.rpz.\nfirst A 192.0.2.1\n"
+	long := strings.Repeat("x", textfile.MaxLineLen)
+	for name, tc := range map[string]struct {
+		text    string
+		skipped []int
+	}{
+		"owner in a code page":    {"caf\xe9 TXT a\n A 192.0.2.2", []int{4, 5}},
+		"owner that is no name":   {"a..b TXT a\n A 192.0.2.2", []int{4, 5}},
+		"zero byte":               {"b TXT \x00\n A 192.0.2.2", []int{4, 5}},
+		"long line":               {"b TXT " + long + "\n A 192.0.2.2", []int{4, 5}},
+		"stray parenthesis":       {"b TXT )\n A 192.0.2.2", []int{4, 5}},
+		"open parenthesis":        {"b TXT (\n 60 CNAME .", []int{4, 5}},
+		"line inside parentheses": {"b TXT ( a\n \x00\n c )", []int{4, 5, 6}},
+		"origin in a code page":   {"$ORIGIN caf\xe9.rpz.\n* CNAME .\n$ORIGIN example.rpz.", []int{4, 5}},
+		"origin that is no name":  {"$origin a..rpz.\n$ORIGIN b\n* CNAME .\n$ORIGIN example.rpz.\n A 192.0.2.2", []int{4, 5, 6, 8}},
+		"origin with two values":  {"$ORIGIN a b.rpz.\n* CNAME .\n$ORIGIN example.rpz.", []int{4, 5}},
+		"long comment":            {";" + long + "\n A 192.0.2.1", []int{4}},
+		"other directive":         {"$TTL caf\xe9\n A 192.0.2.1", []int{4}},
+	} {
+		b := mustOpen(t, Options{Zones: sources(t, "zone", start+tc.text+"\nlast CNAME .")}, nil)
+		if s := b.Status()[0]; s.Names != 2 || !slices.Equal(rejectedLines(s), tc.skipped) || judge(b, "last.example").Action != NXDomain {
+			t.Errorf("%s: got %+v, want 2 rules and lines %v skipped", name, s, tc.skipped)
+		}
+	}
+}
+
+func TestAProblemIsShortAndSafeToPrint(t *testing.T) {
+	read, err := readRules(strings.NewReader("$\x1b[2J"+strings.Repeat("x", 5000)), true)
+	check(t, err)
+	if reason := read.problems[0].Reason; strings.Contains(reason, "\x1b") || len(reason) > 2*maxQuoted {
+		t.Errorf("got %.200q", reason)
 	}
 }
