@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/api"
 	"github.com/shortstop-dns/shortstop/pkg/internal/safepath"
 	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
 )
@@ -70,9 +71,8 @@ func ensureToken(file string) error {
 }
 
 func (t *token) warnings() []string {
-	const enough = 16
-	if len(t.secret) >= enough {
+	if len(t.secret) >= api.SafeTokenLen {
 		return nil
 	}
-	return []string{fmt.Sprintf("http.token_file: the token in %s could be guessed; use at least %d random characters", t.file, enough)}
+	return []string{fmt.Sprintf("http.token_file: the token in %s could be guessed; use at least %d random characters", t.file, api.SafeTokenLen)}
 }

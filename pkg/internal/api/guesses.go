@@ -12,6 +12,12 @@ const (
 	maxGuessers = 4096 // further ones count as one
 )
 
+// SafeTokenLen is the length from which a token is taken to be past guessing. It
+// then works from any address, so that nobody who shares the operator's, as
+// behind a proxy, can lock them out. A shorter one must wait like a wrong one,
+// or guessing could go on.
+const SafeTokenLen = 16
+
 // A guessCount counts wrong tokens by client: an IPv4 address, or an IPv6 /64.
 type guessCount struct {
 	mu       sync.Mutex

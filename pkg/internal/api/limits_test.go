@@ -14,26 +14,32 @@ import (
 	"time"
 )
 
-func TestWrongTokensLockAnAddressOutForAWhile(t *testing.T) {
-	site := newTestSite(t)
-	synctest.Test(t, func(t *testing.T) {
-		expect := func(from, token string, want int) {
-			t.Helper()
-			w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, "/api/v1/openapi.json", nil)
-			r.RemoteAddr = from
-			r.Header.Set("Authorization", "Bearer "+token)
-			if site.Handler.ServeHTTP(w, r); w.Code != want {
-				t.Fatalf("%q from %s: got %d, want %d", token, from, w.Code, want)
+func TestWrongTokensLockOutOnlyAShortToken(t *testing.T) {
+	e := newTestEngine(t)
+	for right, afterGuesses := range map[string]int{"fifteen-letters": http.StatusTooManyRequests, "sixteen--letters": http.StatusOK} {
+		site := NewSiteServer(e, nil, Site{Token: func() string { return right }})
+		synctest.Test(t, func(t *testing.T) {
+			expect := func(from, path, token string, want int) {
+				t.Helper()
+				w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, path, nil)
+				r.RemoteAddr = from
+				r.Header.Set("Authorization", "Bearer "+token)
+				if site.Handler.ServeHTTP(w, r); w.Code != want {
+					t.Fatalf("%s with %q from %s: got %d, want %d", path, token, from, w.Code, want)
+				}
 			}
-		}
-		for i := range maxGuesses {
-			expect(fmt.Sprintf("[2001:db8::%d]:1", i), "wrong", http.StatusUnauthorized)
-		}
-		expect("[2001:db8::ffff]:2", testToken, http.StatusTooManyRequests)
-		expect("[2001:db8:1::1]:2", testToken, http.StatusOK)
-		time.Sleep(guessPeriod)
-		expect("[2001:db8::ffff]:2", testToken, http.StatusOK)
-	})
+			const guarded, neighbour = "/api/v1/openapi.json", "[2001:db8::ffff]:2"
+			for i := range maxGuesses {
+				expect(fmt.Sprintf("[2001:db8::%d]:1", i), guarded, "wrong", http.StatusUnauthorized)
+			}
+			expect(neighbour, guarded, "wrong", http.StatusTooManyRequests)
+			expect(neighbour, guarded, right, afterGuesses)
+			expect(neighbour, "/healthz", "wrong", http.StatusOK)
+			expect("[2001:db8:1::1]:2", guarded, right, http.StatusOK)
+			time.Sleep(guessPeriod)
+			expect(neighbour, guarded, right, http.StatusOK)
+		})
+	}
 }
 
 func TestManyGuessersCountAsOne(t *testing.T) {
@@ -87,6 +93,8 @@ func TestNoPartOfARequestIsPassedOver(t *testing.T) {
 	visit(site, "PUT", "/api/v1/zones/lan", "a TXT one\na TXT two", bearer)
 	for _, call := range [][4]string{
 		{"DELETE", "/zones/lan/records?name=a&type=TXT&data=one;x", "", "read the parameters"},
+		{"DELETE", "/zones/lan/records?name=a&typ=A", "", "is not a parameter"},
+		{"DELETE", "/zones/lan/records?name=a&type=&type=A", "", "more than once"},
 		{"GET", "/cache/entries?name=a&closest=yes", "", "neither true nor false"},
 		{"POST", "/zones", `{"name": "a"} {"name": "b"}`, "more after"},
 		{"POST", "/zones/lan/records", "{\"records\": [\"b TXT caf\xe9\"]}", "not valid UTF-8"},

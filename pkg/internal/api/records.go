@@ -81,6 +81,13 @@ type filter struct {
 }
 
 func parseFilter(zone wire.Name, params url.Values) (f filter, err error) {
+	for key, values := range params { // one that is passed over would widen what a DELETE matches
+		if key != "name" && key != "type" && key != "data" {
+			return f, fmt.Errorf("%.40q is not a parameter; use name, type and data", key)
+		} else if len(values) > 1 {
+			return f, fmt.Errorf("%s is given more than once", key)
+		}
+	}
 	name, typ, data := params.Get("name"), params.Get("type"), params.Get("data")
 	if name != "" {
 		if f.name, err = parseOwner(zone, name); err != nil {

@@ -77,10 +77,10 @@ func healthCheck(check func() error) http.HandlerFunc {
 func (s Site) guard(api http.Handler) http.HandlerFunc {
 	guesses := new(guessCount)
 	return func(w http.ResponseWriter, r *http.Request) {
-		given := bearerToken(r)
-		right := isToken(given, s.Token())
+		given, token := bearerToken(r), s.Token()
+		right := isToken(given, token)
 		switch wait := guesses.try(r.RemoteAddr, given != "" && !right); {
-		case wait > 0: // for the right token too, or guessing could go on
+		case wait > 0 && (!right || len(token) < SafeTokenLen):
 			w.Header().Set("Retry-After", strconv.Itoa(int(wait/time.Second)+1))
 			turnAway(w, http.StatusTooManyRequests, "too many wrong tokens have come from this address; wait a minute")
 		case !right:
