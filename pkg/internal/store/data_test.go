@@ -167,3 +167,11 @@ func TestWriteErrorsAreReported(t *testing.T) {
 	wantError(t, openData(t, tempPath(t)).Backup(full), syscall.ENOSPC)
 	wantError(t, errorOf(WriteDump(full, entries(numbered(10_000)))), syscall.ENOSPC)
 }
+
+func TestZeroTableReadsAsEmpty(t *testing.T) {
+	var empty table
+	equal(t, empty.has(headerKey), false)
+	equal(t, len(empty.keys()), 0)
+	wantError(t, errorOf(empty.get(headerKey)), ErrNotFound)
+	ok(t, empty.each(nil, func(pair) error { return ErrExists }))
+}

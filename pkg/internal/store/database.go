@@ -154,7 +154,8 @@ func (db *database) view(read func(*table) error) error {
 // unmapPages leaves what has been read to the page cache. Otherwise a file that
 // is read whole, as at start, would count as the daemon's memory from then on.
 func (db *database) unmapPages(tx *bolt.Tx) {
-	size := min(tx.Size(), db.openedSize)                                                            // past the mapping, this would wipe other memory
+	// Past the mapping, the advice would wipe other memory.
+	size := min(tx.Size(), db.openedSize)
 	_, _, _ = unix.Syscall(unix.SYS_MADVISE, db.bolt.Info().Data, uintptr(size), unix.MADV_DONTNEED) // only advice
 }
 

@@ -38,7 +38,7 @@ func unseal(key, sealed []byte) ([]byte, error) {
 	return sealed[:end:end], nil
 }
 
-func (t *table) has(key []byte) bool { return t.bucket.Get(key) != nil }
+func (t *table) has(key []byte) bool { return t.bucket != nil && t.bucket.Get(key) != nil }
 
 func (t *table) get(key []byte) ([]byte, error) {
 	if t.bucket == nil {
@@ -110,6 +110,9 @@ func (t *table) each(prefix []byte, visit func(pair) error) error {
 
 // keys lists the keys in order, without reading their values.
 func (t *table) keys() [][]byte {
+	if t.bucket == nil {
+		return nil
+	}
 	var keys [][]byte
 	cursor := t.bucket.Cursor()
 	for key, _ := cursor.First(); key != nil; key, _ = cursor.Next() {
