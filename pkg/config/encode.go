@@ -10,6 +10,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/textfile/location"
 )
 
 // MarshalJSON writes every setting, defaults included, in the form that Parse
@@ -68,7 +70,7 @@ func plain(value any) any {
 	case float64:
 		return json.Number(strconv.FormatFloat(v, 'f', -1, 64))
 	case string:
-		return Redact(v)
+		return location.Redact(v)
 	case netip.Prefix:
 		if !v.IsValid() {
 			return nil

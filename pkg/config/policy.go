@@ -5,10 +5,12 @@ import (
 	"net/url"
 	"slices"
 	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/textfile/location"
 )
 
 // Blocking holds the block lists and response policy zones. Each is a path or,
-// where IsURL says so, a URL.
+// if it starts with a scheme and "://", a URL.
 type Blocking struct {
 	Lists    []string      `json:"lists" as:"source"`
 	Allow    []string      `json:"allow" as:"name"`
@@ -37,7 +39,7 @@ func checkSources(f *findings, list string, sources []string) {
 		switch key := indexKey(list, i); {
 		case source == "":
 			f.addf(key, "needs a path or a URL")
-		case IsURL(source) && !isURLOf(source, "http", "https"):
+		case location.IsURL(source) && !isURLOf(source, "http", "https"):
 			f.addf(key, "%q is not an http:// or https:// URL", source)
 		case slices.Contains(sources[:i], source):
 			f.addf(key, "%s is listed twice", source)

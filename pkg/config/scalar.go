@@ -15,6 +15,7 @@ import (
 	"github.com/tailscale/hujson"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
+	"github.com/shortstop-dns/shortstop/pkg/internal/textfile/location"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -75,7 +76,7 @@ func (d *decoder) decodeScalar(v *hujson.Value, target reflect.Value, as string)
 	switch {
 	case text == "" && (as == "path" || as == "optional" || as == "address"):
 		return nil // the default stays
-	case as == "source" && IsURL(text):
+	case as == "source" && location.IsURL(text):
 	case as == "source" && text != "":
 		text = d.absolute(text)
 	case as == "address":

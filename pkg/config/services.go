@@ -2,10 +2,11 @@ package config
 
 import (
 	"net/netip"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/textfile/location"
 )
 
 // TLS holds the settings of the encrypted listeners.
@@ -55,7 +56,7 @@ func (d *decoder) dnstapTarget(text string) string {
 	if path, ok := strings.CutPrefix(text, "unix:"); ok {
 		return "unix:" + d.absolute(strings.TrimPrefix(path, "//"))
 	}
-	if text == "" || IsURL(text) {
+	if text == "" || location.IsURL(text) {
 		return text
 	}
 	return d.absolute(text)
@@ -75,7 +76,7 @@ func (c *Config) checkServices(f *findings) {
 	}
 	within(f, "tls.max_connections", c.TLS.MaxConnections, 1, maxCount)
 	within(f, "stats.retention", c.Stats.Retention, 0, 100*year)
-	if tap := c.QueryLog.Dnstap; IsURL(tap) {
+	if tap := c.QueryLog.Dnstap; location.IsURL(tap) {
 		if address, isTCP := strings.CutPrefix(tap, "tcp://"); !isTCP || needPort(address) != nil {
 			f.addf("query_log.dnstap", `%q is not a path, "unix:path" or "tcp://host:port"`, tap)
 		}
@@ -91,19 +92,4 @@ func checkApart(f *findings, list string, addrs []netip.AddrPort, otherList stri
 			f.addf(indexKey(list, i), "%s has %s already; choose another port", otherList, addr)
 		}
 	}
-}
-
-var (
-	urlScheme   = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*://`)
-	urlUser     = regexp.MustCompile(`(://[^:/@]*:).*@|(://)[^:/]+@`)
-	urlPassword = regexp.MustCompile(`([?&]password=)[^&"]*`)
-)
-
-// IsURL tells a URL from a path.
-func IsURL(source string) bool { return urlScheme.MatchString(source) }
-
-// Redact hides the password of a URL in text. A user with no password is hidden
-// too, since some clients take it for one.
-func Redact(text string) string {
-	return urlPassword.ReplaceAllString(urlUser.ReplaceAllString(text, "${1}${2}xxxxx@"), "${1}xxxxx")
 }

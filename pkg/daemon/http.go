@@ -43,8 +43,8 @@ func (d *Daemon) bindHTTP(cfg *config.Config) (err error) {
 	return err
 }
 
-// HTTPAddr returns the address that http.listen has bound, or the zero value.
-func (d *Daemon) HTTPAddr() netip.AddrPort {
+// httpAddr returns the address that http.listen has bound, or the zero value.
+func (d *Daemon) httpAddr() netip.AddrPort {
 	if d.web.listener == nil {
 		return netip.AddrPort{}
 	}
@@ -68,7 +68,7 @@ func (d *Daemon) serveHTTP(ctx context.Context) {
 			d.log.Error("http.listen has failed; DNS is still served", "cause", err)
 		}
 	}()
-	d.log.Info("serving the dashboard", "url", fmt.Sprintf("http://%s/", d.HTTPAddr()), "token_file", w.token.Load().file)
+	d.log.Info("serving the dashboard", "url", fmt.Sprintf("http://%s/", d.httpAddr()), "token_file", w.token.Load().file)
 }
 
 func (d *Daemon) readiness(ctx context.Context) error {
@@ -118,5 +118,5 @@ func (d *Daemon) httpStatus() *control.HTTPStatus {
 	if d.web.listener == nil {
 		return nil
 	}
-	return &control.HTTPStatus{Listen: d.HTTPAddr(), TokenFile: d.web.token.Load().file}
+	return &control.HTTPStatus{Listen: d.httpAddr(), TokenFile: d.web.token.Load().file}
 }

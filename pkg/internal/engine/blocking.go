@@ -12,6 +12,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolve"
 	"github.com/shortstop-dns/shortstop/pkg/internal/route"
+	"github.com/shortstop-dns/shortstop/pkg/internal/textfile/location"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -68,11 +69,11 @@ func blockOptions(cfg *config.Config) block.Options {
 }
 
 func blockSources(locations []string) (sources []block.Source) {
-	for _, location := range locations {
-		if config.IsURL(location) {
-			sources = append(sources, block.Source{Name: config.Redact(location), URL: location})
+	for _, where := range locations {
+		if location.IsURL(where) {
+			sources = append(sources, block.Source{Name: location.Redact(where), URL: where})
 		} else {
-			sources = append(sources, block.Source{Name: location, Path: location})
+			sources = append(sources, block.Source{Name: where, Path: where})
 		}
 	}
 	return sources

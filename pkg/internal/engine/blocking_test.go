@@ -54,7 +54,7 @@ func TestCheckListsNamesSkippedLines(t *testing.T) {
 		t.Errorf("got %s, %v", got, err)
 	}
 	cfg.Blocking.RPZ = []string{"/absent.rpz"}
-	if err := CheckFiles(cfg); err == nil || !strings.Contains(err.Error(), "/absent.rpz") {
+	if err := Check(cfg); err == nil || !strings.Contains(err.Error(), "/absent.rpz") {
 		t.Errorf("got %v", err)
 	}
 }

@@ -8,13 +8,15 @@ import (
 	"os"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/upstream"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// Check is CheckFiles, and also reports what would keep the upstream groups from
-// opening: their certificates, or a server that is ourselves. It sends nothing.
+// Check reports what would keep the files that cfg names from loading, and the
+// upstream groups from opening: their certificates, or a server that is
+// ourselves. It sends nothing.
 func Check(cfg *config.Config) error {
 	client, err := upstream.New(upstream.Options{IPv4: true, IPv6: true, Timeout: cfg.Timeout})
 	if err != nil {
@@ -22,8 +24,12 @@ func Check(cfg *config.Config) error {
 	}
 	defer client.Close()
 	own := ListeningOn(cfg.Listen)
-	read, _ := readFiles(cfg) // CheckFiles reports these
-	errs := []error{CheckFiles(cfg), dropOwnResolvers(cfg, read, own)}
+	read, err := readFiles(cfg)
+	if err == nil {
+		_, err = local.Build(local.Options{Zones: read.zones, Records: read.records, Override: cfg.LocalRecordsOverride})
+	}
+	_, listErr := CheckLists(cfg)
+	errs := []error{err, listErr, dropOwnResolvers(cfg, read, own)}
 	findNone := func(context.Context, string) ([]netip.Addr, error) { return nil, errors.ErrUnsupported }
 	for _, g := range groupsOf(cfg, read) {
 		errs = append(errs, prefixed(g.label, g.open(client, findNone, own, cfg.DNSSEC)))

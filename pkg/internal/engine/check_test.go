@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -28,5 +29,22 @@ func TestCheckOfResolvConf(t *testing.T) {
 				t.Errorf("got %v, want %q", err, tc.complaint)
 			}
 		})
+	}
+}
+
+func TestCheckReadsAPipeOnce(t *testing.T) {
+	for text, want := range map[string]string{"192.0.2.1 nas": "<nil>", "nas": "not an IP address"} {
+		r, w, err := os.Pipe()
+		if err != nil {
+			t.Fatal(err)
+		}
+		fmt.Fprintln(w, text)
+		w.Close()
+		cfg := configWithList(t, "")
+		cfg.HostsFiles = []string{fmt.Sprint("/dev/fd/", r.Fd())}
+		if got := fmt.Sprint(Check(cfg)); !strings.Contains(got, want) {
+			t.Errorf("%q: got %s, want %s", text, got, want)
+		}
+		r.Close()
 	}
 }

@@ -108,7 +108,7 @@ func (e *Engine) Backup(w io.Writer) error {
 func (e *Engine) Restore(r io.Reader) error {
 	return e.change(cache.Everything, func(data *store.Data) error {
 		return data.Restore(r, func(contents store.Contents) error {
-			if err := CheckContents(contents); err != nil {
+			if err := checkContents(contents); err != nil {
 				return err
 			}
 			return e.checkTogether(contents.Zones)
@@ -119,5 +119,5 @@ func (e *Engine) Restore(r io.Reader) error {
 // RestoreOverDamaged is Restore for a data.db that no Engine can open. It returns
 // the new path of the damaged file.
 func RestoreOverDamaged(cfg *config.Config, r io.Reader) (aside string, err error) {
-	return store.RestoreOverDamaged(dataPath(cfg), r, CheckContents)
+	return store.RestoreOverDamaged(dataPath(cfg), r, checkContents)
 }

@@ -88,13 +88,3 @@ func prefixed(what string, err error) error {
 	}
 	return fmt.Errorf("%s: %w", what, err)
 }
-
-// CheckFiles reports what would keep the files that cfg names from loading.
-func CheckFiles(cfg *config.Config) error {
-	read, err := readFiles(cfg)
-	if err == nil {
-		_, err = local.Build(local.Options{Zones: read.zones, Records: read.records, Override: cfg.LocalRecordsOverride})
-	}
-	_, listErr := CheckLists(cfg)
-	return errors.Join(err, listErr)
-}

@@ -127,8 +127,8 @@ func (e *Engine) DeleteScript(name wire.Name) error {
 	return e.change(subtree(name), func(data *store.Data) error { return data.DeleteScript(name) })
 }
 
-// CheckContents reports whether the scripts and zones of a backup would load.
-func CheckContents(contents store.Contents) error {
+// checkContents reports whether the scripts and zones of a backup would load.
+func checkContents(contents store.Contents) error {
 	for _, one := range contents.Scripts {
 		if _, err := script.Compile(one.Name.String(), one.Source); err != nil {
 			return err

@@ -200,11 +200,11 @@ func (h *Hub) Close() {
 	_ = h.Configure(Settings{}) // opens nothing, so it can't fail
 }
 
-// MaxSubscribers bounds those who follow the log at once.
-const MaxSubscribers = 16
+// maxSubscribers bounds those who follow the log at once.
+const maxSubscribers = 16
 
-// ErrBusy is the failure of a subscription past MaxSubscribers.
-var ErrBusy = fmt.Errorf("%d readers follow the query log already; close one of them", MaxSubscribers)
+// errBusy is the failure of a subscription past maxSubscribers.
+var errBusy = fmt.Errorf("%d readers follow the query log already; close one of them", maxSubscribers)
 
 // A Subscription follows the log from the moment it is made. It must be closed.
 type Subscription struct {
@@ -218,8 +218,8 @@ func (h *Hub) Subscribe() (*Subscription, error) {
 	err := h.change(func() error {
 		if h.closed {
 			return errors.New("the resolver is shutting down")
-		} else if len(h.subscribers) == MaxSubscribers {
-			return ErrBusy
+		} else if len(h.subscribers) == maxSubscribers {
+			return errBusy
 		}
 		h.subscribers[q] = struct{}{}
 		return nil

@@ -174,12 +174,12 @@ func TestLinesLostToAFullDiskAreCounted(t *testing.T) {
 func TestSubscribersAreBounded(t *testing.T) {
 	h := newHub(t, Settings{})
 	var last *Subscription
-	for range MaxSubscribers {
+	for range maxSubscribers {
 		var err error
 		last, err = h.Subscribe()
 		must(t, err)
 	}
-	if _, err := h.Subscribe(); !errors.Is(err, ErrBusy) {
+	if _, err := h.Subscribe(); !errors.Is(err, errBusy) {
 		t.Errorf("one too many got %v", err)
 	}
 	last.Close()
