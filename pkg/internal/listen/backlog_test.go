@@ -1,11 +1,18 @@
 package listen
 
-import "testing"
+import (
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
 
 func TestMissesGiveWayToHitsOnlyWhileTheSocketIsCloseToFull(t *testing.T) {
 	useProcessors(t, 1)
 	f := bound(t)
 	c, socket := f.dial(UDP), f.udp[0]
+	if readOption(socket.raw, unix.SOL_SOCKET, unix.SO_RCVBUF) < 2<<20 {
+		t.Skip("half of the socket's buffer must hold two turns' queries; raise net.core.rmem_max to 1 MiB")
+	}
 	for behind, sent := false, 0; !behind; sent++ {
 		if sent == 1<<20 {
 			t.Fatal("the socket never fills")

@@ -119,13 +119,16 @@ func (c *session) resolve(packet []byte, respond func(reply []byte)) {
 		if padded {
 			reply = pad(bytes.Clone(reply))
 		}
-		once.Do(func() { respond(reply) })
+		once.Do(func() {
+			defer c.closeOnPanic() // the reply would stay owed for good
+			respond(reply)
+		})
 	}
 	c.guard.resolve(packet, c.from, finish)
 }
 
-// closeOnPanic is deferred by each goroutine that reads from the client. After a
-// panic outside the handler, nobody knows what state the connection is in.
+// closeOnPanic is deferred by all that read from the client or write to it. After
+// a panic outside the handler, nobody knows what state the connection is in.
 func (c *session) closeOnPanic() {
 	if cause := recover(); cause != nil {
 		_ = c.guard.panics.Note(cause, "client", c.from.Addr) // there is no query to fail

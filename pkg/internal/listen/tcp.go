@@ -175,7 +175,9 @@ func (c *tcpConn) drain() {
 	c.changed.Broadcast()
 }
 
+// write runs without the lock, so a panic must end here: further up, a deferred Unlock would be fatal.
 func (c *tcpConn) write(batch []byte) {
+	defer c.closeOnPanic()
 	_ = c.conn.SetWriteDeadline(time.Now().Add(c.timeout())) // fails only if Write will
 	if c.send(batch) != nil {
 		c.conns.remove(&c.session)

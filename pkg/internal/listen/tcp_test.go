@@ -188,3 +188,33 @@ func TestAcceptOutlastsALackOfFiles(t *testing.T) {
 	restore()
 	c.expectServed()
 }
+
+func TestPanicOverALateReplyClosesItsConnection(t *testing.T) {
+	for name, serve := range map[string]func(*tcpConn){
+		"in queueing it": func(c *tcpConn) {
+			c.locked(c.owe)
+			c.resolve([]byte("hold"), func([]byte) { panic("in respond") })
+		},
+		"in writing it": func(c *tcpConn) {
+			c.send = func([]byte) error { panic("in send") }
+			c.serveMessages()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := serving(t)
+			listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+			check(t, err)
+			defer listener.Close()
+			c := dial(t, TCP, "127.0.0.1", listener.Addr().String()).send("hold")
+			conn, err := listener.AcceptTCP()
+			check(t, err)
+			f.welcome(conn, TCP, serve)
+			f.nextHeld()()
+			c.expectClosed()
+			eventually(t, "its place is free", func() bool { return f.Stats().TCPOpen == 0 })
+			if got := f.Stats().Panics; got != 1 {
+				t.Errorf("%d panics were counted, want 1", got)
+			}
+		})
+	}
+}
