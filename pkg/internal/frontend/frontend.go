@@ -48,16 +48,16 @@ type Settings struct {
 type Frontend struct {
 	// Recorder is told of each query.
 	Recorder *telemetry.Recorder
-	// Panics is for all that work for its queries.
+	// Panics takes those of every goroutine that works for a query.
 	Panics *panics.Tally
 
-	cache       *cache.Cache
-	log         *slog.Logger
-	settings    atomic.Pointer[Settings]
-	idleWorkers chan *job
-	closing     sync.Once
-	jobs        jobTable
-	counters    counters
+	cache    *cache.Cache
+	log      *slog.Logger
+	settings atomic.Pointer[Settings]
+	crew     crew
+	closing  sync.Once
+	jobs     jobTable
+	counters counters
 }
 
 // New returns a Frontend, which must be configured before it is used.
@@ -65,7 +65,10 @@ func New(store *cache.Cache, log *slog.Logger) *Frontend {
 	recorder := telemetry.New(telemetry.Options{Logger: log, Peek: store.UseAnswer})
 	tally := &panics.Tally{Log: log}
 	recorder.Log.Panics = tally
-	return &Frontend{Recorder: recorder, Panics: tally, cache: store, log: log, idleWorkers: make(chan *job), jobs: jobTable{open: map[string]*job{}}}
+	return &Frontend{
+		Recorder: recorder, Panics: tally, cache: store, log: log,
+		crew: crew{idle: make(chan *job), backlog: make(chan *job, maxBacklog)}, jobs: jobTable{open: map[string]*job{}},
+	}
 }
 
 // Configure puts settings in force. If they change any answer, flush the cache afterwards.

@@ -58,7 +58,6 @@ type jobTable struct {
 	waiters int
 	closed  bool
 	running sync.WaitGroup
-	crew    crew
 }
 
 // An admission is what became of a job that was submitted.

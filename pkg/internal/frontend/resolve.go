@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"log/slog"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
@@ -83,7 +82,7 @@ func (f *Frontend) Lookup(ctx context.Context, key wire.Key) (*wire.Message, wir
 // Close ends the resolutions under way, and refuses new ones.
 func (f *Frontend) Close() {
 	f.jobs.close()
-	f.closing.Do(func() { close(f.idleWorkers) })
+	f.closing.Do(func() { close(f.crew.idle) })
 }
 
 func (f *Frontend) start(j *job) {
@@ -97,10 +96,8 @@ func (f *Frontend) start(j *job) {
 	case started:
 		f.dispatch(j)
 	case turnedAway:
-		for _, w := range j.waiters {
-			f.counters.dropped.Add(1)
-			f.reply(&w, nil, wire.RouteNone, origin{})
-		}
+		f.counters.dropped.Add(uint64(len(j.waiters)))
+		f.replyToAll(j, j.waiters, nil, nil)
 	}
 }
 
@@ -128,40 +125,6 @@ func (f *Frontend) answer(j *job) (answer wire.Answer, err error) {
 		f.cache.PutAnswer(j.epoch, wire.Key(j.key), &answer)
 	}
 	return answer, err
-}
-
-func (f *Frontend) replyToAll(j *job, waiters []waiter, reply *wire.Answer, err error) {
-	s, served := f.settings.Load(), 0
-	defer func() {
-		if cause := recover(); cause != nil { // else a connection would wait for its reply for ever
-			f.failAll(waiters[served:], f.Panics.Note(cause, "question", j.request().String()))
-		}
-	}()
-	if err != nil {
-		reply = f.failure(j, s, err)
-		j.origin = originOfFailure(j, reply)
-	}
-	var buf []byte
-	for now := wire.Now(); served < len(waiters); served++ {
-		if w := &waiters[served]; reply == nil {
-			f.reply(w, nil, wire.RouteNone, origin{})
-		} else {
-			if j.tcpOnly && w.limit < wire.MaxMessageLen {
-				w.limit = 0 // nothing fits, which sets TC
-			}
-			buf = reply.AppendReply(buf[:0], &w.query, now, w.limit, s.EDNSSize)
-			f.reply(w, buf, reply.Route, j.origin)
-		}
-	}
-}
-
-// failAll leaves out the Recorder, which may be what has failed.
-func (f *Frontend) failAll(waiters []waiter, err error) {
-	defer f.Panics.Catch(nil)
-	failure := wire.Failure(wire.ServFail, wire.AsError(err))
-	for _, w := range waiters {
-		w.respond(failure.AppendReply(nil, &w.query, 0, wire.MinUDPSize, f.settings.Load().EDNSSize))
-	}
 }
 
 func (j *job) request() route.Request {
@@ -219,26 +182,4 @@ func refreshAt(chain []wire.Link, answer *wire.Answer, mode resolve.Mode) wire.T
 		return 0 // a prefetch that gained nothing must not call for the next
 	}
 	return at
-}
-
-// failure returns the reply for a job that has no answer; nil stands for silence.
-func (f *Frontend) failure(j *job, s *Settings, err error) *wire.Answer {
-	switch {
-	case errors.Is(err, route.ErrDrop):
-		return nil
-	case errors.Is(err, resolve.ErrNotCached):
-		return new(wire.Failure(wire.Refused, wire.AsError(err)))
-	case !errors.Is(err, route.ErrNotLocal):
-		f.counters.failures.Add(1)
-		if f.log.Enabled(context.Background(), slog.LevelDebug) {
-			f.log.Debug("resolution failed", "question", j.request().String(), "cause", err.Error())
-		}
-		return new(wire.Failure(wire.ServFail, wire.AsError(err)))
-	case j.class != wire.ClassIN:
-		return badClass
-	case s.NonRecursive == Drop:
-		return nil
-	default:
-		return notRecursive
-	}
 }
