@@ -58,7 +58,7 @@ func (v *validation) trustIn(ctx context.Context, zone wire.Name) ([]wire.RRset,
 func (v *validation) entryPoint(ctx context.Context, name wire.Name) ([]wire.RRset, verdict) {
 	if name == v.anchor {
 		if name == wire.Root && v.Root != nil {
-			return v.Root.Trust(), verdict{status: wire.Secure}
+			return v.Root.anchors(), verdict{status: wire.Secure}
 		}
 		return usable(v.Anchors[name])
 	}
@@ -84,7 +84,7 @@ func EndsTrust(link *wire.Link, name wire.Name, b *Budget) bool {
 
 func proofSigner(sets []wire.RRset, name wire.Name) (wire.Name, bool) {
 	for i := range sets {
-		for _, signer := range Signers(&sets[i]) {
+		for _, signer := range signersOf(&sets[i]) {
 			if name.Below(signer) {
 				return signer, true
 			}

@@ -304,8 +304,8 @@ func FuzzAnchors(f *testing.F) {
 		if err != nil {
 			return
 		}
-		trust, saved := tracker.Trust(), orFatal(tracker.MarshalBinary())(t)
-		if again := orFatal(NewTracker(initial, saved))(t).Trust(); len(trust) == 0 || !reflect.DeepEqual(again, trust) {
+		trust, saved := tracker.anchors(), orFatal(tracker.MarshalBinary())(t)
+		if again := orFatal(NewTracker(initial, saved))(t).anchors(); len(trust) == 0 || !reflect.DeepEqual(again, trust) {
 			t.Errorf("it trusts %v, and after a restart %v", trust, again)
 		}
 		for _, key := range tracker.keys {

@@ -61,9 +61,9 @@ func parseRRSIG(data []byte, covered wire.Type) (rrsig, bool) {
 	}, ok
 }
 
-// Signers returns the zones that claim to have signed set and could have,
+// signersOf returns the zones that claim to have signed set and could have,
 // longest first. Nothing is verified.
-func Signers(set *wire.RRset) []wire.Name {
+func signersOf(set *wire.RRset) []wire.Name {
 	var signers []wire.Name
 	for sig := range signaturesOf(set) {
 		if !slices.Contains(signers, sig.signer) {

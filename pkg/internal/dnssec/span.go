@@ -84,7 +84,7 @@ func spansIn(zone wire.Name, sets []wire.RRset) []*span {
 	var spans []*span
 	for i := range sets {
 		set := &sets[i]
-		if set.Type != wire.TypeNSEC && set.Type != wire.TypeNSEC3 || !slices.Contains(Signers(set), zone) {
+		if set.Type != wire.TypeNSEC && set.Type != wire.TypeNSEC3 || !slices.Contains(signersOf(set), zone) {
 			continue
 		}
 		parse := parseNSEC

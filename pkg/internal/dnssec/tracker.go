@@ -79,10 +79,10 @@ func NewTracker(initial []wire.RRset, saved []byte) (*Tracker, error) {
 	return t, nil
 }
 
-// Trust returns the present anchors: a DS set, a DNSKEY set, or both. When all
+// anchors returns what is trusted at present: a DS set, a DNSKEY set, or both. When all
 // are revoked it returns the revoked keys, under which nothing verifies, so the
 // zone turns bogus rather than insecure.
-func (t *Tracker) Trust() []wire.RRset {
+func (t *Tracker) anchors() []wire.RRset {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	var trust, revoked []wire.RRset

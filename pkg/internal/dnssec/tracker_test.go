@@ -66,7 +66,7 @@ func (r *keyRoll) publish(days wire.Time, published, signers keyList, phrases ..
 
 func (r *keyRoll) expectTrust(key signingKey, want bool) {
 	r.Helper()
-	got := slices.ContainsFunc(r.tracker.Trust(), func(trust wire.RRset) bool {
+	got := slices.ContainsFunc(r.tracker.anchors(), func(trust wire.RRset) bool {
 		_, err := verifyKeys(r.keySet(keyList{key}, keyList{key}), &trust, r.now, new(Budget))
 		return err == nil
 	})
@@ -143,7 +143,7 @@ func TestAllAnchorsRevokedIsBogusUntilAnUpgrade(t *testing.T) {
 	old, next := newEdKey(t, "."), newEdKey(t, ".")
 	r := newKeyRoll(t, old)
 	r.publish(0, keyList{old.withRevoke(), next}, keyList{old.withRevoke(), next}, "is revoked")
-	trust := r.tracker.Trust()
+	trust := r.tracker.anchors()
 	if len(trust) != 1 || usableTrust(&trust[0]) != nil {
 		t.Fatalf("the root would be insecure under %v", trust)
 	}

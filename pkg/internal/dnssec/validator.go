@@ -122,7 +122,7 @@ const maxSigners = 2
 
 // signers lists the zones that may have signed set and that home may lie in.
 func (v *validation) signers(set *wire.RRset, home wire.Name) []wire.Name {
-	return slices.DeleteFunc(Signers(set), func(zone wire.Name) bool {
+	return slices.DeleteFunc(signersOf(set), func(zone wire.Name) bool {
 		return !home.Within(zone) || !zone.Within(v.anchor) || !zone.Within(v.cut)
 	})
 }
@@ -193,7 +193,7 @@ func (v *validation) prove(keys *wire.RRset, rule func([]wire.RRset) (wire.Statu
 	var unsound error
 	for _, set := range v.link.Authority {
 		if set.Type != wire.TypeSOA {
-			if !slices.Contains(Signers(&set), keys.Name) {
+			if !slices.Contains(signersOf(&set), keys.Name) {
 				continue // the proof of another link of the reply
 			}
 			if err := v.verify(&set, keys); err != nil {

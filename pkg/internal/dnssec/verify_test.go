@@ -127,7 +127,7 @@ func TestSignersEncloseTheOwner(t *testing.T) {
 		for _, zone := range []string{"example.", ".", "b.example.", "A.example.", "x.a.example.", "example."} {
 			set.Sigs = append(set.Sigs, newEdKey(t, zone).signed(t, rrs...).Sigs...)
 		}
-		if got := Signers(set); !slices.Equal(got, want) {
+		if got := signersOf(set); !slices.Equal(got, want) {
 			t.Errorf("%s: got %v, want %v", record, got, want)
 		}
 	}

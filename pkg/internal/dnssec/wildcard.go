@@ -18,7 +18,7 @@ func WildcardOf(link *wire.Link) (wire.Name, bool) {
 		sig, ok := parseRRSIG(data, set.Type)
 		return !ok || sig.labels != first.labels
 	}
-	if slices.ContainsFunc(set.Sigs, differs) || len(Signers(set)) != 1 {
+	if slices.ContainsFunc(set.Sigs, differs) || len(signersOf(set)) != 1 {
 		return "", false
 	}
 	return set.Name.Suffix(first.labels).Child("*")
@@ -27,7 +27,7 @@ func WildcardOf(link *wire.Link) (wire.Name, bool) {
 // Expand answers for name from a link that WildcardOf has found to come from
 // wildcard, if that link's proof holds for name too (RFC 8198 §5.3).
 func Expand(link wire.Link, wildcard, name wire.Name, b *Budget) (wire.Link, bool) {
-	zone := Signers(&link.Answer[0])[0]
+	zone := signersOf(&link.Answer[0])[0]
 	if b.hashes > maxHashesPerQuery/2 {
 		return link, false
 	}

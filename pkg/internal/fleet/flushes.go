@@ -85,8 +85,8 @@ func (l *flushLog) edit(change func()) {
 	change()
 }
 
-// ErrNotReached marks a flush that has been carried out on this node alone.
-var ErrNotReached = errors.New("flushed here, but the shared cache is out of reach; the other nodes follow if it returns while this one runs")
+// errNotReached marks a flush that has been carried out on this node alone.
+var errNotReached = errors.New("flushed here, but the shared cache is out of reach; the other nodes follow if it returns while this one runs")
 
 // Flush carries out a flush on this node, and has all others do the same.
 func (n *Node) Flush(ctx context.Context, scope cache.Scope) (removed int, err error) {
@@ -101,7 +101,7 @@ func (n *Node) Flush(ctx context.Context, scope cache.Scope) (removed int, err e
 		}
 	})
 	removed, err = n.opts.Flush(scope)
-	return removed, errors.Join(err, ErrNotReached)
+	return removed, errors.Join(err, errNotReached)
 }
 
 // awaitClient gives a node that has just started the time to connect.

@@ -141,16 +141,16 @@ func (r reading) dnameAbove(name wire.Name) (highest *wire.RRset) {
 }
 
 func (r reading) redirect(q wire.Question, dname *wire.RRset) wire.Link {
-	link := Redirect(q.Name, *dname)
+	link := applyDNAME(q.Name, *dname)
 	if dname.ClaimsWildcard() {
 		link.Authority = r.appendProofs(nil)
 	}
 	return link
 }
 
-// Redirect applies a DNAME to a name below it (RFC 6672 §2.2). The CNAME is
+// applyDNAME applies a DNAME to a name below it (RFC 6672 §2.2). The CNAME is
 // always ours: the server's is unsigned, and could say anything.
-func Redirect(name wire.Name, dname wire.RRset) wire.Link {
+func applyDNAME(name wire.Name, dname wire.RRset) wire.Link {
 	dname.Data = dname.Data[:1]
 	target, fits := name.Rebase(dname.Name, dname.Target())
 	if !fits {

@@ -61,7 +61,7 @@ func wantError(t *testing.T, c *Client, server Server, req Request, code wire.ED
 
 func wantState(t *testing.T, c *Client, addr netip.AddrPort, want State) {
 	t.Helper()
-	if got := c.Health(addr).State; got != want {
+	if got := c.HealthOf(Server{Addr: addr}).State; got != want {
 		t.Fatalf("%s is %v, want %v", addr, got, want)
 	}
 }

@@ -87,10 +87,7 @@ func (c *Client) cost(addr netip.AddrPort, now time.Time) time.Duration {
 	return time.Duration(min(r.misses, maxBackoff))*missCost + cmp.Or(r.rtt, unknownRTT) + rand.N(pickBand)
 }
 
-// Health reports what is known about a server. It sends nothing.
-func (c *Client) Health(addr netip.AddrPort) Health { return c.HealthOf(Server{Addr: addr}) }
-
-// HealthOf is Health for a server of any transport.
+// HealthOf reports what is known about a server. It sends nothing.
 func (c *Client) HealthOf(server Server) Health { return c.health(server, time.Now()) }
 
 // Overdue returns how long the server may take over a request before that counts as a miss.

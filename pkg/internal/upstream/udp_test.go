@@ -252,7 +252,7 @@ func TestPatientRepeatsAndTakesALateReply(t *testing.T) {
 	})
 	c := newClient(t, both)
 	wantAnswer(t, c, Server{Addr: server.Addr}, patient)
-	if h := c.Health(server.Addr); h.RTT != 0 || h.State != Healthy {
+	if h := c.HealthOf(Server{Addr: server.Addr}); h.RTT != 0 || h.State != Healthy {
 		t.Errorf("a repeated query left %+v", h)
 	}
 }

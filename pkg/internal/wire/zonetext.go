@@ -11,7 +11,7 @@ import (
 
 // CleanZoneText refuses what the library's parser would misread in records that
 // people have typed or pasted, and makes plain spaces of those that only look so.
-// It leaves comments alone, and does not change text.
+// It leaves comments alone, and never writes to text.
 func CleanZoneText(text []byte) ([]byte, error) {
 	if IsASCII(text) && bytes.IndexByte(text, '\\') < 0 {
 		return text, nil
