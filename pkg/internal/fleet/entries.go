@@ -52,6 +52,9 @@ func (n *Node) Fetch(ctx context.Context, epoch cache.Epoch, wait time.Duration,
 		keys[i] = n.prefix + string(cache.DataKey(name, typ))
 	}
 	values, err := n.get(ctx, *client, keys, wait)
+	if err != nil && ctx.Err() != nil {
+		return false // the query was given up, which says nothing of the server
+	}
 	if err != nil {
 		if n.failures.Add(1); n.slowInARow.Add(1) >= slowLimit {
 			n.restUntil.Store(new(time.Now().Add(restFor)))

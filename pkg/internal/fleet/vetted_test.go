@@ -37,6 +37,21 @@ func serveOnce(listener net.Listener, reply string) {
 	}
 }
 
+func nodeOfMock(t *testing.T, reply string) *Node {
+	t.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { listener.Close() })
+	go serveOnce(listener, reply)
+	node, err := New(Options{URL: "redis://" + listener.Addr().String(), Logger: slog.New(slog.DiscardHandler)})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return node
+}
+
 func TestBadReplyEndsOnlyTheConnection(t *testing.T) {
 	for name, reply := range map[string]string{
 		"negative length": "$-2\r\n",
@@ -49,17 +64,7 @@ func TestBadReplyEndsOnlyTheConnection(t *testing.T) {
 		"push":            ">3\r\n+subscribe\r\n+a\r\n:1\r\n",
 	} {
 		t.Run(name, func(t *testing.T) {
-			listener, err := net.Listen("tcp", "127.0.0.1:0")
-			if err != nil {
-				t.Fatal(err)
-			}
-			defer listener.Close()
-			go serveOnce(listener, reply)
-			node, err := New(Options{URL: "redis://" + listener.Addr().String(), Logger: slog.New(slog.DiscardHandler)})
-			if err != nil {
-				t.Fatal(err)
-			}
-			if _, err := node.session(t.Context()); err == nil || !strings.Contains(err.Error(), errBadReply.Error()) {
+			if _, err := nodeOfMock(t, reply).session(t.Context()); err == nil || !strings.Contains(err.Error(), errBadReply.Error()) {
 				t.Errorf("got %v", err)
 			}
 		})
