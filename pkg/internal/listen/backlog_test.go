@@ -4,6 +4,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
 func TestMissesGiveWayToHitsOnlyWhileTheSocketIsCloseToFull(t *testing.T) {
@@ -11,7 +13,7 @@ func TestMissesGiveWayToHitsOnlyWhileTheSocketIsCloseToFull(t *testing.T) {
 	f := bound(t)
 	c, socket := f.dial(UDP), f.udp[0]
 	if readOption(socket.raw, unix.SOL_SOCKET, unix.SO_RCVBUF) < 2<<20 {
-		t.Skip("half of the socket's buffer must hold two turns' queries; raise net.core.rmem_max to 1 MiB")
+		need.Lack(t, "root, or a net.core.rmem_max of 1 MiB") // half the buffer must hold two turns' queries
 	}
 	for behind, sent := false, 0; !behind; sent++ {
 		if sent == 1<<20 {
