@@ -16,11 +16,7 @@ func (d *decoder) resolve(c *Config) {
 	if !d.has("cache.min_ttl") {
 		c.Cache.MinTTL = max(0, min(c.Cache.MinTTL, c.Cache.MaxTTL.Truncate(time.Second)))
 	}
-	if !d.has("max_inflight") {
-		// A resolution that waits holds about 25 KiB, and a host with a small cache has little to spare.
-		const least, perMiB = 768, 26
-		c.MaxInflight = int(min(int64(c.MaxInflight), least+perMiB*max(int64(c.Cache.Size)>>20, 0)))
-	}
+	d.followSmallCache(c)
 	anchored := c.anchoredZones(new(findings)) // the checks report the bad ones
 	if slices.Contains(anchored, ".") {
 		c.BuiltinAnchors = false
@@ -70,4 +66,18 @@ func (d *decoder) findIdleSettings(c *Config) {
 		_, local := c.Zones[s.zone]
 		warnIf(local, s.key, "the local zone of the same name answers instead")
 	}
+}
+
+// followSmallCache lowers the other large uses of memory, so that the daemon stays
+// within twice cache.size plus 100 MiB. A resolution that waits holds about 25 KiB,
+// and an answer in the kernel 275 bytes.
+func (d *decoder) followSmallCache(c *Config) {
+	mib := max(int64(c.Cache.Size)>>20, 0)
+	lower := func(key string, setting *int, least, perMiB int64) {
+		if !d.has(key) {
+			*setting = int(min(int64(*setting), least+perMiB*mib))
+		}
+	}
+	lower("max_inflight", &c.MaxInflight, 768, 26)
+	lower("xdp.cache_entries", &c.XDP.CacheEntries, 8192, 960)
 }

@@ -14,3 +14,16 @@ func TestMaxInflightFollowsASmallCacheUnlessSet(t *testing.T) {
 		}
 	}
 }
+
+func TestKernelCacheFollowsASmallCacheUnlessSet(t *testing.T) {
+	for text, want := range map[string]int{
+		`{}`:                          131072,
+		`{"cache": {"size": "1GiB"}}`: 131072,
+		`{"cache": {"size": "4MiB"}}`: 12032,
+		`{"cache": {"size": "4MiB"}, "xdp": {"cache_entries": 500000}}`: 500000,
+	} {
+		if got := mustParse(t, text).XDP.CacheEntries; got != want {
+			t.Errorf("%s: got %d, want %d", text, got, want)
+		}
+	}
+}
