@@ -50,7 +50,7 @@ var meanings = map[string]struct {
 		`{"timeout": 0.25, "tcp_timeout": "1500ms", "max_inflight": 1e3, "log_level": "WARNING", "cache": {"size": "64MiB", "stale_max": -1}}`,
 		func(c *Config) {
 			c.Timeout, c.TCPTimeout, c.MaxInflight, c.LogLevel = 250*time.Millisecond, 1500*time.Millisecond, 1000, slog.LevelWarn
-			c.Cache.Size, c.Cache.StaleMax, c.XDP.CacheEntries = 64<<20, Unlimited, 69632
+			c.Cache.Size, c.Cache.StaleMax, c.XDP.CacheEntries = 64<<20, Unlimited, 65536
 		},
 	},
 	"names": {`{"insecure_zones": ["Corp.EXAMPLE", "bücher.example.", "0/26.2.0.192.in-addr.arpa", "."], "time_servers": []}`, func(c *Config) {

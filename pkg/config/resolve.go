@@ -72,12 +72,12 @@ func (d *decoder) findIdleSettings(c *Config) {
 // within twice cache.size plus 100 MiB. A resolution that waits holds about 25 KiB,
 // and an answer in the kernel 275 bytes.
 func (d *decoder) followSmallCache(c *Config) {
-	mib := max(int64(c.Cache.Size)>>20, 0)
+	mib := int64(c.Cache.Size) >> 20
 	lower := func(key string, setting *int, least, perMiB int64) {
 		if !d.has(key) {
-			*setting = int(min(int64(*setting), least+perMiB*mib))
+			*setting = int(min(int64(*setting), max(least, perMiB*mib)))
 		}
 	}
-	lower("max_inflight", &c.MaxInflight, 768, 26)
-	lower("xdp.cache_entries", &c.XDP.CacheEntries, 8192, 960)
+	lower("max_inflight", &c.MaxInflight, 768, 32)
+	lower("xdp.cache_entries", &c.XDP.CacheEntries, 16384, 1024)
 }
