@@ -2,6 +2,7 @@ package wire
 
 import (
 	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"iter"
@@ -95,6 +96,9 @@ func nameLen(data []byte) int {
 
 // appendLower may run over whole names: no length byte is in the range of capitals.
 func appendLower(dst, src []byte) []byte {
+	for ; len(src) >= 8; src = src[8:] {
+		dst = binary.LittleEndian.AppendUint64(dst, lowerWord(binary.LittleEndian.Uint64(src)))
+	}
 	for _, c := range src {
 		if 'A' <= c && c <= 'Z' {
 			c += 'a' - 'A'
@@ -102,6 +106,14 @@ func appendLower(dst, src []byte) []byte {
 		dst = append(dst, c)
 	}
 	return dst
+}
+
+// lowerWord lowers eight bytes. Each sum sets a byte's top bit from some letter on; they differ for A to Z.
+func lowerWord(word uint64) uint64 {
+	const each = 0x0101010101010101
+	low := word & (0x7F * each)
+	capitals := (low + (0x80-'A')*each) ^ (low + (0x7F-'Z')*each)
+	return word | (capitals&^word&(0x80*each))>>2
 }
 
 // String gives the presentation form, in which unprintable bytes are escaped.

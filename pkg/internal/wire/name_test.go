@@ -1,9 +1,11 @@
 package wire
 
 import (
+	"bytes"
 	"slices"
 	"strings"
 	"testing"
+	"unicode"
 
 	"github.com/miekg/dns"
 )
@@ -87,5 +89,25 @@ func TestLongestMatch(t *testing.T) {
 	for text, want := range map[string]int{"a": 1, "c.a": 1, "c.b.a": 2, "b": 0, ".": 0} {
 		zone, got, ok := LongestMatch(zones, MustName(text))
 		equal(t, text, got == want && ok == (want != 0) && zones[zone] == want, true)
+	}
+}
+
+func TestOnlyASCIICapitalsAreLowered(t *testing.T) {
+	const length = 11 // a word and some single bytes
+	lower := func(c byte) byte {
+		if c > unicode.MaxASCII {
+			return c
+		}
+		return byte(unicode.ToLower(rune(c)))
+	}
+	for pair := range 1 << 16 {
+		c, around := byte(pair), byte(pair>>8)
+		for at := range length {
+			got, want := bytes.Repeat([]byte{around}, length), bytes.Repeat([]byte{lower(around)}, length)
+			got[at], want[at] = c, lower(c)
+			if got = appendLower(got[:0], got); !bytes.Equal(got, want) {
+				t.Fatalf("%#x at %d among %#x: got %x, want %x", c, at, around, got, want)
+			}
+		}
 	}
 }
