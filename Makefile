@@ -40,7 +40,7 @@ soak: ## Run 20 minutes of mixed load with faults (root, offline); takes ARGS=--
 	@CGO_ENABLED=0 $(GO) run ./testenv/stress soak $(ARGS)
 
 generate: ## Rebuild the committed BPF objects (clang, llvm, libbpf-dev)
-	$(GO) generate ./pkg/internal/fastpath ./testenv/bench
+	$(GO) generate ./pkg/internal/server/fastpath ./testenv/bench
 
 lint: $(GOLANGCI_LINT) ## Run golangci-lint; takes PKGS=
 	$(GOLANGCI_LINT) run $(PKGS)

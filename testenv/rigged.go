@@ -88,11 +88,11 @@ func patches(goroot, internal string) []patch {
 	return []patch{
 		{clock, "var startNano ", "; var WallOffset *int64"},
 		{clock, "\tsec, nsec, mono := runtimeNow()", "; if WallOffset != nil { sec += *WallOffset }"},
-		plant(InCheck, "frontend/frontend.go", "(f *Frontend) Answer", "wire.PlantedPanic(%d, packet)"),
-		plant(InSubmit, "frontend/resolve.go", "(f *Frontend) Resolve", "wire.PlantedPanic(%d, packet)"),
-		plant(InFetch, "resolve/link.go", "(f *fetch) chooseWay", "wire.PlantedPanic(%d, f.Name)"),
+		plant(InCheck, "server/frontend/frontend.go", "(f *Frontend) Answer", "wire.PlantedPanic(%d, packet)"),
+		plant(InSubmit, "server/frontend/resolve.go", "(f *Frontend) Resolve", "wire.PlantedPanic(%d, packet)"),
+		plant(InFetch, "resolver/resolve/link.go", "(f *fetch) chooseWay", "wire.PlantedPanic(%d, f.Name)"),
 		plant(InDecode, "wire/message.go", "ParseReply", "PlantedPanic(%d, packet)"),
-		plant(InConnection, "listen/session.go", "(c *session) wantsPadding", "wire.PlantedPanic(%d, query)"),
+		plant(InConnection, "server/listen/session.go", "(c *session) wantsPadding", "wire.PlantedPanic(%d, query)"),
 		plant(InStore, "cache/answers.go", "(c *Cache) PutAnswer", "wire.PlantedPanic(%d, key)"),
 	}
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/fastpath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/fastpath"
 )
 
 func (a *app) attachCommand() *cobra.Command {

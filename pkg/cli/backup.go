@@ -9,7 +9,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
-	"github.com/shortstop-dns/shortstop/pkg/internal/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 )
 
 func (a *app) backupCommand() *cobra.Command {

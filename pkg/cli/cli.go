@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/version"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/version"
 )
 
 // The exit statuses besides 0.

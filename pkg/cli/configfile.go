@@ -10,7 +10,7 @@ import (
 	"syscall"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 )
 
 // A configFile is the daemon's config, which a reload must find after user and chroot have taken effect.

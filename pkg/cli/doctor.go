@@ -12,8 +12,8 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/api"
-	"github.com/shortstop-dns/shortstop/pkg/internal/doctor"
+	"github.com/shortstop-dns/shortstop/pkg/internal/admin/api"
+	"github.com/shortstop-dns/shortstop/pkg/internal/admin/doctor"
 )
 
 // statusPatience keeps a daemon that hangs from hanging the doctor.

@@ -15,7 +15,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/upstream/upstreamtest"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
 

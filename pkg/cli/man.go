@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/version"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/version"
 )
 
 // manCommand is for packagers, and so hidden. It writes roff itself because

@@ -8,7 +8,7 @@ import (
 	"text/tabwriter"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/api"
+	"github.com/shortstop-dns/shortstop/pkg/internal/admin/api"
 )
 
 // An output remembers its first error, so that a command whose output is lost fails.

@@ -14,11 +14,11 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/api"
+	"github.com/shortstop-dns/shortstop/pkg/internal/admin/api"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
-	"github.com/shortstop-dns/shortstop/pkg/internal/fastpath"
-	"github.com/shortstop-dns/shortstop/pkg/internal/store"
-	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/fastpath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 )
 
 // systemSocket is the default control socket of a daemon that root has started.

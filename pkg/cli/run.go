@@ -21,8 +21,8 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/daemon"
-	"github.com/shortstop-dns/shortstop/pkg/internal/spool"
-	"github.com/shortstop-dns/shortstop/pkg/internal/supervisor"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/spool"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/supervisor"
 )
 
 // gcPercent is the garbage collector's headroom unless GOGC is set. The cache

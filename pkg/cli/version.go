@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/version"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/version"
 )
 
 func (a *app) versionCommand() *cobra.Command {

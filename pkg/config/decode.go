@@ -9,7 +9,7 @@ import (
 
 	"github.com/tailscale/hujson"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/textfile/location"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile/location"
 )
 
 // A decoder copies a JSON tree into a Config. Unlike encoding/json it goes on

@@ -13,7 +13,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 )
 
 // maxDNSCacheServers is how many addresses of a file dnscache uses.

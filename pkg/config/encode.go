@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/textfile/location"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile/location"
 )
 
 // MarshalJSON writes every setting, defaults included, in the form that Parse

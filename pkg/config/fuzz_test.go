@@ -12,8 +12,8 @@ import (
 
 	"github.com/tailscale/hujson"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/forward"
-	"github.com/shortstop-dns/shortstop/pkg/internal/textfile/location"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/forward"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile/location"
 )
 
 // FuzzParse reads text as the file at path: resolv.conf, one of a dnscache folder, or else the config.

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/textfile/location"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile/location"
 )
 
 // Blocking holds the block lists and response policy zones. Each is a path or,

@@ -6,8 +6,8 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/dnssec"
-	"github.com/shortstop-dns/shortstop/pkg/internal/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/dnssec"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/textfile/location"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile/location"
 )
 
 // A finding is a problem or a warning about one key. Keys are written as in

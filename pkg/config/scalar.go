@@ -14,8 +14,8 @@ import (
 
 	"github.com/tailscale/hujson"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
-	"github.com/shortstop-dns/shortstop/pkg/internal/textfile/location"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile/location"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 

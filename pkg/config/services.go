@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/textfile/location"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile/location"
 )
 
 // TLS holds the settings of the encrypted listeners.

@@ -18,12 +18,12 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/admit"
-	"github.com/shortstop-dns/shortstop/pkg/internal/api"
+	"github.com/shortstop-dns/shortstop/pkg/internal/admin/api"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
-	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
-	"github.com/shortstop-dns/shortstop/pkg/internal/privilege"
-	"github.com/shortstop-dns/shortstop/pkg/internal/version"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/privilege"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/version"
 )
 
 // ErrLinger is the cause with which to end Run's context to leave the kernel

@@ -16,7 +16,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/upstream/upstreamtest"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
 )
 
 func must[T any](value T, err error) T {

@@ -12,7 +12,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/api"
+	"github.com/shortstop-dns/shortstop/pkg/internal/admin/api"
 )
 
 // web is the listener of the http section. Without one, it does nothing.

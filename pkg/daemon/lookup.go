@@ -9,9 +9,9 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/api"
-	"github.com/shortstop-dns/shortstop/pkg/internal/dnssec"
+	"github.com/shortstop-dns/shortstop/pkg/internal/admin/api"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/dnssec"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 

@@ -7,7 +7,7 @@ import (
 	"path/filepath"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/fastpath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/fastpath"
 )
 
 // stateFiles are ours in the state folder, which may hold others' files too.

@@ -12,7 +12,7 @@ import (
 	"syscall"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/safepath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safepath"
 )
 
 const (

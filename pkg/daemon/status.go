@@ -7,8 +7,8 @@ import (
 	"slices"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/admit"
-	"github.com/shortstop-dns/shortstop/pkg/internal/version"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/version"
 )
 
 // controls is the api.Daemon, kept out of Daemon's public methods.

@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 )
 
 // A Supervisor is told of the phases of a Daemon's life, one at a time.

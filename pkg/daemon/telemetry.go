@@ -4,9 +4,9 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/fastpath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/fastpath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/version"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry"
-	"github.com/shortstop-dns/shortstop/pkg/internal/version"
 )
 
 // A kernelFeed joins the XDP program to the statistics. It has a lock of its

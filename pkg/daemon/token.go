@@ -10,9 +10,9 @@ import (
 	"strings"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/api"
-	"github.com/shortstop-dns/shortstop/pkg/internal/safepath"
-	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
+	"github.com/shortstop-dns/shortstop/pkg/internal/admin/api"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safepath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 )
 
 // maxTokenLen leaves room for the other headers of a request.

@@ -12,9 +12,9 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/admit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
-	"github.com/shortstop-dns/shortstop/pkg/internal/fastpath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/fastpath"
 )
 
 const modeOff = "off"

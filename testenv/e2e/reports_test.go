@@ -1,7 +1,7 @@
 package e2e
 
 // These are faults that other resolvers have shipped. Those that need no socket
-// are tested in pkg/internal/resolve.
+// are tested in pkg/internal/resolver/resolve.
 
 import (
 	"strings"

@@ -3,7 +3,7 @@ package cache
 import (
 	"sync/atomic"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/lru"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/lru"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 

@@ -3,7 +3,7 @@ package engine
 import (
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 

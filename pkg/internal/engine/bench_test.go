@@ -11,9 +11,9 @@ import (
 	"testing"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
-	"github.com/shortstop-dns/shortstop/pkg/internal/upstream"
-	"github.com/shortstop-dns/shortstop/pkg/internal/upstream/fake"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/fake"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/zone"

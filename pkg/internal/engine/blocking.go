@@ -8,11 +8,11 @@ import (
 	"slices"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/block"
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolve"
-	"github.com/shortstop-dns/shortstop/pkg/internal/route"
-	"github.com/shortstop-dns/shortstop/pkg/internal/textfile/location"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/block"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/route"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile/location"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 

@@ -8,9 +8,9 @@ import (
 	"os"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/local"
-	"github.com/shortstop-dns/shortstop/pkg/internal/store"
-	"github.com/shortstop-dns/shortstop/pkg/internal/upstream"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream"
+	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
-	"github.com/shortstop-dns/shortstop/pkg/internal/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 )
 
 func dataPath(cfg *config.Config) string { return filepath.Join(cfg.StateDir, "data.db") }

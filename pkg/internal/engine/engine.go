@@ -17,11 +17,11 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
-	"github.com/shortstop-dns/shortstop/pkg/internal/dnssec"
-	"github.com/shortstop-dns/shortstop/pkg/internal/forward"
-	"github.com/shortstop-dns/shortstop/pkg/internal/frontend"
-	"github.com/shortstop-dns/shortstop/pkg/internal/iterate"
-	"github.com/shortstop-dns/shortstop/pkg/internal/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/dnssec"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/forward"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/iterate"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/frontend"
+	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 )
 
 // Access says which of the state folder's files an Engine holds.

@@ -10,10 +10,10 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/block"
-	"github.com/shortstop-dns/shortstop/pkg/internal/forward"
-	"github.com/shortstop-dns/shortstop/pkg/internal/local"
-	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/block"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/forward"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 

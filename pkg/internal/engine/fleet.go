@@ -4,7 +4,7 @@ import (
 	"path/filepath"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/fleet"
+	"github.com/shortstop-dns/shortstop/pkg/internal/storage/fleet"
 )
 
 // planFleet returns the node for a plan: the present one if it still fits, a new

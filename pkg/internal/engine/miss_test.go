@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	mock "github.com/shortstop-dns/shortstop/pkg/internal/upstream/upstreamtest"
+	mock "github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv"
 )

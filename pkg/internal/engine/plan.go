@@ -10,16 +10,16 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
-	"github.com/shortstop-dns/shortstop/pkg/internal/dnssec"
-	"github.com/shortstop-dns/shortstop/pkg/internal/fleet"
-	"github.com/shortstop-dns/shortstop/pkg/internal/frontend"
-	"github.com/shortstop-dns/shortstop/pkg/internal/iterate"
-	"github.com/shortstop-dns/shortstop/pkg/internal/local"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolve"
-	"github.com/shortstop-dns/shortstop/pkg/internal/route"
-	"github.com/shortstop-dns/shortstop/pkg/internal/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/route"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/dnssec"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/iterate"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/zonelimit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/frontend"
+	"github.com/shortstop-dns/shortstop/pkg/internal/storage/fleet"
+	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
-	"github.com/shortstop-dns/shortstop/pkg/internal/zonelimit"
 )
 
 // A plan is one immutable set of routes, with what it was built from.

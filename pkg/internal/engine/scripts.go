@@ -7,10 +7,10 @@ import (
 	"sync/atomic"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/local"
-	"github.com/shortstop-dns/shortstop/pkg/internal/script"
-	"github.com/shortstop-dns/shortstop/pkg/internal/store"
-	"github.com/shortstop-dns/shortstop/pkg/internal/textfile"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/script"
+	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 

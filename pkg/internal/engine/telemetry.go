@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
-	"github.com/shortstop-dns/shortstop/pkg/internal/upstream"
 )
 
 const saveInterval = 30 * time.Second

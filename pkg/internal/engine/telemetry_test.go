@@ -11,9 +11,9 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
-	"github.com/shortstop-dns/shortstop/pkg/internal/store"
-	"github.com/shortstop-dns/shortstop/pkg/internal/upstream/upstreamtest"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 

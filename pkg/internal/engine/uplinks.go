@@ -10,14 +10,14 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
-	"github.com/shortstop-dns/shortstop/pkg/internal/forward"
-	"github.com/shortstop-dns/shortstop/pkg/internal/iterate"
-	"github.com/shortstop-dns/shortstop/pkg/internal/local"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolve"
-	"github.com/shortstop-dns/shortstop/pkg/internal/scrub"
-	"github.com/shortstop-dns/shortstop/pkg/internal/upstream"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/forward"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/iterate"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/scrub"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/zonelimit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
-	"github.com/shortstop-dns/shortstop/pkg/internal/zonelimit"
 )
 
 // uplinks is one config's way to other servers.

@@ -14,7 +14,7 @@ import (
 	framestream "github.com/farsightsec/golang-framestream"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 
 	dnstap "github.com/dnstap/golang-dnstap"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 

@@ -20,7 +20,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/panics"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/panics"
 )
 
 // Settings says where replies are written.

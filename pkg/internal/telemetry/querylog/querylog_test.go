@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/listen"
-	"github.com/shortstop-dns/shortstop/pkg/internal/upstream/upstreamtest"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 

@@ -13,8 +13,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/panics"
-	"github.com/shortstop-dns/shortstop/pkg/internal/safepath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/panics"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safepath"
 )
 
 // An output encodes events and writes them. It may block.

@@ -1,0 +1,87 @@
+package api
+
+import (
+	"errors"
+	"net/http"
+
+	"github.com/shortstop-dns/shortstop/pkg/control"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/block"
+)
+
+func (s *service) status(*http.Request) (any, error) {
+	status := s.daemon.Status()
+	status.Cache = s.cacheStatus()
+	status.LimitedZones = list(status.LimitedZones)
+	status.XDP.Interfaces, status.LimitedClients = list(status.XDP.Interfaces), list(status.LimitedClients)
+	status.Upstreams, status.BlockLists = s.upstreams(), convert(s.engine.BlockLists(), describeList)
+	if fleet, ok := s.engine.Fleet(); ok {
+		status.Fleet = new(control.FleetStatus(fleet))
+	}
+	return status, nil
+}
+
+func (s *service) upstreams() []control.Upstream {
+	all := []control.Upstream{}
+	for _, group := range s.engine.Groups() {
+		for _, u := range group.Servers {
+			all = append(all, control.Upstream{
+				Group: group.Label, Server: u.Server, Addr: u.Addr, State: u.State.String(),
+				Millis: millis(u.RTT), Queries: u.Queries, Failures: u.Failures,
+			})
+		}
+	}
+	return all
+}
+
+func describeList(l block.Status) control.BlockList {
+	return control.BlockList{Source: Printable(l.Source), RPZ: l.RPZ, Rules: l.Names, Skipped: l.Rejected, Refreshed: l.Refreshed, Error: Printable(l.Error)}
+}
+
+func (s *service) override(*http.Request) (any, error) {
+	return control.SwitchState{
+		Enabled: s.engine.Config().LocalRecordsOverride,
+		Note:    "A change lasts until the next config load. To keep it, set local_records_override in the config.",
+	}, nil
+}
+
+func (s *service) setOverride(r *http.Request) (any, error) {
+	to, err := decode[control.Switch](r)
+	if err != nil {
+		return nil, err
+	} else if to.Enabled == nil {
+		return nil, errors.New(`"enabled" is missing`)
+	}
+	if err := s.engine.SetOverride(*to.Enabled); err != nil {
+		return nil, err
+	}
+	return s.override(r)
+}
+
+func (s *service) cacheStatus() control.CacheStatus {
+	usage := s.engine.Cache.Usage()
+	status := control.CacheStatus{Entries: usage.Entries, Bytes: int64(usage.Bytes), Size: s.engine.CacheSize()}
+	select {
+	case <-s.engine.Warm():
+		status.Warm = true
+	default:
+	}
+	return status
+}
+
+func (s *service) reload(*http.Request) (any, error) {
+	warnings, err := s.daemon.Reload()
+	return control.Reloaded{Warnings: list(warnings)}, err
+}
+
+func (s *service) attach(r *http.Request) (any, error) {
+	how, err := decode[control.Attach](r)
+	if err != nil {
+		return nil, err
+	}
+	return s.daemon.Attach(r.PathValue("device"), how.Mode)
+}
+
+func (s *service) detach(r *http.Request) (any, error) {
+	devices, err := s.daemon.Detach(r.PathValue("device"))
+	return control.Detached{Interfaces: list(devices)}, err
+}

@@ -1,0 +1,126 @@
+package api
+
+import (
+	"crypto/sha256"
+	"crypto/subtle"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/control"
+	"github.com/shortstop-dns/shortstop/pkg/internal/admin/dashboard"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/metrics"
+)
+
+// Bounds on what a client over TCP may hold.
+const (
+	strangerPatience = 30 * time.Second // for a request and its reply, without the token
+	maxHeaderBytes   = 16 << 10
+)
+
+var securityHeaders = map[string]string{
+	// With Trusted Types and no policy for them, the browser refuses to parse any string as HTML.
+	"Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
+		"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'",
+	"Cross-Origin-Resource-Policy": "same-origin",
+	"X-Content-Type-Options":       "nosniff",
+	"Referrer-Policy":              "no-referrer",
+	"Cache-Control":                "no-store",
+}
+
+// A Site is what only the daemon can tell the server of http.listen.
+type Site struct {
+	Token func() string // the bearer token in force
+	Ready func() error  // why queries should go elsewhere for now, or nil
+}
+
+// NewSiteServer returns the server of http.listen: the API behind a token, and
+// the dashboard's files, the metrics and the health checks without one.
+func NewSiteServer(e *engine.Engine, daemon Daemon, site Site) *http.Server {
+	server := NewServer(e, daemon)
+	mux := http.NewServeMux()
+	mux.Handle("/api/", site.guard(server.Handler))
+	mux.Handle("/metrics", readOnly(metrics.Handler(e.Telemetry())))
+	mux.Handle("/healthz", readOnly(healthCheck(func() error { return nil })))
+	mux.Handle("/readyz", readOnly(healthCheck(site.Ready)))
+	mux.Handle("/", readOnly(dashboard.Handler()))
+	server.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		for key, value := range securityHeaders {
+			w.Header().Set(key, value)
+		}
+		mux.ServeHTTP(w, r)
+	})
+	server.ReadTimeout, server.WriteTimeout, server.MaxHeaderBytes = strangerPatience, strangerPatience, maxHeaderBytes
+	return server
+}
+
+func readOnly(next http.Handler) http.Handler {
+	mux := http.NewServeMux()
+	mux.Handle("GET /", next)
+	return mux
+}
+
+func healthCheck(check func() error) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) {
+		if err := check(); err != nil {
+			http.Error(w, err.Error(), http.StatusServiceUnavailable)
+		} else {
+			fmt.Fprintln(w, "ok")
+		}
+	}
+}
+
+func (s Site) guard(api http.Handler) http.HandlerFunc {
+	guesses := new(guessCount)
+	return func(w http.ResponseWriter, r *http.Request) {
+		given, token := bearerToken(r), s.Token()
+		right := isToken(given, token)
+		switch wait := guesses.try(r.RemoteAddr, given != "" && !right); {
+		case wait > 0 && (!right || len(token) < SafeTokenLen):
+			w.Header().Set("Retry-After", strconv.Itoa(int(wait/time.Second)+1))
+			turnAway(w, http.StatusTooManyRequests, "too many wrong tokens have come from this address; wait a minute")
+		case !right:
+			w.Header().Set("WWW-Authenticate", `Bearer realm="shortstop"`)
+			turnAway(w, http.StatusUnauthorized, "the token is missing or wrong (`shortstop status` names its file)")
+		case isCrossOrigin(r):
+			turnAway(w, http.StatusForbidden, "another site's page may not call the API")
+		default:
+			_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(transferPatience)) // if it fails, the shorter one stays
+			api.ServeHTTP(w, r)
+		}
+	}
+}
+
+// turnAway does not wait for the request's body.
+func turnAway(w http.ResponseWriter, status int, reason string) {
+	w.Header().Set("Connection", "close")
+	writeJSON(w, status, control.Error{Message: reason})
+}
+
+func bearerToken(r *http.Request) string {
+	if scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
+		return strings.TrimSpace(given)
+	}
+	return ""
+}
+
+// isToken compares hashes, so that its time does not even depend on how the lengths differ.
+func isToken(given, token string) bool {
+	got, want := sha256.Sum256([]byte(given)), sha256.Sum256([]byte(token))
+	return subtle.ConstantTimeCompare(got[:], want[:]) == 1 && token != ""
+}
+
+// isCrossOrigin is http.CrossOriginProtection's check, but for GET too. It is a
+// second lock, for a proxy that adds the token by itself.
+func isCrossOrigin(r *http.Request) bool {
+	if site := r.Header.Get("Sec-Fetch-Site"); site != "" {
+		return site != "same-origin" && site != "none"
+	}
+	origin := r.Header.Get("Origin")
+	parsed, err := url.Parse(origin)
+	return origin != "" && (err != nil || parsed.Host != r.Host)
+}

@@ -1,0 +1,126 @@
+package api
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+
+	"github.com/shortstop-dns/shortstop/pkg/control"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+func describeZone(zone engine.Zone) control.Zone {
+	missing := "nxdomain"
+	if zone.MissingIsNoData {
+		missing = "nodata"
+	}
+	return control.Zone{Name: zone.Name.String(), Missing: missing, Records: len(zone.Records), Configured: zone.Configured}
+}
+
+func isNoData(missing string) (bool, error) {
+	if missing != "" && missing != "nxdomain" && missing != "nodata" {
+		return false, fmt.Errorf(`missing: %q is neither "nxdomain" nor "nodata"`, missing)
+	}
+	return missing == "nodata", nil
+}
+
+func (s *service) zone(name wire.Name) (local.Zone, error) {
+	zones, err := s.engine.Zones()
+	if err != nil {
+		return local.Zone{}, err
+	}
+	for _, zone := range zones {
+		if zone.Name == name {
+			return zone.Zone, nil
+		}
+	}
+	return local.Zone{}, fmt.Errorf("zone %s %w", name, store.ErrNotFound)
+}
+
+func (s *service) zoneInPath(r *http.Request) (local.Zone, error) {
+	name, err := nameInPath(r)
+	if err != nil {
+		return local.Zone{}, err
+	}
+	return s.zone(name)
+}
+
+func (s *service) listZones(*http.Request) (any, error) {
+	found, err := s.engine.Zones()
+	zones := make([]control.Zone, len(found))
+	for i, zone := range found {
+		zones[i] = describeZone(zone)
+	}
+	return zones, err
+}
+
+func (s *service) addZone(r *http.Request) (any, error) {
+	wanted, err := decode[control.NewZone](r)
+	if err != nil {
+		return nil, err
+	}
+	var zone local.Zone
+	if zone.Name, err = wire.ParseName(wanted.Name); err != nil {
+		return nil, err
+	}
+	if zone.MissingIsNoData, err = isNoData(wanted.Missing); err != nil {
+		return nil, err
+	}
+	if zone.Records, err = parseRecords(zone.Name, wanted.Records); err != nil {
+		return nil, err
+	}
+	return describeZone(engine.Zone{Zone: zone}), s.engine.AddZone(zone)
+}
+
+func (s *service) importZone(r *http.Request) (any, error) {
+	name, err := nameInPath(r)
+	if err != nil {
+		return nil, err
+	}
+	zone, err := s.zone(name)
+	if err != nil && !errors.Is(err, store.ErrNotFound) {
+		return nil, err
+	}
+	if missing := r.URL.Query().Get("missing"); missing != "" {
+		if zone.MissingIsNoData, err = isNoData(missing); err != nil {
+			return nil, err
+		}
+	}
+	filename, text, err := upload(r, name.String())
+	if err != nil {
+		return nil, err
+	}
+	records, err := local.ParseZone(name, text, filename)
+	if err != nil {
+		return nil, err
+	} else if len(records) == 0 && len(zone.Records) > 0 { // as from a pipe whose writer has failed
+		return nil, fmt.Errorf("%s has no records, so zone %s stays as it is (to empty it, delete it first)", filename, name)
+	}
+	zone.Name, zone.Records = name, records
+	return describeZone(engine.Zone{Zone: zone}), s.engine.SetZone(zone)
+}
+
+func (s *service) exportZone(r *http.Request) (any, error) {
+	zone, err := s.zoneInPath(r)
+	return download(func(w io.Writer) error {
+		out := bufio.NewWriter(w)
+		fmt.Fprintf(out, "$ORIGIN %s\n", zone.Name)
+		for _, record := range recordsOf(zone.Records) {
+			fmt.Fprintln(out, record)
+		}
+		return out.Flush()
+	}), err
+}
+
+func (s *service) deleteZone(r *http.Request) (any, error) {
+	name, err := nameInPath(r)
+	if err != nil {
+		return nil, err
+	}
+	return nil, s.engine.DeleteZone(name)
+}

@@ -1,0 +1,119 @@
+package local
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"strings"
+	"unicode"
+
+	"github.com/miekg/dns"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// maxHostsErrors keeps a file of the wrong kind from filling the screen.
+const maxHostsErrors = 10
+
+var errTooManyHosts = fmt.Errorf("more than %d names; blocking.lists takes longer lists", maxRecords)
+
+// ParseHosts reads a hosts file. Each name gets an A or AAAA record, and each
+// address a PTR to its first name that is no wildcard. The error names the file
+// and its bad lines.
+func ParseHosts(text []byte, filename string) ([]dns.RR, error) {
+	text, err := textfile.Decode(text)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", filename, err)
+	}
+	hosts := hostsFile{named: map[netip.Addr]bool{}}
+	var errs []error
+	number := 0
+	for line := range strings.Lines(string(text)) {
+		number++
+		if err := hosts.addLine(line); err != nil {
+			if errs = append(errs, fmt.Errorf("%s:%d: %w", filename, number, err)); len(errs) == maxHostsErrors || errors.Is(err, errTooManyHosts) {
+				break
+			}
+		}
+	}
+	if errs != nil {
+		return nil, errors.Join(errs...)
+	}
+	return hosts.records, nil
+}
+
+type hostsFile struct {
+	records []dns.RR
+	names   int
+	named   map[netip.Addr]bool // addresses that have their PTR
+}
+
+func (h *hostsFile) addLine(line string) error {
+	line, _, _ = strings.Cut(line, "#")
+	if len(line) > textfile.MaxLineLen {
+		return fmt.Errorf("the line is longer than %d KiB", textfile.MaxLineLen>>10)
+	}
+	words := strings.Fields(line)
+	if len(words) == 0 {
+		return nil
+	}
+	addr, err := netip.ParseAddr(words[0])
+	if err != nil {
+		return fmt.Errorf(`%.80q is not an IP address (the form is "192.0.2.1 name other-name")`, words[0])
+	}
+	if len(words) == 1 {
+		return fmt.Errorf("no name follows %s", addr)
+	}
+	for _, word := range words[1:] {
+		if _, err := netip.ParseAddr(word); err == nil {
+			continue // published lists start with "0.0.0.0 0.0.0.0"
+		}
+		name, err := hostName(word)
+		if err != nil {
+			return err
+		}
+		if h.names++; h.names > maxRecords {
+			return errTooManyHosts
+		}
+		h.add(addr.WithZone("").Unmap(), name)
+	}
+	return nil
+}
+
+func (h *hostsFile) add(addr netip.Addr, host wire.Name) {
+	name := host.String()
+	if addr.Is4() {
+		h.records = append(h.records, &dns.A{Hdr: hostHeader(name, dns.TypeA), A: addr.AsSlice()})
+	} else {
+		h.records = append(h.records, &dns.AAAA{Hdr: hostHeader(name, dns.TypeAAAA), AAAA: addr.AsSlice()})
+	}
+	if !h.named[addr] && !addr.IsUnspecified() && host.Label() != "*" {
+		h.named[addr] = true
+		h.records = append(h.records, &dns.PTR{Hdr: hostHeader(reverseName(addr).String(), dns.TypePTR), Ptr: name})
+	}
+}
+
+func hostHeader(name string, typ uint16) dns.RR_Header {
+	return dns.RR_Header{Name: name, Rrtype: typ, Class: dns.ClassINET, Ttl: DefaultTTL}
+}
+
+// hostName reads a name, giving an international one the form that clients ask for.
+func hostName(word string) (wire.Name, error) {
+	word, err := wire.ToASCII(word)
+	if err != nil {
+		return "", err
+	}
+	stray := func(r rune) bool {
+		return !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune("-_.*", r)
+	}
+	if word == "." || strings.ContainsFunc(word, stray) {
+		return "", fmt.Errorf("%.300q is not a host name (names are set apart by spaces, and a comment starts with #)", word)
+	}
+	return wire.ParseName(word)
+}
+
+func reverseName(addr netip.Addr) wire.Name {
+	text, _ := dns.ReverseAddr(addr.String()) // fails only on text that is no address
+	return wire.MustName(text)
+}

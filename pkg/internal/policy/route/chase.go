@@ -1,0 +1,112 @@
+package route
+
+import (
+	"errors"
+	"math"
+	"slices"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/async"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+const maxAliases = 16
+
+// A chase is one request on its way along a chain.
+type chase struct {
+	*Router
+	Request
+	publicAlias bool // the chain has passed a public CNAME, under rebind_protection
+	task        *resolve.Task
+	until       wire.Time // when the choice of routes may no longer hold
+	policy      policy
+}
+
+// Chain appends to chain, which is empty, the links that answer a request. Each
+// is routed anew. It has links or an error, and both only with ErrTCPOnly.
+//
+// After async.ErrPending it is called again, and starts over. That costs
+// little, as the task keeps what it has fetched.
+func (r *Router) Chain(chain []wire.Link, task *resolve.Task, req Request) ([]wire.Link, error) {
+	c := chase{Router: r, Request: req, task: task, until: math.MaxInt64}
+	chain, err := c.follow(chain)
+	if task.AwaitsRefresh() {
+		return nil, async.ErrPending
+	}
+	return chain, err
+}
+
+func (c *chase) follow(chain []wire.Link) ([]wire.Link, error) {
+	seen := make([]wire.Name, 0, maxAliases+1)
+	for q := c.Question; ; {
+		link, err := c.link64(q, len(chain) == 0)
+		if errors.Is(err, ErrNotLocal) && len(chain) > 0 {
+			return chain, nil // as any authority would, we leave the rest to the client
+		} else if err != nil {
+			return nil, err
+		}
+		link.Expires = min(link.Expires, c.until)
+		c.restoreNXDomain(q.Name, &link)
+		chain = append(chain, link)
+		target, isAlias := link.Alias(q.Type)
+		if !isAlias && c.policy.tcpOnly {
+			return chain, ErrTCPOnly
+		} else if !isAlias {
+			return chain, nil
+		}
+		if seen = append(seen, q.Name); slices.Contains(seen, target) {
+			return nil, wire.Errorf(wire.EDEOther, "loop of CNAME links at %s", target)
+		} else if len(seen) > maxAliases {
+			return nil, wire.Errorf(wire.EDEOther, "limit of %d CNAME links reached at %s", maxAliases, target)
+		}
+		q.Name = target
+	}
+}
+
+func (c *chase) limit(until wire.Time) { c.until = min(c.until, until) }
+
+// search answers a short name with a CNAME to the first completion that exists.
+// A failure ends the search: the next suffix might give another host.
+func (c *chase) search(q wire.Question, now wire.Time) (wire.Link, bool, error) {
+	if q.Type == wire.TypeDS || q.Type == wire.TypeDNSKEY {
+		return wire.Link{}, false, nil // a validator is asking about a top-level domain
+	}
+	const maxTTL = 60
+	before := c.policy
+	for _, candidate := range c.Search.Candidates(q.Name) {
+		link, err := c.link(wire.Ask(candidate, q.Type), false)
+		if c.policy = before; err != nil { // the chain will judge the candidate that it gets
+			return link, false, err
+		}
+		if c.limit(link.Expires); exists(candidate, &link) {
+			ttl := min(max(c.until-now, 0), maxTTL)
+			alias := wire.NewRRset(q.Name, wire.TypeCNAME, uint32(ttl), []byte(candidate))
+			return c.ours(q, wire.Link{Answer: []wire.RRset{alias}, Born: now, Expires: now + ttl}, "search list"), true, nil
+		}
+	}
+	return wire.Link{}, false, nil
+}
+
+// refuseBogus returns the error that takes the place of a bogus link, unless it may be served.
+func (c *chase) refuseBogus(q wire.Question, link *wire.Link) error {
+	_, _, forClock := wire.LongestMatch(c.TimeServers, c.Name)
+	outOfDate := link.Note.Code == wire.EDESignatureExpired || link.Note.Code == wire.EDESignatureNotYetValid
+	switch {
+	case c.task.CheckingDisabled:
+	case !c.RejectBogus:
+		c.Logger.Warn("serving bogus data, as dnssec_reject_bogus is off", "question", q.String(), "cause", link.Note.Text)
+	case forClock && outOfDate:
+		c.Logger.Warn("serving a time server's name unvalidated; is the clock wrong?", "question", q.String(), "cause", link.Note.Text)
+	default:
+		return bogusError{link.Note}
+	}
+	return nil
+}
+
+// ErrBogus matches the failure of a request whose data failed validation.
+var ErrBogus = errors.New("bogus")
+
+type bogusError struct{ cause *wire.Error }
+
+func (e bogusError) Error() string   { return e.cause.Text }
+func (e bogusError) Unwrap() []error { return []error{e.cause, ErrBogus} }

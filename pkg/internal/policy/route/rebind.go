@@ -1,0 +1,151 @@
+package route
+
+import (
+	"net"
+	"net/netip"
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+var (
+	// Beside those that netip knows: "this network", shared space and site-local.
+	morePrivate = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/8"), netip.MustParsePrefix("100.64.0.0/10"), netip.MustParsePrefix("fec0::/10")}
+	// privateZones never exist on the Internet, so a forwarder that knows them is a local one.
+	privateZones = map[wire.Name]struct{}{wire.MustName("home.arpa"): {}, wire.MustName("internal"): {}, wire.MustName("local"): {}}
+	// anyName is a question that only a route for all names takes.
+	anyName = wire.Ask(wire.MustName(`\000`), wire.TypeA)
+
+	errRebinding = wire.Errorf(wire.EDEBlocked, "private address")
+)
+
+func isPrivate(addr netip.Addr) bool {
+	addr = addr.Unmap()
+	return addr.IsPrivate() || addr.IsLoopback() || addr.IsLinkLocalUnicast() || addr.IsUnspecified() ||
+		slices.ContainsFunc(morePrivate, func(p netip.Prefix) bool { return p.Contains(addr) })
+}
+
+// leadsInside judges an address under a NAT64 prefix by where it is translated to.
+func (r *Router) leadsInside(raw []byte) bool {
+	addr, _ := netip.AddrFromSlice(raw)
+	for _, prefix := range [...]netip.Prefix{r.DNS64, wellKnownPrefix} {
+		if v4, ok := extract(prefix, addr); ok {
+			return isPrivate(v4)
+		}
+	}
+	return isPrivate(addr)
+}
+
+// stopRebinding strips private addresses from the link of a public name.
+func (c *chase) stopRebinding(q wire.Question, up *resolve.Upstream, link wire.Link) wire.Link {
+	if _, _, private := wire.LongestMatch(privateZones, q.Name); private || up != c.Resolver.Upstreams.For(anyName) {
+		return link
+	}
+	if _, isAlias := link.Alias(q.Type); isAlias {
+		c.publicAlias = true
+	}
+	return c.stripPrivate(q, link)
+}
+
+// afterAlias keeps a public name from reaching private addresses by way of the
+// names that everybody has for them, such as "localhost." and "10.0.0.1.".
+func (c *chase) afterAlias(q wire.Question, link wire.Link) wire.Link {
+	if !c.publicAlias {
+		return link
+	}
+	return c.stripPrivate(q, link)
+}
+
+func (c *chase) stripPrivate(q wire.Question, link wire.Link) wire.Link {
+	set := wire.FindType(link.Answer, q.Type)
+	if set == nil {
+		return link
+	}
+	var kept [][]byte
+	switch q.Type {
+	case wire.TypeA, wire.TypeAAAA:
+		kept = slices.DeleteFunc(slices.Clone(set.Data), c.leadsInside)
+	case wire.TypeSVCB, wire.TypeHTTPS:
+		kept = c.withoutPrivateHints(set)
+	default:
+		return link
+	}
+	if slices.EqualFunc(kept, set.Data, slices.Equal) {
+		return link
+	}
+	c.note(q, "rebind_protection has stripped private addresses")
+	if link = narrow(link, *set, kept); len(kept) == 0 {
+		link.Route = wire.RouteBlock
+	}
+	link.Note = errRebinding
+	return link
+}
+
+// narrow returns a link that has other data in its set, or is a denial if there
+// is none. No signature vouches for it.
+func narrow(link wire.Link, set wire.RRset, data [][]byte) wire.Link {
+	set.Data, set.Sigs = data, nil
+	link.Answer, link.Authority, link.Status = []wire.RRset{set}, nil, unproven(link.Status)
+	if len(data) == 0 {
+		link.Answer, link.Authority = nil, []wire.RRset{wire.SyntheticSOA(set.Name, set.TTL)}
+	}
+	return link
+}
+
+func unproven(status wire.Status) wire.Status {
+	if status == wire.Secure {
+		return wire.Indeterminate
+	}
+	return status
+}
+
+// withoutPrivateHints returns the data of an SVCB or HTTPS set. A record that
+// can't be decoded is left out, since it may hide anything.
+func (r *Router) withoutPrivateHints(set *wire.RRset) (kept [][]byte) {
+	for i, rr := range set.RRs()[:len(set.Data)] {
+		service, ok := rr.(*dns.SVCB)
+		if https, isHTTPS := rr.(*dns.HTTPS); isHTTPS {
+			service, ok = &https.SVCB, true
+		}
+		if !ok {
+			continue
+		}
+		if !r.stripHints(service) {
+			kept = append(kept, set.Data[i])
+		} else if sets, err := wire.FromRRs(rr); err == nil {
+			kept = append(kept, sets[0].Data[0])
+		}
+	}
+	return kept
+}
+
+func (r *Router) stripHints(service *dns.SVCB) (changed bool) {
+	var gone []dns.SVCBKey
+	strip := func(key dns.SVCBKey, hints *[]net.IP) {
+		before := len(*hints)
+		*hints = slices.DeleteFunc(*hints, func(ip net.IP) bool { return r.leadsInside(ip) })
+		if changed = changed || len(*hints) < before; len(*hints) == 0 {
+			gone = append(gone, key)
+		}
+	}
+	for _, pair := range service.Value {
+		switch pair := pair.(type) {
+		case *dns.SVCBIPv4Hint:
+			strip(pair.Key(), &pair.Hint)
+		case *dns.SVCBIPv6Hint:
+			strip(pair.Key(), &pair.Hint)
+		}
+	}
+	isGone := func(key dns.SVCBKey) bool { return slices.Contains(gone, key) }
+	service.Value = slices.DeleteFunc(service.Value, func(pair dns.SVCBKeyValue) bool {
+		if mandatory, ok := pair.(*dns.SVCBMandatory); ok { // which may name no key that is missing (RFC 9460 §8)
+			mandatory.Code = slices.DeleteFunc(mandatory.Code, isGone)
+			return len(mandatory.Code) == 0
+		}
+		return isGone(pair.Key())
+	})
+	return changed
+}

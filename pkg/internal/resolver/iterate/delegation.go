@@ -1,0 +1,181 @@
+package iterate
+
+import (
+	"hash/maphash"
+	"math"
+	"net/netip"
+	"slices"
+	"sync/atomic"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/scrub"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// Forever is the end of a delegation that is configured.
+const Forever wire.Time = math.MaxInt64
+
+// A delegation is what is known of a zone cut, decoded once for all who pass it.
+// Without records, it says that its name is no cut.
+type delegation struct {
+	// Link has the parent's NS set and its glue in Answer, and then perhaps the
+	// child's own NS set with its addresses. Authority has the DS or its denial.
+	wire.Link
+	zone   wire.Name
+	labels int
+
+	addrs    []netip.AddrPort // the parent's glue, as far as it may be asked
+	glueless []wire.Name      // the parent's servers that have none
+
+	renewAt   wire.Time    // 0 for never
+	renewedAt atomic.Int64 // when that was last called for
+}
+
+func (it *Iterator) decode(zone wire.Name, link wire.Link, d *delegation) {
+	d.Link, d.zone, d.labels = link, zone, zone.Labels()
+	parents, _ := d.servers()
+	if len(parents) == 0 {
+		return
+	}
+	for _, host := range parents[0].Targets() {
+		addrs := glueFor(host, parents[1:])
+		if d.addrs = it.appendServers(d.addrs, addrs); addrs == nil && len(d.glueless) < maxAddresses {
+			d.glueless = append(d.glueless, host)
+		}
+	}
+	d.addrs = slices.Clip(d.addrs)
+	// Siblings end together with their parent, so each is due at its own point, from 80% to 90% of its life.
+	if life := link.Expires - link.Born; link.Expires != Forever && life >= 2 {
+		spread := wire.Time(maphash.String(it.seed, string(zone)) % uint64(life/10+1))
+		d.renewAt = link.Expires - max(life/10+spread, 1)
+	}
+}
+
+// servers splits the delegation into the parent's part and the child's. Each
+// starts with its NS set.
+func (d *delegation) servers() (parents, childs []wire.RRset) {
+	for i := range d.Answer {
+		if i > 0 && d.Answer[i].Type == wire.TypeNS {
+			return d.Answer[:i], d.Answer[i:]
+		}
+	}
+	return d.Answer, nil
+}
+
+// A Position is how far down the way to a name is known.
+type Position struct {
+	cut    *delegation // nil if no zone's servers are known
+	labels int         // no cut lies below the zone down to this depth
+}
+
+// Found reports whether the position is in a zone whose servers are known.
+func (p Position) Found() bool { return p.cut != nil }
+
+// Zone returns the name of that zone, else the root.
+func (p Position) Zone() wire.Name {
+	if p.cut == nil {
+		return wire.Root
+	}
+	return p.cut.zone
+}
+
+// RenewalDue reports, at most once a second, that the zone's delegation is near
+// its end. It returns a moment that a delegation above must outlast to renew it.
+func (p Position) RenewalDue(now wire.Time) (outlast wire.Time, due bool) {
+	d := p.cut
+	if d == nil || d.renewAt == 0 || now < d.renewAt || d.renewedAt.Load() == int64(now) {
+		return 0, false
+	}
+	return d.Expires + (d.Expires - now), d.renewedAt.Swap(int64(now)) != int64(now)
+}
+
+// At returns the position of a delegation that is configured.
+func (it *Iterator) At(referral *scrub.Referral) Position {
+	return it.positionOf(referral.NS.Name, wire.Link{Answer: setsOf(referral), Expires: Forever})
+}
+
+func setsOf(referral *scrub.Referral) []wire.RRset {
+	return append([]wire.RRset{referral.NS}, referral.Glue...)
+}
+
+func (it *Iterator) positionOf(zone wire.Name, link wire.Link) Position {
+	d := new(delegation)
+	it.decode(zone, link, d)
+	return Position{d, d.labels}
+}
+
+// Below finds the closest cached delegation of name that lies strictly below
+// top, and that is still good at the moment until.
+func (it *Iterator) Below(top, name wire.Name, now, until wire.Time) (p Position) {
+	for ; len(name) > len(top); name = name.Parent() {
+		if d := it.delegations.Find(cache.Delegation, name, wire.TypeNS, now); d != nil && until < d.Expires {
+			if p.labels = max(p.labels, d.labels); len(d.Answer) > 0 {
+				p.cut = d
+				break
+			}
+		}
+	}
+	return p
+}
+
+// Descend caches a referral from a zone whose own delegation ends at until.
+func (it *Iterator) Descend(epoch cache.Epoch, now, until wire.Time, referral *scrub.Referral) Position {
+	link, ttl := wire.Link{Answer: setsOf(referral), Authority: referral.Proof, Born: now}, it.MaxTTL
+	for _, set := range link.Answer {
+		ttl = min(ttl, set.TTL)
+	}
+	link.Expires = min(now+wire.Time(ttl), until)
+	it.store(epoch, referral.NS.Name, &link)
+	return it.positionOf(referral.NS.Name, link)
+}
+
+func (it *Iterator) store(epoch cache.Epoch, zone wire.Name, link *wire.Link) {
+	if link.Expires > link.Born {
+		it.Cache.PutLink(epoch, cache.Delegation, zone, wire.TypeNS, link, cache.Authoritative)
+	}
+}
+
+// DelegationProof returns, as an answer for DS that is not yet validated, what
+// the cached referral to zone said of it.
+func (it *Iterator) DelegationProof(zone wire.Name, now wire.Time) (wire.Link, bool) {
+	cut, ok := it.Cache.Link(cache.Delegation, zone, wire.TypeNS)
+	if !ok || now >= cut.Expires || len(cut.Answer) == 0 {
+		return wire.Link{}, false
+	}
+	link := wire.Link{Authority: cut.Authority, Born: cut.Born, Expires: cut.Expires}
+	if wire.FindType(cut.Authority, wire.TypeDS) != nil {
+		link.Answer, link.Authority = cut.Authority, nil
+	}
+	for set := range link.Sets {
+		link.Expires = min(link.Expires, link.Born+wire.Time(set.TTL))
+	}
+	return link, now < link.Expires
+}
+
+// learnSpares notes servers that only the child lists, for when the parent's
+// fail. They don't prolong the delegation.
+func (w *Walk) learnSpares(msg *wire.Message) {
+	cut := w.at.cut
+	parents, childs := cut.servers()
+	if len(parents) == 0 || childs != nil || cut.Expires == Forever || !msg.Flags.Has(wire.AA) {
+		return
+	}
+	own := wire.Find(msg.Authority, cut.zone, wire.TypeNS)
+	if own == nil {
+		own = wire.Find(msg.Answer, cut.zone, wire.TypeNS)
+	}
+	if own == nil || !slices.ContainsFunc(own.Data, func(host []byte) bool { return !lists(&parents[0], host) }) {
+		return
+	}
+	// The cut may have been replaced or revoked while we waited for the reply.
+	cached, ok := w.it.Cache.Link(cache.Delegation, cut.zone, wire.TypeNS)
+	if spares := scrub.OwnServers(msg, cut.zone, cut.zone); spares != nil && ok && cached.Born == cut.Born {
+		link := cut.Link
+		link.Answer = slices.Concat(parents, setsOf(spares))
+		w.it.store(w.task.Epoch(), cut.zone, &link)
+	}
+}
+
+func lists(ns *wire.RRset, host []byte) bool {
+	return slices.ContainsFunc(ns.Data, func(listed []byte) bool { return string(listed) == string(host) })
+}

@@ -1,0 +1,74 @@
+package iterate
+
+import (
+	"errors"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/scrub"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/trace"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/zonelimit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// The limits that RFC 9156 §2.3 suggests.
+const (
+	maxProbes      = 10
+	oneLabelProbes = 4
+)
+
+// nextProbe returns the shortened question that comes before the real one, if any.
+func (w *Walk) nextProbe() (wire.Question, bool) {
+	name := w.question.Name
+	hidden := name.Labels() - w.at.labels
+	switch {
+	case hidden <= 1:
+		return wire.Question{}, false
+	case w.seekParent:
+		return wire.Ask(name.Suffix(w.at.labels+1), wire.TypeNS), true
+	case !w.minimise || w.probes >= maxProbes:
+		return wire.Question{}, false
+	}
+	step := 1
+	if w.probes >= oneLabelProbes {
+		step = max(hidden/(maxProbes-w.probes), 1)
+	}
+	return wire.Ask(name.Suffix(w.at.labels+step), wire.TypeA), step < hidden
+}
+
+// probeAnswered takes in an answer about an ancestor of the name, which is no referral.
+func (w *Walk) probeAnswered(msg *wire.Message, step *scrub.Step) {
+	w.at.labels = step.Name.Labels()
+	switch {
+	case w.seekParent:
+		if servers := scrub.OwnServers(msg, step.Name, w.at.Zone()); servers != nil {
+			w.descend(servers)
+		}
+	case step.Rcode == wire.NoError && wire.FindType(step.Answer, wire.TypeDNAME) == nil:
+		w.rememberNoCut(step.Name, &step.Link)
+	default:
+		w.minimise = false // NXDOMAIN may be a broken server's word for an empty non-terminal
+	}
+}
+
+// probeFailed only ends the minimising, as many servers mishandle such questions.
+func (w *Walk) probeFailed(err error) error {
+	if w.task.OutOfTime() || w.task.Exhausted() != nil || errors.Is(err, zonelimit.ErrBusy) {
+		return err
+	}
+	if t := w.task.Trace(); t != nil {
+		t.Notef(trace.Server, "the shortened question failed, so the full one follows")
+	}
+	w.minimise, w.at.labels = false, w.question.Name.Labels()
+	return nil
+}
+
+// rememberNoCut spares the names below this one the same probe.
+func (w *Walk) rememberNoCut(name wire.Name, reply *wire.Link) {
+	var ttl uint32
+	if soa := wire.FindType(reply.Authority, wire.TypeSOA); soa != nil {
+		ttl = soa.NegativeTTL()
+	} else if len(reply.Answer) > 0 {
+		ttl = reply.Answer[0].TTL
+	}
+	now := w.now()
+	w.it.store(w.task.Epoch(), name, &wire.Link{Born: now, Expires: min(now+wire.Time(min(ttl, w.it.MaxTTL)), w.at.cut.Expires)})
+}

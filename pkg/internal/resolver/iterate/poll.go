@@ -1,0 +1,181 @@
+package iterate
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/scrub"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/trace"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/zonelimit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/async"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// maxCasualAttempts is how many servers a question is worth that we can do without.
+const maxCasualAttempts = 3
+
+// A poll puts one question to the servers of one zone, one after the other.
+type poll struct {
+	walk *Walk
+	candidates
+	query   Query // the latest
+	insist  bool  // it is the question itself, and no probe
+	pending bool  // the query is under way
+
+	// Servers that get their turn when all others have had theirs, the lowest rank first.
+	lastResorts []lastResort
+
+	empty    *wire.Message // says NODATA, if no server says anything better
+	attempts int
+	lastErr  error
+}
+
+type lastResort struct {
+	addr netip.AddrPort
+	rank rank
+}
+
+type rank uint8
+
+const (
+	wasLame    rank = iota
+	isResolver      // posing as an authority, it needs RD
+	wasSilent
+)
+
+func (w *Walk) beginPoll(q wire.Question, insist bool) {
+	w.poll, w.polling = poll{walk: w, candidates: w.candidates(), insist: insist}, true
+	w.poll.query = Query{Request: upstream.Request{Question: q}, Zone: w.at.Zone(), Shared: !insist}
+}
+
+// next returns the next reply that is of use.
+func (p *poll) next() (*wire.Message, scrub.Reply, error) {
+	for task := p.walk.task; ; {
+		if !p.pending {
+			if found, err := p.choose(); err != nil {
+				return nil, scrub.Reply{}, err
+			} else if !found {
+				return p.giveUp()
+			}
+			p.attempts++
+		}
+		msg, err := task.Ask(&p.query)
+		if p.pending = async.Pending(err); p.pending || errors.Is(err, zonelimit.ErrBusy) {
+			return nil, scrub.Reply{}, err
+		}
+		var reply scrub.Reply
+		if reply, p.lastErr = p.read(msg, err); p.lastErr == nil {
+			return msg, reply, nil
+		}
+	}
+}
+
+func (p *poll) giveUp() (*wire.Message, scrub.Reply, error) {
+	switch msg := p.empty; {
+	case msg != nil:
+		p.empty = nil
+		return msg, scrub.Reply{Chain: []scrub.Step{{Name: p.query.Question.Name}}}, nil
+	case p.lastErr == nil:
+		return nil, scrub.Reply{}, p.walk.whyNone(&p.candidates)
+	}
+	return nil, scrub.Reply{}, fmt.Errorf("no server of %s answers: %w", p.query.Zone, p.lastErr)
+}
+
+// choose addresses the query: to a healthy server, if there is one or one can be found.
+func (p *poll) choose() (found bool, err error) {
+	w, q := p.walk, &p.query
+	q.Flags, q.Patient, q.MaxSends, q.First, q.Healthy = 0, false, 0, p.attempts == 0, false
+	if p.lookingUp {
+		if err := w.lookUp(&p.candidates); err != nil {
+			return false, err
+		}
+	}
+	for {
+		if err := w.task.Exhausted(); err != nil || w.task.OutOfTime() || !p.insist && p.attempts >= maxCasualAttempts {
+			return false, err
+		}
+		if q.Addr.IsValid() { // only now, as most polls need no second server
+			p.ready, q.Addr = slices.DeleteFunc(slices.Clone(p.ready), func(addr netip.AddrPort) bool { return addr == q.Addr }), netip.AddrPort{}
+		}
+		i, state := 0, upstream.Unusable
+		if len(p.ready) > 0 {
+			i, state = w.it.Transport.Pick(p.ready, w.task.Now())
+		}
+		if state != upstream.Healthy && w.canWiden(&p.candidates) {
+			if err := w.widen(&p.candidates); err != nil {
+				return false, err
+			}
+			continue
+		}
+		if state == upstream.Unusable {
+			return p.chooseLastResort(), nil
+		}
+		if q.Addr = p.ready[i]; w.it.lame.has(q.Zone, q.Addr, w.task.Now()) {
+			p.putOff(wasLame)
+			continue
+		}
+		q.Patient = p.insist && len(p.ready) == 1 && len(p.lastResorts) == 0 && !w.canWiden(&p.candidates)
+		q.Healthy = state == upstream.Healthy
+		return true, nil
+	}
+}
+
+// putOff gives the server of the query another turn, after all that have the same rank.
+func (p *poll) putOff(why rank) {
+	at := len(p.lastResorts)
+	for at > 0 && p.lastResorts[at-1].rank > why {
+		at--
+	}
+	p.lastResorts = slices.Insert(p.lastResorts, at, lastResort{p.query.Addr, why})
+}
+
+func (p *poll) chooseLastResort() bool {
+	if len(p.lastResorts) == 0 {
+		return false
+	}
+	next, q := p.lastResorts[0], &p.query
+	q.Addr, p.lastResorts = next.addr, p.lastResorts[1:]
+	switch next.rank {
+	case isResolver:
+		q.Flags = wire.RD
+	case wasSilent:
+		q.Patient, q.MaxSends = len(p.lastResorts) == 0, upstream.MaxSends-1
+	}
+	return true
+}
+
+// read scrubs the reply to the query. An error says why another server is to be asked.
+func (p *poll) read(msg *wire.Message, err error) (scrub.Reply, error) {
+	q := &p.query
+	if err != nil {
+		if firstTurn := q.MaxSends == 0; p.insist && firstTurn && !q.Patient && wire.AsError(err).Code == wire.EDENoReachableAuthority {
+			p.putOff(wasSilent)
+		}
+		return scrub.Reply{}, err
+	}
+	reply, err := scrub.Read(msg, q.Question, q.Zone)
+	// One that refuses is left alone: it may be this very resolver, which would then wait for itself.
+	if msg.Flags&(wire.AA|wire.RA) == wire.RA && !q.Flags.Has(wire.RD) && reply.Referral == nil && msg.Rcode != wire.Refused {
+		p.putOff(isResolver)
+		err = errors.New("it is a resolver, not an authority")
+	}
+	if err == nil {
+		for i := range reply.Chain {
+			reply.Chain[i].Server = q.Addr
+		}
+		return reply, nil
+	}
+	if errors.Is(err, scrub.ErrEmpty) {
+		p.empty = msg
+	}
+	if t := p.walk.task.Trace(); t != nil {
+		t.Notef(trace.Server, "%s is of no use for %s: %v", q.Addr.Addr(), q.Zone, err)
+	}
+	if p.insist {
+		p.walk.it.lame.add(q.Zone, q.Addr, p.walk.task.Now())
+	}
+	return scrub.Reply{}, wire.Errorf(wire.EDENoReachableAuthority, "%s: %v", q.Addr.Addr(), err)
+}

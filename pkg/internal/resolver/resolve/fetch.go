@@ -1,0 +1,83 @@
+package resolve
+
+import (
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/forward"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/iterate"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/zonelimit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// A fetch does the work of a flight, most often getting a link from upstream.
+// It is reused afterwards, so nothing that may outlast the flight points to it.
+type fetch struct {
+	Task
+	*flight
+
+	// stage does the next piece of work and sets its successor, nil after the last.
+	stage   func(*fetch) error
+	started bool
+
+	// What it waits for, beside other fetches.
+	ticket     zonelimit.Ticket
+	askedAt    time.Time
+	exchange   *upstream.Exchange
+	race       *forward.Race
+	background *background
+
+	linkFetch
+}
+
+var fetches = sync.Pool{New: func() any { return new(fetch) }}
+
+// advance takes as many stages as can be done without waiting.
+func (f *fetch) advance() (err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = f.resolver.Panics.Note(cause, "question", f.String())
+		}
+	}()
+	if f.started {
+		f.Resume(time.Now())
+	}
+	f.started = true
+	if cause := f.aborted.Load(); cause != nil {
+		return *cause
+	}
+	for err == nil && f.stage != nil {
+		err = f.stage(f)
+	}
+	return err
+}
+
+// conclude gives up all that the fetch holds, and decides who is to know of a failure.
+func (f *fetch) conclude() {
+	defer f.resolver.Panics.Catch(&f.err)
+	f.End()
+	f.waitingOn.Store(nil)
+	f.stopAsking()
+	switch {
+	case f.purpose == forProbe, f.purpose == forScript:
+	case f.err == nil && (f.chain == nil || f.chain[0].Status != wire.Bogus):
+	case errors.Is(f.err, zonelimit.ErrBusy):
+		f.mishaps++ // true for all who ask now, but not worth remembering
+	// The first fetch had the whole budget and all the time, so another would fare no better.
+	case f.lookupsBefore > 0 && (f.mishaps > f.mishapsBefore || f.crypto.Spent() || f.OutOfTime()):
+		f.private = true
+		f.mishaps++
+	default:
+		f.rememberFailure()
+	}
+}
+
+// locate returns the closest cached delegation that lies within q's upstream.
+func (t *Task) locate(q wire.Question, up *Upstream) iterate.Position {
+	if up.forwards() && !up.First {
+		return iterate.Position{}
+	}
+	return t.resolver.Iterator.Below(up.Zone, q.Home(), t.Second(), t.Second())
+}

@@ -1,0 +1,78 @@
+package resolve
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/scrub"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/async"
+)
+
+// A flight is one piece of work under way, as others see it, and then its result.
+// It has no goroutine: it takes each step on that of whoever wakes it, and goes
+// on whether or not anyone still waits.
+type flight struct {
+	request
+	entry
+	leader   async.Waker
+	payer    async.Waker // whose budget it draws on
+	deadline time.Time
+	depth    int32 // how many flights wait for it, each having started the next
+
+	serial       async.Serial
+	work         *fetch // for its steps alone; nil once it is done
+	aborted      atomic.Pointer[error]
+	waitingOn    atomic.Pointer[flight]
+	waitingSince atomic.Int64 // for any reply or for a script, by Inflight.clock; else 0
+
+	// The rest is for reading once done is set.
+	done atomic.Bool
+	// private marks a failure that was the leader's own. Others try for themselves.
+	private bool
+	chain   []scrub.Step     // the link wanted, and the later links that came along
+	probed  *upstream.Result // of a probe
+	err     error
+	spent   budget
+}
+
+// newFlight returns a flight with a budget and a deadline of its own. Its work needs a first stage.
+func (t *Task) newFlight(want *request, leader async.Waker) *flight {
+	f := fetches.Get().(*fetch)
+	fl := &flight{request: *want, leader: leader, work: f}
+	t.resolver.Begin(&f.Task, t.epoch, t.now, fl, t.trace)
+	f.Mode, f.own, f.flight = t.Mode, fl, fl
+	fl.payer, fl.deadline = fl, f.Deadline
+	return fl
+}
+
+// Wake implements async.Waker.
+func (fl *flight) Wake() { fl.serial.Run(fl.step) }
+
+// Payer identifies the budget that the flight draws on, for a check from outside.
+func (fl *flight) Payer() any { return fl.payer }
+
+// abort ends the flight with an error that says nothing about its name.
+func (fl *flight) abort(cause error) {
+	fl.waitingSince.Store(0)
+	fl.aborted.Store(&cause)
+	fl.Wake()
+}
+
+func (fl *flight) step() {
+	f := fl.work
+	if f == nil {
+		return
+	}
+	err := f.advance()
+	if async.Pending(err) {
+		return
+	}
+	fl.err = err
+	f.conclude()
+	inflight := f.resolver.Inflight
+	fl.spent, fl.work = f.budget, nil
+	*f = fetch{}
+	fetches.Put(f)
+	inflight.finish(fl)
+}

@@ -1,0 +1,287 @@
+package resolve
+
+import (
+	"cmp"
+	"errors"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/dnssec"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/iterate"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/scrub"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/trace"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/zonelimit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/async"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// This file has the stages of getting a link, in their order.
+
+// maxBogusReplies is how many of a zone's servers may give bogus data before we believe them.
+const maxBogusReplies = 4
+
+var errBogus = errors.New("the reply is bogus")
+
+// A linkFetch is the state that those stages share.
+type linkFetch struct {
+	from      iterate.Position
+	validates bool
+	refreshes bool // cached names depend on the link, so it goes first at a limit
+	fellBack  bool // from a group to iteration
+
+	lookupsBefore, mishapsBefore int32
+	bogusReplies                 int32
+	kept                         int32 // links of the answer
+
+	walk   iterate.Walk
+	answer iterate.Answer // the latest
+}
+
+func (f *fetch) beginLink(from iterate.Position, refreshes bool) {
+	f.from, f.refreshes, f.stage = from, refreshes, (*fetch).checkLimits
+	f.validates = f.resolver.Validator != nil && (f.purpose == forTrust || f.purpose == forClient && f.up.Validate)
+}
+
+func (f *fetch) checkLimits() error {
+	f.lookupsBefore, f.mishapsBefore = f.lookups, f.mishaps
+	if f.lookups++; f.lookups > maxLookups {
+		f.exhaust("limit of %d look-ups reached", maxLookups)
+	} else if f.depth >= maxDepth {
+		f.exhaust("limit of %d nested look-ups reached", maxDepth)
+	}
+	switch {
+	case f.purpose == forTrust && f.Type == wire.TypeDS:
+		f.stage = (*fetch).useReferral
+	case f.mayAskFleet():
+		f.stage = (*fetch).askFleet
+	default:
+		f.stage = (*fetch).chooseWay
+	}
+	return f.exhausted
+}
+
+// useReferral spares the query for DS where the referral has told already.
+func (f *fetch) useReferral() error {
+	r := f.resolver
+	link, ok := r.Iterator.DelegationProof(f.Name, f.Second())
+	if ok {
+		parent := r.Iterator.Below(wire.Root, f.Home(), f.Second(), f.Second())
+		if _, err := r.Validator.Validate(&f.Task, f.Question, &link, parent.Zone(), f.trace); err != nil {
+			return err
+		}
+	}
+	if !ok || link.Status == wire.Bogus {
+		f.from, f.stage = f.locate(f.Question, f.up), (*fetch).chooseWay
+		return nil
+	}
+	if dnssec.EndsTrust(&link, f.Name, &f.crypto) { // each answer of the zone needs the verdict, and none the proof
+		link.Status, link.Authority = wire.Insecure, nil
+	}
+	r.Cache.PutLink(f.epoch, cache.Hint, f.Name, wire.TypeDS, &link, cache.Unconfirmed)
+	f.succeed(link)
+	return nil
+}
+
+func (f *fetch) succeed(link wire.Link) {
+	f.chain, f.stage = []scrub.Step{{Name: f.Name, Link: link}}, nil
+}
+
+// chooseWay goes the way that the upstream prescribes.
+func (f *fetch) chooseWay() error {
+	switch up := f.up; {
+	case up.isRoot(), up.Stub && f.from.Found():
+		f.renewIfDue()
+		f.walkFrom(f.from)
+	case up.Delegation != nil:
+		f.walkFrom(f.resolver.Iterator.At(up.Delegation))
+	default:
+		f.stage = (*fetch).askGroup
+	}
+	return nil
+}
+
+// renewIfDue has a delegation that is in use fetched anew before it ends, along
+// with those above that would end it as soon. Only parents are asked, so a zone
+// that they have revoked ends all the same.
+func (f *fetch) renewIfDue() {
+	r, zone := f.resolver, f.from.Zone()
+	outlast, due := f.from.RenewalDue(f.Second())
+	if !due || !r.RenewDelegations || r.Inflight.room() < r.Inflight.Len() {
+		return
+	}
+	want := request{Question: wire.Ask(zone, wire.TypeNS), purpose: forRenewal, up: f.up}
+	if _, failed := f.recentFailure(&want); !failed && r.Upstreams.For(want.Question) == f.up {
+		apart := Task{resolver: r, epoch: f.epoch, now: f.now}
+		_, _ = apart.startApart(&want, r.Iterator.Below(f.up.Zone, zone.Parent(), f.Second(), outlast), nil) // its next use tries again
+	}
+}
+
+func (f *fetch) walkFrom(from iterate.Position) {
+	f.resolver.Iterator.Begin(&f.walk, f, from, f.Question)
+	if f.stage = (*fetch).iterate; f.purpose == forRenewal {
+		f.stage = (*fetch).renew
+	}
+}
+
+func (f *fetch) renew() (err error) {
+	if err = f.walk.Renew(); err == nil {
+		f.stage = nil
+	}
+	return err
+}
+
+func (f *fetch) iterate() (err error) {
+	if f.answer, err = f.walk.Next(); err != nil {
+		return f.noMoreAnswers(err)
+	}
+	f.gotAnswer()
+	return nil
+}
+
+func (f *fetch) gotAnswer() {
+	for i := range f.answer.Chain {
+		f.answer.Chain[i].Born = f.Second() // the later links age while the first is validated
+	}
+	f.stage = (*fetch).validate
+}
+
+// noMoreAnswers settles for a bogus answer, or has iteration follow a group, if it can.
+func (f *fetch) noMoreAnswers(err error) error {
+	switch {
+	case async.Pending(err), isAbort(err):
+		return err
+	case f.chain != nil && !errors.Is(err, zonelimit.ErrBusy):
+		f.stage = nil
+		return nil
+	case !f.up.First || f.fellBack || f.OutOfTime():
+		return err
+	}
+	if f.trace != nil {
+		f.trace.Notef(trace.Route, "%s failed, so iteration follows: %v", f.up, err)
+	}
+	f.stopAsking()
+	f.fellBack = true
+	f.walkFrom(f.resolver.Iterator.Below(wire.Root, f.Home(), f.Second(), f.Second()))
+	return nil
+}
+
+// validate takes the answer, unless it is bogus and another server may do better.
+func (f *fetch) validate() error {
+	first := &f.answer.Chain[0]
+	retry, err := f.judge(first)
+	if err != nil {
+		return err
+	}
+	if first.Status != wire.Bogus {
+		if f.race == nil {
+			f.walk.Accept(&f.answer)
+		} else {
+			f.race.Stop(f.now)
+		}
+		f.keep(first, f.answer.Rank)
+		f.kept, f.stage = 1, (*fetch).keepTails
+		return nil
+	}
+	if f.chain == nil {
+		f.chain = f.answer.Chain[:1]
+	}
+	switch f.bogusReplies++; {
+	case !retry || f.bogusReplies >= maxBogusReplies || f.crypto.Spent():
+		f.stage = nil
+	case f.race != nil:
+		f.race.Reject(first.Server, errBogus)
+		f.stage = (*fetch).askGroup
+	default:
+		f.walk.Reject(errBogus)
+		f.stage = (*fetch).iterate
+	}
+	return nil
+}
+
+// judge validates a link of the answer and settles how long it lasts.
+func (f *fetch) judge(step *scrub.Step) (retry bool, err error) {
+	step.Expires = iterate.Forever
+	if f.Type == wire.TypeNS && step.Name == f.answer.Zone {
+		step.Expires = f.answer.Until // a child can't outlive its delegation by saying so
+	}
+	if f.validates {
+		retry, err = f.resolver.Validator.Validate(&f.Task, wire.Ask(step.Name, f.Type), &step.Link, f.answer.Zone, f.trace)
+		if err = f.waitForKeys(err); err != nil {
+			return false, err
+		}
+	}
+	f.resolver.TTL.apply(&step.Link, f.up.forwards())
+	if !f.caches() {
+		step.Expires = step.Born
+	}
+	return retry, nil
+}
+
+// waitForKeys counts a validation that is pending against the zone's share: its
+// servers may answer all but the question for their keys.
+func (f *fetch) waitForKeys(err error) error {
+	if !async.Pending(err) {
+		f.ticket.Release()
+	} else if !f.ticket.Held() {
+		req := zonelimit.Request{Zone: f.answer.Zone}
+		if f.race != nil {
+			req.Zone, req.Way = f.groupZone(), zonelimit.Forwarded
+		}
+		return cmp.Or(f.admit(req), err)
+	}
+	return err
+}
+
+// caches reports whether the link may be reused. Keys always may: every signed answer needs them.
+func (f *fetch) caches() bool { return !f.up.NoCache || f.purpose == forTrust }
+
+// keepTails validates and caches the later links of the answer, as far as they
+// are this upstream's to give. The rest is fetched on its own.
+func (f *fetch) keepTails() error {
+	for ; f.purpose != forTrust && int(f.kept) < len(f.answer.Chain); f.kept++ {
+		step := &f.answer.Chain[f.kept]
+		q, now := wire.Ask(step.Name, f.Type), f.Second()
+		if f.resolver.Upstreams.For(q) != f.up {
+			break
+		}
+		// Many aliases lead to one target, which need not be validated for each.
+		if known, ok := f.cached(f.kind(), q, now); ok && now < known.Expires && !known.RefreshDue(now) {
+			step.Link = known
+			continue
+		}
+		if _, err := f.judge(step); async.Pending(err) {
+			return err
+		} else if err != nil || step.Status == wire.Bogus {
+			break
+		}
+		f.keep(step, cache.Unconfirmed)
+	}
+	f.chain, f.stage = f.answer.Chain[:f.kept], nil
+	return nil
+}
+
+// kind is Data only for what was checked, and is kept, as a client's answer would be.
+func (f *fetch) kind() cache.Kind {
+	if f.validates != (f.resolver.Validator != nil && f.up.Validate) || f.up.NoCache && f.caches() {
+		return cache.Hint
+	}
+	return cache.Data
+}
+
+func (f *fetch) keep(step *scrub.Step, rank cache.Rank) {
+	r, kind, typ := f.resolver, f.kind(), filedUnder(f.Type, &step.Link)
+	if step.Expires > step.Born || f.caches() && r.Stale.Max != 0 {
+		// Even a link that may not be reused must displace an older one, or that would serve as stale.
+		r.Cache.PutLink(f.epoch, kind, step.Name, typ, &step.Link, rank)
+		if step.Rcode == wire.NXDomain && typ != cache.AnyType && !standsAlone(typ) {
+			if _, wasAlias := r.Cache.Link(kind, step.Name, cache.AnyType); wasAlias {
+				r.Cache.PutLink(f.epoch, kind, step.Name, cache.AnyType, &step.Link, rank) // where it is never used
+			}
+		}
+	}
+	if kind == cache.Data {
+		f.keepProofs(step)
+	}
+	if kind == cache.Data && r.Shared != nil && step.Expires > step.Born {
+		r.Shared.Share(f.epoch, step.Name, typ, &step.Link, rank)
+	}
+}

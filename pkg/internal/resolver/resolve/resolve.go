@@ -1,0 +1,138 @@
+// Package resolve answers one link of a chain from the cache or from upstream.
+//
+// Whichever way the data comes, by iteration or from a forwarder, it is here
+// that identical questions share one fetch, that replies are validated and
+// cached, that failures are remembered, and that stale data steps in.
+//
+// Nothing here blocks, and a resolution that waits has no goroutine: see Task.
+package resolve
+
+import (
+	"net/netip"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/dnssec"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/iterate"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/trace"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/async"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/panics"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// Patience is the longest that a resolution takes, so that a client hears back within 10 s.
+const Patience = 9 * time.Second
+
+// Options configures a Resolver.
+type Options struct {
+	Cache     *cache.Cache
+	Inflight  *Inflight
+	Shared    SharedCache // may be nil
+	Iterator  *iterate.Iterator
+	Upstreams Upstreams
+	// LocalAddresses finds name servers in local data. It may be nil.
+	LocalAddresses func(q wire.Question) ([]netip.Addr, bool)
+
+	Validator *dnssec.Validator // nil turns validation off
+	Denials   *dnssec.Denials   // nil turns aggressive use of NSEC off
+	// NoSynthesis lists the zones whose NSEC records are not to be used aggressively.
+	NoSynthesis map[wire.Name]struct{}
+
+	TTL   TTLPolicy
+	Stale StalePolicy
+	// RenewDelegations has those that are in use fetched anew before they end.
+	RenewDelegations bool
+	Panics           *panics.Tally
+}
+
+// A Resolver is safe for concurrent use.
+type Resolver struct {
+	Options
+	infra        *cache.Decoded[wire.Link] // keys, and the addresses of servers
+	hasWildcards atomic.Bool               // spares most misses the search for one
+}
+
+// New returns a Resolver.
+func New(opts Options) *Resolver {
+	return &Resolver{Options: opts, infra: cache.NewDecoded(opts.Cache, func(_ wire.Name, link wire.Link, into *wire.Link) { *into = link })}
+}
+
+// ErrNotCached is the failure of a task that may use only the cache.
+var ErrNotCached error = &wire.Error{Code: wire.EDENotAuthoritative, Text: "recursion was not asked for, and the answer is not cached"}
+
+// Lookup returns the link that answers q, which Upstreams sends to up. A link
+// that failed validation is returned as such: whether to serve it is policy.
+func (t *Task) Lookup(q wire.Question, up *Upstream) (wire.Link, error) {
+	if link := t.fetched(q); link != nil {
+		return *link, nil
+	}
+	now := t.Second()
+	link, known := t.cached(cache.Data, q, now)
+	if known && t.Mode == Prefetch && link.RefreshAt() == now+1 && t.awaitsNextSecond() {
+		return wire.Link{}, async.ErrPending
+	}
+	if known && slices.Contains(t.cacheHits, cacheHit{q, link.Expires}) {
+		return link, nil // an earlier step has used it, so the wait since then does not count
+	}
+	live := known && now < link.Expires
+	if live && (t.Mode != Prefetch || !link.RefreshDue(now)) {
+		t.cacheHits = append(t.cacheHits, cacheHit{q, link.Expires})
+		if t.trace != nil {
+			t.trace.Notef(trace.Cache, "%s is cached for another %d s, %s", q, link.Expires-now, link.Status)
+		}
+		return link, nil
+	}
+	want, from := request{Question: q, purpose: forClient, up: up}, t.locate(q, up)
+	if live {
+		if fresh, err := t.fetchLink(want, from, true); async.Pending(err) || err == nil && fresh.Status != wire.Bogus {
+			return fresh, err
+		}
+		return link, nil // it is good to its end
+	}
+	if denial, ok := t.synthesise(q, up, from.Zone(), now); ok {
+		return denial, nil
+	}
+	switch {
+	case t.Mode == CacheOnly:
+		return wire.Link{}, ErrNotCached
+	case known && t.Mode == Ordinary && t.resolver.Stale.allows(&link, now):
+		return t.refreshOrStale(&want, from, link)
+	default:
+		return t.fetchLink(want, from, known)
+	}
+}
+
+// fetched returns the link for q if the task has had it from upstream, on its own or with an earlier one.
+func (t *Task) fetched(q wire.Question) *wire.Link {
+	for i := range t.waits {
+		w := &t.waits[i]
+		if w.purpose != forClient || w.Type != q.Type || !t.settle(w) || w.err != nil {
+			continue
+		}
+		for j := range w.chain {
+			if step := &w.chain[j]; step.Name == q.Name && step.Status != wire.Bogus {
+				return &step.Link
+			}
+		}
+	}
+	return nil
+}
+
+// awaitsNextSecond has the task woken then, if that is close. The XDP program's
+// clock leads ours by a few ticks, and it asks only once for each refresh.
+func (t *Task) awaitsNextSecond() bool {
+	const maxLead = 100 * time.Millisecond
+	wait := time.Second - time.Duration(t.now.Nanosecond())
+	return wait <= maxLead && t.alarm.Before(t.now, t.now.Add(wait), t.waker)
+}
+
+// Refetch gets and validates the answer to q, whatever is cached.
+func (t *Task) Refetch(q wire.Question, up *Upstream) error {
+	link, err := t.fetchLink(request{Question: q, purpose: forClient, up: up}, t.locate(q, up), true)
+	if err == nil && link.Status == wire.Bogus {
+		return link.Note
+	}
+	return err
+}

@@ -1,0 +1,69 @@
+package resolve
+
+import (
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/dnssec"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/scrub"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/trace"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// synthesise answers q from cached NSEC or NSEC3 records and wildcards (RFC 8198).
+// cut is the closest that is known above q.
+func (t *Task) synthesise(q wire.Question, up *Upstream, cut wire.Name, now wire.Time) (wire.Link, bool) {
+	r := t.resolver
+	if r.Denials == nil || t.CheckingDisabled || !up.Validate || up.byRule {
+		return wire.Link{}, false
+	}
+	anchor, _, anchored := r.Validator.Anchor(q.Home())
+	if _, _, exempt := wire.LongestMatch(r.NoSynthesis, q.Name); exempt || !anchored {
+		return wire.Link{}, false
+	}
+	// What a zone further up says doesn't reach below a route, an anchor or a cut.
+	floor := longest(longest(up.Zone, anchor), cut)
+	link, ok := r.Denials.Deny(q, floor, now, &t.crypto)
+	if !ok {
+		link, ok = t.expand(q, floor, now)
+	}
+	if t.trace != nil && ok {
+		t.trace.Notef(trace.Cache, "%s: %s", q, link.Note)
+	}
+	return link, ok
+}
+
+func longest(a, b wire.Name) wire.Name {
+	if len(a) > len(b) {
+		return a
+	}
+	return b
+}
+
+// expand answers q from a cached wildcard of the zone at floor, or of one below.
+func (t *Task) expand(q wire.Question, floor wire.Name, now wire.Time) (wire.Link, bool) {
+	if !t.resolver.hasWildcards.Load() || standsAlone(q.Type) {
+		return wire.Link{}, false
+	}
+	for name := q.Name; name.Below(floor); name = name.Parent() {
+		wildcard, _ := name.Parent().Child("*")
+		if link, ok := t.cached(cache.Wildcard, wire.Ask(wildcard, q.Type), now); ok && now < link.Expires {
+			return dnssec.Expand(link, wildcard, q.Name, &t.crypto)
+		}
+	}
+	return wire.Link{}, false
+}
+
+// keepProofs files what a secure link proves about names that nobody has asked for yet.
+func (f *fetch) keepProofs(step *scrub.Step) {
+	r := f.resolver
+	if r.Denials == nil || step.Status != wire.Secure || f.up.byRule {
+		return
+	}
+	if wildcard, ok := dnssec.WildcardOf(&step.Link); ok && wildcard.Below(f.up.Zone) {
+		r.hasWildcards.Store(true)
+		r.Cache.PutLink(f.epoch, cache.Wildcard, wildcard, filedUnder(f.Type, &step.Link), &step.Link, cache.Authoritative)
+	} else if soa := wire.FindType(step.Authority, wire.TypeSOA); soa != nil && len(step.Answer) == 0 && soa.Name.Within(f.up.Zone) {
+		if r.Denials.Add(soa.Name, &step.Link); !r.Cache.Accepts(f.epoch) {
+			r.Denials.Forget(func(zone wire.Name) bool { return zone == soa.Name }) // a flush has passed
+		}
+	}
+}

@@ -1,0 +1,164 @@
+package upstream
+
+import (
+	"errors"
+	"net/netip"
+	"runtime"
+	"testing"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	mock "github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv/need"
+)
+
+func TestPickPrefersTheFastAndExploresTheUnknown(t *testing.T) {
+	c := newClient(t, both)
+	var addrs []netip.AddrPort
+	for _, rtt := range []time.Duration{300 * time.Millisecond, time.Millisecond, 0} {
+		addr := mock.Start(t, mock.Silent).Addr
+		c.servers.FindOrAdd(addr).update(func(r *record, _ time.Time) { r.rtt = rtt })
+		addrs = append(addrs, addr)
+	}
+	var picks [3]int
+	for range 1000 {
+		i, _ := c.Pick(addrs, time.Now())
+		picks[i]++
+	}
+	if slow, fast, unknown := picks[0], picks[1], picks[2]; slow > 0 || unknown == 0 || fast < unknown {
+		t.Errorf("picks are %v", picks)
+	}
+	if _, state := c.Pick(nil, time.Now()); state != Unusable {
+		t.Errorf("no server at all is %v", state)
+	}
+}
+
+func TestFailedServerIsAvoidedUntilAProbeFindsItBack(t *testing.T) {
+	t.Parallel()
+	c := newClient(t, both)
+	flaky, steady := mock.Start(t, mock.Silent), mock.Start(t, mock.Silent)
+	addrs := []netip.AddrPort{flaky.Addr, steady.Addr}
+	for range missesToFail {
+		wantError(t, c, Server{Addr: flaky.Addr}, brief, wire.EDENoReachableAuthority, "no reply")
+	}
+	if _, state := c.Pick(addrs[:1], time.Now()); state != Failing {
+		t.Errorf("alone it is %v", state)
+	}
+	for range 200 {
+		if i, state := c.Pick(addrs, time.Now()); i != 1 || state != Healthy {
+			t.Fatalf("picked %d, which is %v", i, state)
+		}
+	}
+	flaky.Become(func(q mock.Query) { // the question that failed still does
+		if q.Question[0].Name == "." {
+			q.Reply(q.Answer(genuine))
+		}
+	})
+	mock.Eventually(t, "the server is picked again", func() bool { i, _ := c.Pick(addrs, time.Now()); return i == 0 })
+}
+
+func TestMissesCountOnlyFreshSilence(t *testing.T) {
+	var r record
+	start := time.Now()
+	at := func(ms int) time.Time { return start.Add(time.Duration(ms) * time.Millisecond) }
+	for i := range 100 {
+		r.missed(at(400+i), at(i), patient)
+	}
+	if r.misses != 1 || r.state(at(500)) != Healthy {
+		t.Errorf("one burst made %d misses", r.misses)
+	}
+	r.missed(at(1300), at(500), patient)
+	if r.state(at(1300)) != Failing || r.state(at(1300).Add(failingFor)) != Healthy {
+		t.Error("a second miss does not make it failing, for a while")
+	}
+	r.replied(at(1500), nil)
+	if r.missed(at(1800), at(1400), patient); r.misses != 0 {
+		t.Error("a server that answers others is blamed for one question")
+	}
+}
+
+func TestDueFollowsTheRoundTrip(t *testing.T) {
+	for rtt, want := range map[time.Duration]time.Duration{time.Millisecond: minDue, time.Second: 1500 * time.Millisecond} {
+		var r record
+		for range 50 {
+			r.measured(rtt, true)
+		}
+		if r.due() != want {
+			t.Errorf("at %v a reply is due in %v, want %v", rtt, r.due(), want)
+		}
+	}
+}
+
+func TestTableIsBounded(t *testing.T) {
+	table := newClient(t, both).servers
+	addr := netip.MustParseAddr("2001:db8::")
+	for range 3 * maxServers {
+		addr = addr.Next()
+		table.FindOrAdd(netip.AddrPortFrom(addr, 53)).repliedOverUDP(nil, time.Now().Add(-time.Second), true)
+	}
+	size := 0
+	for range table.All {
+		size++
+	}
+	if size > maxServers || size < maxServers*9/10 {
+		t.Errorf("there are %d records", size)
+	}
+	last, now := table.Find(netip.AddrPortFrom(addr, 53)), time.Now()
+	if last.plan(now).rtt < time.Second || last.plan(now.Add(forgetAfter)).rtt != 0 {
+		t.Error("the newest record is not kept, or is kept for ever")
+	}
+}
+
+// isolate moves the test's own goroutine, and no other, to an empty network.
+func isolate(t *testing.T) {
+	need.Root(t)
+	t.Parallel()
+	runtime.LockOSThread() // for good: the thread and its namespace end with the test
+	if err := unix.Unshare(unix.CLONE_NEWNET); err != nil {
+		need.Lack(t, "network namespaces: "+err.Error())
+	}
+}
+
+func device(name string) netlink.Link {
+	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: name}}
+}
+
+func TestUnreachableHostFailsBeforeTheTimeout(t *testing.T) {
+	isolate(t)
+	veth := netlink.NewVeth(netlink.NewLinkAttrs())
+	veth.Name, veth.PeerName = "near", "far"
+	own, _ := netlink.ParseAddr("192.0.2.1/24")
+	if err := errors.Join(netlink.LinkAdd(veth), netlink.AddrAdd(veth, own),
+		netlink.LinkSetUp(veth), netlink.LinkSetUp(device("far")), netlink.LinkSetUp(device("lo"))); err != nil {
+		t.Fatal(err)
+	}
+	c, absent := newClient(t, both), Server{Addr: netip.MustParseAddrPort("192.0.2.2:53")}
+	neverOverdue(c, absent)
+	wantError(t, c, absent, Request{Question: patient.Question}, wire.EDENetworkError, "no route to host") // once ARP gives up
+}
+
+func TestAddressWithoutARouteIsUnusableUntilItHasOne(t *testing.T) {
+	isolate(t)
+	c := newClient(t, both)
+	addrs := []netip.AddrPort{
+		netip.MustParseAddrPort("[2001:db8::1]:53"), netip.MustParseAddrPort("192.0.2.1:53"), netip.MustParseAddrPort("127.0.0.1:53"),
+	}
+	if _, state := c.Pick(addrs, time.Now()); state != Unusable {
+		t.Fatalf("without any route the state is %v", state)
+	}
+	wantError(t, c, Server{Addr: addrs[1]}, patient, wire.EDENetworkError, "network is unreachable")
+
+	if err := netlink.LinkSetUp(device("lo")); err != nil {
+		t.Fatal(err)
+	}
+	mock.Eventually(t, "loopback is picked", func() bool {
+		i, state := c.Pick(addrs, time.Now())
+		if state != Unusable && i != 2 {
+			t.Fatalf("picked %s", addrs[i])
+		}
+		return state == Healthy
+	})
+}

@@ -1,0 +1,341 @@
+package upstream
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/miekg/dns"
+	"golang.org/x/sys/unix"
+
+	mock "github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+func altered(change func(*dns.Msg)) func(mock.Query) []byte {
+	return func(q mock.Query) []byte {
+		reply := q.Answer(forged)
+		change(reply)
+		return mock.Pack(reply)
+	}
+}
+
+func headerOnly(q mock.Query, rcode int) []byte { return mock.Pack(q.Empty(rcode))[:wire.HeaderLen] }
+
+func TestStraysAreSkipped(t *testing.T) {
+	for name, stray := range map[string]func(mock.Query) []byte{
+		"other ID":            altered(func(m *dns.Msg) { m.Id++ }),
+		"other name":          altered(func(m *dns.Msg) { m.Question[0].Name = "wwx.example." }),
+		"longer name":         altered(func(m *dns.Msg) { m.Question[0].Name = "www.example.net." }),
+		"other type":          altered(func(m *dns.Msg) { m.Question[0].Qtype = dns.TypeAAAA }),
+		"other class":         altered(func(m *dns.Msg) { m.Question[0].Qclass = dns.ClassCHAOS }),
+		"other opcode":        altered(func(m *dns.Msg) { m.Opcode = dns.OpcodeNotify }),
+		"a query":             altered(func(m *dns.Msg) { m.Response = false }),
+		"no question":         altered(func(m *dns.Msg) { m.Question = nil }),
+		"two questions":       altered(func(m *dns.Msg) { m.Question = append(m.Question, m.Question[0]) }),
+		"TC for another name": altered(func(m *dns.Msg) { m.Truncated, m.Question[0].Name = true, "example." }),
+		"bare NXDOMAIN":       func(q mock.Query) []byte { return headerOnly(q, dns.RcodeNameError) },
+		"cut question":        func(q mock.Query) []byte { return mock.Pack(q.Answer(forged))[:16] },
+		"cut header":          func(q mock.Query) []byte { return headerOnly(q, dns.RcodeRefused)[:5] },
+		"empty":               func(mock.Query) []byte { return nil },
+	} {
+		t.Run(name, func(t *testing.T) {
+			script := func(q mock.Query) {
+				for range maxStraysInARow + 1 {
+					q.Send(stray(q))
+				}
+				q.Reply(q.Answer(genuine))
+			}
+			c := newClient(t, both)
+			wantAnswer(t, c, Server{Addr: mock.Start(t, script).Addr}, patient)
+			wantAnswer(t, c, Server{Addr: mock.Start(t, truncating(script)).Addr}, patient)
+		})
+	}
+}
+
+func sendFrom(t *testing.T, from, to netip.AddrPort, packet []byte) {
+	conn, err := net.DialUDP("udp", net.UDPAddrFromAddrPort(from), net.UDPAddrFromAddrPort(to))
+	if err == nil {
+		defer conn.Close()
+		_, err = conn.Write(packet)
+	}
+	if err != nil {
+		t.Error(err)
+	}
+}
+
+func TestReplyFromElsewhereIsIgnored(t *testing.T) {
+	server := mock.Start(t, mock.Silent)
+	var once sync.Once
+	server.Become(func(q mock.Query) {
+		once.Do(func() {
+			sendFrom(t, netip.AddrPortFrom(server.Addr.Addr(), 0), q.From, mock.Pack(q.Answer(forged)))
+			sendFrom(t, netip.AddrPortFrom(netip.MustParseAddr("127.0.0.2"), server.Addr.Port()), q.From, mock.Pack(q.Answer(forged)))
+		})
+		q.Reply(q.Answer(genuine))
+	})
+	wantAnswer(t, newClient(t, both), Server{Addr: server.Addr}, patient)
+}
+
+func TestQuestionMayChangeCase(t *testing.T) {
+	server := mock.Start(t, func(q mock.Query) {
+		reply := q.Answer(genuine)
+		reply.Question[0].Name = "WwW.EXAMPLE."
+		q.Reply(reply)
+	})
+	wantAnswer(t, newClient(t, both), Server{Addr: server.Addr}, patient)
+}
+
+func TestPortsAndIDsAreDrawnAnew(t *testing.T) {
+	for _, source := range []string{"0.0.0.0", "127.0.0.1", "::1"} {
+		opts := both
+		opts.Sources = []netip.Addr{netip.MustParseAddr(source)}
+		c := newClient(t, opts)
+		server := mock.StartOn(t, strings.Replace(source, "0.0.0.0", "127.0.0.1", 1), mock.Answering(genuine))
+		const queries = 200
+		for range queries {
+			wantAnswer(t, c, Server{Addr: server.Addr}, patient)
+		}
+		// Counting the steps between neighbours exposes a counter as well as a constant.
+		portSteps, idSteps := map[uint16]bool{}, map[uint16]bool{}
+		all := server.Queries()
+		for i, q := range all[1:] {
+			portSteps[q.From.Port()-all[i].From.Port()], idSteps[q.Id-all[i].Id] = true, true
+		}
+		if len(portSteps) < queries*9/10 || len(idSteps) < queries*9/10 || openSockets(c.pollers...) > len(c.pollers) {
+			t.Errorf("from %s: %d port steps, %d ID steps, %d sockets", source, len(portSteps), len(idSteps), openSockets(c.pollers...))
+		}
+	}
+}
+
+func TestSocketWithLeftoversIsNotLentAgain(t *testing.T) {
+	c := newClient(t, both)
+	server := mock.Start(t, mock.Answering(forged))
+	s, err := c.poller().lend(0, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := errors.Join(s.connect(server.Addr), s.send(wire.AppendQuery(nil, 1, 0, patient.Question, 0))); err != nil {
+		t.Fatal(err)
+	}
+	mock.Eventually(t, "the reply is there", func() bool {
+		queued, _ := unix.IoctlGetInt(s.fd, unix.SIOCINQ)
+		return queued > 0
+	})
+	if s.poller.takeBack(s); openSockets(s.poller) != 0 {
+		t.Error("a socket with a datagram in its queue was kept")
+	}
+}
+
+func TestQueriesTakeTurnsAtFewSockets(t *testing.T) {
+	c := newClient(t, both)
+	const sockets = 4
+	for _, p := range c.pollers {
+		p.limit = sockets
+	}
+	server := Server{Addr: mock.Start(t, mock.Answering(genuine)).Addr}
+	askMany(t, c, server, 100)
+
+	for _, p := range slices.Repeat(c.pollers, sockets) {
+		s, err := p.lend(0, nil)
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer p.takeBack(s)
+	}
+	for range missesToFail {
+		wantError(t, c, server, brief, wire.EDENetworkError, "too many queries")
+	}
+	wantState(t, c, server.Addr, Healthy)
+}
+
+func askMany(t *testing.T, c *Client, server Server, count int) {
+	var wg sync.WaitGroup
+	for i := range count {
+		wg.Go(func() {
+			wantAnswer(t, c, server, Request{Question: wire.Ask(wire.MustName(fmt.Sprintf("n%d.example.", i)), wire.TypeA), Patient: true})
+		})
+	}
+	wg.Wait()
+}
+
+func TestUnusableDatagramLeadsToTCP(t *testing.T) {
+	for name, datagram := range map[string]func(mock.Query) []byte{
+		"truncated":      altered(func(m *dns.Msg) { m.Truncated = true }),
+		"bare truncated": altered(func(m *dns.Msg) { m.Truncated, m.Question, m.Answer = true, nil, nil }),
+		"oversized":      altered(func(m *dns.Msg) { m.Answer = slices.Repeat(m.Answer, 200) }),
+		"cut short":      func(q mock.Query) []byte { return mock.Pack(q.Answer(forged))[:35] },
+	} {
+		t.Run(name, func(t *testing.T) {
+			server := mock.Start(t, func(q mock.Query) {
+				if q.Stream {
+					q.Reply(q.Answer(genuine))
+				} else {
+					q.Send(datagram(q))
+				}
+			})
+			c := newClient(t, both)
+			wantAnswer(t, c, Server{Addr: server.Addr}, patient)
+			if r := c.servers.Find(server.Addr).get(time.Now()); r.silence != 0 {
+				t.Error("the datagram was ignored, and only a timeout led to TCP")
+			}
+		})
+	}
+}
+
+func TestDatagramAboveTheAdvertisedSizeIsRead(t *testing.T) {
+	server := mock.Start(t, func(q mock.Query) {
+		if reply := q.Answer(genuine); !q.Stream {
+			reply.Answer = slices.Repeat(reply.Answer, 100)
+			q.Reply(reply)
+		}
+	})
+	wantAnswer(t, newClient(t, both), Server{Addr: server.Addr}, patient)
+}
+
+func TestTruncatedOverTCPIsAnError(t *testing.T) {
+	server := mock.Start(t, func(q mock.Query) { q.Send(altered(func(m *dns.Msg) { m.Truncated = true })(q)) })
+	wantError(t, newClient(t, both), Server{Addr: server.Addr}, patient, wire.EDENetworkError, "over TCP: the reply is truncated")
+}
+
+// rejectingEDNS leaves queries without EDNS to plain.
+func rejectingEDNS(rejection func(mock.Query) []byte, plain func(mock.Query)) func(mock.Query) {
+	return func(q mock.Query) {
+		if q.IsEdns0() != nil {
+			q.Send(rejection(q))
+		} else {
+			plain(q)
+		}
+	}
+}
+
+func bareFormErr(q mock.Query) []byte { return headerOnly(q, dns.RcodeFormatError) }
+
+func TestRejectedEDNSIsLeftOut(t *testing.T) {
+	for name, rejection := range map[string]func(mock.Query) []byte{
+		"bare FORMERR": bareFormErr,
+		"NOTIMP":       altered(func(m *dns.Msg) { m.Rcode, m.Extra = dns.RcodeNotImplemented, nil }),
+		"BADVERS":      altered(func(m *dns.Msg) { m.Rcode = dns.RcodeBadVers }),
+	} {
+		t.Run(name, func(t *testing.T) {
+			c := newClient(t, both)
+			server := mock.Start(t, rejectingEDNS(rejection, mock.Answering(genuine)))
+			wantAnswer(t, c, Server{Addr: server.Addr}, patient)
+			server.Become(rejectingEDNS(altered(func(*dns.Msg) {}), mock.Answering(genuine)))
+			wantAnswer(t, c, Server{Addr: server.Addr}, patient)
+			if c.servers.Find(server.Addr).plan(time.Now().Add(plainFor)).plain {
+				t.Error("EDNS is never tried again")
+			}
+		})
+	}
+}
+
+func TestEDNSIsNotGivenUpLightly(t *testing.T) {
+	c := newClient(t, both)
+	hopeless := mock.Start(t, func(q mock.Query) { q.Send(bareFormErr(q)) })
+	if reply, err := Ask(t.Context(), c, Server{Addr: hopeless.Addr}, patient); err != nil || reply.Rcode != wire.FormErr {
+		t.Errorf("got %+v, %v", reply, err)
+	}
+	proven := mock.Start(t, mock.Answering(genuine))
+	wantAnswer(t, c, Server{Addr: proven.Addr}, patient)
+	proven.Become(rejectingEDNS(bareFormErr, mock.Answering(genuine)))
+	wantAnswer(t, c, Server{Addr: proven.Addr}, patient)
+	for _, server := range []*mock.Server{hopeless, proven} {
+		if c.servers.Find(server.Addr).plan(time.Now()).plain {
+			t.Errorf("after %d queries, EDNS is off", len(server.Queries()))
+		}
+	}
+}
+
+func TestPatientRepeatsAndTakesALateReply(t *testing.T) {
+	t.Parallel()
+	server := mock.Start(t, mock.Silent)
+	server.Become(func(q mock.Query) {
+		if all := server.Queries(); len(all) > 1 {
+			all[0].Reply(all[0].Answer(genuine))
+		}
+	})
+	c := newClient(t, both)
+	wantAnswer(t, c, Server{Addr: server.Addr}, patient)
+	if h := c.HealthOf(Server{Addr: server.Addr}); h.RTT != 0 || h.State != Healthy {
+		t.Errorf("a repeated query left %+v", h)
+	}
+}
+
+func TestWaitBacksOffUpToTheTimeout(t *testing.T) {
+	t.Parallel()
+	c := newClient(t, both)
+	server := Server{Addr: mock.Start(t, mock.Silent).Addr}
+	hasty := Request{Question: patient.Question}
+	wantError(t, c, server, hasty, wire.EDENoReachableAuthority, "no reply")
+	if wait := c.Overdue(server, hasty); wait != 2*unknownDue {
+		t.Errorf("the next wait is %v", wait)
+	}
+	hasty.Timeout = time.Second / 2
+	if wait := c.Overdue(server, hasty); wait != hasty.Timeout {
+		t.Errorf("the wait of %v ignores the timeout", wait)
+	}
+}
+
+func TestSilenceLeadsToTCPWithEDNS(t *testing.T) {
+	t.Parallel()
+	c := newClient(t, both)
+	server := mock.Start(t, func(q mock.Query) {
+		if q.Stream {
+			q.Reply(q.Answer(genuine))
+		}
+	})
+	wantAnswer(t, c, Server{Addr: server.Addr}, patient)
+	c.servers.FindOrAdd(server.Addr).update(func(r *record, _ time.Time) { r.lag = 10 * time.Second })
+	wantAnswer(t, c, Server{Addr: server.Addr}, Request{Question: patient.Question}) // now from the start
+	for _, q := range server.Queries() {
+		if q.IsEdns0() == nil {
+			t.Error("a timeout switched EDNS off")
+		}
+	}
+}
+
+func TestClosedPortFailsAtOnce(t *testing.T) {
+	c := newClient(t, both)
+	addr := mock.ClosedPort(t)
+	wantError(t, c, Server{Addr: addr}, patient, wire.EDENetworkError, "connection refused")
+	wantState(t, c, addr, Failing)
+	wantAnswer(t, c, Server{Addr: mock.Start(t, mock.Answering(genuine)).Addr}, patient)
+}
+
+// BenchmarkExchange includes the cost of a server that only sets QR.
+func BenchmarkExchange(b *testing.B) {
+	conn, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	if err != nil {
+		b.Fatal(err)
+	}
+	defer conn.Close()
+	_ = conn.SetReadBuffer(1 << 20)
+	go func() {
+		buf := make([]byte, maxQueryLen)
+		for {
+			n, from, err := conn.ReadFromUDPAddrPort(buf)
+			if err != nil {
+				return
+			}
+			buf[2] |= 0x80
+			_, _ = conn.WriteToUDPAddrPort(buf[:n], from)
+		}
+	}()
+	c, server := newClient(b, both), Server{Addr: netip.MustParseAddrPort(conn.LocalAddr().String())}
+	b.ReportAllocs()
+	b.SetParallelism(200)
+	b.RunParallel(func(pb *testing.PB) {
+		for pb.Next() {
+			if _, err := Ask(b.Context(), c, server, patient); err != nil {
+				b.Error(err)
+			}
+		}
+	})
+}

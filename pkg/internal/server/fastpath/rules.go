@@ -1,0 +1,113 @@
+package fastpath
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/gaissmai/bart"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+)
+
+// rulesGrace is far longer than a packet takes, so the last one to use a copy of
+// the rules is done with it by then.
+const rulesGrace = 10 * time.Millisecond
+
+// publish writes the rules into the copy that is not in force, then swaps the two.
+func (p *Path) publish(h *host, policy admit.Policy, ednsSize uint16) error {
+	var trees forest
+	clients := newClientClasses(policy, h)
+	family := func(lowest netip.Addr, bits int) bpfFamily {
+		return bpfFamily{
+			ClientMask: prefixMask(lowest, bits),
+			Endpoints:  trees.plantExact(h.endpoints(p.opts.Listen, lowest.Is4())),
+			Clients:    trees.plant(clients.edges(lowest), clients.leafAt),
+		}
+	}
+	ipv4 := family(netip.IPv4Unspecified(), policy.Limit.IPv4Prefix)
+	ipv6 := family(netip.IPv6Unspecified(), policy.Limit.IPv6Prefix)
+	devices := trees.plantExact(h.deviceLeaves())
+	if len(trees) > int(bpfLayoutTREE_NODES) {
+		return fmt.Errorf("allow, rate_limit.exempt and the listen addresses make %d ranges, and the XDP program holds %d (merge prefixes, or set xdp.mode to off)",
+			len(trees), bpfLayoutTREE_NODES)
+	}
+
+	time.Sleep(rulesGrace - time.Since(p.publishedAt))
+	k := p.kernel
+	spare := 1 - k.state.Rules
+	rules := &k.rules[spare]
+	copy(rules.Nodes[:], trees)
+	rules.Ipv4, rules.Ipv6, rules.Devices, rules.EdnsSize = ipv4, ipv6, devices, ednsSize
+	k.setLimit(rules, policy.Limit)
+	atomic.StoreUint32(&k.state.Rules, spare)
+	p.publishedAt = time.Now()
+	return nil
+}
+
+var (
+	// oddSources are not the address of any one host, and get no reply from us.
+	oddSources = []netip.Prefix{
+		netip.MustParsePrefix("0.0.0.0/8"), netip.MustParsePrefix("224.0.0.0/4"), netip.MustParsePrefix("255.255.255.255/32"),
+		netip.MustParsePrefix("::/128"), netip.MustParsePrefix("ff00::/8"),
+	}
+	loopbacks = []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8"), netip.MustParsePrefix("::1/128")}
+)
+
+// clientClasses says all that the program needs to know of a source address.
+type clientClasses struct {
+	allow       bart.Table[bool]
+	exempt, odd bart.Lite
+	unlimited   bool
+	prefixes    []netip.Prefix
+}
+
+func newClientClasses(policy admit.Policy, h *host) *clientClasses {
+	odd := slices.Concat(oddSources, h.broadcasts)
+	c := &clientClasses{unlimited: !policy.Limit.Enabled, prefixes: slices.Concat(odd, loopbacks, policy.Limit.Exempt)}
+	for _, rule := range policy.Allow {
+		c.allow.Insert(rule.Prefix, !rule.Deny)
+		c.prefixes = append(c.prefixes, rule.Prefix)
+	}
+	for _, prefix := range policy.Limit.Exempt {
+		c.exempt.Insert(prefix)
+	}
+	for _, prefix := range odd {
+		c.odd.Insert(prefix)
+	}
+	return c
+}
+
+// edges lists where the class may change, among the addresses of lowest's IP version.
+func (c *clientClasses) edges(lowest netip.Addr) []point {
+	points := []point{{addr: lowest}}
+	for _, prefix := range c.prefixes {
+		if !prefix.IsValid() || prefix.Addr().Is4() != lowest.Is4() {
+			continue
+		}
+		points = append(points, point{addr: prefix.Masked().Addr()})
+		if after := lastAddr(prefix).Next(); after.IsValid() {
+			points = append(points, point{addr: after})
+		}
+	}
+	return points
+}
+
+func (c *clientClasses) leafAt(at point) bpfLeaf {
+	if allowed, _ := c.allow.Lookup(at.addr); !allowed {
+		return 0
+	}
+	return bpfLeafCLIENT_ALLOWED |
+		leafIf(c.unlimited || c.exempt.Contains(at.addr), bpfLeafCLIENT_EXEMPT) |
+		leafIf(c.odd.Contains(at.addr), bpfLeafCLIENT_ODD) |
+		leafIf(slices.ContainsFunc(loopbacks, func(p netip.Prefix) bool { return p.Contains(at.addr) }), bpfLeafCLIENT_LOOPBACK)
+}
+
+func leafIf(condition bool, bit bpfLeaf) bpfLeaf {
+	if condition {
+		return bit
+	}
+	return 0
+}

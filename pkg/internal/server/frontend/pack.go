@@ -1,0 +1,76 @@
+package frontend
+
+import (
+	"errors"
+	"sync"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/route"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// A workspace is the memory that one step of a job needs, and no waiting job holds.
+type workspace struct {
+	chain  []wire.Link
+	packer wire.Packer
+	key    wire.Key
+	reply  []byte
+	event  querylog.Event
+}
+
+var workspaces = sync.Pool{New: func() any { return new(workspace) }}
+
+// pack routes a request and packs the links, both into space. It has an answer
+// or an error, and both only with route.ErrTCPOnly.
+func (f *Frontend) pack(s *Settings, task *resolve.Task, req route.Request, space *workspace) (answer *wire.Answer, err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			answer, err = nil, f.Panics.Note(cause, "question", req.String())
+		}
+	}()
+	chain, err := s.Router.Chain(space.chain[:0], task, req)
+	if len(chain) == 0 {
+		if errors.Is(err, route.ErrBogus) {
+			f.counters.bogus.Add(1)
+		}
+		return nil, err
+	}
+	space.chain = chain
+	answer = space.packer.Pack(req.Name, chain, wire.PackOptions{Now: task.Second(), DO: req.DNSSECOK, HideTTL: s.HideTTL})
+	if s.Prefetch {
+		answer.Refresh = refreshAt(chain, answer, task.Mode)
+	}
+	if cause := answer.Cause(); cause != nil && cause.Code.IsStale() {
+		f.counters.stale.Add(1)
+	}
+	if weakest(chain) == wire.Bogus {
+		f.counters.bogus.Add(1)
+	}
+	return answer, err
+}
+
+func weakest(chain []wire.Link) wire.Status {
+	status := wire.Secure
+	for i := range chain {
+		if chain[i].Status == wire.Bogus {
+			return wire.Bogus
+		}
+		status = min(status, chain[i].Status)
+	}
+	return status
+}
+
+// refreshAt returns when the first link of the chain is due, or 0 for never.
+func refreshAt(chain []wire.Link, answer *wire.Answer, mode resolve.Mode) wire.Time {
+	at := answer.Expires
+	for i := range chain {
+		if due := chain[i].RefreshAt(); due != 0 && chain[i].Status != wire.Bogus {
+			at = min(at, due)
+		}
+	}
+	if at == answer.Expires || at <= answer.Born && mode == resolve.Prefetch {
+		return 0 // a prefetch that gained nothing must not call for the next
+	}
+	return at
+}

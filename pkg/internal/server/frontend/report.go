@@ -1,0 +1,42 @@
+package frontend
+
+import (
+	"net/netip"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// reportHit gives the details of a hit that the Recorder has picked. Only here is
+// the route read, so that the other hits don't pay for it.
+func (f *Frontend) reportHit(client listen.Client, key wire.Key, packet, reply []byte, weight uint32) {
+	event := querylog.Event{Client: client, Query: packet, Reply: reply, Source: querylog.Cache}
+	f.cache.UseAnswer(key, func(answer *wire.Answer) { event.Route = answer.Route })
+	f.Recorder.SampleHit(&event, weight)
+}
+
+// replied reports a reply that took no resolution, and returns it.
+func (f *Frontend) replied(client listen.Client, packet, reply []byte, route wire.Route) ([]byte, listen.Outcome) {
+	f.Recorder.Answered(&querylog.Event{Client: client, Query: packet, Reply: reply, Source: querylog.Local, Route: route})
+	return reply, listen.Replied
+}
+
+// An origin says where a job's answer came from.
+type origin struct {
+	source querylog.Source
+	server netip.AddrPort
+}
+
+func originOf(chain []wire.Link) origin {
+	from := origin{source: querylog.Local}
+	for i := range chain {
+		switch link := &chain[i]; {
+		case link.Server.IsValid():
+			from = origin{querylog.Upstream, link.Server}
+		case link.Route.Remote() && from.source == querylog.Local:
+			from.source = querylog.Cache
+		}
+	}
+	return from
+}

@@ -1,0 +1,257 @@
+package listen
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/miekg/dns"
+	"github.com/quic-go/quic-go"
+	"github.com/quic-go/quic-go/http3"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
+)
+
+// An oracle is a Handler for real messages. It answers with a TXT record that
+// names the client; "N.size." adds N more, and "miss." and "hold." need Resolve.
+type oracle struct{ puppet }
+
+func (oracle) Answer(dst, packet []byte, from Client, _ wire.Time) ([]byte, Outcome) {
+	var query dns.Msg
+	if query.Unpack(packet) != nil || len(query.Question) != 1 {
+		return nil, Ignored
+	}
+	if name := query.Question[0].Name; name == "miss." || name == "hold." || name == "drop." {
+		return nil, Pending
+	}
+	return append(dst, prophesy(&query, from)...), Replied
+}
+
+func (o oracle) Resolve(packet []byte, from Client, respond func([]byte)) {
+	var query dns.Msg
+	_ = query.Unpack(packet) // Answer has seen it
+	send := func() { respond(prophesy(&query, from)) }
+	switch query.Question[0].Name {
+	case "hold.":
+		o.held <- send
+	case "drop.":
+		respond(nil)
+	default:
+		go send()
+	}
+}
+
+func prophesy(query *dns.Msg, from Client) []byte {
+	reply := new(dns.Msg).SetReply(query)
+	header := dns.RR_Header{Name: ".", Rrtype: dns.TypeTXT, Class: dns.ClassINET, Ttl: 300}
+	reply.Answer = []dns.RR{&dns.TXT{Hdr: header, Txt: []string{fmt.Sprint(from.Transport, " ", from.Addr.Addr())}}}
+	more, _ := strconv.Atoi(strings.TrimSuffix(query.Question[0].Name, ".size."))
+	for range more {
+		reply.Answer = append(reply.Answer, &dns.TXT{Hdr: header, Txt: []string{strings.Repeat("x", 250)}})
+	}
+	if query.IsEdns0() != nil {
+		reply.SetEdns0(1232, false)
+	}
+	return packed(reply)
+}
+
+func packed(msg *dns.Msg) []byte {
+	packet, err := msg.Pack()
+	if err != nil {
+		panic(err)
+	}
+	return packet
+}
+
+func queryFor(name string, options ...dns.EDNS0) []byte {
+	query := new(dns.Msg).SetQuestion(name, dns.TypeTXT).SetEdns0(1232, false)
+	query.Id, query.IsEdns0().Option = 0, options
+	return packed(query)
+}
+
+// A secure is an Encrypted with an oracle. Its fixture has the log and the held queries.
+type secure struct {
+	*Encrypted
+	*testing.T
+	notes *fixture
+	files *testenv.Certificate
+}
+
+func secureOptions(tb testing.TB) (EncryptedOptions, *testenv.Certificate) {
+	files, err := testenv.NewCertificate(tb.TempDir(), "dns.example", "127.0.0.1")
+	testenv.Check(tb, err)
+	free := addrs("127.0.0.1:0")
+	return EncryptedOptions{
+		EncryptedSettings: EncryptedSettings{files.CertFile, files.KeyFile, time.Hour, 64},
+		DoT:               free, DoH: free, DoQ: free, Gate: admit.New(everyone()),
+	}, files
+}
+
+func serveSecurely(t *testing.T, edits ...func(*EncryptedOptions)) secure {
+	t.Helper()
+	notes := &fixture{t: t, puppet: puppet{make(chan func(), 5000)}}
+	opts, files := secureOptions(t)
+	opts.Logger = slog.New(slog.NewTextHandler(notes, nil))
+	for _, edit := range edits {
+		edit(&opts)
+	}
+	e, err := BindEncrypted(opts)
+	check(t, err)
+	t.Cleanup(func() { check(t, e.Close()) })
+	e.Serve(oracle{notes.puppet})
+	return secure{e, t, notes, files}
+}
+
+func (s secure) addr(transport Transport) string { return s.Addrs(transport)[0].String() }
+
+func (s secure) trust(protocols ...string) *tls.Config {
+	config := s.files.ClientConfig()
+	config.NextProtos = protocols
+	return config
+}
+
+func (s secure) awaitOpen(count int) {
+	s.Helper()
+	eventually(s.T, fmt.Sprint(count, " connections are open"), func() bool { return s.Stats().Open == count })
+}
+
+func (s secure) dialTLS(transport Transport, protocols ...string) *client {
+	s.Helper()
+	c := dial(s.T, TCP, "127.0.0.1", s.addr(transport))
+	c.Conn = tls.Client(c.Conn, s.trust(protocols...))
+	return c
+}
+
+func (s secure) dialQUIC(within time.Duration) (*quic.Conn, error) {
+	ctx, cancel := context.WithTimeout(s.Context(), within)
+	defer cancel()
+	conn, err := quic.DialAddr(ctx, s.addr(QUIC), s.trust("doq"), &quic.Config{KeepAlivePeriod: 20 * time.Millisecond})
+	if err == nil {
+		s.Cleanup(func() { _ = conn.CloseWithError(doqNoError, "") })
+	}
+	return conn, err
+}
+
+func (s secure) quicConn() *quic.Conn {
+	s.Helper()
+	conn, err := s.dialQUIC(patience)
+	check(s.T, err)
+	return conn
+}
+
+func overStream(conn *quic.Conn, data []byte) ([]byte, error) {
+	stream, err := conn.OpenStreamSync(conn.Context())
+	if err != nil {
+		return nil, err
+	}
+	_, err = stream.Write(data)
+	if err := errors.Join(err, stream.Close()); err != nil {
+		return nil, err
+	}
+	return readMessage(stream, nil)
+}
+
+func (s secure) httpClient(version int) *http.Client {
+	if version == 3 {
+		transport := &http3.Transport{TLSClientConfig: s.trust()}
+		s.Cleanup(func() { transport.Close() })
+		return &http.Client{Transport: transport, Timeout: patience}
+	}
+	transport := &http.Transport{TLSClientConfig: s.trust(), ForceAttemptHTTP2: version == 2, MaxConnsPerHost: 1}
+	s.Cleanup(transport.CloseIdleConnections)
+	return &http.Client{Transport: transport, Timeout: patience}
+}
+
+type httpReply struct {
+	status, version int
+	header          http.Header
+	body            []byte
+}
+
+func (s secure) request(client *http.Client, method, target, contentType string, body []byte) (httpReply, error) {
+	req, err := http.NewRequestWithContext(s.Context(), method, "https://"+s.addr(HTTPS)+target, bytes.NewReader(body))
+	if err != nil {
+		return httpReply{}, err
+	}
+	req.Header.Set("Content-Type", contentType)
+	resp, err := client.Do(req)
+	if err != nil {
+		return httpReply{}, err
+	}
+	defer resp.Body.Close()
+	body, err = io.ReadAll(resp.Body)
+	return httpReply{resp.StatusCode, resp.ProtoMajor, resp.Header, body}, err
+}
+
+// An asker sends a query over its one connection.
+type asker func(query []byte) (reply []byte, err error)
+
+var ways = map[string]struct {
+	transport Transport
+	connect   func(secure) asker
+}{
+	"TLS": {TLS, func(s secure) asker {
+		c := s.dialTLS(TLS, "dot")
+		return func(query []byte) ([]byte, error) {
+			if _, err := c.Write(appendMessage(nil, query)); err != nil {
+				return nil, err
+			}
+			return readMessage(c, nil)
+		}
+	}},
+	"QUIC": {QUIC, func(s secure) asker {
+		conn, err := s.dialQUIC(patience)
+		return func(query []byte) ([]byte, error) {
+			if err != nil {
+				return nil, err
+			}
+			return overStream(conn, appendMessage(nil, query))
+		}
+	}},
+	"HTTP1": {HTTPS, overHTTP(1)},
+	"HTTP2": {HTTPS, overHTTP(2)},
+	"HTTP3": {HTTPS, overHTTP(3)},
+}
+
+func overHTTP(version int) func(secure) asker {
+	return func(s secure) asker {
+		client := s.httpClient(version)
+		return func(query []byte) ([]byte, error) {
+			reply, err := s.request(client, http.MethodPost, dohPath, dnsMessage, query)
+			return reply.body, err
+		}
+	}
+}
+
+// answered returns the reply and its size.
+func (ask asker) answered(t *testing.T, query []byte) (*dns.Msg, int) {
+	t.Helper()
+	packet, err := ask(query)
+	check(t, err)
+	reply := new(dns.Msg)
+	check(t, reply.Unpack(packet))
+	if len(reply.Answer) == 0 {
+		t.Fatalf("no answer in %v", reply)
+	}
+	return reply, len(packet)
+}
+
+func awaitHangUp(t *testing.T, conn net.Conn) {
+	t.Helper()
+	_, err := io.Copy(io.Discard, conn)
+	if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() {
+		t.Fatal("the connection is still open")
+	}
+}

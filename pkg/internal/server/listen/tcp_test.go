@@ -1,0 +1,220 @@
+package listen
+
+import (
+	"net"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+)
+
+const shortTimeout = 200 * time.Millisecond
+
+func (f *fixture) dialFrom(source string) *client {
+	f.t.Helper()
+	return dial(f.t, TCP, source, f.Addrs()[0].String())
+}
+
+func (f *fixture) awaitOpen(want int) {
+	f.t.Helper()
+	eventually(f.t, "the right number of connections is open", func() bool { return f.Stats().TCPOpen == want })
+}
+
+// shortenTimeout takes effect at each connection's next reply, so a slow start can't fail a test.
+func (f *fixture) shortenTimeout() { f.SetLimits(shortTimeout, 64, 4) }
+
+func TestRepliesComeAsTheyAreReady(t *testing.T) {
+	f := serving(t)
+	c := f.dial(TCP).send("hold 1", "hold 2", "hit").expect("hit")
+	first, second := f.nextHeld(), f.nextHeld()
+	second()
+	first()
+	c.expect("hold 2", "hold 1")
+}
+
+func TestOpenConnectionMeetsANewAccessList(t *testing.T) {
+	gate := admit.New(everyone())
+	c := serving(t, func(o *Options) { o.Gate = gate }).dial(TCP).expectServed()
+	gate.SetPolicy(admit.Policy{})
+	c.send("hit").expectClosed()
+}
+
+func TestFraming(t *testing.T) {
+	c := serving(t).dial(TCP)
+	for _, b := range framed("hit by bytes") {
+		_, err := c.Write([]byte{b})
+		check(t, err)
+	}
+	longest := "hit " + strings.Repeat("x", 65531)
+	c.send("size 65536", longest).expect("hit by bytes", longest)
+}
+
+func TestHalfCloseStillGetsItsReplies(t *testing.T) {
+	f := serving(t)
+	c := f.dial(TCP).send("hold", "hit")
+	check(t, c.Conn.(*net.TCPConn).CloseWrite())
+	c.expect("hit")
+	f.nextHeld()()
+	c.expect("hold").expectClosed()
+	f.awaitOpen(0)
+}
+
+func TestQueriesInFlightAreBounded(t *testing.T) {
+	f := serving(t)
+	queries := numbered("hold", 3*maxOwed)
+	c := f.dial(TCP).send(queries...)
+	eventually(t, "the bound is reached", func() bool { return len(f.held) >= maxOwed })
+	for _, query := range queries {
+		if len(f.held) > maxOwed {
+			t.Fatalf("%d queries are in flight", len(f.held))
+		}
+		f.nextHeld()()
+		c.expect(query)
+	}
+}
+
+func TestIdleTimeStartsAtTheLastReply(t *testing.T) {
+	f := serving(t)
+	c := f.dial(TCP).send("hold")
+	reply := f.nextHeld()
+	f.shortenTimeout()
+	c.expectServed()
+	f.dial(TCP).expectClosed() // so the timeout has passed
+	c.expectServed()
+	start := time.Now()
+	reply()
+	if c.expect("hold").expectClosed(); time.Since(start) < shortTimeout {
+		t.Errorf("closed after %v", time.Since(start))
+	}
+}
+
+func TestTrickleDoesNotHoldAConnection(t *testing.T) {
+	for name, drip := range map[string][]byte{"of bytes": {0xff}, "of junk messages": framed("junk")} {
+		t.Run(name, func(t *testing.T) {
+			f := serving(t)
+			f.shortenTimeout()
+			c := f.dial(TCP)
+			eventually(t, "the connection is closed", func() bool { _, err := c.Write(drip); return err != nil && f.Stats().TCPOpen == 0 })
+		})
+	}
+}
+
+func TestClientThatDoesNotReadIsCutOff(t *testing.T) {
+	f := serving(t)
+	c := f.dial(TCP).send("hold") // it is never idle
+	f.nextHeld()
+	f.shortenTimeout()
+	_, err := c.Write(slices.Repeat(framed("size 65535"), 2000))
+	check(t, err)
+	f.awaitOpen(0)
+}
+
+func TestLimitPerClient(t *testing.T) {
+	f := serving(t, func(o *Options) { o.TCPPerClient = 2 })
+	first, second := f.dial(TCP).expectServed(), f.dial(TCP).expectServed()
+	f.dial(TCP).expectClosed()
+	f.dialFrom("127.0.0.2").expectServed()
+	first.expectServed().Close()
+	f.awaitOpen(2)
+	f.dial(TCP).expectServed()
+
+	f.SetLimits(time.Hour, 64, 3)
+	f.dial(TCP).expectServed()
+	second.expectServed()
+	if refused := f.Stats().TCPRefused; refused != 1 {
+		t.Errorf("%d refused, want 1", refused)
+	}
+}
+
+func TestClosedConnectionsDoNotCountAgainstAClient(t *testing.T) {
+	useProcessors(t, 1) // all are accepted before any is read
+	f := bound(t, func(o *Options) { o.TCPPerClient = 1 })
+	for range 5 {
+		f.dial(TCP).Close()
+	}
+	c := f.dial(TCP)
+	f.Serve(f.puppet)
+	c.expectServed()
+}
+
+func TestGlobalLimitClosesTheLongestIdle(t *testing.T) {
+	f := serving(t, func(o *Options) { o.TCPLimit = 3 })
+	busy := f.dialFrom("127.0.0.1").send("hold")
+	reply := f.nextHeld()
+	older := f.dialFrom("127.0.0.2")
+	newer := f.dialFrom("127.0.0.3")
+	f.awaitOpen(3)
+	time.Sleep(evictAfter)
+
+	f.dialFrom("127.0.0.4").expectServed()
+	older.expectClosed()
+	newer.expectServed()
+	reply()
+	busy.expect("hold")
+	if stats := f.Stats(); stats.TCPEvicted != 1 || stats.TCPOpen != 3 {
+		t.Errorf("want 1 evicted and 3 open: %+v", stats)
+	}
+}
+
+func TestGlobalLimitSparesTheBrieflyIdle(t *testing.T) {
+	f := serving(t, func(o *Options) { o.TCPLimit = 1 })
+	old := f.dial(TCP)
+	f.awaitOpen(1)
+	f.conns.mu.Lock()
+	for _, conns := range f.conns.byClient {
+		conns[0].mu.Lock()
+		conns[0].idleSince = time.Now().Add(patience) // under a second ago, however slowly the test runs
+		conns[0].mu.Unlock()
+	}
+	f.conns.mu.Unlock()
+	f.dialFrom("127.0.0.2").expectClosed()
+	old.expectServed()
+}
+
+func TestAcceptOutlastsALackOfFiles(t *testing.T) {
+	f := bound(t)
+	c := f.dial(TCP)
+	var limit unix.Rlimit
+	check(t, unix.Getrlimit(unix.RLIMIT_NOFILE, &limit))
+	restore := func() { check(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &limit)) }
+	defer restore()
+	check(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Max: limit.Max}))
+	f.Serve(f.puppet)
+	eventually(t, "the lack is logged", func() bool { return f.timesLogged("too many open files") == 1 })
+	restore()
+	c.expectServed()
+}
+
+func TestPanicOverALateReplyClosesItsConnection(t *testing.T) {
+	for name, serve := range map[string]func(*tcpConn){
+		"in queueing it": func(c *tcpConn) {
+			c.locked(c.owe)
+			c.resolve([]byte("hold"), func([]byte) { panic("in respond") })
+		},
+		"in writing it": func(c *tcpConn) {
+			c.send = func([]byte) error { panic("in send") }
+			c.serveMessages()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := serving(t)
+			listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+			check(t, err)
+			defer listener.Close()
+			c := dial(t, TCP, "127.0.0.1", listener.Addr().String()).send("hold")
+			conn, err := listener.AcceptTCP()
+			check(t, err)
+			f.welcome(conn, TCP, serve)
+			f.nextHeld()()
+			c.expectClosed()
+			eventually(t, "its place is free", func() bool { return f.Stats().TCPOpen == 0 })
+			if got := f.Stats().Panics; got != 1 {
+				t.Errorf("%d panics were counted, want 1", got)
+			}
+		})
+	}
+}

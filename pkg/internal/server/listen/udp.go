@@ -1,0 +1,202 @@
+package listen
+
+import (
+	"errors"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// batchesPerTurn is about a millisecond of work, after which others get the processor.
+const batchesPerTurn = 4
+
+// A udpSocket is one socket with the goroutine that reads it.
+type udpSocket struct {
+	server  *Server
+	conn    *net.UDPConn
+	raw     syscall.RawConn
+	layout  peerLayout
+	in      *queryBatch
+	out     *replyBatch // replies that were ready at once
+	outbox  *outbox     // replies that come later
+	yielder *yielder
+
+	arrivals [batchSize]arrival
+	behind   bool // see isBehind
+	misses   int  // in this batch
+
+	fragmenting                  sync.Mutex // held while the socket allows fragments
+	queries, dropped, sendErrors atomic.Uint64
+	stallMark                    atomic.Uint64 // see CheckProgress
+	sendReports                  throttle
+}
+
+func newUDPSocket(server *Server, conn *net.UDPConn, local netip.Addr, maxSize int) (*udpSocket, error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	yielder, err := newYielder()
+	if err != nil {
+		return nil, err
+	}
+	layout := layoutFor(local)
+	s := &udpSocket{
+		server: server, conn: conn, raw: raw, layout: layout, yielder: yielder,
+		in: newQueryBatch(layout, maxSize), out: newReplyBatch(layout),
+	}
+	s.outbox = newOutbox(s)
+	return s, nil
+}
+
+func (s *udpSocket) close() error { return errors.Join(s.conn.Close(), s.yielder.close()) }
+
+// serve answers queries until the socket is closed.
+func (s *udpSocket) serve() {
+	turn := s.turn
+	for {
+		err := s.raw.Read(turn)
+		if err == nil {
+			err = s.yielder.yield()
+		}
+		if s.server.isClosed() {
+			return
+		}
+		if err != nil {
+			s.server.log.Error("cannot wait for UDP queries", "address", s.conn.LocalAddr(), "error", err)
+			time.Sleep(maxBackOff)
+		}
+	}
+}
+
+// turn serves some batches, and reports whether more may be waiting.
+//
+// A short batch has emptied the socket, and within one RawConn.Read the poller
+// remembers every later arrival. So no read is spent on seeing EAGAIN.
+func (s *udpSocket) turn(fd uintptr) (more bool) {
+	for range batchesPerTurn {
+		n, errno := s.in.read(fd)
+		if n > 0 {
+			s.answerBatch(n)
+			s.send(fd, s.out)
+		}
+		if n < batchSize && (errno == 0 || errno == unix.EAGAIN) {
+			s.behind = false
+			return false
+		}
+	}
+	s.behind = isBehind(fd, s.behind)
+	return true
+}
+
+// An arrival is a datagram of the batch, and what the gate says of it.
+type arrival struct {
+	packet  []byte
+	client  netip.Addr
+	verdict admit.Verdict
+}
+
+// answerBatch admits all queries before it answers any. An answer may wait for a
+// lock, and at a time that other readers have passed, a bucket looks empty.
+func (s *udpSocket) answerBatch(n int) {
+	s.queries.Add(uint64(n))
+	s.misses = 0
+	now := time.Now()
+	for i := range n {
+		a, from := &s.arrivals[i], &s.in.peers[i]
+		packet, whole := s.in.take(i)
+		if a.packet, a.client = packet, from.client(); whole && s.layout.turnRound(from, a.client) {
+			a.verdict = s.server.gate.Admit(a.client, now)
+		} else {
+			a.verdict = admit.Drop
+			s.dropped.Add(1)
+		}
+	}
+	for i := range n {
+		var reply []byte
+		a, from := &s.arrivals[i], &s.in.peers[i]
+		switch a.verdict {
+		case admit.Pass:
+			reply = s.answer(a.packet, from, Client{netip.AddrPortFrom(a.client, from.port()), UDP}, wire.Time(now.Unix()))
+		case admit.Slip:
+			reply = s.server.guard.truncate(s.out.space(), a.packet)
+		case admit.Drop:
+		}
+		if len(reply) > 0 {
+			s.out.add(from, reply)
+		}
+	}
+}
+
+// answer returns the reply if there is one now.
+func (s *udpSocket) answer(packet []byte, from *peer, client Client, now wire.Time) []byte {
+	reply, outcome := s.server.guard.answer(s.out.space(), packet, client, now)
+	if outcome == Replied {
+		return reply
+	}
+	if outcome != Pending {
+		return nil
+	}
+	if s.misses++; s.behind && s.misses > missesWhileBehind {
+		s.dropped.Add(1)
+	} else {
+		s.server.guard.resolve(packet, client, s.outbox.responder(*from))
+	}
+	return nil
+}
+
+// send empties replies. One that the kernel refuses does not hold up the others.
+func (s *udpSocket) send(fd uintptr, replies *replyBatch) {
+	unsent := replies.messages[:replies.count]
+	if s.layout.ipv4 && replies.longest <= unfragmentedSize {
+		unsent = s.sendUntil(fd, unsent, unix.EMSGSIZE) // the device's MTU may be smaller still
+	}
+	if s.layout.ipv4 && len(unsent) > 0 {
+		s.sendFragmentable(fd, unsent)
+	} else {
+		s.sendUntil(fd, unsent, 0)
+	}
+	replies.reset()
+}
+
+// sendFragmentable sends without DF, which IPv4 sets per socket and not per datagram.
+func (s *udpSocket) sendFragmentable(fd uintptr, messages []mmsghdr) {
+	s.fragmenting.Lock()
+	defer s.fragmenting.Unlock()
+	err := allowFragments.setOn(fd)
+	s.sendUntil(fd, messages, 0)
+	if err = errors.Join(err, forbidFragments.setOn(fd)); err != nil {
+		s.reportSend(err)
+	}
+}
+
+// sendUntil skips the messages that fail, but returns the rest at one that fails with stop.
+func (s *udpSocket) sendUntil(fd uintptr, messages []mmsghdr, stop unix.Errno) []mmsghdr {
+	for len(messages) > 0 {
+		n, errno := transfer(unix.SYS_SENDMMSG, fd, messages)
+		if errno != 0 {
+			if errno == stop {
+				break
+			}
+			s.sendErrors.Add(1)
+			s.reportSend(errno)
+			n = 1
+		}
+		messages = messages[n:]
+	}
+	return messages
+}
+
+func (s *udpSocket) reportSend(err error) {
+	if s.sendReports.allow() {
+		s.server.log.Warn("cannot send a UDP reply", "address", s.conn.LocalAddr(), "error", err)
+	}
+}

@@ -1,0 +1,174 @@
+package listen
+
+import (
+	"net"
+	"net/netip"
+	"runtime"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+func TestEveryBatchSizeIsAnsweredInOrder(t *testing.T) {
+	for _, count := range []int{1, batchSize - 1, batchSize, batchSize + 1, 2 * batchSize} {
+		f := bound(t)
+		c := f.dial(UDP).send(numbered("hit", count)...)
+		f.Serve(f.puppet)
+		c.expect(numbered("hit", count)...).expectServed()
+	}
+}
+
+// The reader sleeps without having seen EAGAIN, so a lost wake-up would strand a query.
+func TestNoQueryIsStranded(t *testing.T) {
+	c := serving(t).dial(UDP)
+	for round := range 1000 {
+		queries := numbered("hit", 1+round%7)
+		c.send(queries...).expect(queries...)
+	}
+}
+
+func TestEachProcessorHasASocketThatIsUsed(t *testing.T) {
+	useProcessors(t, 3)
+	f := serving(t)
+	for range 100 {
+		f.dial(UDP).expectServed()
+	}
+	if len(f.udp) != 3 || slices.ContainsFunc(f.udp, func(s *udpSocket) bool { return s.queries.Load() == 0 }) {
+		t.Errorf("want 3 sockets with queries, among %d", len(f.udp))
+	}
+}
+
+func TestLateRepliesFindTheirClients(t *testing.T) {
+	useProcessors(t, 1) // so that they fill the outbox before it is sent
+	f := serving(t)
+	var clients []*client
+	var replies []func()
+	queries := numbered("hold", 2*batchSize+5)
+	for _, query := range queries {
+		clients = append(clients, f.dial(UDP).send(query))
+		replies = append(replies, f.nextHeld())
+	}
+	for _, reply := range slices.Backward(replies) {
+		reply()
+	}
+	for i, c := range clients {
+		c.expect(queries[i])
+	}
+}
+
+// A laggard is so slow to answer that another reader admits its client an hour later.
+type laggard struct {
+	puppet
+	gate *admit.Gate
+}
+
+func (l laggard) Answer(dst, packet []byte, from Client, now wire.Time) ([]byte, Outcome) {
+	l.gate.Admit(from.Addr.Addr(), time.Now().Add(time.Hour))
+	return l.puppet.Answer(dst, packet, from, now)
+}
+
+func TestSlowAnswerDoesNotLimitTheRestOfItsBatch(t *testing.T) {
+	policy := everyone()
+	policy.Limit = admit.Limit{Enabled: true, QueriesPerSecond: 50, Burst: 100, MaxBuckets: 10, CleanupInterval: time.Hour, IPv4Prefix: 32}
+	gate := admit.New(policy)
+	f := bound(t, func(o *Options) { o.Gate = gate })
+	c := f.dial(UDP).send(numbered("hit", 3)...)
+	f.Serve(laggard{f.puppet, gate})
+	c.expect(numbered("hit", 3)...)
+}
+
+func TestLongDatagramIsDropped(t *testing.T) {
+	f := serving(t, func(o *Options) { o.MaxUDPSize = 512 })
+	longest := "hit " + strings.Repeat("x", 508)
+	f.dial(UDP).send("hit x"+longest[4:], longest).expect(longest)
+	if dropped := f.Stats().UDPDropped; dropped != 1 {
+		t.Errorf("%d dropped, want 1", dropped)
+	}
+}
+
+func TestFailedSendSparesItsBatch(t *testing.T) {
+	f := bound(t)
+	const unsendable = "size 65535"
+	c := f.dial(UDP).send(unsendable, "hit 1", unsendable, unsendable, "size 9000", "hit 2")
+	f.Serve(f.puppet)
+	c.expect("hit 1", strings.Repeat("x", 9000), "hit 2")
+	if failed, logged := f.Stats().UDPSendErrors, f.timesLogged("message too long"); failed != 3 || logged != 1 {
+		t.Errorf("%d failures counted and %d logged, want 3 and 1", failed, logged)
+	}
+}
+
+func TestSourcesThatGetNoReply(t *testing.T) {
+	for source, want := range map[string]bool{
+		"192.0.2.1:1": true, "[2001:db8::1]:1": true, "192.0.2.1:0": false, "[2001:db8::1]:0": false,
+		"224.0.0.1:1": false, "[ff02::1]:1": false, "255.255.255.255:1": false, "0.0.0.0:1": false, "[::]:1": false,
+	} {
+		from := netip.MustParseAddrPort(source)
+		p := peer{name: unix.RawSockaddrInet6{Port: from.Port()}}
+		if got := (peerLayout{}).turnRound(&p, from.Addr()); got != want {
+			t.Errorf("%s gets a reply: %v, want %v", source, got, want)
+		}
+	}
+}
+
+func TestHitAllocatesNothing(t *testing.T) {
+	policy := everyone()
+	policy.Limit = admit.Limit{Enabled: true, QueriesPerSecond: 1e6, Burst: 1e6, MaxBuckets: 10, IPv4Prefix: 32}
+	c := serving(t, func(o *Options) { o.Gate = admit.New(policy) }).dial(UDP)
+	query, reply := []byte("hit"), make([]byte, 16)
+	if allocs := testing.AllocsPerRun(500, func() { // it counts those of all goroutines
+		_, err := c.Write(query)
+		check(t, err)
+		_, err = c.Read(reply)
+		check(t, err)
+	}); allocs != 0 {
+		t.Errorf("%v allocations a query", allocs)
+	}
+}
+
+// A treadmill sends another query for each one that it sees, so the socket never empties.
+type treadmill struct {
+	puppet
+	loop net.Conn
+	seen atomic.Int64
+	at   func(seen int64)
+}
+
+func (m *treadmill) Answer(_, packet []byte, _ Client, _ wire.Time) ([]byte, Outcome) {
+	seen := m.seen.Add(1)
+	if m.at(seen); seen < 100*batchSize {
+		_, _ = m.loop.Write(packet) // a loss shows as too few queries seen
+	}
+	return nil, Ignored
+}
+
+func TestBusyReaderLetsThePollerRun(t *testing.T) {
+	useProcessors(t, 1)
+	f := bound(t)
+	upstream, err := net.ListenPacket("udp4", "127.0.0.1:0")
+	check(t, err)
+	defer upstream.Close()
+	check(t, upstream.SetDeadline(time.Now().Add(patience)))
+	waker := dial(t, UDP, "127.0.0.1", upstream.LocalAddr().String())
+
+	const wakeAt = 10 * batchSize
+	mill := &treadmill{loop: f.dial(UDP).send(numbered("hit", 2*batchSize)...), at: func(seen int64) {
+		if seen == wakeAt {
+			waker.send("reply")
+		}
+	}}
+	runtime.GC() // no collection may do the poller's turn for it
+	f.Serve(mill)
+	_, _, err = upstream.ReadFrom(make([]byte, 16))
+	check(t, err)
+	if late := mill.seen.Load() - wakeAt; late > 3*batchesPerTurn*batchSize {
+		t.Errorf("a goroutine waiting for the network ran %d queries late", late)
+	}
+	eventually(t, "the reader goes on", func() bool { return mill.seen.Load() >= 100*batchSize })
+}
