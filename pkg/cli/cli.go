@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/version"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 )
 
 // The exit statuses besides 0.
@@ -57,7 +57,7 @@ func (a *app) rootCommand() *cobra.Command {
 		Short: "A validating DNS resolver that answers hot names from the kernel",
 		Example: `  shortstop run --listen 127.0.0.1:5353
   shortstop query example.com --trace`,
-		Version:       version.String(),
+		Version:       process.Version(),
 		SilenceErrors: true, SilenceUsage: true,
 	}
 	root.SetIn(a.stdin)

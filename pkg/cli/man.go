@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/version"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 )
 
 // manCommand is for packagers, and so hidden. It writes roff itself because
@@ -68,7 +68,7 @@ The manual, and examples.
 
 func manPage(cmd *cobra.Command) string {
 	page := new(roff)
-	page.add(`.TH %s 1 "" "shortstop %s"`, strings.ToUpper(manName(cmd)), version.String())
+	page.add(`.TH %s 1 "" "shortstop %s"`, strings.ToUpper(manName(cmd)), process.Version())
 	page.add(".nh\n.ad l\n.SH NAME\n%s \\- %s", manName(cmd), cmd.Short)
 	page.add(".SH SYNOPSIS\n%s", choose(cmd.HasParent(), cmd.UseLine(), cmd.Name()+" COMMAND [flags]"))
 	page.add(".SH DESCRIPTION")

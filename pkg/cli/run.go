@@ -21,8 +21,8 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/daemon"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/spool"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/supervisor"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 )
 
 // gcPercent is the garbage collector's headroom unless GOGC is set. The cache
@@ -61,7 +61,7 @@ func (a *app) run(ctx context.Context, flags runFlags) error {
 	defer signal.Stop(signals)
 	signal.Ignore(syscall.SIGPIPE) // the log's reader may go away
 
-	sockets, err := supervisor.Sockets()
+	sockets, err := process.InheritedSockets()
 	if err != nil {
 		return err
 	}
@@ -88,12 +88,12 @@ func (a *app) run(ctx context.Context, flags runFlags) error {
 		debug.SetGCPercent(gcPercent)
 	}
 	level := new(slog.LevelVar)
-	backlog := spool.New(a.stderr, logBacklog, func(lines uint64) {
+	backlog := logging.NewWriter(a.stderr, logBacklog, func(lines uint64) {
 		newLogger(a.stderr, cfg.LogFormat, nil).Warn("the log's reader was too slow, and lines were dropped", "lines", lines)
 	})
 	defer backlog.Close(logPatience)
 	log := newLogger(backlog, cfg.LogFormat, level)
-	notifier := supervisor.NewNotifier(log)
+	notifier := process.NewNotifier(log)
 	d, err := daemon.New(cfg, daemon.Options{Logger: log, LogLevel: level, LoadConfig: load, Sockets: sockets, Supervisor: notifier})
 	if err != nil {
 		return err

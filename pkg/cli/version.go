@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/version"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 )
 
 func (a *app) versionCommand() *cobra.Command {
@@ -15,8 +15,8 @@ func (a *app) versionCommand() *cobra.Command {
 		use: "version", help: "Print the version", example: "version", json: true,
 		run: func(context.Context, []string) error {
 			platform := runtime.GOOS + "/" + runtime.GOARCH
-			build := map[string]string{"version": version.String(), "go": runtime.Version(), "platform": platform}
-			return a.showLine(build, "shortstop %s (%s, %s)", version.String(), runtime.Version(), platform)
+			build := map[string]string{"version": process.Version(), "go": runtime.Version(), "platform": platform}
+			return a.showLine(build, "shortstop %s (%s, %s)", process.Version(), runtime.Version(), platform)
 		},
 	})
 }

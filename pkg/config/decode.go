@@ -9,7 +9,7 @@ import (
 
 	"github.com/tailscale/hujson"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile/location"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 )
 
 // A decoder copies a JSON tree into a Config. Unlike encoding/json it goes on
@@ -41,7 +41,7 @@ func (d *decoder) lineOf(v *hujson.Value) int {
 }
 
 func (d *decoder) failAt(v *hujson.Value, key string, err error) {
-	d.problems = append(d.problems, finding{key: key, text: location.Redact(err.Error()), line: d.lineOf(v)})
+	d.problems = append(d.problems, finding{key: key, text: textfile.Redact(err.Error()), line: d.lineOf(v)})
 }
 
 // decode stores v in target, which keeps its value if v is bad. The last

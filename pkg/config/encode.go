@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile/location"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 )
 
 // MarshalJSON writes every setting, defaults included, in the form that Parse
@@ -74,7 +74,7 @@ func plain(value any) any {
 	case float64:
 		return json.Number(strconv.FormatFloat(v, 'f', -1, 64))
 	case string:
-		return location.Redact(v)
+		return textfile.Redact(v)
 	case netip.Prefix:
 		if !v.IsValid() {
 			return nil

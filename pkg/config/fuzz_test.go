@@ -13,7 +13,7 @@ import (
 	"github.com/tailscale/hujson"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/forward"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile/location"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 )
 
 // FuzzParse reads text as the file at path: resolv.conf, one of a dnscache folder, or else the config.
@@ -56,7 +56,7 @@ func checkAnyConfig(t *testing.T, text string) {
 	if err := c.Validate(); err != nil {
 		t.Error(err)
 	}
-	if location.Redact(text) == text { // a password does not come back
+	if textfile.Redact(text) == text { // a password does not come back
 		checkRoundTrip(t, c)
 	}
 }

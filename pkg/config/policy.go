@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile/location"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 )
 
 // Blocking holds the block lists and response policy zones. Each is a path or,
@@ -39,7 +39,7 @@ func checkSources(f *findings, list string, sources []string) {
 		switch key := indexKey(list, i); {
 		case source == "":
 			f.addf(key, "needs a path or a URL")
-		case location.IsURL(source) && !isURLOf(source, "http", "https"):
+		case textfile.IsURL(source) && !isURLOf(source, "http", "https"):
 			f.addf(key, "%q is not an http:// or https:// URL", source)
 		case slices.Contains(sources[:i], source):
 			f.addf(key, "%s is listed twice", source)

@@ -6,9 +6,9 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/dnssec"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 // Records and anchors are read by the parts that will use them, so that what
@@ -32,7 +32,7 @@ func (z Zone) check(f *findings, key, name string) {
 		f.addf(key, `contradicts "file"; keep one of them`)
 	}
 	if origin, err := wire.ParseName(name); err == nil {
-		if err := local.Check(origin, checkRecords(f, key, z.Records, origin)); err != nil {
+		if err := zonefile.Check(origin, checkRecords(f, key, z.Records, origin)); err != nil {
 			f.addf(key, "%v", err)
 		}
 	}
@@ -42,7 +42,7 @@ func (z Zone) check(f *findings, key, name string) {
 func checkRecords(f *findings, key string, texts []string, origin wire.Name) []dns.RR {
 	var records []dns.RR
 	for i, text := range texts {
-		if rr, err := local.ParseRecord(origin, text, local.DefaultTTL); err != nil {
+		if rr, err := zonefile.ParseRecord(origin, text, zonefile.DefaultTTL); err != nil {
 			f.addf(indexKey(key, i), "%v", err)
 		} else {
 			records = append(records, rr)

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile/location"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 )
 
 // A finding is a problem or a warning about one key. Keys are written as in
@@ -21,7 +21,7 @@ type finding struct {
 type findings []finding
 
 func (f *findings) addf(key, format string, args ...any) {
-	*f = append(*f, finding{key: key, text: location.Redact(fmt.Sprintf(format, args...))})
+	*f = append(*f, finding{key: key, text: textfile.Redact(fmt.Sprintf(format, args...))})
 }
 
 func fieldKey(parent, name string) string {

@@ -15,7 +15,6 @@ import (
 	"github.com/tailscale/hujson"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile/location"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -76,7 +75,7 @@ func (d *decoder) decodeScalar(v *hujson.Value, target reflect.Value, as string)
 	switch {
 	case text == "" && (as == "path" || as == "optional" || as == "address"):
 		return nil // the default stays
-	case as == "source" && location.IsURL(text):
+	case as == "source" && textfile.IsURL(text):
 	case as == "source" && text != "":
 		text = d.absolute(text)
 	case as == "address":

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile/location"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 )
 
 // TLS holds the settings of the encrypted listeners.
@@ -56,7 +56,7 @@ func (d *decoder) dnstapTarget(text string) string {
 	if path, ok := strings.CutPrefix(text, "unix:"); ok {
 		return "unix:" + d.absolute(strings.TrimPrefix(path, "//"))
 	}
-	if text == "" || location.IsURL(text) {
+	if text == "" || textfile.IsURL(text) {
 		return text
 	}
 	return d.absolute(text)
@@ -76,7 +76,7 @@ func (c *Config) checkServices(f *findings) {
 	}
 	within(f, "tls.max_connections", c.TLS.MaxConnections, 1, maxCount)
 	within(f, "stats.retention", c.Stats.Retention, 0, 100*year)
-	if tap := c.QueryLog.Dnstap; location.IsURL(tap) {
+	if tap := c.QueryLog.Dnstap; textfile.IsURL(tap) {
 		if address, isTCP := strings.CutPrefix(tap, "tcp://"); !isTCP || needPort(address) != nil {
 			f.addf("query_log.dnstap", `%q is not a path, "unix:path" or "tcp://host:port"`, tap)
 		}

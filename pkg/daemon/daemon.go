@@ -22,8 +22,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/privilege"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/version"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 )
 
 // ErrLinger is the cause with which to end Run's context to leave the kernel
@@ -59,7 +58,7 @@ type Daemon struct {
 	log     *slog.Logger
 	first   *config.Config // the source of the settings that no reload changes
 	started time.Time
-	target  *privilege.Target // nil unless the config names a user, a group or a chroot
+	target  *process.Target // nil unless the config names a user, a group or a chroot
 
 	gate   *admit.Gate
 	server *listen.Server
@@ -85,7 +84,7 @@ func New(cfg *config.Config, opts Options) (_ *Daemon, err error) {
 	d := &Daemon{opts: opts, log: orDiscard(opts.Logger), first: cfg, started: time.Now(), gate: admit.New(policyOf(cfg))}
 	d.followLogLevel(cfg)
 	d.warn(cfg.Warnings)
-	if d.target, err = privilege.Find(cfg.User, cfg.Group, cfg.Chroot); err != nil {
+	if d.target, err = process.FindTarget(cfg.User, cfg.Group, cfg.Chroot); err != nil {
 		return nil, err
 	}
 	// Binding comes first, so that a second instance fails before it touches anything.
@@ -160,7 +159,7 @@ func (d *Daemon) start() error {
 		return err
 	}
 	serve()
-	d.log.Info("serving", "listen", fmt.Sprint(d.Addrs()), "version", version.String())
+	d.log.Info("serving", "listen", fmt.Sprint(d.Addrs()), "version", process.Version())
 	d.announceReady(nil)
 	return nil
 }

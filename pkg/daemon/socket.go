@@ -12,7 +12,7 @@ import (
 	"syscall"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safepath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safefile"
 )
 
 const (
@@ -40,7 +40,7 @@ func listenUnix(path string) (net.Listener, error) {
 	if len(path) > maxSocketPath {
 		return nil, fmt.Errorf("the path has %d bytes, and a socket's may have %d (set control_socket to a shorter one)", len(path), maxSocketPath)
 	}
-	if _, err := safepath.Resolve(filepath.Dir(path)); err != nil {
+	if _, err := safefile.Resolve(filepath.Dir(path)); err != nil {
 		return nil, err
 	}
 	if err := os.MkdirAll(filepath.Dir(path), 0o750); err != nil {
@@ -57,7 +57,7 @@ func listenUnix(path string) (net.Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := safepath.ChmodSocket(path, socketMode); err != nil { // the umask may have taken the group's bits
+	if err := safefile.ChmodSocket(path, socketMode); err != nil { // the umask may have taken the group's bits
 		return nil, errors.Join(err, socket.Close())
 	}
 	return socket, nil

@@ -8,7 +8,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/version"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 )
 
 // controls is the api.Daemon, kept out of Daemon's public methods.
@@ -25,7 +25,7 @@ func (c controls) Status() control.Status {
 	denied, limited := c.gate.Stats()
 	kernel, limitedThere := c.xdp.status()
 	return control.Status{
-		Version: version.String(), PID: os.Getpid(), Started: c.started, Listen: c.Addrs(),
+		Version: process.Version(), PID: os.Getpid(), Started: c.started, Listen: c.Addrs(),
 		XDP: kernel, Encrypted: c.encrypted.status(), HTTP: c.httpStatus(),
 		Queries: control.QueryCounts{
 			UDP: sockets.UDPQueries, TCP: sockets.TCPQueries, Hits: front.Hits, Misses: front.Misses,

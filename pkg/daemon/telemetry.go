@@ -5,7 +5,7 @@ import (
 	"sync"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/fastpath"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/version"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry"
 )
 
@@ -50,7 +50,7 @@ func (d *Daemon) feedTelemetry() {
 }
 
 func (d *Daemon) probe(r *telemetry.Readings) {
-	r.Version, r.Listeners = version.String(), d.listenerReadings()
+	r.Version, r.Listeners = process.Version(), d.listenerReadings()
 	r.Denied, r.Limited = d.gate.Stats()
 	limited := d.gate.Limited()
 	if path := d.xdp.feed.loaded(); path != nil {

@@ -11,7 +11,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/admin/api"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safepath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safefile"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 )
 
@@ -31,7 +31,7 @@ func loadToken(cfg *config.Config) (*token, error) {
 			return nil, fmt.Errorf("make a token for http.listen: %w (set http.token_file, or a state_dir that can be written)", err)
 		}
 	}
-	if _, err := safepath.Resolve(file); err != nil {
+	if _, err := safefile.Resolve(file); err != nil {
 		return nil, fmt.Errorf("http.token_file: %w", err)
 	}
 	text, err := textfile.Read(file, textfile.Small)

@@ -121,7 +121,7 @@ func TestUpgradeLosesNoHotQuery(t *testing.T) {
 	const release = "v99.0.0"
 	next := filepath.Join(a.Dir, "next")
 	build := exec.Command("go", "build", "-buildvcs=false", "-o", next,
-		"-ldflags=-s -X github.com/shortstop-dns/shortstop/pkg/internal/sys/version.release="+release, "../../cmd/shortstop")
+		"-ldflags=-s -X github.com/shortstop-dns/shortstop/pkg/internal/sys/process.release="+release, "../../cmd/shortstop")
 	build.Env = append(os.Environ(), "CGO_ENABLED=0")
 	if out, err := build.CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)

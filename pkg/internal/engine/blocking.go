@@ -12,7 +12,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/block"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/route"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile/location"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -70,8 +70,8 @@ func blockOptions(cfg *config.Config) block.Options {
 
 func blockSources(locations []string) (sources []block.Source) {
 	for _, where := range locations {
-		if location.IsURL(where) {
-			sources = append(sources, block.Source{Name: location.Redact(where), URL: where})
+		if textfile.IsURL(where) {
+			sources = append(sources, block.Source{Name: textfile.Redact(where), URL: where})
 		} else {
 			sources = append(sources, block.Source{Name: where, Path: where})
 		}

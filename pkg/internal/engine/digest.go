@@ -10,8 +10,8 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 // answersVersion is raised by a release that must not serve the answers of an earlier one.
@@ -82,7 +82,7 @@ func (e *Engine) digestOf(cfg *config.Config, read *files, stored store.Contents
 	}
 	sum := sha256.New()
 	fmt.Fprintf(sum, "%d %s %v %v\n", answersVersion, settings, read.resolvers, read.search)
-	for _, zone := range slices.Concat(read.zones, stored.Zones, []local.Zone{{Records: read.records}}) {
+	for _, zone := range slices.Concat(read.zones, stored.Zones, []zonefile.Zone{{Records: read.records}}) {
 		fmt.Fprintf(sum, "zone %q %t\n", zone.Name, zone.MissingIsNoData)
 		for _, record := range zone.Records {
 			fmt.Fprintln(sum, record)

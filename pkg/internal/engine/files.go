@@ -15,11 +15,12 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/forward"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 // files is the data that a config holds or names, as of its last load.
 type files struct {
-	zones     []local.Zone
+	zones     []zonefile.Zone
 	records   []dns.RR
 	scripts   map[wire.Name]*scriptFile
 	resolvers []netip.AddrPort // of resolv_conf
@@ -65,21 +66,21 @@ func readFiles(cfg *config.Config) (*files, error) {
 	return &read, errors.Join(errs...)
 }
 
-func readZone(name wire.Name, source config.Zone) (zone local.Zone, err error) {
-	zone = local.Zone{Name: name, MissingIsNoData: source.Missing == "nodata"}
+func readZone(name wire.Name, source config.Zone) (zone zonefile.Zone, err error) {
+	zone = zonefile.Zone{Name: name, MissingIsNoData: source.Missing == "nodata"}
 	if source.File == "" {
 		zone.Records, err = parseRecords(name, source.Records)
 	} else if text, readErr := textfile.Read(source.File, textfile.Large); readErr != nil {
 		err = readErr
 	} else {
-		zone.Records, err = local.ParseZone(name, text, source.File)
+		zone.Records, err = zonefile.ParseZone(name, text, source.File)
 	}
 	return zone, prefixed("zone "+name.String(), err)
 }
 
 func parseRecords(origin wire.Name, texts []string) (records []dns.RR, err error) {
 	for _, text := range texts {
-		record, parseErr := local.ParseRecord(origin, text, local.DefaultTTL)
+		record, parseErr := zonefile.ParseRecord(origin, text, zonefile.DefaultTTL)
 		records, err = append(records, record), errors.Join(err, parseErr)
 	}
 	return records, err

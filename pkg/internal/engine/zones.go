@@ -11,10 +11,11 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 // mergeZones lets a zone of the config hide a stored one of the same name.
-func (e *Engine) mergeZones(configured, stored []local.Zone) []local.Zone {
+func (e *Engine) mergeZones(configured, stored []zonefile.Zone) []zonefile.Zone {
 	zones := slices.Clone(configured)
 	for _, zone := range stored {
 		if hasZone(configured, zone.Name) {
@@ -26,13 +27,13 @@ func (e *Engine) mergeZones(configured, stored []local.Zone) []local.Zone {
 	return zones
 }
 
-func hasZone(zones []local.Zone, name wire.Name) bool {
-	return slices.ContainsFunc(zones, func(z local.Zone) bool { return z.Name == name })
+func hasZone(zones []zonefile.Zone, name wire.Name) bool {
+	return slices.ContainsFunc(zones, func(z zonefile.Zone) bool { return z.Name == name })
 }
 
 // A Zone is a local zone and where it is kept.
 type Zone struct {
-	local.Zone
+	zonefile.Zone
 	Configured bool // it comes from the config, and is changed there
 }
 
@@ -54,12 +55,12 @@ func (e *Engine) Zones() ([]Zone, error) {
 }
 
 // AddZone stores a zone that does not exist yet.
-func (e *Engine) AddZone(zone local.Zone) error {
+func (e *Engine) AddZone(zone zonefile.Zone) error {
 	return e.changeZone(zone.Name, func(data *store.Data) error { return data.AddZone(zone) })
 }
 
 // SetZone stores a zone in place of any that has its name.
-func (e *Engine) SetZone(zone local.Zone) error {
+func (e *Engine) SetZone(zone zonefile.Zone) error {
 	return e.changeZone(zone.Name, func(data *store.Data) error { return data.SetZone(zone) })
 }
 
@@ -115,7 +116,7 @@ func (e *Engine) writeUnlessClashing(data *store.Data, name wire.Name, write fun
 	}
 	if err == nil {
 		return nil
-	} else if i := slices.IndexFunc(before, func(z local.Zone) bool { return z.Name == name }); i >= 0 {
+	} else if i := slices.IndexFunc(before, func(z zonefile.Zone) bool { return z.Name == name }); i >= 0 {
 		return errors.Join(err, data.SetZone(before[i]))
 	}
 	return errors.Join(err, data.DeleteZone(name))
@@ -123,7 +124,7 @@ func (e *Engine) writeUnlessClashing(data *store.Data, name wire.Name, write fun
 
 // checkTogether reports whether stored zones fit with each other and with the
 // config's. Under local_records_override, several may hold records for one name.
-func (e *Engine) checkTogether(stored []local.Zone) error {
+func (e *Engine) checkTogether(stored []zonefile.Zone) error {
 	current := e.current.Load()
 	_, err := local.Build(local.Options{Zones: e.mergeZones(current.files.zones, stored), Override: current.cfg.LocalRecordsOverride})
 	return err

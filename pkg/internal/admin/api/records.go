@@ -12,8 +12,8 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 func parseRecords(zone wire.Name, texts []string) ([]dns.RR, error) {
@@ -21,7 +21,7 @@ func parseRecords(zone wire.Name, texts []string) ([]dns.RR, error) {
 	var records []dns.RR
 	var errs []error
 	for _, text := range texts {
-		if record, err := local.ParseRecord(zone, text, local.DefaultTTL); err == nil {
+		if record, err := zonefile.ParseRecord(zone, text, zonefile.DefaultTTL); err == nil {
 			records = append(records, record)
 		} else if errs = append(errs, err); len(errs) == maxErrors {
 			break
@@ -100,7 +100,7 @@ func parseFilter(zone wire.Name, params url.Values) (f filter, err error) {
 		}
 	}
 	if data != "" {
-		rr, err := local.ParseRecord(zone, fmt.Sprintf("%s %s %s", name, typ, data), 0)
+		rr, err := zonefile.ParseRecord(zone, fmt.Sprintf("%s %s %s", name, typ, data), 0)
 		if err != nil {
 			return f, err
 		}

@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/admin/dashboard"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/metrics"
 )
@@ -47,7 +46,7 @@ func NewSiteServer(e *engine.Engine, daemon Daemon, site Site) *http.Server {
 	mux.Handle("/metrics", readOnly(metrics.Handler(e.Telemetry())))
 	mux.Handle("/healthz", readOnly(healthCheck(func() error { return nil })))
 	mux.Handle("/readyz", readOnly(healthCheck(site.Ready)))
-	mux.Handle("/", readOnly(dashboard.Handler()))
+	mux.Handle("/", readOnly(dashboard()))
 	server.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		for key, value := range securityHeaders {
 			w.Header().Set(key, value)

@@ -9,9 +9,9 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 func describeZone(zone engine.Zone) control.Zone {
@@ -29,23 +29,23 @@ func isNoData(missing string) (bool, error) {
 	return missing == "nodata", nil
 }
 
-func (s *service) zone(name wire.Name) (local.Zone, error) {
+func (s *service) zone(name wire.Name) (zonefile.Zone, error) {
 	zones, err := s.engine.Zones()
 	if err != nil {
-		return local.Zone{}, err
+		return zonefile.Zone{}, err
 	}
 	for _, zone := range zones {
 		if zone.Name == name {
 			return zone.Zone, nil
 		}
 	}
-	return local.Zone{}, fmt.Errorf("zone %s %w", name, store.ErrNotFound)
+	return zonefile.Zone{}, fmt.Errorf("zone %s %w", name, store.ErrNotFound)
 }
 
-func (s *service) zoneInPath(r *http.Request) (local.Zone, error) {
+func (s *service) zoneInPath(r *http.Request) (zonefile.Zone, error) {
 	name, err := nameInPath(r)
 	if err != nil {
-		return local.Zone{}, err
+		return zonefile.Zone{}, err
 	}
 	return s.zone(name)
 }
@@ -64,7 +64,7 @@ func (s *service) addZone(r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	var zone local.Zone
+	var zone zonefile.Zone
 	if zone.Name, err = wire.ParseName(wanted.Name); err != nil {
 		return nil, err
 	}
@@ -95,7 +95,7 @@ func (s *service) importZone(r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	records, err := local.ParseZone(name, text, filename)
+	records, err := zonefile.ParseZone(name, text, filename)
 	if err != nil {
 		return nil, err
 	} else if len(records) == 0 && len(zone.Records) > 0 { // as from a pipe whose writer has failed

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/privilege"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 )
 
 func (e *exam) ports() {
@@ -81,7 +81,7 @@ func (e *exam) stateFolder() {
 }
 
 func (e *exam) identity() {
-	if _, err := privilege.Find(e.Config.User, e.Config.Group, e.Config.Chroot); err != nil {
+	if _, err := process.FindTarget(e.Config.User, e.Config.Group, e.Config.Chroot); err != nil {
 		e.add("privileges", Fail, "create it, or correct the setting", "%v", err)
 	}
 }

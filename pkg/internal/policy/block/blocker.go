@@ -17,7 +17,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/panics"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -34,7 +34,7 @@ type Options struct {
 	// OnChange is called after a refresh has put other rules in force.
 	OnChange func()
 	Logger   *slog.Logger
-	Panics   *panics.Tally
+	Panics   *logging.PanicCounter
 }
 
 // A Blocker holds the rules of all sources.

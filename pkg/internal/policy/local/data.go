@@ -6,19 +6,12 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
-
-// A Zone is the content of an authoritative zone.
-type Zone struct {
-	Name    wire.Name
-	Records []dns.RR
-	// MissingIsNoData answers a name that doesn't exist with NODATA, not NXDOMAIN.
-	MissingIsNoData bool
-}
 
 // Options is what Data is built from.
 type Options struct {
-	Zones []Zone
+	Zones []zonefile.Zone
 	// Records answer for their own names; other names pass through.
 	Records []dns.RR
 	// Override lets the records that a zone holds for names outside it answer.
@@ -66,8 +59,8 @@ func Build(opts Options) (*Data, error) {
 
 // addZone adds the zone in each class that it has records of, and returns the
 // records that lie outside it.
-func (d *Data) addZone(from *Zone) (outside []dns.RR, err error) {
-	sets, err := group(from.Name, from.Records)
+func (d *Data) addZone(from *zonefile.Zone) (outside []dns.RR, err error) {
+	sets, err := zonefile.RRsets(from.Name, from.Records)
 	if err != nil {
 		return nil, err
 	}
@@ -88,7 +81,7 @@ func (d *Data) addZone(from *Zone) (outside []dns.RR, err error) {
 }
 
 func (d *Data) addRecords(rrs []dns.RR, into func(*classData) *table) error {
-	sets, err := group("", rrs)
+	sets, err := zonefile.RRsets("", rrs)
 	for _, set := range sets {
 		if len(set.Data) > 0 {
 			into(d.class(set.Class)).add(set)
@@ -97,7 +90,7 @@ func (d *Data) addRecords(rrs []dns.RR, into func(*classData) *table) error {
 	return err
 }
 
-func (d *Data) zone(from *Zone, class wire.Class) *zone {
+func (d *Data) zone(from *zonefile.Zone, class wire.Class) *zone {
 	zones := d.class(class).zones
 	if zones[from.Name] == nil {
 		zones[from.Name] = newZone(from, class)

@@ -9,17 +9,18 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 const now wire.Time = 1000
 
-func zoneOf(t *testing.T, name, text string) Zone {
+func zoneOf(t *testing.T, name, text string) zonefile.Zone {
 	t.Helper()
-	records, err := ParseZone(wire.MustName(name), []byte("$TTL 60\n"+text), name)
+	records, err := zonefile.ParseZone(wire.MustName(name), []byte("$TTL 60\n"+text), name)
 	if err != nil {
 		t.Fatal(err)
 	}
-	return Zone{Name: wire.MustName(name), Records: records}
+	return zonefile.Zone{Name: wire.MustName(name), Records: records}
 }
 
 func build(t *testing.T, opts Options) *Data {
@@ -95,7 +96,7 @@ func describe(link wire.Link) string {
 
 // The zone has the shape of that in RFC 4592 §2.2.1.
 func TestWildcards(t *testing.T) {
-	data := build(t, Options{Zones: []Zone{zoneOf(t, "example", `
+	data := build(t, Options{Zones: []zonefile.Zone{zoneOf(t, "example", `
 @ SOA ns hostmaster 1 2 3 4 30
 * MX 10 host1
 sub.* TXT "plain"
@@ -129,7 +130,7 @@ func TestZones(t *testing.T) {
 	lenient := zoneOf(t, "lenient", "")
 	lenient.MissingIsNoData = true
 	long := strings.Repeat(strings.Repeat("x", 60)+".", 3)
-	data := build(t, Options{Zones: []Zone{
+	data := build(t, Options{Zones: []zonefile.Zone{
 		lenient,
 		zoneOf(t, "lan", "WWW 30 A 192.0.2.1\nwww A 192.0.2.2\nwww A 192.0.2.1\nftp CNAME www\n"+
 			"old DNAME new\nhidden.old A 192.0.2.3\nlong DNAME "+long+"\nx.inner A 192.0.2.4"),
@@ -161,7 +162,7 @@ func TestZones(t *testing.T) {
 }
 
 func TestDelegations(t *testing.T) {
-	data := build(t, Options{Zones: []Zone{zoneOf(t, "here.lan", "ns A 192.0.2.7"), zoneOf(t, "lan", `
+	data := build(t, Options{Zones: []zonefile.Zone{zoneOf(t, "here.lan", "ns A 192.0.2.7"), zoneOf(t, "lan", `
 @ NS ns
 sub NS ns.sub
 sub NS ns.here
@@ -194,7 +195,7 @@ shadowed.here NS ns`)}})
 
 func TestRecords(t *testing.T) {
 	opts := Options{
-		Zones: []Zone{zoneOf(t, "lan", "www A 192.0.2.1\ntracker.example.org. A 192.0.2.9")},
+		Zones: []zonefile.Zone{zoneOf(t, "lan", "www A 192.0.2.1\ntracker.example.org. A 192.0.2.9")},
 		Records: zoneOf(t, ".", `
 db.example.net A 192.0.2.7
 *.dev A 127.0.0.1
@@ -232,10 +233,10 @@ func TestBuildRefusesContradictions(t *testing.T) {
 	alias, address := zoneOf(t, "a", "x. CNAME y."), zoneOf(t, "b", "x. A 192.0.2.1")
 	both := slices.Concat(alias.Records, address.Records)
 	for want, opts := range map[string]Options{
-		"zone a. is defined twice":                 {Zones: []Zone{alias, alias}},
-		"zone .: x. has both CNAME and A":          {Zones: []Zone{{Name: wire.Root, Records: both}}},
+		"zone a. is defined twice":                 {Zones: []zonefile.Zone{alias, alias}},
+		"zone .: x. has both CNAME and A":          {Zones: []zonefile.Zone{{Name: wire.Root, Records: both}}},
 		"local records: x. has both":               {Records: both},
-		"records outside their zones: x. has both": {Zones: []Zone{alias, address}, Override: true},
+		"records outside their zones: x. has both": {Zones: []zonefile.Zone{alias, address}, Override: true},
 	} {
 		if _, err := Build(opts); err == nil || !strings.HasPrefix(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)

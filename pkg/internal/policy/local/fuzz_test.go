@@ -10,6 +10,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 // FuzzParse reads text as a zone file and as a hosts file.
@@ -18,8 +19,8 @@ func FuzzParse(f *testing.F) {
 	f.Add("$ORIGIN sub\nbü 1h IN MX 1 mäil\n AAAA ::1\nout.example. SRV 1 2 3 @\nid CH TXT x\nh HTTPS 1 . alpn=h2\nc CAA 0 issue \"x\"")
 	f.Add("# hosts\n192.0.2.1\tNas nas.lan # disk\r\n::ffff:192.0.2.1 bü.lan\nfe80::1%lo *.w\n0.0.0.0 0.0.0.0 ads")
 	f.Fuzz(func(t *testing.T, text string) {
-		if records, err := ParseZone(lan, []byte(text), "fuzz"); err == nil {
-			checkServed(t, Options{Zones: []Zone{{Name: lan, Records: records}}, Override: true}, records)
+		if records, err := zonefile.ParseZone(lan, []byte(text), "fuzz"); err == nil {
+			checkServed(t, Options{Zones: []zonefile.Zone{{Name: lan, Records: records}}, Override: true}, records)
 			checkZoneText(t, text, records)
 		}
 		if records, err := ParseHosts([]byte(text), "fuzz"); err == nil {
@@ -57,7 +58,7 @@ func checkZoneText(t *testing.T, text string, records []dns.RR) {
 		t.Fatal(err)
 	}
 	resaved := "\ufeff" + strings.ReplaceAll(string(decoded)+"\n", "\n", "\r\n; a \"comment (\r\n")
-	if again, err := ParseZone(lan, []byte(resaved), "fuzz"); err != nil || show(again) != show(records) {
+	if again, err := zonefile.ParseZone(lan, []byte(resaved), "fuzz"); err != nil || show(again) != show(records) {
 		t.Errorf("%q gives %s, %v; want %s", resaved, show(again), err, show(records))
 	}
 }

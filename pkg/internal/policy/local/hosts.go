@@ -11,12 +11,13 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 // maxHostsErrors keeps a file of the wrong kind from filling the screen.
 const maxHostsErrors = 10
 
-var errTooManyHosts = fmt.Errorf("more than %d names; blocking.lists takes longer lists", maxRecords)
+var errTooManyHosts = fmt.Errorf("more than %d names; blocking.lists takes longer lists", zonefile.MaxRecords)
 
 // ParseHosts reads a hosts file. Each name gets an A or AAAA record, and each
 // address a PTR to its first name that is no wildcard. The error names the file
@@ -73,7 +74,7 @@ func (h *hostsFile) addLine(line string) error {
 		if err != nil {
 			return err
 		}
-		if h.names++; h.names > maxRecords {
+		if h.names++; h.names > zonefile.MaxRecords {
 			return errTooManyHosts
 		}
 		h.add(addr.WithZone("").Unmap(), name)
@@ -95,7 +96,7 @@ func (h *hostsFile) add(addr netip.Addr, host wire.Name) {
 }
 
 func hostHeader(name string, typ uint16) dns.RR_Header {
-	return dns.RR_Header{Name: name, Rrtype: typ, Class: dns.ClassINET, Ttl: DefaultTTL}
+	return dns.RR_Header{Name: name, Rrtype: typ, Class: dns.ClassINET, Ttl: zonefile.DefaultTTL}
 }
 
 // hostName reads a name, giving an international one the form that clients ask for.

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 var lan = wire.MustName("lan")
@@ -46,7 +47,7 @@ func TestParseZone(t *testing.T) {
 	} {
 		for how, saved := range savings(t, text) {
 			if text != "" || how == "plain" {
-				got, err := ParseZone(lan, []byte(saved), "db.lan")
+				got, err := zonefile.ParseZone(lan, []byte(saved), "db.lan")
 				expectRecords(t, how+" "+text, got, err, want)
 			}
 		}
@@ -77,12 +78,12 @@ func TestZoneErrorsNameTheirLine(t *testing.T) {
 		"a SSHFP 1 1 xyz":               "4: SSHFP record of a.lan.",
 		"$GENERATE 255-256 $ A 1.1.1.$": `4: bad A A: "1.1.1.256"`,
 	} {
-		_, err := ParseZone(lan, []byte(start+text), "db.lan")
+		_, err := zonefile.ParseZone(lan, []byte(start+text), "db.lan")
 		if err == nil || !strings.HasPrefix(err.Error(), "db.lan:"+want) {
 			t.Errorf("%q: got %v, want db.lan:%s", text, err, want)
 		}
 	}
-	if _, err := ParseZone(lan, []byte(" A 192.0.2.1"), "db.lan"); err == nil || !strings.Contains(err.Error(), "no name") {
+	if _, err := zonefile.ParseZone(lan, []byte(" A 192.0.2.1"), "db.lan"); err == nil || !strings.Contains(err.Error(), "no name") {
 		t.Errorf("a record without an owner: got %v", err)
 	}
 }
@@ -94,11 +95,11 @@ func TestParseRecord(t *testing.T) {
 		"www 0 A 192.0.2.1":      "www.lan. 0 A 192.0.2.1",
 		"mx MX 1 a":              "mx.lan. 42 MX 1 a.lan.",
 	} {
-		got, err := ParseRecord(lan, text, 42)
+		got, err := zonefile.ParseRecord(lan, text, 42)
 		expectRecords(t, text, []dns.RR{got}, err, want)
 	}
 	for _, text := range []string{"", "; no", "www", "www A", "a TXT x\nb TXT y", "$GENERATE 0-65535 a$ TXT x"} {
-		if _, err := ParseRecord(lan, text, 42); err == nil || !strings.Contains(err.Error(), "the form is") {
+		if _, err := zonefile.ParseRecord(lan, text, 42); err == nil || !strings.Contains(err.Error(), "the form is") {
 			t.Errorf("%q: got %v", text, err)
 		}
 	}

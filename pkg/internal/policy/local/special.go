@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 const (
@@ -19,11 +20,11 @@ var (
 	reverseLoopback6 = reverseName(netip.IPv6Loopback())
 
 	localhostNode = node{
-		wire.NewRRset(localhost, wire.TypeA, DefaultTTL, loopback4.AsSlice()),
-		wire.NewRRset(localhost, wire.TypeAAAA, DefaultTTL, netip.IPv6Loopback().AsSlice()),
+		wire.NewRRset(localhost, wire.TypeA, zonefile.DefaultTTL, loopback4.AsSlice()),
+		wire.NewRRset(localhost, wire.TypeAAAA, zonefile.DefaultTTL, netip.IPv6Loopback().AsSlice()),
 	}
 	// Both reverse names share a node, since an answer takes the name that was asked.
-	loopbackNode = node{wire.NewRRset(reverseLoopback4, wire.TypePTR, DefaultTTL, []byte(localhost))}
+	loopbackNode = node{wire.NewRRset(reverseLoopback4, wire.TypePTR, zonefile.DefaultTTL, []byte(localhost))}
 )
 
 // Localhost answers for localhost, the names below it (RFC 6761 §6.3), and the
@@ -46,7 +47,7 @@ func Special(q wire.Question, now wire.Time) (wire.Link, bool) {
 		return wire.Link{}, false
 	}
 	if addr, ok := dottedDecimal(q.Name); ok {
-		own := node{wire.NewRRset(q.Name, wire.TypeA, DefaultTTL, addr.AsSlice())}
+		own := node{wire.NewRRset(q.Name, wire.TypeA, zonefile.DefaultTTL, addr.AsSlice())}
 		return asOurs(own.answerOrNoData(q), now), true
 	}
 	apex, ok := specialZone(q.Name)
@@ -116,7 +117,7 @@ func parseOctet(label string) (byte, bool) {
 	}
 	value := 0
 	for i := range len(label) {
-		if !isDigit(label[i]) {
+		if label[i] < '0' || label[i] > '9' {
 			return 0, false
 		}
 		value = value*10 + int(label[i]-'0')

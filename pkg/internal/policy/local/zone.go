@@ -1,6 +1,9 @@
 package local
 
-import "github.com/shortstop-dns/shortstop/pkg/internal/wire"
+import (
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
+)
 
 // A zone is an authoritative zone in one class.
 type zone struct {
@@ -10,7 +13,7 @@ type zone struct {
 	missing wire.Rcode // for a name that doesn't exist
 }
 
-func newZone(from *Zone, class wire.Class) *zone {
+func newZone(from *zonefile.Zone, class wire.Class) *zone {
 	z := &zone{apex: from.Name, soa: syntheticSOA(from.Name, class), missing: wire.NXDomain}
 	z.nodes = map[wire.Name]node{z.apex: {z.soa}}
 	if from.MissingIsNoData {

@@ -18,8 +18,8 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/trace"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/async"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/lru"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/panics"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -63,7 +63,7 @@ type Query struct {
 type Options struct {
 	Transport Transport
 	Cache     *cache.Cache
-	Panics    *panics.Tally
+	Panics    *logging.PanicCounter
 
 	Roots          []netip.AddrPort // used as they are; with none, the built-in ones are primed
 	IPv4, IPv6     bool

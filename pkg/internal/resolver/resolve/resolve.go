@@ -18,7 +18,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/iterate"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/trace"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/async"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/panics"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -44,7 +44,7 @@ type Options struct {
 	Stale StalePolicy
 	// RenewDelegations has those that are in use fetched anew before they end.
 	RenewDelegations bool
-	Panics           *panics.Tally
+	Panics           *logging.PanicCounter
 }
 
 // A Resolver is safe for concurrent use.

@@ -18,8 +18,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/lru"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/panics"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -32,7 +32,7 @@ type Options struct {
 	EDNSSize   uint16        // advertised to servers
 	MaxUDPSize int           // a longer reply is fetched over TCP
 	Timeout    time.Duration // longest wait for one server
-	Panics     *panics.Tally
+	Panics     *logging.PanicCounter
 }
 
 // A Server is a place to send queries. Connections are shared between Servers

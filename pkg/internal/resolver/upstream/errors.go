@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/panics"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -32,7 +32,7 @@ func isAny(err error, targets ...error) bool {
 
 // isOurs reports whether a failure says nothing about the server.
 func isOurs(err error) bool {
-	return isAny(err, context.Canceled, context.DeadlineExceeded, errClosed, errBusy, panics.ErrCaught,
+	return isAny(err, context.Canceled, context.DeadlineExceeded, errClosed, errBusy, logging.ErrPanic,
 		unix.EMFILE, unix.ENFILE, unix.ENOBUFS, unix.ENOMEM, unix.ENOSPC, unix.EAGAIN, unix.EADDRINUSE)
 }
 

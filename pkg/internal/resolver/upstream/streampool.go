@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/panics"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 )
 
 const maxStreams = 1024
@@ -15,14 +15,14 @@ const maxStreams = 1024
 type streamPool struct {
 	life   context.Context
 	limit  int
-	panics *panics.Tally
+	panics *logging.PanicCounter
 
 	mu     sync.Mutex
 	all    map[*stream]struct{}
 	shared map[Server]*stream // where a server's next query goes
 }
 
-func newStreamPool(life context.Context, tally *panics.Tally) *streamPool {
+func newStreamPool(life context.Context, tally *logging.PanicCounter) *streamPool {
 	return &streamPool{
 		life: life, limit: shareOfFiles(8, maxStreams), panics: tally,
 		all: map[*stream]struct{}{}, shared: map[Server]*stream{},

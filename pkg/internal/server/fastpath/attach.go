@@ -10,8 +10,6 @@ import (
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
-
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/pindir"
 )
 
 // Mode says where in a device's receive path the program runs.
@@ -96,7 +94,7 @@ func (p *Path) attach(name string, mode Mode) (*hook, error) {
 // connect gives the hook a link that runs our program.
 func (p *Path) connect(h *hook, device netlink.Link) error {
 	if held := heldMode(device); held != "" {
-		if pindir.Claimed(estateOf(p.opts.PinDir, ebpf.ProgramID(device.Attrs().Xdp.ProgId))) && device.Attrs().Xdp.ProgId != uint32(h.program) {
+		if dirIsLocked(estateOf(p.opts.PinDir, ebpf.ProgramID(device.Attrs().Xdp.ProgId))) && device.Attrs().Xdp.ProgId != uint32(h.program) {
 			return errDaemonAlive
 		}
 		pinned := findPinned(p.opts.PinDir, device)

@@ -11,8 +11,7 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/pindir"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safepath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safefile"
 )
 
 // A program's estate is a folder with the pins of its cache, for a successor to
@@ -66,13 +65,13 @@ func (p *Path) pinEstate() error {
 		return err
 	}
 	k, dir := p.kernel, estateOf(p.opts.PinDir, p.kernel.programID)
-	if _, err := safepath.Resolve(dir); err != nil {
+	if _, err := safefile.Resolve(dir); err != nil {
 		return err
 	}
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	unclaim, err := pindir.Claim(dir)
+	unclaim, err := lockDir(dir)
 	if err != nil {
 		return err
 	}
@@ -107,7 +106,7 @@ func tidy(pinDir string) {
 	defer root.Close()
 	names, _ := fs.Glob(root.FS(), estatesDir+"/*")
 	for _, name := range names {
-		if dir := filepath.Join(pinDir, name); !linked[dir] && !pindir.Claimed(dir) {
+		if dir := filepath.Join(pinDir, name); !linked[dir] && !dirIsLocked(dir) {
 			_ = root.RemoveAll(name) // else it is for a daemon with more rights
 		}
 	}

@@ -10,8 +10,6 @@ import (
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
-
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/pindir"
 )
 
 // layoutDir is the folder of our pins. It gets a new name when they change
@@ -103,7 +101,7 @@ func (p pinned) device() netlink.Link {
 }
 
 // alive reports whether the link's daemon still runs.
-func (p pinned) alive(pinDir string) bool { return pindir.Claimed(estateOf(pinDir, p.info.Program)) }
+func (p pinned) alive(pinDir string) bool { return dirIsLocked(estateOf(pinDir, p.info.Program)) }
 
 // openPins opens the pinned links that still have a device, and removes the others.
 func openPins(pinDir string) []pinned {

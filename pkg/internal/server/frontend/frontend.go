@@ -10,7 +10,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/route"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/panics"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
@@ -41,7 +41,7 @@ type Frontend struct {
 	// Recorder is told of each query.
 	Recorder *telemetry.Recorder
 	// Panics takes those of every goroutine that works for a query.
-	Panics *panics.Tally
+	Panics *logging.PanicCounter
 	// Inflight is for the Resolver of every Router that the Frontend is given.
 	Inflight *resolve.Inflight
 
@@ -55,7 +55,7 @@ type Frontend struct {
 // New returns a Frontend, which must be configured before it is used.
 func New(store *cache.Cache, log *slog.Logger) *Frontend {
 	recorder := telemetry.New(telemetry.Options{Logger: log, Peek: store.UseAnswer})
-	tally := &panics.Tally{Log: log}
+	tally := &logging.PanicCounter{Log: log}
 	recorder.Log.Panics = tally
 	return &Frontend{Recorder: recorder, Panics: tally, Inflight: resolve.NewInflight(), cache: store, log: log}
 }

@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/panics"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -57,7 +57,7 @@ type Handler interface {
 // A guard calls a Handler so that a panic costs one query and no more.
 type guard struct {
 	handler Handler
-	panics  panics.Tally
+	panics  logging.PanicCounter
 }
 
 func (g *guard) answer(dst, packet []byte, client Client, now wire.Time) (reply []byte, outcome Outcome) {

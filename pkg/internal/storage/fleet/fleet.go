@@ -23,7 +23,7 @@ import (
 	"github.com/valkey-io/valkey-go"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/panics"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 )
 
 // Options configures a Node.
@@ -38,7 +38,7 @@ type Options struct {
 	// restart it carries out only the later flushes. Without it, it carries out all.
 	SyncFile string
 	Logger   *slog.Logger
-	Panics   *panics.Tally
+	Panics   *logging.PanicCounter
 }
 
 // A Node is one member of a fleet.

@@ -7,14 +7,14 @@ import (
 	"io"
 	"slices"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 // Contents is all that data.db or a backup holds.
 type Contents struct {
 	Scripts    []Script
-	Zones      []local.Zone
+	Zones      []zonefile.Zone
 	Anchors    []byte
 	Statistics []byte
 }
@@ -39,7 +39,7 @@ func decodeContents(pairs []pair) (Contents, error) {
 		}
 	}
 	slices.SortFunc(c.Scripts, func(a, b Script) int { return wire.Compare(a.Name, b.Name) })
-	slices.SortFunc(c.Zones, func(a, b local.Zone) int { return wire.Compare(a.Name, b.Name) })
+	slices.SortFunc(c.Zones, func(a, b zonefile.Zone) int { return wire.Compare(a.Name, b.Name) })
 	return c, nil
 }
 

@@ -13,8 +13,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 // childPath is set, to the file to work on, in a test that child has started.
@@ -52,7 +52,7 @@ func TestKillLosesNoData(t *testing.T) {
 		d := openData(t, path)
 		for i := 1; ; i++ {
 			ok(t, d.SetScript(step(i), make([]byte, 100*i)))
-			ok(t, d.AddZone(local.Zone{Name: step(i)}))
+			ok(t, d.AddZone(zonefile.Zone{Name: step(i)}))
 			ok(t, d.AddRecords(step(i), record("www A 192.0.2.1")))
 			fmt.Println(i)
 		}

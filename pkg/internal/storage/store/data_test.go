@@ -14,8 +14,8 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
@@ -57,7 +57,7 @@ func TestRefusedZoneChangesChangeNothing(t *testing.T) {
 	d := openData(t, tempPath(t))
 	fillSample(t, d)
 	other := wire.MustName("example.net")
-	wantError(t, d.AddZone(local.Zone{Name: example}), ErrExists)
+	wantError(t, d.AddZone(zonefile.Zone{Name: example}), ErrExists)
 	wantError(t, d.AddRecords(example, record("new A 192.0.2.9"), record(`\087ww 5 A 192.0.2.1`)), ErrExists)
 	wantError(t, d.AddRecords(other, record("new A 192.0.2.9")), ErrNotFound)
 	wantError(t, d.DeleteZone(other), ErrNotFound)
@@ -65,14 +65,14 @@ func TestRefusedZoneChangesChangeNothing(t *testing.T) {
 	wantError(t, errorOf(d.DeleteRecords(example, func(dns.RR) bool { return false })), ErrNotFound)
 	equal(t, d.AddRecords(example, record("www CNAME elsewhere")).Error(),
 		"zone example.com.: www.example.com. has both CNAME and A records; a CNAME must be alone")
-	equal(t, d.SetZone(local.Zone{Name: example, Records: []dns.RR{record("@ CNAME x")}}) != nil, true)
+	equal(t, d.SetZone(zonefile.Zone{Name: example, Records: []dns.RR{record("@ CNAME x")}}) != nil, true)
 	equal(t, describe(d), sampleText)
 }
 
 func TestZoneChanges(t *testing.T) {
 	d := openData(t, tempPath(t))
-	ok(t, d.AddZone(local.Zone{Name: example, MissingIsNoData: true, Records: []dns.RR{record("old A 192.0.2.1")}}))
-	ok(t, d.SetZone(local.Zone{Name: example, Records: []dns.RR{record("a A 192.0.2.1"), record("a A 192.0.2.2")}}))
+	ok(t, d.AddZone(zonefile.Zone{Name: example, MissingIsNoData: true, Records: []dns.RR{record("old A 192.0.2.1")}}))
+	ok(t, d.SetZone(zonefile.Zone{Name: example, Records: []dns.RR{record("a A 192.0.2.1"), record("a A 192.0.2.2")}}))
 	ok(t, d.AddRecords(example, record("b HTTPS 1 . alpn=h2")))
 	equal(t, must(d.DeleteRecords(example, func(rr dns.RR) bool { return rr.Header().Rrtype == dns.TypeA })), 2)
 	equal(t, describe(d), "zone example.com. false\nb.example.com. 60 IN HTTPS 1 . alpn=\"h2\"\n, ")

@@ -12,6 +12,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 // resealed sets a stream's checksums, which would turn nearly every mutation away.
@@ -80,7 +81,7 @@ func checkDump(t *testing.T, dump []byte) {
 }
 
 // checkStoredZone holds that a restored zone can be edited: storing it again changes no answer.
-func checkStoredZone(t *testing.T, zone local.Zone) {
+func checkStoredZone(t *testing.T, zone zonefile.Zone) {
 	t.Helper()
 	again, err := roundTrip(zone)
 	ok(t, err)

@@ -14,8 +14,8 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 var example = wire.MustName("example.com")
@@ -51,7 +51,7 @@ func fileWith(t testing.TB, content []byte) string {
 
 func holds(path string, content []byte) bool { return bytes.Equal(must(os.ReadFile(path)), content) }
 
-func record(text string) dns.RR { return must(local.ParseRecord(example, text, 60)) }
+func record(text string) dns.RR { return must(zonefile.ParseRecord(example, text, 60)) }
 
 func openData(t testing.TB, path string) *Data {
 	t.Helper()
@@ -65,7 +65,7 @@ func openData(t testing.TB, path string) *Data {
 func fillSample(t testing.TB, d *Data) {
 	t.Helper()
 	ok(t, d.SetScript(wire.MustName("lua.example.com"), []byte("return nil")))
-	ok(t, d.AddZone(local.Zone{Name: example, MissingIsNoData: true, Records: []dns.RR{
+	ok(t, d.AddZone(zonefile.Zone{Name: example, MissingIsNoData: true, Records: []dns.RR{
 		record("www 300 A 192.0.2.1"), record("@ MX 10 mail"), record(`id CH TXT "one"`),
 	}}))
 	ok(t, d.SetAnchors([]byte("anchor state")))

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safepath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safefile"
 )
 
 // A place is where a database lives. It holds the folder open, so that the file
@@ -28,7 +28,7 @@ const (
 )
 
 func openPlace(path string) (*place, error) {
-	target, err := safepath.Resolve(path)
+	target, err := safefile.Resolve(path)
 	if err != nil {
 		return nil, err
 	}

@@ -6,13 +6,13 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 // AddZone stores a new zone, or returns ErrExists. Like every change to a zone,
-// it is refused if the result would fail local.Check.
-func (d *Data) AddZone(zone local.Zone) error {
+// it is refused if the result would fail zonefile.Check.
+func (d *Data) AddZone(zone zonefile.Zone) error {
 	return about("zone", zone.Name, d.update(func(t *table) error {
 		if t.has(keyFor(zonePrefix, zone.Name)) {
 			return ErrExists
@@ -22,12 +22,12 @@ func (d *Data) AddZone(zone local.Zone) error {
 }
 
 // SetZone stores a zone in place of any that has its name.
-func (d *Data) SetZone(zone local.Zone) error {
+func (d *Data) SetZone(zone zonefile.Zone) error {
 	return about("zone", zone.Name, d.update(func(t *table) error { return putZone(t, zone) }))
 }
 
 // Zone returns a zone with its records, or ErrNotFound.
-func (d *Data) Zone(name wire.Name) (zone local.Zone, err error) {
+func (d *Data) Zone(name wire.Name) (zone zonefile.Zone, err error) {
 	err = d.view(func(t *table) error {
 		zone, err = getZone(t, name)
 		return err
@@ -36,7 +36,7 @@ func (d *Data) Zone(name wire.Name) (zone local.Zone, err error) {
 }
 
 // Zones returns all zones in the canonical order of their names.
-func (d *Data) Zones() ([]local.Zone, error) {
+func (d *Data) Zones() ([]zonefile.Zone, error) {
 	contents, err := d.contents(zonePrefix)
 	return contents.Zones, err
 }
@@ -49,9 +49,9 @@ func (d *Data) DeleteZone(name wire.Name) error {
 // AddRecords adds all the records to a zone or none. It returns ErrExists if the
 // zone has one of them, whatever its TTL, and ErrNotFound if there is no such zone.
 func (d *Data) AddRecords(name wire.Name, records ...dns.RR) error {
-	return d.editZone(name, func(zone *local.Zone) error {
+	return d.editZone(name, func(zone *zonefile.Zone) error {
 		// The same record can be spelled in many ways, but is decoded in only one.
-		added, err := roundTrip(local.Zone{Name: name, Records: records})
+		added, err := roundTrip(zonefile.Zone{Name: name, Records: records})
 		if err != nil {
 			return err
 		}
@@ -69,7 +69,7 @@ func (d *Data) AddRecords(name wire.Name, records ...dns.RR) error {
 // returns how many. It returns ErrNotFound if none does or there is no such zone.
 func (d *Data) DeleteRecords(name wire.Name, match func(dns.RR) bool) (int, error) {
 	var deleted int
-	err := d.editZone(name, func(zone *local.Zone) error {
+	err := d.editZone(name, func(zone *zonefile.Zone) error {
 		before := len(zone.Records)
 		zone.Records = slices.DeleteFunc(zone.Records, match)
 		if deleted = before - len(zone.Records); deleted == 0 {
@@ -83,7 +83,7 @@ func (d *Data) DeleteRecords(name wire.Name, match func(dns.RR) bool) (int, erro
 	return deleted, nil
 }
 
-func (d *Data) editZone(name wire.Name, edit func(*local.Zone) error) error {
+func (d *Data) editZone(name wire.Name, edit func(*zonefile.Zone) error) error {
 	return about("zone", name, d.update(func(t *table) error {
 		zone, err := getZone(t, name)
 		if err != nil {
@@ -96,15 +96,15 @@ func (d *Data) editZone(name wire.Name, edit func(*local.Zone) error) error {
 	}))
 }
 
-func getZone(t *table, name wire.Name) (local.Zone, error) {
+func getZone(t *table, name wire.Name) (zonefile.Zone, error) {
 	value, err := t.get(keyFor(zonePrefix, name))
 	if err != nil {
-		return local.Zone{}, err
+		return zonefile.Zone{}, err
 	}
 	return decodeZone(name, slices.Clone(value))
 }
 
-func putZone(t *table, zone local.Zone) error {
+func putZone(t *table, zone zonefile.Zone) error {
 	value, err := encodeZone(zone)
 	if err != nil {
 		return err
@@ -115,8 +115,8 @@ func putZone(t *table, zone local.Zone) error {
 // A zone's value is a byte of flags and then its records in wire form.
 const flagMissingIsNoData = 1
 
-func encodeZone(zone local.Zone) ([]byte, error) {
-	if err := local.Check(zone.Name, zone.Records); err != nil {
+func encodeZone(zone zonefile.Zone) ([]byte, error) {
+	if err := zonefile.Check(zone.Name, zone.Records); err != nil {
 		return nil, err
 	}
 	value := []byte{0}
@@ -137,25 +137,25 @@ func encodeZone(zone local.Zone) ([]byte, error) {
 	return value, nil
 }
 
-func decodeZone(name wire.Name, value []byte) (local.Zone, error) {
+func decodeZone(name wire.Name, value []byte) (zonefile.Zone, error) {
 	if len(value) == 0 {
-		return local.Zone{}, damaged("zone %s has no settings", name)
+		return zonefile.Zone{}, damaged("zone %s has no settings", name)
 	}
-	zone := local.Zone{Name: name, MissingIsNoData: value[0]&flagMissingIsNoData != 0}
+	zone := zonefile.Zone{Name: name, MissingIsNoData: value[0]&flagMissingIsNoData != 0}
 	for rest := value[1:]; len(rest) > 0; {
 		rr, end, err := dns.UnpackRR(rest, 0)
 		if err != nil {
-			return local.Zone{}, damaged("a record of zone %s is unreadable: %v", name, err)
+			return zonefile.Zone{}, damaged("a record of zone %s is unreadable: %v", name, err)
 		}
 		zone.Records, rest = append(zone.Records, rr), rest[end:]
 	}
 	return zone, nil
 }
 
-func roundTrip(zone local.Zone) (local.Zone, error) {
+func roundTrip(zone zonefile.Zone) (zonefile.Zone, error) {
 	value, err := encodeZone(zone)
 	if err != nil {
-		return local.Zone{}, err
+		return zonefile.Zone{}, err
 	}
 	return decodeZone(zone.Name, value)
 }

@@ -20,7 +20,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/panics"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 )
 
 // Settings says where replies are written.
@@ -41,7 +41,7 @@ type Dropped struct {
 // A Hub passes events on.
 type Hub struct {
 	// Panics takes those of the outputs, which read what clients sent. Set it before Configure.
-	Panics *panics.Tally
+	Panics *logging.PanicCounter
 
 	log      *slog.Logger
 	stderr   io.Writer

@@ -13,8 +13,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/panics"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safepath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safefile"
 )
 
 // An output encodes events and writes them. It may block.
@@ -27,7 +27,7 @@ type output interface {
 type sink struct {
 	*queue
 	file    *os.File // nil for standard error and sockets
-	panics  *panics.Tally
+	panics  *logging.PanicCounter
 	failing atomic.Bool
 	done    chan struct{}
 }
@@ -94,7 +94,7 @@ func (s *sink) stop() {
 // openFile does not wait for the reader of a named pipe. What clients ask is
 // private, so others may not read it.
 func openFile(path string) (*os.File, error) {
-	return safepath.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND|syscall.O_NONBLOCK, 0o640)
+	return safefile.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND|syscall.O_NONBLOCK, 0o640)
 }
 
 // lines is the output of the query log.

@@ -1,4 +1,6 @@
-package local
+// Package zonefile reads zone files and single records (RFC 1035 §5), and checks
+// that records can be served together. Its errors name the line.
+package zonefile
 
 import (
 	"errors"
@@ -10,6 +12,14 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
+
+// A Zone is the content of an authoritative zone.
+type Zone struct {
+	Name    wire.Name
+	Records []dns.RR
+	// MissingIsNoData answers a name that doesn't exist with NODATA, not NXDOMAIN.
+	MissingIsNoData bool
+}
 
 // DefaultTTL is the TTL of records in files that give none.
 const DefaultTTL = 3600

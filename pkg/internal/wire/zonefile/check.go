@@ -1,4 +1,4 @@
-package local
+package zonefile
 
 import (
 	"bytes"
@@ -46,12 +46,12 @@ func mayBeEmpty(rr dns.RR) bool {
 
 // The bounds of a zone. Its text says little of either, since $GENERATE multiplies it.
 const (
-	maxRecords  = 1_000_000
+	MaxRecords  = 1_000_000
 	maxZoneSize = 128 << 20
 )
 
 var (
-	errZoneTooLong  = fmt.Errorf("too many records: the limit is %d", maxRecords)
+	errZoneTooLong  = fmt.Errorf("too many records: the limit is %d", MaxRecords)
 	errZoneTooLarge = fmt.Errorf("the records take more than the limit of %d MiB", maxZoneSize>>20)
 )
 
@@ -85,7 +85,7 @@ func (c *checker) add(rr dns.RR) error {
 	}
 	c.records, c.size = c.records+1, c.size+dns.Len(rr)
 	switch {
-	case c.apex != "" && c.records > maxRecords:
+	case c.apex != "" && c.records > MaxRecords:
 		return errZoneTooLong
 	case c.apex != "" && c.size > maxZoneSize:
 		return errZoneTooLarge
@@ -133,8 +133,8 @@ func (h *holdings) single(typ wire.Type) *[]byte {
 	}
 }
 
-// group checks records and gathers them into sets.
-func group(apex wire.Name, rrs []dns.RR) ([]wire.RRset, error) {
+// RRsets checks records and gathers them into sets.
+func RRsets(apex wire.Name, rrs []dns.RR) ([]wire.RRset, error) {
 	check := newChecker(apex)
 	for _, rr := range rrs {
 		if err := check.add(rr); err != nil {
@@ -146,6 +146,6 @@ func group(apex wire.Name, rrs []dns.RR) ([]wire.RRset, error) {
 
 // Check reports whether records can be served together as the zone origin.
 func Check(origin wire.Name, records []dns.RR) error {
-	_, err := group(origin, records)
+	_, err := RRsets(origin, records)
 	return err
 }

@@ -1,5 +1,6 @@
-// Package privilege makes the whole process, every thread of it, another user in another root.
-package privilege
+// Package process deals with the daemon as a process: its version, its user and
+// root, its supervisor, and the host's clocks.
+package process
 
 import (
 	"errors"
@@ -14,7 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safepath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safefile"
 )
 
 // unchanged stands for an ID that stays as it is, as in chown(2).
@@ -26,8 +27,8 @@ type Target struct {
 	root     string
 }
 
-// Find looks up the settings user, group and chroot. It returns nil if all are empty.
-func Find(userName, groupName, root string) (_ *Target, err error) {
+// FindTarget looks up the settings user, group and chroot. It returns nil if all are empty.
+func FindTarget(userName, groupName, root string) (_ *Target, err error) {
 	if userName == "" && groupName == "" && root == "" {
 		return nil, nil
 	}
@@ -89,7 +90,7 @@ func (t *Target) Give(path string) error { return give(path, t.uid, t.gid) }
 func (t *Target) Share(path string) error { return give(path, unchanged, t.gid) }
 
 func give(path string, uid, gid int) error {
-	folder, err := safepath.Resolve(filepath.Dir(path))
+	folder, err := safefile.Resolve(filepath.Dir(path))
 	if err != nil {
 		return fmt.Errorf("hand over %s: %w", path, err)
 	}

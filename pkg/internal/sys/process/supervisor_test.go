@@ -1,4 +1,4 @@
-package supervisor
+package process
 
 import (
 	"context"
@@ -13,11 +13,11 @@ import (
 func TestSocketsOfAnotherProcessAreLeftAlone(t *testing.T) {
 	t.Setenv("LISTEN_FDS", "many")
 	t.Setenv("LISTEN_PID", "0")
-	if files, err := Sockets(); files != nil || err != nil {
+	if files, err := InheritedSockets(); files != nil || err != nil {
 		t.Errorf("got %v, %v", files, err)
 	}
 	t.Setenv("LISTEN_PID", "")
-	if _, err := Sockets(); err == nil {
+	if _, err := InheritedSockets(); err == nil {
 		t.Error("a word passes for a number")
 	}
 }

@@ -1,8 +1,4 @@
-// Package panics keeps a bug that one query meets from ending the daemon.
-//
-// Every goroutine that works for a query, or parses what the network sent, turns
-// a panic into an error here, and then fails as it would for any other error.
-package panics
+package logging
 
 import (
 	"errors"
@@ -12,15 +8,15 @@ import (
 	"time"
 )
 
-// ErrCaught stands for a panic. Clients may read it, so the cause goes only to the log.
-var ErrCaught = errors.New("internal error (the resolver's log has the details)")
+// ErrPanic stands for a panic. Clients may read it, so the cause goes only to the log.
+var ErrPanic = errors.New("internal error (the resolver's log has the details)")
 
 // logInterval keeps a client that can cause a panic from flooding the log.
 const logInterval = 10 * time.Second
 
-// A Tally counts and logs panics. It is safe for concurrent use. A nil Tally
+// A PanicCounter counts and logs panics. It is safe for concurrent use. A nil PanicCounter
 // lets them go on, so that the tests of a package see its bugs.
-type Tally struct {
+type PanicCounter struct {
 	Log *slog.Logger
 
 	mu     sync.Mutex
@@ -29,7 +25,7 @@ type Tally struct {
 }
 
 // Catch is to be deferred. It ends a panic, and then sets *err unless err is nil.
-func (t *Tally) Catch(err *error) {
+func (t *PanicCounter) Catch(err *error) {
 	if cause := recover(); cause != nil {
 		if caught := t.Note(cause); err != nil {
 			*err = caught
@@ -38,7 +34,7 @@ func (t *Tally) Catch(err *error) {
 }
 
 // Note takes what a deferred function has recovered, with attributes for the log.
-func (t *Tally) Note(cause any, attrs ...any) error {
+func (t *PanicCounter) Note(cause any, attrs ...any) error {
 	if t == nil {
 		panic(cause)
 	}
@@ -48,11 +44,11 @@ func (t *Tally) Note(cause any, attrs ...any) error {
 		t.logged = time.Now()
 		t.Log.With(attrs...).Error("a panic was caught; please report this as a bug", "panic", cause, "stack", string(debug.Stack()))
 	}
-	return ErrCaught
+	return ErrPanic
 }
 
 // Load returns how many there have been.
-func (t *Tally) Load() uint64 {
+func (t *PanicCounter) Load() uint64 {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.count

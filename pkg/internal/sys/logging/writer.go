@@ -1,5 +1,6 @@
-// Package spool stands between a log and a reader that may be slow or stuck.
-package spool
+// Package logging keeps the log from harming the daemon, whether its reader is
+// stuck, clients cause a flood of lines, or a query meets a bug.
+package logging
 
 import (
 	"bytes"
@@ -9,7 +10,7 @@ import (
 	"time"
 )
 
-// A Writer never waits: it queues each line, or drops and counts it.
+// A Writer never waits for its reader: it queues each line, or drops and counts it.
 type Writer struct {
 	limit   int64
 	lines   chan []byte
@@ -24,9 +25,9 @@ type Writer struct {
 // typicalLine turns the limit in bytes into one in lines.
 const typicalLine = 128
 
-// New returns a Writer that holds up to limit bytes for to. Each time that to
+// NewWriter returns a Writer that holds up to limit bytes for to. Each time that to
 // has caught up after a loss, onLoss is told of it; it may write to to.
-func New(to io.Writer, limit int, onLoss func(lines uint64)) *Writer {
+func NewWriter(to io.Writer, limit int, onLoss func(lines uint64)) *Writer {
 	w := &Writer{limit: int64(limit), lines: make(chan []byte, limit/typicalLine+1), done: make(chan struct{})}
 	reportLoss := func() {
 		if lost := w.dropped.Swap(0); lost > 0 {
@@ -59,14 +60,14 @@ func (w *Writer) Write(line []byte) (int, error) {
 	return len(line), nil
 }
 
-// Close waits until all is written, but no longer than patience. Call it once.
-func (w *Writer) Close(patience time.Duration) {
+// Close waits until all is written, but no longer than timeout. Call it once.
+func (w *Writer) Close(timeout time.Duration) {
 	w.mu.Lock()
 	w.closed = true
 	close(w.lines)
 	w.mu.Unlock()
 	select {
 	case <-w.done:
-	case <-time.After(patience):
+	case <-time.After(timeout):
 	}
 }

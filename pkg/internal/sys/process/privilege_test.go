@@ -1,4 +1,4 @@
-package privilege
+package process
 
 import (
 	"errors"
@@ -14,7 +14,7 @@ func TestGiveSparesWhatIsNotOurs(t *testing.T) {
 	need.Root(t)
 	dir := t.TempDir()
 	at := func(name string) string { return filepath.Join(dir, name) }
-	target, err := Find("4711", "", "")
+	target, err := FindTarget("4711", "", "")
 	err = errors.Join(err,
 		os.WriteFile(at("own"), nil, 0o600), os.WriteFile(at("pointed at"), nil, 0o600), os.WriteFile(at("linked to"), nil, 0o600),
 		os.Symlink(at("pointed at"), at("symlink")), os.Link(at("linked to"), at("hard link")),

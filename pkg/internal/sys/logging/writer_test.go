@@ -1,4 +1,4 @@
-package spool
+package logging
 
 import (
 	"fmt"
@@ -14,7 +14,7 @@ func TestLinesAreWrittenOrCounted(t *testing.T) {
 		const lines = 100
 		reader, stuck := io.Pipe()
 		var lost uint64
-		w := New(stuck, 1000, func(n uint64) { lost += n })
+		w := NewWriter(stuck, 1000, func(n uint64) { lost += n })
 		for i := range lines {
 			fmt.Fprintf(w, "%199d\n", i)
 		}
@@ -33,7 +33,7 @@ func TestCloseGivesUpOnAStuckReader(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		reader, stuck := io.Pipe()
 		defer reader.Close()
-		w, start := New(stuck, 1000, func(uint64) {}), time.Now()
+		w, start := NewWriter(stuck, 1000, func(uint64) {}), time.Now()
 		fmt.Fprintln(w, "never read")
 		w.Close(time.Second)
 		if _, err := fmt.Fprintln(w, "too late"); err != nil || time.Since(start) != time.Second {

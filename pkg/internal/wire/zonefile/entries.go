@@ -1,4 +1,4 @@
-package local
+package zonefile
 
 import (
 	"bytes"
@@ -142,7 +142,7 @@ func (r *entryReader) countGenerated(span string) error {
 	if errors.Join(firstErr, lastErr, stepErr) != nil || step == 0 || last < first || (last-first)/step > math.MaxUint16 {
 		return fmt.Errorf("$GENERATE needs a range such as 1-254 or 0-100/2, of at most %d steps", math.MaxUint16+1)
 	}
-	if r.generated += int((last-first)/step) + 1; r.generated > maxRecords {
+	if r.generated += int((last-first)/step) + 1; r.generated > MaxRecords {
 		return errZoneTooLong
 	}
 	return nil

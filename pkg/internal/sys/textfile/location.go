@@ -1,5 +1,4 @@
-// Package location handles settings that say where something is, by a path or a URL.
-package location
+package textfile
 
 import "regexp"
 

@@ -1,20 +1,20 @@
-package pindir
+package fastpath
 
 import "testing"
 
 func TestAClaimLastsUntilItsRelease(t *testing.T) {
 	dir := t.TempDir()
-	if Claimed(dir) || Claimed(dir+"/missing") {
+	if dirIsLocked(dir) || dirIsLocked(dir+"/missing") {
 		t.Error("claimed by nobody")
 	}
-	release, err := Claim(dir)
+	release, err := lockDir(dir)
 	if err != nil {
 		t.Fatal(err)
 	}
-	if !Claimed(dir) {
+	if !dirIsLocked(dir) {
 		t.Error("the claim does not show")
 	}
-	if release(); Claimed(dir) {
+	if release(); dirIsLocked(dir) {
 		t.Error("the claim outlasts its release")
 	}
 }

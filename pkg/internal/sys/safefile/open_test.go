@@ -1,4 +1,4 @@
-package safepath
+package safefile
 
 import (
 	"fmt"

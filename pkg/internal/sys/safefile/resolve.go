@@ -1,7 +1,7 @@
-// Package safepath keeps root from being led astray in folders that belong to
+// Package safefile keeps root from being led astray in folders that belong to
 // the daemon's user. Were the daemon taken over, it could lay a symbolic link
 // there for root to write through at the next start or command.
-package safepath
+package safefile
 
 import (
 	"fmt"

@@ -1,5 +1,4 @@
-// Package version says which release this program is.
-package version
+package process
 
 import "runtime/debug"
 
@@ -8,8 +7,8 @@ const module = "github.com/shortstop-dns/shortstop"
 // release is for builds outside a checkout to set, with the linker's -X flag.
 var release string
 
-// String returns the version that the build recorded, or "devel".
-func String() string {
+// Version returns the version that the build recorded, or "devel".
+func Version() string {
 	if release != "" {
 		return release
 	}

@@ -1,6 +1,4 @@
-// Package supervisor speaks with whatever started the daemon, in the protocols
-// of sd_listen_fds(3) and sd_notify(3). Without a supervisor it does nothing.
-package supervisor
+package process
 
 import (
 	"context"
@@ -17,15 +15,15 @@ import (
 )
 
 const (
-	firstSocket  = 3
-	sendPatience = time.Second
+	firstSocket = 3
+	sendTimeout = time.Second
 	// pingsPerPeriod lets the daemon miss two pings and live.
 	pingsPerPeriod = 4
 )
 
-// Sockets takes the sockets that were passed to this process. A supervisor that
-// can't know our process ID in advance may leave LISTEN_PID out.
-func Sockets() (files []*os.File, err error) {
+// InheritedSockets takes the sockets that were passed as sd_listen_fds(3) says. A
+// supervisor that can't know our process ID in advance may leave LISTEN_PID out.
+func InheritedSockets() (files []*os.File, err error) {
 	text := os.Getenv("LISTEN_FDS")
 	if text == "" || !meantForUs("LISTEN_PID") {
 		return nil, nil
@@ -49,7 +47,8 @@ func meantForUs(variable string) bool {
 	return pid == "" || pid == strconv.Itoa(os.Getpid())
 }
 
-// A Notifier tells the supervisor how the daemon is. It is safe for concurrent use.
+// A Notifier tells the supervisor how the daemon is, as sd_notify(3) says. Without
+// one it does nothing. It is safe for concurrent use.
 type Notifier struct {
 	address string // empty for no supervisor
 	log     *slog.Logger
@@ -122,7 +121,7 @@ func (n *Notifier) send(message string) {
 }
 
 func (n *Notifier) write(message string) error {
-	if err := n.conn.SetWriteDeadline(time.Now().Add(sendPatience)); err != nil {
+	if err := n.conn.SetWriteDeadline(time.Now().Add(sendTimeout)); err != nil {
 		return err
 	}
 	_, err := n.conn.Write([]byte(message))
