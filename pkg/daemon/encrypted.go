@@ -7,6 +7,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 // encrypted is the listeners of the tls section. Without any, it does nothing.
@@ -63,7 +64,7 @@ func (e encrypted) status() *control.EncryptedStatus {
 	}
 	stats := e.server.Stats()
 	return &control.EncryptedStatus{
-		DoT: e.server.Addrs(listen.TLS), DoH: e.server.Addrs(listen.HTTPS), DoQ: e.server.Addrs(listen.QUIC),
+		DoT: e.server.Addrs(wire.TLS), DoH: e.server.Addrs(wire.HTTPS), DoQ: e.server.Addrs(wire.QUIC),
 		Queries: stats.Queries, Connections: stats.Open, Refused: stats.Refused, Evicted: stats.Evicted,
 	}
 }

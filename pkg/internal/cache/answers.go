@@ -103,8 +103,9 @@ func (c *Cache) UseAnswer(key wire.Key, visit func(*wire.Answer)) {
 // when it is needed stale or on disk.
 func (c *Cache) touchLinks(answer wire.Key) {
 	var buf [wire.MaxKeyLen]byte
+	name, _ := answer.Split()
 	for _, typ := range [...]wire.Type{answer.Type(), AnyType} {
-		c.touch(append(append(buf[:0], answer[:len(answer)-keyTailLen]...), byte(typ>>8), byte(typ), byte(Data)))
+		c.touch(wire.AppendKey(buf[:0], name, typ, byte(Data)))
 	}
 }
 
@@ -157,7 +158,7 @@ func (c *Cache) SetMirror(m Mirror) {
 	now := wire.Now()
 	c.eachShard(func(s *shard) {
 		for e := range s.all {
-			if !isPacked(e.key()) {
+			if !e.key().IsAnswer() {
 				continue
 			}
 			if viewAnswer(&s.scratch, e.value()); now < s.scratch.Expires {

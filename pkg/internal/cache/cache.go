@@ -112,13 +112,8 @@ func (s *shard) locked(visit func(*shard)) {
 	visit(s)
 }
 
-const keyTailLen = 3
-
-// Every entry is keyed like a packed answer, by name, type and one more byte,
-// which for the other entries is their Kind.
-func kindOf(key wire.Key) Kind { return Kind(key[len(key)-1]) }
-
-func isPacked(key wire.Key) bool { return kindOf(key) <= wire.KeyDO|wire.KeyCD }
+// kindOf is for the keys that are not those of packed answers.
+func kindOf(key wire.Key) Kind { return Kind(key.Tag()) }
 
 // buffers holds the space in which entries are encoded.
 var buffers = sync.Pool{New: func() any { return new([]byte) }}

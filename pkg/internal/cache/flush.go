@@ -41,7 +41,7 @@ func (c *Cache) Flush(scope Scope, alongside func()) (removed int) {
 			s.clear()
 		}
 		for e := range s.all {
-			if !isPacked(e.key()) && scope.hasLink(e.key()) {
+			if !e.key().IsAnswer() && scope.hasLink(e.key()) {
 				s.remove(e)
 				removed++
 			}
@@ -65,7 +65,7 @@ func (c *Cache) flushAnswers(scope Scope) (removed int) {
 	c.eachShard(func(s *shard) {
 		for e := range s.all {
 			switch {
-			case !isPacked(e.key()):
+			case !e.key().IsAnswer():
 			case scope.reaches(e):
 				s.remove(e)
 				removed++

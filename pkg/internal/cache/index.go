@@ -11,8 +11,8 @@ import (
 // in its index. A miss looks for five of them and stores two, and so waits for
 // memory once. Other types are spread, or one name could make a long run.
 func hashKey(seed maphash.Seed, key wire.Key) uint64 {
-	name, tail := key[:len(key)-keyTailLen], key[len(key)-keyTailLen:]
-	mixed := (uint64(tail[0])<<16 | uint64(tail[1])<<8 | uint64(tail[2])) * 0x9E3779B97F4A7C15
+	name, suffix := key.Split()
+	mixed := uint64(suffix) * 0x9E3779B97F4A7C15
 	switch key.Type() {
 	case AnyType, wire.TypeA, wire.TypeAAAA, wire.TypeNS, wire.TypeHTTPS:
 		const placeBits = 22

@@ -94,7 +94,7 @@ type Stored struct {
 func (c *Cache) LinksOf(name wire.Name) (found []Stored) {
 	c.eachShard(func(s *shard) {
 		for e := range s.all {
-			if key := e.key(); !isPacked(key) && bytes.HasPrefix(key, []byte(name)) {
+			if key := e.key(); !key.IsAnswer() && bytes.HasPrefix(key, []byte(name)) {
 				if link, ok := decodeLink(bytes.Clone(e.value()), name); ok {
 					found = append(found, Stored{kindOf(key), key.Type(), readLinkHead(e.value()).rank, link})
 				}

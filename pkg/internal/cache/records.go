@@ -36,7 +36,7 @@ func (s *shard) copyEntries(packed bool) (copies []byte) {
 	s.Lock()
 	defer s.Unlock()
 	for e := range s.all {
-		if isPacked(e.key()) == packed && kindOf(e.key()).persists() {
+		if e.key().IsAnswer() == packed && kindOf(e.key()).persists() {
 			copies = append(copies, e...)
 		}
 	}
@@ -62,15 +62,14 @@ type Restored struct {
 // Restore takes in a record, unless it expired before notBefore, was made after
 // now (the clock has stepped back), or the cache has a later or better one.
 func (c *Cache) Restore(epoch Epoch, record []byte, notBefore, now wire.Time) (Restored, error) {
-	name, rest, ok := wire.CutName(record)
-	if !ok || len(rest) < keyTailLen || string(record[:len(name)]) != string(name) {
+	key, value, ok := wire.CutKey(record)
+	if !ok {
 		return Restored{}, errBadRecord
 	}
-	key, value := wire.Key(record[:len(name)+keyTailLen]), rest[keyTailLen:]
-	if isPacked(key) {
+	if key.IsAnswer() {
 		return Restored{Asked: slices.Clone(key)}, nil
 	}
-	link, ok := decodeLink(value, name)
+	link, ok := decodeLink(value, key.Name())
 	for set := range link.Sets {
 		ok = ok && set.WellFormed()
 	}

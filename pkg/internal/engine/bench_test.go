@@ -19,7 +19,7 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
 
-var benchClient = listen.Client{Addr: netip.MustParseAddrPort("10.0.0.1:4000")}
+var benchClient = wire.Client{Addr: netip.MustParseAddrPort("10.0.0.1:4000")}
 
 // A missRig is an Engine with validation, statistics and persistence on, and new
 // names in an unsigned zone under signed parents. Their server costs next to

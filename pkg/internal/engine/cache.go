@@ -75,23 +75,8 @@ func (e *Engine) CacheSize() int64 { return e.cacheSize.Load() }
 // maxClockDrift is the largest jump of the wall clock that caches survive.
 const maxClockDrift = 5 * time.Second
 
-// watchClock flushes all caches when the wall clock steps: every expiry was
+// clockStepped flushes all caches after a step of the wall clock: every expiry was
 // reckoned by it, and every signature's dates were judged by it.
-func (e *Engine) watchClock() {
-	ticker := time.NewTicker(time.Second)
-	defer ticker.Stop()
-	for last := time.Now(); ; {
-		select {
-		case <-e.ctx.Done():
-			return
-		case <-ticker.C:
-		}
-		now := time.Now()
-		e.clockStepped(now.Round(0).Sub(last.Round(0)) - now.Sub(last)) // Round(0) leaves the wall clock alone
-		last = now
-	}
-}
-
 func (e *Engine) clockStepped(step time.Duration) {
 	if step.Abs() <= maxClockDrift {
 		return

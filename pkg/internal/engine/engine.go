@@ -22,6 +22,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/iterate"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/frontend"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 )
 
 // Access says which of the state folder's files an Engine holds.
@@ -117,7 +118,7 @@ func New(cfg *config.Config, opts Options) (_ *Engine, err error) {
 	e.joinFleet(first.fleet, nil)
 	if opts.Access == Serve {
 		e.workers.Go(e.followRootKeys)
-		e.workers.Go(e.watchClock)
+		e.workers.Go(func() { process.WatchWallClock(e.ctx.Done(), e.clockStepped) })
 	}
 	return e, nil
 }

@@ -25,7 +25,7 @@ type observed struct {
 	server netip.AddrPort
 }
 
-var observedClient = listen.Client{Addr: netip.MustParseAddrPort("10.0.0.1:4000")}
+var observedClient = wire.Client{Addr: netip.MustParseAddrPort("10.0.0.1:4000")}
 
 func newObserved(t *testing.T) *observed {
 	server := upstreamtest.Start(t, func(q upstreamtest.Query) {

@@ -14,7 +14,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
@@ -117,7 +116,7 @@ func (r *Recorder) Dropped() { r.dropped.Add(1) }
 func (r *Recorder) KernelHit(client netip.AddrPort, key wire.Key, rcode wire.Rcode) {
 	r.kernelReports.Add(1)
 	client = netip.AddrPortFrom(client.Addr().Unmap(), client.Port())
-	event := querylog.Event{Client: listen.Client{Addr: client, Transport: listen.UDP}, Source: querylog.Kernel}
+	event := querylog.Event{Client: wire.Client{Addr: client, Transport: wire.UDP}, Source: querylog.Kernel}
 	var q wire.Query
 	q.Parse(wire.AppendQuery(nil, 0, wire.RD, wire.Ask(key.Name(), key.Type()), wire.MinUDPSize))
 	if q.DO = key.DO(); key.CD() {

@@ -12,7 +12,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
@@ -29,7 +28,7 @@ func event(client, name string, source querylog.Source, rcode wire.Rcode) *query
 	}
 	answer := wire.Pack(owner, []wire.Link{link}, wire.PackOptions{})
 	e := &querylog.Event{Reply: answer.AppendReply(nil, &q, 0, 1232, 1232), Source: source, Route: wire.RouteForward}
-	e.Client = listen.Client{Addr: netip.AddrPortFrom(netip.MustParseAddr(client), 4000)}
+	e.Client = wire.Client{Addr: netip.AddrPortFrom(netip.MustParseAddr(client), 4000)}
 	if source == querylog.Upstream {
 		e.Server, e.Elapsed = forwarder, 20*time.Millisecond
 	}

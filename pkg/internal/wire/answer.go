@@ -79,6 +79,6 @@ func (a *Answer) appendRecords(dst []byte, now Time) []byte {
 // Message decodes the answer to key as of now.
 func (a *Answer) Message(key Key, now Time) (*Message, error) {
 	q := Query{EDNS: true, DO: true}
-	q.question = binary.BigEndian.AppendUint16(append([]byte(nil), key[:len(key)-1]...), uint16(ClassIN))
+	q.question = appendQuestion(nil, Ask(key.Name(), key.Type()))
 	return ParseReply(a.AppendReply(nil, &q, now, MaxMessageLen, MinUDPSize))
 }

@@ -97,25 +97,9 @@ func shorten(text string) string {
 	return text[:head] + gap + text[len(text)-(maxErrorText-head-len(gap)):]
 }
 
-// scanOptions checks the framing of EDNS options and returns the body of the
-// first Extended DNS Error among them.
-func scanOptions(options []byte) (ede []byte, ok bool) {
-	for len(options) >= 4 {
-		end := 4 + int(be16(options[2:]))
-		if end > len(options) {
-			return nil, false
-		}
-		if ede == nil && be16(options) == optionEDE && end >= 6 {
-			ede = options[4:end]
-		}
-		options = options[end:]
-	}
-	return ede, len(options) == 0
-}
-
 func errorIn(options []byte) *Error {
-	ede, _ := scanOptions(options)
-	if ede == nil {
+	ede, framed := findOption(options, optionEDE, 2)
+	if ede == nil || !framed {
 		return nil
 	}
 	return &Error{EDE(be16(ede)), string(ede[2:])}

@@ -44,7 +44,7 @@ func FuzzQueryParse(f *testing.F) {
 	for range 8 {
 		f.Add(must(g.query().Pack()))
 	}
-	f.Add(message(RD, 1, 1, 1, questionA+rawRecord(TypeA, ClassIN, "1234")+plainOPT))
+	f.Add(message(RD, 1, 1, 1, questionA+recordBytes(TypeA, ClassIN, "1234")+plainOPT))
 	f.Add(message(RD, 2, 0, 2, questionA+questionA+plainOPT+plainOPT))
 	f.Fuzz(func(t *testing.T, packet []byte) {
 		checkAnyQuery(t, packet)

@@ -2,7 +2,6 @@ package wire
 
 import (
 	"bytes"
-	"encoding/binary"
 )
 
 // Offsets of fields in the RDATA of an RRSIG.
@@ -54,20 +53,4 @@ func (a *Answer) HasAlias() bool {
 	}
 	typ := Type(be16(a.Records[skipName(a.Records, 0):]))
 	return typ == TypeCNAME || typ == TypeDNAME
-}
-
-// AgeReply lowers the TTLs of a message in place, as far as it can be read.
-func AgeReply(msg []byte, age uint32) {
-	if len(msg) < HeaderLen {
-		return
-	}
-	at := HeaderLen
-	for range be16(msg[4:]) {
-		at = skipName(msg, at) + 4
-	}
-	for at = skipName(msg, at); at+recordFixedLen <= len(msg); at = skipName(msg, at+recordFixedLen+int(be16(msg[at+8:]))) {
-		if ttl := saneTTL(be32(msg[at+4:])); Type(be16(msg[at:])) != TypeOPT {
-			binary.BigEndian.PutUint32(msg[at+4:], ttl-min(age, ttl))
-		}
-	}
 }

@@ -32,13 +32,16 @@ func (q Question) Home() Name {
 func AppendQuery(dst []byte, id uint16, flags Flags, q Question, ednsSize uint16) []byte {
 	dst = slices.Grow(dst, HeaderLen+len(q.Name)+4+optLen)
 	dst = appendHeader(dst, id, flags, 1, 0, 0, min(ednsSize, 1))
-	dst = append(dst, q.Name...)
-	dst = binary.BigEndian.AppendUint16(dst, uint16(q.Type))
-	dst = binary.BigEndian.AppendUint16(dst, uint16(q.Class))
+	dst = appendQuestion(dst, q)
 	if ednsSize > 0 {
 		dst = appendOPT(dst, ednsSize, ednsDO, nil)
 	}
 	return dst
+}
+
+func appendQuestion(dst []byte, q Question) []byte {
+	dst = binary.BigEndian.AppendUint16(append(dst, q.Name...), uint16(q.Type))
+	return binary.BigEndian.AppendUint16(dst, uint16(q.Class))
 }
 
 func appendHeader(dst []byte, id uint16, flags Flags, questions, answers, authorities, additionals uint16) []byte {
@@ -46,14 +49,6 @@ func appendHeader(dst []byte, id uint16, flags Flags, questions, answers, author
 		dst = binary.BigEndian.AppendUint16(dst, word)
 	}
 	return dst
-}
-
-func appendOPT(dst []byte, size uint16, ttl uint32, options []byte) []byte {
-	dst = append(dst, 0, 0, byte(TypeOPT))
-	dst = binary.BigEndian.AppendUint16(dst, size)
-	dst = binary.BigEndian.AppendUint32(dst, ttl)
-	dst = binary.BigEndian.AppendUint16(dst, uint16(len(options)))
-	return append(dst, options...)
 }
 
 // A Message is a decoded reply. In its sections, an RRSIG whose records are

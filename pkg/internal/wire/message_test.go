@@ -56,13 +56,13 @@ func TestOnlyAdditionalRecordsMayBeMissing(t *testing.T) {
 	}
 }
 
-// rawRecord is owned by the question's name, and has a TTL of 1.
-func rawRecord(typ Type, class Class, data string) string {
+// recordBytes is owned by the question's name, and has a TTL of 1.
+func recordBytes(typ Type, class Class, data string) string {
 	return "\xc0\x0c" + string([]byte{byte(typ >> 8), byte(typ), 0, byte(class), 0, 0, 0, 1, 0, byte(len(data))}) + data
 }
 
 func TestOddReplies(t *testing.T) {
-	good := rawRecord(TypeA, ClassIN, "\x01\x02\x03\x04")
+	good := recordBytes(TypeA, ClassIN, "\x01\x02\x03\x04")
 	beforeGood := func(record string) []byte { return message(QR, 1, 2, 0, questionA+record+good) }
 	const spared = "1 sets, 1 malformed"
 	for name, tc := range map[string]struct {
@@ -78,15 +78,15 @@ func TestOddReplies(t *testing.T) {
 		"count too high":        {message(QR, 1, 2, 0, questionA+good), errBadName.Error()},
 		"owner points to self":  {message(QR, 1, 1, 0, questionA+"\xc0\x13"+good[2:]), errBadName.Error()},
 		"owner loops and grows": {message(QR, 1, 1, 0, questionA+"\x01a\xc0\x13"+good[2:]), errBadName.Error()},
-		"another class":         {beforeGood(rawRecord(TypeTXT, 3, "\x00")), "1 sets, 0 malformed"},
-		"short address":         {beforeGood(rawRecord(TypeAAAA, ClassIN, "\x01")), spared},
-		"long address":          {beforeGood(rawRecord(TypeA, ClassIN, "12345")), spared},
-		"empty CNAME":           {beforeGood(rawRecord(TypeCNAME, ClassIN, "")), spared},
-		"name past its data":    {beforeGood(rawRecord(TypeNS, ClassIN, "\x01a")), spared},
-		"bytes after a name":    {beforeGood(rawRecord(TypeNS, ClassIN, "\x00\x00")), spared},
-		"SOA without numbers":   {beforeGood(rawRecord(TypeSOA, ClassIN, "\x00\x00")), spared},
-		"short signature":       {beforeGood(rawRecord(TypeRRSIG, ClassIN, "\x00")), spared},
-		"NAPTR cut in a text":   {beforeGood(rawRecord(Type(dns.TypeNAPTR), ClassIN, "1234\x09a")), spared},
+		"another class":         {beforeGood(recordBytes(TypeTXT, 3, "\x00")), "1 sets, 0 malformed"},
+		"short address":         {beforeGood(recordBytes(TypeAAAA, ClassIN, "\x01")), spared},
+		"long address":          {beforeGood(recordBytes(TypeA, ClassIN, "12345")), spared},
+		"empty CNAME":           {beforeGood(recordBytes(TypeCNAME, ClassIN, "")), spared},
+		"name past its data":    {beforeGood(recordBytes(TypeNS, ClassIN, "\x01a")), spared},
+		"bytes after a name":    {beforeGood(recordBytes(TypeNS, ClassIN, "\x00\x00")), spared},
+		"SOA without numbers":   {beforeGood(recordBytes(TypeSOA, ClassIN, "\x00\x00")), spared},
+		"short signature":       {beforeGood(recordBytes(TypeRRSIG, ClassIN, "\x00")), spared},
+		"NAPTR cut in a text":   {beforeGood(recordBytes(Type(dns.TypeNAPTR), ClassIN, "1234\x09a")), spared},
 	} {
 		m, err := ParseReply(tc.packet)
 		got := fmt.Sprint(err)
@@ -99,7 +99,7 @@ func TestOddReplies(t *testing.T) {
 
 func TestNamesAreExpandedWhereSendersShouldNotCompress(t *testing.T) {
 	m := must(ParseReply(message(QR, 1, 2, 0, questionA+
-		rawRecord(TypeSRV, ClassIN, "\x00\x01\x00\x02\x00\x03\x01B\xc0\x0c")+rawRecord(TypeDNAME, ClassIN, "\x01c\xc0\x0c"))))
+		recordBytes(TypeSRV, ClassIN, "\x00\x01\x00\x02\x00\x03\x01B\xc0\x0c")+recordBytes(TypeDNAME, ClassIN, "\x01c\xc0\x0c"))))
 	equal(t, "answer", listing(flatten(m.Answer)), listing(records("a. 1 SRV 1 2 3 B.a.", "a. 1 DNAME c.a.")))
 }
 

@@ -8,14 +8,19 @@ import (
 // maxSyntheticTTL is the longest that a denial with a SyntheticSOA lasts.
 const maxSyntheticTTL = 300
 
-// syntheticData follows RFC 6303 §3, with a shorter time for denials.
-var syntheticData = func() [][]byte {
-	data := []byte(MustName("localhost") + MustName("nobody.invalid"))
-	for _, field := range []uint32{1, 3600, 1200, 604800, maxSyntheticTTL} {
+var (
+	nobody        = MustName("nobody.invalid")
+	syntheticData = [][]byte{SOAData(MustName("localhost"), maxSyntheticTTL)}
+)
+
+// SOAData has the values that RFC 6303 §3 gives a zone that nobody transfers.
+func SOAData(primary Name, negativeTTL uint32) []byte {
+	data := []byte(primary + nobody)
+	for _, field := range [...]uint32{1, 3600, 1200, 604800, negativeTTL} {
 		data = binary.BigEndian.AppendUint32(data, field)
 	}
-	return [][]byte{slices.Clip(data)}
-}()
+	return slices.Clip(data)
+}
 
 // SyntheticSOA returns the SOA for a denial of ours that comes from no zone.
 func SyntheticSOA(apex Name, ttl uint32) RRset {

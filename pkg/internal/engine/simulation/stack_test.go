@@ -90,7 +90,7 @@ func (s *stack) exchange(query *dns.Msg) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	client := listen.Client{Transport: listen.TCP}
+	client := wire.Client{Transport: wire.TCP}
 	if hit, outcome := s.front.Answer(nil, packet, client, wire.Now()); outcome != listen.Pending {
 		return hit, nil
 	}

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"encoding/binary"
 	"fmt"
 	"log/slog"
 	"math"
@@ -12,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -41,7 +41,7 @@ type Engine struct {
 type script struct {
 	subdomain wire.Name
 	program   atomic.Pointer[Program] // nil while the subdomain has none
-	failures  throttle
+	failures  logging.Throttle
 
 	loading sync.Mutex // guards the rest
 	loaded  time.Time
@@ -54,7 +54,7 @@ func New(opts Options) (*Engine, error) {
 	opts.Logger = cmp.Or(opts.Logger, slog.Default())
 	e := &Engine{opts: opts, scripts: map[wire.Name]*script{}}
 	for _, subdomain := range opts.Subdomains {
-		s := &script{subdomain: subdomain}
+		s := &script{failures: logging.Throttle{Burst: logBurst}, subdomain: subdomain}
 		if _, err := e.load(s); err != nil {
 			return nil, err
 		}
@@ -98,7 +98,7 @@ func (e *Engine) refresh(s *script) (changed bool) {
 	}
 	changed, err := e.load(s)
 	if err != nil {
-		s.failures.warn(e.opts.Logger, "script not reloaded; the old one stays", "error", err)
+		s.failures.Warn(e.opts.Logger, "script not reloaded; the old one stays", "error", err)
 	} else if changed {
 		e.opts.Logger.Info("script changed", "subdomain", s.subdomain)
 	}
@@ -124,7 +124,7 @@ func (e *Engine) Answer(ctx context.Context, q wire.Question, now wire.Time) (li
 	}
 	sets, answered, err := program.Run(ctx, q, e.opts.Timeout)
 	if err != nil {
-		s.failures.warn(e.opts.Logger, "script failed", "name", q.Name, "type", q.Type, "error", err)
+		s.failures.Warn(e.opts.Logger, "script failed", "name", q.Name, "type", q.Type, "error", err)
 	}
 	if !answered {
 		return wire.Link{}, false, err
@@ -132,7 +132,7 @@ func (e *Engine) Answer(ctx context.Context, q wire.Question, now wire.Time) (li
 	ttl := uint32(min(max(e.opts.CacheTTL/time.Second, 0), math.MaxInt32))
 	link = wire.Link{Answer: sets, Born: now}
 	if len(sets) == 0 {
-		link.Authority = []wire.RRset{syntheticSOA(s.subdomain, ttl)}
+		link.Authority = []wire.RRset{wire.NewRRset(s.subdomain, wire.TypeSOA, ttl, wire.SOAData(s.subdomain, ttl))}
 	}
 	for _, set := range sets {
 		ttl = min(ttl, set.TTL)
@@ -140,6 +140,9 @@ func (e *Engine) Answer(ctx context.Context, q wire.Question, now wire.Time) (li
 	link.Expires = now + wire.Time(ttl)
 	return link, true, nil
 }
+
+// logBurst is how many failures of one script are logged in a row.
+const logBurst = 10
 
 func (e *Engine) find(name wire.Name) (*script, *Program) {
 	if e == nil {
@@ -158,15 +161,4 @@ func (e *Engine) find(name wire.Name) (*script, *Program) {
 		}
 	}
 	return nil, nil
-}
-
-var nobody = wire.MustName("nobody.invalid.")
-
-// syntheticSOA has the values that RFC 6303 §3 gives a zone that nobody transfers.
-func syntheticSOA(zone wire.Name, ttl uint32) wire.RRset {
-	data := []byte(zone + nobody)
-	for _, value := range [...]uint32{1, 3600, 1200, 604800, ttl} {
-		data = binary.BigEndian.AppendUint32(data, value)
-	}
-	return wire.NewRRset(zone, wire.TypeSOA, ttl, data)
 }

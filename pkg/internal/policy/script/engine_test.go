@@ -10,6 +10,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -197,7 +198,7 @@ func TestFailuresAreLoggedWithinLimits(t *testing.T) {
 		for range 100 {
 			fail()
 		}
-		time.Sleep(logPeriod)
+		time.Sleep(logging.ThrottlePeriod)
 		fail()
 		if log := f.log.String(); strings.Count(log, want) != logBurst+1 || !strings.HasSuffix(log, " omitted=90\n") {
 			t.Errorf("log:\n%s", log)

@@ -48,7 +48,7 @@ type rig struct {
 
 var unsigned = zone.Options{Unsigned: true}
 
-var tcpClient = listen.Client{Transport: listen.TCP}
+var tcpClient = wire.Client{Transport: wire.TCP}
 
 // sampleAddr is that of "www" in zone.Sample.
 const sampleAddr = "192.0.2.1"

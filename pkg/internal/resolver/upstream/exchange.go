@@ -183,19 +183,10 @@ func (x *Exchange) appendQuery(dst []byte) query {
 		id = randomID()
 	}
 	packet := wire.AppendQuery(dst, id, x.Flags, x.Question, size)
-	if x.Server.TLS != nil && size > 0 {
-		packet = pad(packet)
+	if x.Server.TLS != nil {
+		packet = wire.Pad(packet, wire.QueryBlock)
 	}
 	return query{packet, len(x.Question.Name)}
-}
-
-// pad hides the length of a query that ends in an empty OPT record (RFC 7830, RFC 8467).
-func pad(packet []byte) []byte {
-	const option, optionHeaderLen, block = 12, 4, 128
-	fill := -(len(packet) + optionHeaderLen) & (block - 1)
-	binary.BigEndian.PutUint16(packet[len(packet)-2:], uint16(optionHeaderLen+fill))
-	packet = binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(packet, option), uint16(fill))
-	return append(packet, make([]byte, fill)...)
 }
 
 func randomID() uint16 {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/cilium/ebpf"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -50,7 +51,7 @@ func (p *Path) adoptFrom(estate string, want seal) (int, error) {
 	if err := errors.Join(mapPin(&old, &state, estate, statePin), mapPin(&old, &old.sets, estate, indexPin), mapPin(&old, &old.pages, estate, pagesPin)); err != nil {
 		return 0, err
 	}
-	if state[0].LeaseUntil < monotonic() {
+	if state[0].LeaseUntil < uint64(process.Monotonic()) {
 		return 0, errors.New("xdp.linger has run out")
 	} else if time.Duration(state[0].WallOffset-atomic.LoadUint64(&p.kernel.state.WallOffset)).Abs() > maxClockStep {
 		return 0, errors.New("the clock has stepped")

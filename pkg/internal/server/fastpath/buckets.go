@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 )
 
 const (
@@ -54,7 +55,7 @@ func (k *kernel) refillBuckets() {
 // forgetFullBuckets frees them for other clients. While there is room it spares
 // those that Limited lists. A query that races with it may get its token free.
 func (k *kernel) forgetFullBuckets() {
-	now := monotonic()
+	now := uint64(process.Monotonic())
 	roomy := atomic.LoadUint64(&k.state.Tracked) < uint64(k.rules[k.state.Rules].MaxBuckets)
 	for i := overflowBuckets; i < len(k.buckets); i++ {
 		bucket := &k.buckets[i]
@@ -81,7 +82,7 @@ func (p *Path) Limited() []admit.Client {
 		return nil
 	}
 	var clients []admit.Client
-	now, limit := monotonic(), p.opts.Policy.Limit
+	now, limit := uint64(process.Monotonic()), p.opts.Policy.Limit
 	for _, r := range p.kernel.refusals[overflowBuckets:] {
 		if !r.recent(now) {
 			continue

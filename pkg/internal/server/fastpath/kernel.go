@@ -13,6 +13,8 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/ringbuf"
 	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 )
 
 // kernel is the loaded program, and its maps as memory that both sides use.
@@ -116,19 +118,12 @@ func (k *kernel) close() error {
 	return errors.Join(k.seal.Close(), k.objects.Close())
 }
 
-// monotonic reads the program's clock, which package time does not show.
-func monotonic() uint64 {
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // fails only for an unknown clock
-	return uint64(now.Nano())
-}
-
 // setWallClock tells the program how to get Unix time. Its coarse clock lags, so
 // the offset leads by more than that: an answer may expire early, never late.
 func (k *kernel) setWallClock() {
 	offset := int64(math.MaxInt64)
 	for range 3 { // a pause between the two readings makes the offset too large
-		since := monotonic()
+		since := process.Monotonic()
 		offset = min(offset, time.Now().UnixNano()-int64(since))
 	}
 	atomic.StoreUint64(&k.state.WallOffset, uint64(offset+int64(lagTicks*k.tick)))
@@ -140,7 +135,7 @@ const lagTicks = 4
 func (k *kernel) renewLease(linger time.Duration) {
 	until := uint64(math.MaxUint64)
 	if linger > 0 {
-		until = monotonic() + uint64(linger)
+		until = uint64(process.Monotonic()) + uint64(linger)
 	}
 	atomic.StoreUint64(&k.state.LeaseUntil, until)
 }

@@ -110,7 +110,7 @@ func (sh *shard) offer(key wire.Key, hash uint64, a *wire.Answer, isNew bool) {
 	if held && overtaken(a, sh.store.slot(at)) || !held && isNew && !sh.admitsNew(a.Born) {
 		return
 	}
-	if name, _ := splitKey(key); !servable(name, a) {
+	if name, _ := key.Split(); !servable(name, a) {
 		if held {
 			sh.release(at)
 		}
@@ -157,7 +157,7 @@ func overtaken(a *wire.Answer, s *slot) bool {
 func wayOf(hash uint64, at place) uint32 { return uint32(hash)&^placeMask | 1<<placeBits | uint32(at) }
 
 func (sh *shard) find(key wire.Key, hash uint64) (place, bool) {
-	name, question := splitKey(key)
+	name, question := key.Split()
 	for _, way := range &sh.store.setOf(hash).Ways {
 		at := place(way & placeMask)
 		if way != wayOf(hash, at) {

@@ -35,21 +35,13 @@ func (s *slot) free() bool { return s.Expires == 0 }
 
 func (s *slot) name() []byte { return s.data[:bytes.IndexByte(s.data[:], 0)+1] }
 
-func (s *slot) appendKey(dst []byte) wire.Key {
-	return append(append(dst, s.name()...), byte(s.Question>>16), byte(s.Question>>8), byte(s.Question))
-}
+func (s *slot) appendKey(dst []byte) wire.Key { return wire.JoinKey(dst, s.name(), s.Question) }
 
 // edit makes the program discard whatever it reads of the slot during change.
 func (s *slot) edit(change func()) {
 	atomic.AddUint32(&s.Version, 1)
 	change()
 	atomic.AddUint32(&s.Version, 1)
-}
-
-// splitKey returns a key's name, and the rest of it as the program has it.
-func splitKey(key wire.Key) (name []byte, question uint32) {
-	name, rest := key[:len(key)-3], key[len(key)-3:]
-	return name, uint32(rest[0])<<16 | uint32(rest[1])<<8 | uint32(rest[2])
 }
 
 // A draft is a slot's content before it is written.
@@ -78,7 +70,7 @@ func (d *draft) fill(key wire.Key, hash uint64, a *wire.Answer) {
 	}
 	reply := a.AppendReply(d.reply[:0], &query, a.Born, maxReply, 0)
 	body := reply[wire.HeaderLen:]
-	name, question := splitKey(key)
+	name, question := key.Split()
 
 	d.header = bpfSlot{
 		Hash: uint32(hash), Question: question,
@@ -133,7 +125,7 @@ func (d *draft) writeTo(s *slot) {
 type secret [bpfLayoutNAME_WORDS + 1]uint64
 
 func (s *secret) hash(key wire.Key) uint64 {
-	name, question := splitKey(key)
+	name, question := key.Split()
 	sum := hashTerm(uint64(question), s[len(s)-1])
 	for i := 0; i*wordLen < len(name); i++ {
 		var word [wordLen]byte

@@ -3,12 +3,12 @@ package fastpath
 import (
 	"errors"
 	"fmt"
-	"math"
 	"os"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -22,14 +22,12 @@ func (p *Path) start() error {
 	if err := p.watch(openHostChanges, p.followHost); err != nil {
 		return fmt.Errorf("watch the host's addresses: %w", err)
 	}
-	if err := p.watch(openClockSteps, p.kernel.setWallClock); err != nil {
-		return fmt.Errorf("watch the clock: %w", err)
-	}
 	if err := p.refreshHost(); err != nil {
 		return err
 	}
 	p.kernel.setWallClock()
 	p.kernel.renewLease(p.opts.Linger)
+	p.workers.Go(func() { process.WatchWallClock(p.stopping, func(time.Duration) { p.kernel.setWallClock() }) })
 	p.workers.Go(p.keepUp)
 	p.workers.Go(p.readEvents)
 	return nil
@@ -79,17 +77,6 @@ func openHostChanges() (int, error) {
 	return closeOnError(fd, unix.Bind(fd, groups))
 }
 
-// openClockSteps returns a timer that never fires, but is cancelled each time
-// the wall clock is set or the host wakes from sleep.
-func openClockSteps() (int, error) {
-	fd, err := unix.TimerfdCreate(unix.CLOCK_REALTIME, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
-	if err != nil {
-		return 0, err
-	}
-	never := &unix.ItimerSpec{Value: unix.NsecToTimespec(math.MaxInt64)}
-	return closeOnError(fd, unix.TimerfdSettime(fd, unix.TFD_TIMER_ABSTIME|unix.TFD_TIMER_CANCEL_ON_SET, never, nil))
-}
-
 func closeOnError(fd int, err error) (int, error) {
 	if err != nil {
 		unix.Close(fd)
@@ -133,7 +120,6 @@ func (p *Path) keepUp() {
 		case <-ticker.C:
 		}
 		p.kernel.renewLease(p.opts.Linger)
-		p.kernel.setWallClock()
 		p.store.sweep(turn, wire.Now())
 		p.cleanBuckets()
 		if p.hostIsStale.Load() {

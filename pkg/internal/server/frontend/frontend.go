@@ -65,7 +65,7 @@ func (f *Frontend) Configure(settings Settings) { f.settings.Store(&settings) }
 
 // Answer appends the reply to a query that is a hit, or fails a check. A hit
 // allocates nothing unless it is sampled. dst must be empty.
-func (f *Frontend) Answer(dst, packet []byte, client listen.Client, now wire.Time) ([]byte, listen.Outcome) {
+func (f *Frontend) Answer(dst, packet []byte, client wire.Client, now wire.Time) ([]byte, listen.Outcome) {
 	var q wire.Query
 	if !q.Parse(packet) {
 		f.Recorder.Dropped()
@@ -109,8 +109,8 @@ func (f *Frontend) Truncate(dst, packet []byte) []byte {
 }
 
 // limit returns the size of the longest reply that may be sent.
-func (s *Settings) limit(q *wire.Query, transport listen.Transport) int {
-	if transport != listen.UDP {
+func (s *Settings) limit(q *wire.Query, transport wire.Transport) int {
+	if transport != wire.UDP {
 		return wire.MaxMessageLen
 	}
 	return int(max(min(q.UDPSize, s.EDNSSize), wire.MinUDPSize))

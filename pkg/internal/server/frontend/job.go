@@ -10,7 +10,6 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/route"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/zonelimit"
-	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/async"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
@@ -28,7 +27,7 @@ type job struct {
 	started bool
 
 	respond func(reply []byte) // nil for a prefetch, and once it has been called
-	client  listen.Client
+	client  wire.Client
 	query   wire.Query
 	packet  []byte    // only while a log may want it
 	room    [128]byte // for the question of query
@@ -78,7 +77,7 @@ func (j *job) finish(answer *wire.Answer, err error, space *workspace) {
 	}
 	limit, from := j.settings.limit(&j.query, j.client.Transport), origin{source: querylog.Local}
 	if answer != nil {
-		if from = originOf(space.chain); err != nil && j.client.Transport == listen.UDP {
+		if from = originOf(space.chain); err != nil && j.client.Transport == wire.UDP {
 			limit = 0 // route.ErrTCPOnly: nothing fits, which sets TC
 		}
 	} else if answer = j.failure(err); answer != nil && answer.Rcode == wire.ServFail && j.task.Mode != resolve.CacheOnly && !j.request.LocalOnly {

@@ -10,14 +10,14 @@ import (
 
 // reportHit gives the details of a hit that the Recorder has picked. Only here is
 // the route read, so that the other hits don't pay for it.
-func (f *Frontend) reportHit(client listen.Client, key wire.Key, packet, reply []byte, weight uint32) {
+func (f *Frontend) reportHit(client wire.Client, key wire.Key, packet, reply []byte, weight uint32) {
 	event := querylog.Event{Client: client, Query: packet, Reply: reply, Source: querylog.Cache}
 	f.cache.UseAnswer(key, func(answer *wire.Answer) { event.Route = answer.Route })
 	f.Recorder.SampleHit(&event, weight)
 }
 
 // replied reports a reply that took no resolution, and returns it.
-func (f *Frontend) replied(client listen.Client, packet, reply []byte, route wire.Route) ([]byte, listen.Outcome) {
+func (f *Frontend) replied(client wire.Client, packet, reply []byte, route wire.Route) ([]byte, listen.Outcome) {
 	f.Recorder.Answered(&querylog.Event{Client: client, Query: packet, Reply: reply, Source: querylog.Local, Route: route})
 	return reply, listen.Replied
 }

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
-	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
@@ -26,7 +25,7 @@ func TestHitsUnderLoadAreAllCountedAndAllocateNothing(t *testing.T) {
 
 		const hits = 1000
 		packet, space := wire.AppendQuery(nil, 1, wire.RD, wire.Ask(name, wire.TypeA), 1232), make([]byte, 0, 512)
-		if allocs := testing.AllocsPerRun(hits-1, func() { f.Answer(space, packet, listen.Client{}, now) }); allocs > 0 {
+		if allocs := testing.AllocsPerRun(hits-1, func() { f.Answer(space, packet, wire.Client{}, now) }); allocs > 0 {
 			t.Errorf("a hit allocates %v times", allocs)
 		}
 		if counted := f.Recorder.Live().Counts.Cache; counted != hits || f.Stats().Hits != hits {

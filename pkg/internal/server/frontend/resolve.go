@@ -8,7 +8,6 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/route"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
-	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -17,7 +16,7 @@ const maxLoggedQuery = 1024
 
 // Resolve answers a query that Answer has left pending. It goes as far as it can
 // without waiting: most often, until a query has gone upstream.
-func (f *Frontend) Resolve(packet []byte, client listen.Client, respond func(reply []byte)) {
+func (f *Frontend) Resolve(packet []byte, client wire.Client, respond func(reply []byte)) {
 	var q wire.Query
 	if !q.Parse(packet) {
 		respond(nil)

@@ -7,6 +7,9 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 const (
@@ -17,8 +20,8 @@ const (
 )
 
 // accept has serve called for each connection that is let in, until the service is closed.
-func (s *service) accept(listener *net.TCPListener, transport Transport, serve func(*tcpConn)) {
-	var reports throttle
+func (s *service) accept(listener *net.TCPListener, transport wire.Transport, serve func(*tcpConn)) {
+	var throttle logging.Throttle
 	for backOff := minBackOff; ; {
 		conn, err := listener.AcceptTCP()
 		if err == nil {
@@ -26,8 +29,8 @@ func (s *service) accept(listener *net.TCPListener, transport Transport, serve f
 			s.welcome(conn, transport, serve)
 			continue
 		}
-		if !s.isClosed() && reports.allow() {
-			s.log.Warn("cannot accept TCP connections; if files have run out, raise their limit (ulimit -n, LimitNOFILE)", "error", err)
+		if !s.isClosed() {
+			throttle.Warn(s.log, "cannot accept TCP connections; if files have run out, raise their limit (ulimit -n, LimitNOFILE)", "error", err)
 		}
 		select {
 		case <-s.closed:
@@ -38,7 +41,7 @@ func (s *service) accept(listener *net.TCPListener, transport Transport, serve f
 	}
 }
 
-func (s *service) welcome(conn *net.TCPConn, transport Transport, serve func(*tcpConn)) {
+func (s *service) welcome(conn *net.TCPConn, transport wire.Transport, serve func(*tcpConn)) {
 	c := newTCPConn(s, conn, transport)
 	if !s.gate.Allowed(c.client()) || !s.conns.add(&c.session) {
 		c.close()

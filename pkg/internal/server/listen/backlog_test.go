@@ -5,13 +5,14 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
 func TestMissesGiveWayToHitsOnlyWhileTheSocketIsCloseToFull(t *testing.T) {
 	useProcessors(t, 1)
 	f := bound(t)
-	c, socket := f.dial(UDP), f.udp[0]
+	c, socket := f.dial(wire.UDP), f.udp[0]
 	if readOption(socket.raw, unix.SOL_SOCKET, unix.SO_RCVBUF) < 2<<20 {
 		need.Lack(t, "root, or a net.core.rmem_max of 1 MiB") // half the buffer must hold two turns' queries
 	}

@@ -11,6 +11,8 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 const (
@@ -62,7 +64,7 @@ func (s *Server) bind(addr netip.AddrPort, maxUDPSize int) error {
 	for left := runtime.GOMAXPROCS(0) - 1; ; left-- {
 		socket, err := newUDPSocket(s, conn, addr.Addr(), maxUDPSize)
 		if err != nil {
-			return errors.Join(explain(UDP, addr, err), conn.Close())
+			return errors.Join(explain(wire.UDP, addr, err), conn.Close())
 		}
 		if s.udp = append(s.udp, socket); left == 0 {
 			return nil
@@ -70,7 +72,7 @@ func (s *Server) bind(addr netip.AddrPort, maxUDPSize int) error {
 		// The first socket is bound without this option, so it fails on a port that
 		// another process holds, where with it the two would split the queries.
 		if err := sharePort.set(socket.raw); err != nil {
-			return explain(UDP, addr, err)
+			return explain(wire.UDP, addr, err)
 		}
 		if conn, err = bindUDP(addr, sharePort); err != nil {
 			return err
@@ -81,9 +83,9 @@ func (s *Server) bind(addr netip.AddrPort, maxUDPSize int) error {
 func bindTCP(addr netip.AddrPort) (*net.TCPListener, error) {
 	config := net.ListenConfig{KeepAlive: -1} // the idle timeout comes long before a probe would
 	config.SetMultipathTCP(false)
-	listener, err := config.Listen(context.Background(), network(TCP, addr), addr.String())
+	listener, err := config.Listen(context.Background(), network(wire.TCP, addr), addr.String())
 	if err != nil {
-		return nil, explain(TCP, addr, err)
+		return nil, explain(wire.TCP, addr, err)
 	}
 	return listener.(*net.TCPListener), nil
 }
@@ -105,7 +107,7 @@ func withPortOf(listener net.Listener, addr netip.AddrPort) netip.AddrPort {
 }
 
 // network names one family, so that [::] leaves IPv4 to 0.0.0.0.
-func network(transport Transport, addr netip.AddrPort) string {
+func network(transport wire.Transport, addr netip.AddrPort) string {
 	if addr.Addr().Is4() {
 		return transport.String() + "4"
 	}
@@ -116,9 +118,9 @@ func bindUDP(addr netip.AddrPort, extra ...sockopt) (*net.UDPConn, error) {
 	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
 		return tuneUDP(raw, append(udpOptions(addr.Addr()), extra...))
 	}}
-	conn, err := config.ListenPacket(context.Background(), network(UDP, addr), addr.String())
+	conn, err := config.ListenPacket(context.Background(), network(wire.UDP, addr), addr.String())
 	if err != nil {
-		return nil, explain(UDP, addr, err)
+		return nil, explain(wire.UDP, addr, err)
 	}
 	return conn.(*net.UDPConn), nil
 }

@@ -85,7 +85,7 @@ func statusOf(reply []byte, outcome Outcome) int {
 }
 
 func appendMaxAge(dst, reply []byte) []byte {
-	return strconv.AppendUint(append(dst, "max-age="...), uint64(freshness(reply)), 10)
+	return strconv.AppendUint(append(dst, "max-age="...), uint64(wire.MaxAge(reply)), 10)
 }
 
 // A dohHandler serves one connection's requests for net/http and quic-go.

@@ -1,6 +1,7 @@
 package listen
 
 import (
+	"encoding/binary"
 	"errors"
 	"os"
 	"time"
@@ -47,11 +48,11 @@ func (c *quicConn) serveStream(stream *quic.Stream) (fault string) {
 	case err != nil:
 		stream.CancelWrite(doqRequestCancelled)
 		return ""
-	case len(framed) < prefixLen+wire.HeaderLen || be16(framed) != len(framed)-prefixLen:
+	case len(framed) < prefixLen+wire.HeaderLen || int(binary.BigEndian.Uint16(framed)) != len(framed)-prefixLen:
 		return "a stream must hold exactly one query"
-	case be16(framed[prefixLen:]) != 0:
+	case binary.BigEndian.Uint16(framed[prefixLen:]) != 0:
 		return "the message ID must be 0"
-	case hasOption(framed[prefixLen:], optionKeepalive):
+	case wire.HasOption(framed[prefixLen:], wire.OptionKeepalive):
 		return "edns-tcp-keepalive is not allowed"
 	}
 	reply, _ := c.ask(framed[prefixLen:])

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 // One address may hold this share of the connections, or this many if that is
@@ -44,7 +45,7 @@ type EncryptedOptions struct {
 type Encrypted struct {
 	*service
 	cert       certificate
-	addrs      map[Transport][]netip.AddrPort
+	addrs      map[wire.Transport][]netip.AddrPort
 	sockets    []io.Closer
 	launches   []func()     // each starts to accept on one socket
 	unverified atomic.Int32 // QUIC handshakes whose source may be forged
@@ -52,17 +53,17 @@ type Encrypted struct {
 
 // BindEncrypted loads the certificate and binds every address, or none.
 func BindEncrypted(opts EncryptedOptions) (*Encrypted, error) {
-	e := &Encrypted{service: newService(opts.Gate, opts.Logger), addrs: map[Transport][]netip.AddrPort{}}
+	e := &Encrypted{service: newService(opts.Gate, opts.Logger), addrs: map[wire.Transport][]netip.AddrPort{}}
 	e.cert.log = e.log
 	if err := e.Configure(opts.EncryptedSettings); err != nil {
 		return nil, err
 	}
 	for _, kind := range []struct {
 		name      string
-		transport Transport
+		transport wire.Transport
 		addrs     []netip.AddrPort
 		bind      func(netip.AddrPort) (netip.AddrPort, error)
-	}{{"TLS", TLS, opts.DoT, e.bindDoT}, {"HTTPS", HTTPS, opts.DoH, e.bindDoH}, {"QUIC", QUIC, opts.DoQ, e.bindDoQ}} {
+	}{{"TLS", wire.TLS, opts.DoT, e.bindDoT}, {"HTTPS", wire.HTTPS, opts.DoH, e.bindDoH}, {"QUIC", wire.QUIC, opts.DoQ, e.bindDoQ}} {
 		for _, addr := range distinct(kind.addrs) {
 			bound, err := kind.bind(addr)
 			if err != nil {
@@ -89,7 +90,7 @@ func (e *Encrypted) bindDoT(addr netip.AddrPort) (netip.AddrPort, error) {
 	if err != nil {
 		return addr, err
 	}
-	e.addTLS(listener, TLS, e.cert.config("dot"), func(c *tcpConn, _ string) { c.serveMessages() })
+	e.addTLS(listener, wire.TLS, e.cert.config("dot"), func(c *tcpConn, _ string) { c.serveMessages() })
 	return withPortOf(listener, addr), nil
 }
 
@@ -99,7 +100,7 @@ func (e *Encrypted) bindDoH(addr netip.AddrPort) (netip.AddrPort, error) {
 		return addr, err
 	}
 	bound := withPortOf(listener, addr)
-	if _, err := e.bindQUIC(bound, HTTPS); err != nil {
+	if _, err := e.bindQUIC(bound, wire.HTTPS); err != nil {
 		_ = listener.Close()
 		if addr.Port() == 0 && errors.Is(err, unix.EADDRINUSE) {
 			return e.bindDoH(addr)
@@ -107,7 +108,7 @@ func (e *Encrypted) bindDoH(addr netip.AddrPort) (netip.AddrPort, error) {
 		return addr, err
 	}
 	altSvc := fmt.Sprintf(`h3=":%d"`, bound.Port())
-	e.addTLS(listener, HTTPS, e.cert.config("h2", "http/1.1"), func(c *tcpConn, protocol string) {
+	e.addTLS(listener, wire.HTTPS, e.cert.config("h2", "http/1.1"), func(c *tcpConn, protocol string) {
 		if protocol == "h2" {
 			serveHTTP2(c, altSvc)
 		} else {
@@ -118,12 +119,12 @@ func (e *Encrypted) bindDoH(addr netip.AddrPort) (netip.AddrPort, error) {
 }
 
 func (e *Encrypted) bindDoQ(addr netip.AddrPort) (netip.AddrPort, error) {
-	return e.bindQUIC(addr, QUIC)
+	return e.bindQUIC(addr, wire.QUIC)
 }
 
 // addTLS has serve called for each connection whose handshake succeeds. Until
 // then a connection counts as idle: it can be evicted, and its time is running.
-func (e *Encrypted) addTLS(listener *net.TCPListener, transport Transport, config *tls.Config, serve func(c *tcpConn, protocol string)) {
+func (e *Encrypted) addTLS(listener *net.TCPListener, transport wire.Transport, config *tls.Config, serve func(c *tcpConn, protocol string)) {
 	e.sockets = append(e.sockets, listener)
 	shakeHands := func(c *tcpConn) {
 		secure := tls.Server(c.stream, config)
@@ -147,7 +148,7 @@ func (e *Encrypted) Serve(handler Handler) {
 }
 
 // Addrs returns the addresses that are bound for a transport.
-func (e *Encrypted) Addrs(transport Transport) []netip.AddrPort {
+func (e *Encrypted) Addrs(transport wire.Transport) []netip.AddrPort {
 	return slices.Clone(e.addrs[transport])
 }
 

@@ -18,7 +18,7 @@ import (
 // An echo is a Handler that costs nothing.
 type echo struct{ puppet }
 
-func (echo) Answer(dst, packet []byte, _ Client, _ wire.Time) ([]byte, Outcome) {
+func (echo) Answer(dst, packet []byte, _ wire.Client, _ wire.Time) ([]byte, Outcome) {
 	return append(dst, packet...), Replied
 }
 
@@ -41,7 +41,7 @@ func BenchmarkHits(b *testing.B) {
 		return conn
 	}
 	b.Run("DoT", func(b *testing.B) {
-		conn, batch, reply := connect(b, e.Addrs(TLS)[0].String(), "dot"), bytes.Repeat(appendMessage(nil, query), pipelined), []byte{}
+		conn, batch, reply := connect(b, e.Addrs(wire.TLS)[0].String(), "dot"), bytes.Repeat(appendMessage(nil, query), pipelined), []byte{}
 		measure(b, pipelined, func() {
 			_, err := conn.Write(batch)
 			for i := 0; i < pipelined && err == nil; i++ {
@@ -50,7 +50,7 @@ func BenchmarkHits(b *testing.B) {
 			testenv.Check(b, err)
 		})
 	})
-	for name, addr := range map[string]string{"DoH": e.Addrs(HTTPS)[0].String(), "DoH by net-http": serveByNetHTTP(b, e)} {
+	for name, addr := range map[string]string{"DoH": e.Addrs(wire.HTTPS)[0].String(), "DoH by net-http": serveByNetHTTP(b, e)} {
 		b.Run(name, func(b *testing.B) {
 			c := newH2Client(b, connect(b, addr, "h2"))
 			_ = c.WriteSettingsAck()
@@ -71,7 +71,7 @@ func serveByNetHTTP(b *testing.B, e *Encrypted) (addr string) {
 	listener, err := tls.Listen("tcp", "127.0.0.1:0", e.cert.config(http2.NextProtoTLS))
 	testenv.Check(b, err)
 	client := &quicConn{expiry: time.NewTimer(time.Hour)}
-	client.begin(e.service, client, e.Addrs(HTTPS)[0], HTTPS)
+	client.begin(e.service, client, e.Addrs(wire.HTTPS)[0], wire.HTTPS)
 	server := &http.Server{Handler: dohHandler{session: &client.session}}
 	b.Cleanup(func() { server.Close() })
 	go func() { _ = server.Serve(listener) }()

@@ -28,7 +28,7 @@ import (
 // names the client; "N.size." adds N more, and "miss." and "hold." need Resolve.
 type oracle struct{ puppet }
 
-func (oracle) Answer(dst, packet []byte, from Client, _ wire.Time) ([]byte, Outcome) {
+func (oracle) Answer(dst, packet []byte, from wire.Client, _ wire.Time) ([]byte, Outcome) {
 	var query dns.Msg
 	if query.Unpack(packet) != nil || len(query.Question) != 1 {
 		return nil, Ignored
@@ -39,7 +39,7 @@ func (oracle) Answer(dst, packet []byte, from Client, _ wire.Time) ([]byte, Outc
 	return append(dst, prophesy(&query, from)...), Replied
 }
 
-func (o oracle) Resolve(packet []byte, from Client, respond func([]byte)) {
+func (o oracle) Resolve(packet []byte, from wire.Client, respond func([]byte)) {
 	var query dns.Msg
 	_ = query.Unpack(packet) // Answer has seen it
 	send := func() { respond(prophesy(&query, from)) }
@@ -53,7 +53,7 @@ func (o oracle) Resolve(packet []byte, from Client, respond func([]byte)) {
 	}
 }
 
-func prophesy(query *dns.Msg, from Client) []byte {
+func prophesy(query *dns.Msg, from wire.Client) []byte {
 	reply := new(dns.Msg).SetReply(query)
 	header := dns.RR_Header{Name: ".", Rrtype: dns.TypeTXT, Class: dns.ClassINET, Ttl: 300}
 	reply.Answer = []dns.RR{&dns.TXT{Hdr: header, Txt: []string{fmt.Sprint(from.Transport, " ", from.Addr.Addr())}}}
@@ -114,7 +114,7 @@ func serveSecurely(t *testing.T, edits ...func(*EncryptedOptions)) secure {
 	return secure{e, t, notes, files}
 }
 
-func (s secure) addr(transport Transport) string { return s.Addrs(transport)[0].String() }
+func (s secure) addr(transport wire.Transport) string { return s.Addrs(transport)[0].String() }
 
 func (s secure) trust(protocols ...string) *tls.Config {
 	config := s.files.ClientConfig()
@@ -127,9 +127,9 @@ func (s secure) awaitOpen(count int) {
 	eventually(s.T, fmt.Sprint(count, " connections are open"), func() bool { return s.Stats().Open == count })
 }
 
-func (s secure) dialTLS(transport Transport, protocols ...string) *client {
+func (s secure) dialTLS(transport wire.Transport, protocols ...string) *client {
 	s.Helper()
-	c := dial(s.T, TCP, "127.0.0.1", s.addr(transport))
+	c := dial(s.T, wire.TCP, "127.0.0.1", s.addr(transport))
 	c.Conn = tls.Client(c.Conn, s.trust(protocols...))
 	return c
 }
@@ -137,7 +137,7 @@ func (s secure) dialTLS(transport Transport, protocols ...string) *client {
 func (s secure) dialQUIC(within time.Duration) (*quic.Conn, error) {
 	ctx, cancel := context.WithTimeout(s.Context(), within)
 	defer cancel()
-	conn, err := quic.DialAddr(ctx, s.addr(QUIC), s.trust("doq"), &quic.Config{KeepAlivePeriod: 20 * time.Millisecond})
+	conn, err := quic.DialAddr(ctx, s.addr(wire.QUIC), s.trust("doq"), &quic.Config{KeepAlivePeriod: 20 * time.Millisecond})
 	if err == nil {
 		s.Cleanup(func() { _ = conn.CloseWithError(doqNoError, "") })
 	}
@@ -181,7 +181,7 @@ type httpReply struct {
 }
 
 func (s secure) request(client *http.Client, method, target, contentType string, body []byte) (httpReply, error) {
-	req, err := http.NewRequestWithContext(s.Context(), method, "https://"+s.addr(HTTPS)+target, bytes.NewReader(body))
+	req, err := http.NewRequestWithContext(s.Context(), method, "https://"+s.addr(wire.HTTPS)+target, bytes.NewReader(body))
 	if err != nil {
 		return httpReply{}, err
 	}
@@ -199,11 +199,11 @@ func (s secure) request(client *http.Client, method, target, contentType string,
 type asker func(query []byte) (reply []byte, err error)
 
 var ways = map[string]struct {
-	transport Transport
+	transport wire.Transport
 	connect   func(secure) asker
 }{
-	"TLS": {TLS, func(s secure) asker {
-		c := s.dialTLS(TLS, "dot")
+	"TLS": {wire.TLS, func(s secure) asker {
+		c := s.dialTLS(wire.TLS, "dot")
 		return func(query []byte) ([]byte, error) {
 			if _, err := c.Write(appendMessage(nil, query)); err != nil {
 				return nil, err
@@ -211,7 +211,7 @@ var ways = map[string]struct {
 			return readMessage(c, nil)
 		}
 	}},
-	"QUIC": {QUIC, func(s secure) asker {
+	"QUIC": {wire.QUIC, func(s secure) asker {
 		conn, err := s.dialQUIC(patience)
 		return func(query []byte) ([]byte, error) {
 			if err != nil {
@@ -220,9 +220,9 @@ var ways = map[string]struct {
 			return overStream(conn, appendMessage(nil, query))
 		}
 	}},
-	"HTTP1": {HTTPS, overHTTP(1)},
-	"HTTP2": {HTTPS, overHTTP(2)},
-	"HTTP3": {HTTPS, overHTTP(3)},
+	"HTTP1": {wire.HTTPS, overHTTP(1)},
+	"HTTP2": {wire.HTTPS, overHTTP(2)},
+	"HTTP3": {wire.HTTPS, overHTTP(3)},
 }
 
 func overHTTP(version int) func(secure) asker {

@@ -27,10 +27,10 @@ func TestEveryTransportAnswersAndPads(t *testing.T) {
 			ask := way.connect(s)
 			for _, name := range []string{"hit.", "miss.", "240.size.", "240.size."} {
 				reply, _ := ask.answered(t, queryFor(name))
-				if got, want := reply.Answer[0].(*dns.TXT).Txt[0], way.transport.String()+" 127.0.0.1"; got != want || (reply.IsEdns0().Option != nil) != (way.transport == QUIC) {
+				if got, want := reply.Answer[0].(*dns.TXT).Txt[0], way.transport.String()+" 127.0.0.1"; got != want || (reply.IsEdns0().Option != nil) != (way.transport == wire.QUIC) {
 					t.Errorf("%s: got %q and options %v, want %q and padding over QUIC alone", name, got, reply.IsEdns0().Option, want)
 				}
-				if reply, size := ask.answered(t, queryFor(name, &dns.EDNS0_PADDING{})); size%paddingBlock != 0 || len(reply.IsEdns0().Option) != 1 {
+				if reply, size := ask.answered(t, queryFor(name, &dns.EDNS0_PADDING{})); size%wire.ReplyBlock != 0 || len(reply.IsEdns0().Option) != 1 {
 					t.Errorf("%s: the padded reply has %d bytes", name, size)
 				}
 			}
@@ -73,7 +73,7 @@ func TestHTTPStatuses(t *testing.T) {
 				405: {"Allow": "GET, POST"},
 			}[tc.status]
 			if want != nil && version < 3 {
-				want["Alt-Svc"] = fmt.Sprintf(`h3=":%d"`, s.Addrs(HTTPS)[0].Port())
+				want["Alt-Svc"] = fmt.Sprintf(`h3=":%d"`, s.Addrs(wire.HTTPS)[0].Port())
 			}
 			for field, value := range want {
 				if got.header.Get(field) != value {
@@ -97,7 +97,7 @@ func TestFreshnessIsTheLeastTTL(t *testing.T) {
 			check(t, err)
 			reply.Answer = append(reply.Answer, record)
 		}
-		if got := freshness(packed(reply)); got != want {
+		if got := wire.MaxAge(packed(reply)); got != want {
 			t.Errorf("%v: %d, want %d", texts, got, want)
 		}
 	}
@@ -106,8 +106,8 @@ func TestFreshnessIsTheLeastTTL(t *testing.T) {
 func TestStrangersGetNoHandshake(t *testing.T) {
 	gate := admit.New(admit.Policy{})
 	s := serveSecurely(t, func(o *EncryptedOptions) { o.Gate = gate })
-	for _, transport := range []Transport{TLS, HTTPS} {
-		dial(t, TCP, "127.0.0.1", s.addr(transport)).expectClosed()
+	for _, transport := range []wire.Transport{wire.TLS, wire.HTTPS} {
+		dial(t, wire.TCP, "127.0.0.1", s.addr(transport)).expectClosed()
 	}
 	eventually(t, "a QUIC packet is denied", func() bool {
 		if _, err := s.dialQUIC(200 * time.Millisecond); !errors.Is(err, context.DeadlineExceeded) {
@@ -122,7 +122,7 @@ func TestStrangersGetNoHandshake(t *testing.T) {
 
 func TestConnectionLimitSpansTheTransports(t *testing.T) {
 	s := serveSecurely(t, func(o *EncryptedOptions) { o.MaxConnections = 1 })
-	busy := s.dialTLS(TLS).send(string(queryFor("hold.")))
+	busy := s.dialTLS(wire.TLS).send(string(queryFor("hold.")))
 	reply := s.notes.nextHeld()
 	for name, way := range ways {
 		if _, err := way.connect(s)(queryFor("hit.")); err == nil {
@@ -143,11 +143,11 @@ func TestConnectionLimitSpansTheTransports(t *testing.T) {
 func TestSlowAndMalformedClientsAreCutOff(t *testing.T) {
 	s := serveSecurely(t, func(o *EncryptedOptions) { o.Timeout = time.Second })
 	const post = "POST /dns-query HTTP/1.1\r\nHost: x\r\n"
-	raw := func(transport Transport) *client { return dial(t, TCP, "127.0.0.1", s.addr(transport)) }
+	raw := func(transport wire.Transport) *client { return dial(t, wire.TCP, "127.0.0.1", s.addr(transport)) }
 	clients := map[*client]string{
-		raw(TLS): "", raw(TLS): "\x16\x03\x01\x01", raw(HTTPS): "GET / HTTP/1.1\r\n\r\n",
-		s.dialTLS(TLS): "\x00\x20half", s.dialTLS(HTTPS): post, s.dialTLS(HTTPS): post + "Content-Length: 40\r\n\r\nhalf",
-		s.dialTLS(HTTPS, "h2"): "PRI", s.dialTLS(HTTPS, "h2"): strings.Repeat("junk", 10),
+		raw(wire.TLS): "", raw(wire.TLS): "\x16\x03\x01\x01", raw(wire.HTTPS): "GET / HTTP/1.1\r\n\r\n",
+		s.dialTLS(wire.TLS): "\x00\x20half", s.dialTLS(wire.HTTPS): post, s.dialTLS(wire.HTTPS): post + "Content-Length: 40\r\n\r\nhalf",
+		s.dialTLS(wire.HTTPS, "h2"): "PRI", s.dialTLS(wire.HTTPS, "h2"): strings.Repeat("junk", 10),
 	}
 	for c, text := range clients {
 		_, _ = c.Write([]byte(text)) // on a busy machine, it may be too late already
@@ -230,7 +230,7 @@ func TestCertificateFollowsItsFiles(t *testing.T) {
 	renewed, err := testenv.NewCertificate(t.TempDir(), "dns.example")
 	check(t, err)
 	shows := func(cert *testenv.Certificate) bool {
-		conn, err := tls.Dial("tcp", s.addr(TLS), cert.ClientConfig())
+		conn, err := tls.Dial("tcp", s.addr(wire.TLS), cert.ClientConfig())
 		return err == nil && conn.Close() == nil
 	}
 	check(t, os.Rename(renewed.CertFile, s.files.CertFile))
@@ -245,9 +245,9 @@ func TestCertificateFollowsItsFiles(t *testing.T) {
 func TestTakenEncryptedPortIsNamedAndNothingStaysBound(t *testing.T) {
 	s := serveSecurely(t)
 	for want, edit := range map[string]func(*EncryptedOptions){
-		"DNS over TLS: listen on " + s.addr(TLS) + " (tcp)":    func(o *EncryptedOptions) { o.DoT = s.Addrs(TLS) },
-		"DNS over QUIC: listen on " + s.addr(QUIC) + " (udp)":  func(o *EncryptedOptions) { o.DoQ = s.Addrs(QUIC) },
-		"DNS over HTTPS: listen on " + s.addr(HTTPS) + " (tcp": func(o *EncryptedOptions) { o.DoH = s.Addrs(HTTPS) },
+		"DNS over TLS: listen on " + s.addr(wire.TLS) + " (tcp)":    func(o *EncryptedOptions) { o.DoT = s.Addrs(wire.TLS) },
+		"DNS over QUIC: listen on " + s.addr(wire.QUIC) + " (udp)":  func(o *EncryptedOptions) { o.DoQ = s.Addrs(wire.QUIC) },
+		"DNS over HTTPS: listen on " + s.addr(wire.HTTPS) + " (tcp": func(o *EncryptedOptions) { o.DoH = s.Addrs(wire.HTTPS) },
 	} {
 		opts, _ := secureOptions(t)
 		edit(&opts)

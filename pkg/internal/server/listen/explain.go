@@ -8,10 +8,12 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 // explain adds the cure to the failure to bind addr.
-func explain(transport Transport, addr netip.AddrPort, err error) error {
+func explain(transport wire.Transport, addr netip.AddrPort, err error) error {
 	if op, ok := errors.AsType[*net.OpError](err); ok {
 		err = op.Err // the rest repeats the address
 	}
@@ -22,7 +24,7 @@ func explain(transport Transport, addr netip.AddrPort, err error) error {
 	return err
 }
 
-func cureFor(transport Transport, addr netip.AddrPort, err error) string {
+func cureFor(transport wire.Transport, addr netip.AddrPort, err error) string {
 	switch {
 	case errors.Is(err, unix.EADDRINUSE):
 		return findHolder(transport, addr).cure(addr)

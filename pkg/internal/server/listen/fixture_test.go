@@ -29,7 +29,7 @@ type puppet struct {
 	held chan func() // a function for each "hold" query, which sends its reply
 }
 
-func (puppet) Answer(dst, packet []byte, from Client, _ wire.Time) ([]byte, Outcome) {
+func (puppet) Answer(dst, packet []byte, from wire.Client, _ wire.Time) ([]byte, Outcome) {
 	verb, argument, _ := bytes.Cut(packet, []byte(" "))
 	switch string(verb) {
 	case "hit":
@@ -48,7 +48,7 @@ func (puppet) Answer(dst, packet []byte, from Client, _ wire.Time) ([]byte, Outc
 	}
 }
 
-func (p puppet) Resolve(packet []byte, _ Client, respond func([]byte)) {
+func (p puppet) Resolve(packet []byte, _ wire.Client, respond func([]byte)) {
 	reply := bytes.Clone(packet)
 	send := func() { respond(reply); clear(reply) }
 	switch verb, _, _ := strings.Cut(string(packet), " "); verb {
@@ -163,18 +163,18 @@ func useProcessors(t *testing.T, n int) {
 type client struct {
 	net.Conn
 	t         *testing.T
-	transport Transport
+	transport wire.Transport
 }
 
-func (f *fixture) dial(transport Transport) *client {
+func (f *fixture) dial(transport wire.Transport) *client {
 	f.t.Helper()
 	return dial(f.t, transport, "127.0.0.1", f.Addrs()[0].String())
 }
 
-func dial(t *testing.T, transport Transport, from, to string) *client {
+func dial(t *testing.T, transport wire.Transport, from, to string) *client {
 	t.Helper()
 	local := netip.AddrPortFrom(netip.MustParseAddr(from), 0)
-	dialer := net.Dialer{LocalAddr: [...]net.Addr{UDP: net.UDPAddrFromAddrPort(local), TCP: net.TCPAddrFromAddrPort(local)}[transport]}
+	dialer := net.Dialer{LocalAddr: [...]net.Addr{wire.UDP: net.UDPAddrFromAddrPort(local), wire.TCP: net.TCPAddrFromAddrPort(local)}[transport]}
 	conn, err := dialer.Dial(transport.String(), to)
 	check(t, err)
 	t.Cleanup(func() { conn.Close() })
@@ -189,7 +189,7 @@ func framed(query string) []byte {
 func (c *client) send(queries ...string) *client {
 	c.t.Helper()
 	for _, query := range queries {
-		_, err := c.Write([...][]byte{UDP: []byte(query), TCP: framed(query)}[c.transport])
+		_, err := c.Write([...][]byte{wire.UDP: []byte(query), wire.TCP: framed(query)}[c.transport])
 		check(c.t, err)
 	}
 	return c
@@ -198,7 +198,7 @@ func (c *client) send(queries ...string) *client {
 func (c *client) receive() string {
 	c.t.Helper()
 	reply := make([]byte, wire.MaxMessageLen)
-	if c.transport == UDP {
+	if c.transport == wire.UDP {
 		n, err := c.Read(reply)
 		check(c.t, err)
 		return string(reply[:n])

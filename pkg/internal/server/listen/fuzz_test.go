@@ -30,8 +30,8 @@ func FuzzPadding(f *testing.F) {
 	denial.Compress = true
 	f.Add(packed(denial))
 	f.Fuzz(func(t *testing.T, msg []byte) {
-		maxAge, asked, padded := freshness(msg), hasOption(msg, optionPadding), pad(bytes.Clone(msg))
-		if len(padded) != len(msg) && len(padded)%paddingBlock != 0 && len(padded) != wire.MaxMessageLen {
+		maxAge, asked, padded := wire.MaxAge(msg), wire.HasOption(msg, wire.OptionPadding), wire.Pad(bytes.Clone(msg), wire.ReplyBlock)
+		if len(padded) != len(msg) && len(padded)%wire.ReplyBlock != 0 && len(padded) != wire.MaxMessageLen {
 			t.Errorf("%d bytes were padded to %d", len(msg), len(padded))
 		}
 		m := unpackExactly(msg)
@@ -57,7 +57,7 @@ func FuzzPadding(f *testing.F) {
 			t.Errorf("max-age %d and padding %v, want %d and %v", maxAge, asked, least, want)
 		}
 		if added := len(padded) - len(msg); added > 0 {
-			opts[0].Option = append(opts[0].Option, &dns.EDNS0_PADDING{Padding: make([]byte, added-optionHeaderLen)})
+			opts[0].Option = append(opts[0].Option, &dns.EDNS0_PADDING{Padding: make([]byte, added-4)})
 		}
 		if want := packed(m); !bytes.Equal(padded, want) {
 			t.Errorf("padded to\n%x, want\n%x", padded, want)
@@ -103,14 +103,14 @@ func echoOf(packet []byte) []byte {
 	return reply[:min(len(reply), wire.MaxMessageLen)]
 }
 
-func (*parrot) Answer(dst, packet []byte, _ Client, _ wire.Time) ([]byte, Outcome) {
+func (*parrot) Answer(dst, packet []byte, _ wire.Client, _ wire.Time) ([]byte, Outcome) {
 	if outcome := Outcome(packet[0] % 3); outcome != Replied {
 		return nil, outcome
 	}
 	return append(dst, echoOf(packet)...), Replied
 }
 
-func (e *parrot) Resolve(packet []byte, _ Client, respond func([]byte)) {
+func (e *parrot) Resolve(packet []byte, _ wire.Client, respond func([]byte)) {
 	reply := echoOf(packet)
 	e.release()
 	e.release = func() { respond(reply) }
@@ -123,7 +123,7 @@ func converse(t *testing.T, input []byte) []byte {
 	s.guard.handler = handler
 	s.conns.limits.Store(&connLimits{timeout: patience})
 	c := &tcpConn{conn: new(net.TCPConn)} // never open: it only takes deadlines
-	c.begin(s, c, netip.MustParseAddrPort("127.0.0.1:1"), HTTPS)
+	c.begin(s, c, netip.MustParseAddrPort("127.0.0.1:1"), wire.HTTPS)
 	conn := &transcript{in: iotest.HalfReader(bytes.NewReader(input))}
 	c.buffered = newBufferedConn(conn, func() { c.locked(c.flush) })
 	c.stream = c.buffered

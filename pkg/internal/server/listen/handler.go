@@ -2,35 +2,10 @@ package listen
 
 import (
 	"encoding/hex"
-	"net/netip"
-	"sync/atomic"
-	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
-
-// Transport says how a query arrived.
-type Transport uint8
-
-// The transports.
-const (
-	UDP Transport = iota
-	TCP
-	TLS
-	HTTPS
-	QUIC
-)
-
-func (t Transport) String() string {
-	return [...]string{UDP: "udp", TCP: "tcp", TLS: "tls", HTTPS: "https", QUIC: "quic"}[t]
-}
-
-// A Client says where a query came from, and how.
-type Client struct {
-	Addr      netip.AddrPort // never IPv4 in IPv6
-	Transport Transport
-}
 
 // Outcome says what Handler.Answer made of a query.
 type Outcome uint8
@@ -46,10 +21,10 @@ const (
 // must never block, and may not keep packet. The dst that they get is empty.
 type Handler interface {
 	// Answer appends the reply if it is ready: a cache hit, or a failed check.
-	Answer(dst, packet []byte, client Client, now wire.Time) (reply []byte, outcome Outcome)
+	Answer(dst, packet []byte, client wire.Client, now wire.Time) (reply []byte, outcome Outcome)
 	// Resolve calls respond exactly once, from any goroutine, maybe before it
 	// returns; nil means no reply. respond never blocks and does not keep reply.
-	Resolve(packet []byte, client Client, respond func(reply []byte))
+	Resolve(packet []byte, client wire.Client, respond func(reply []byte))
 	// Truncate appends the TC reply for a slipped query, or returns nil.
 	Truncate(dst, packet []byte) []byte
 }
@@ -60,7 +35,7 @@ type guard struct {
 	panics  logging.PanicCounter
 }
 
-func (g *guard) answer(dst, packet []byte, client Client, now wire.Time) (reply []byte, outcome Outcome) {
+func (g *guard) answer(dst, packet []byte, client wire.Client, now wire.Time) (reply []byte, outcome Outcome) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			if reply = g.fail(dst, packet, cause); reply != nil {
@@ -72,7 +47,7 @@ func (g *guard) answer(dst, packet []byte, client Client, now wire.Time) (reply 
 }
 
 // resolve may respond twice, if the handler does so too after its panic.
-func (g *guard) resolve(packet []byte, client Client, respond func([]byte)) {
+func (g *guard) resolve(packet []byte, client wire.Client, respond func([]byte)) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			respond(g.fail(nil, packet, cause))
@@ -97,16 +72,4 @@ func (g *guard) fail(dst, packet []byte, cause any) (reply []byte) {
 	}
 	failure := wire.Failure(wire.ServFail, wire.AsError(err))
 	return failure.AppendReply(dst, &q, 0, wire.MinUDPSize, wire.MinUDPSize)
-}
-
-// A throttle keeps what clients can cause from flooding the log.
-type throttle struct {
-	last atomic.Pointer[time.Time]
-}
-
-const throttleInterval = 10 * time.Second
-
-func (t *throttle) allow() bool {
-	last := t.last.Load()
-	return (last == nil || time.Since(*last) >= throttleInterval) && t.last.CompareAndSwap(last, new(time.Now()))
 }

@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 // A holder is what /proc shows of the socket that stands in our way.
@@ -17,7 +19,7 @@ type holder struct {
 	name string
 }
 
-func findHolder(transport Transport, wanted netip.AddrPort) holder {
+func findHolder(transport wire.Transport, wanted netip.AddrPort) holder {
 	const (
 		localColumn, stateColumn, inodeColumn = 1, 3, 9
 		listening                             = "0A"
@@ -26,7 +28,7 @@ func findHolder(transport Transport, wanted netip.AddrPort) holder {
 		table, _ := os.ReadFile("/proc/thread-self/net/" + transport.String() + family) // unreadable is as good as empty
 		for line := range strings.Lines(string(table)) {
 			row := strings.Fields(line)
-			if len(row) <= inodeColumn || transport == TCP && row[stateColumn] != listening {
+			if len(row) <= inodeColumn || transport == wire.TCP && row[stateColumn] != listening {
 				continue
 			}
 			if addr := parseProcAddr(row[localColumn]); collides(addr, wanted) {

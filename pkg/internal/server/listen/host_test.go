@@ -11,6 +11,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
@@ -48,25 +49,25 @@ func TestWildcardRepliesFromTheAddressAsked(t *testing.T) {
 		{"fe80::2%lo", "[fe80::1%lo]:53"}, {"2001:db8::1", "[fe80::1%lo]:53"}, {"fe80::2%lo", "[2001:db8::1]:53"},
 	} {
 		t.Logf("from %s to %s", ends[0], ends[1])
-		dial(t, UDP, ends[0], ends[1]).expectServed().send("inline").expect("inline")
+		dial(t, wire.UDP, ends[0], ends[1]).expectServed().send("inline").expect("inline")
 	}
-	dial(t, TCP, "127.0.0.1", "198.51.100.1:53").expectServed()
-	dial(t, TCP, "::1", "[2001:db8::1]:53").expectServed()
+	dial(t, wire.TCP, "127.0.0.1", "198.51.100.1:53").expectServed()
+	dial(t, wire.TCP, "::1", "[2001:db8::1]:53").expectServed()
 
-	dial(t, UDP, "127.0.0.1", "127.255.255.255:53").send("hit")
+	dial(t, wire.UDP, "127.0.0.1", "127.255.255.255:53").send("hit")
 	eventually(t, "the broadcast is dropped", func() bool { return f.Stats().UDPDropped > 0 })
 }
 
 func TestSpecificIPv6Addresses(t *testing.T) {
 	enterHost(t, "fe80::1/64")
 	serving(t, listenOn("[::1]:53", "[fe80::1%lo]:53"))
-	dial(t, UDP, "::1", "[::1]:53").expectServed()
-	dial(t, UDP, "fe80::1%lo", "[fe80::1%lo]:53").expectServed()
+	dial(t, wire.UDP, "::1", "[::1]:53").expectServed()
+	dial(t, wire.UDP, "fe80::1%lo", "[fe80::1%lo]:53").expectServed()
 }
 
 func TestOnlyShortRepliesForbidFragments(t *testing.T) {
 	enterHost(t)
-	c := serving(t).dial(UDP)
+	c := serving(t).dial(wire.UDP)
 	tap, err := net.ListenIP("ip4:udp", &net.IPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	check(t, err)
 	defer tap.Close()
@@ -87,9 +88,9 @@ func TestOnlyShortRepliesForbidFragments(t *testing.T) {
 func TestRepliesLongerThanTheMTUArrive(t *testing.T) {
 	lo := enterHost(t)
 	serving(t, listenOn("127.0.0.1:53", "[::1]:53"))
-	dial(t, UDP, "::1", "[::1]:53").send("size 4000").expect(strings.Repeat("x", 4000))
+	dial(t, wire.UDP, "::1", "[::1]:53").send("size 4000").expect(strings.Repeat("x", 4000))
 	check(t, netlink.LinkSetMTU(lo, 576))
-	dial(t, UDP, "127.0.0.1", "127.0.0.1:53").send("size 1000", "size 4000").expect(strings.Repeat("x", 1000), strings.Repeat("x", 4000))
+	dial(t, wire.UDP, "127.0.0.1", "127.0.0.1:53").send("size 1000", "size 4000").expect(strings.Repeat("x", 1000), strings.Repeat("x", 4000))
 }
 
 func TestBindFailuresOnAHost(t *testing.T) {

@@ -39,7 +39,7 @@ func newH2Client(tb testing.TB, conn net.Conn) *h2Client {
 }
 
 func (s secure) dialH2() *h2Client {
-	c := newH2Client(s, s.dialTLS(HTTPS, "h2"))
+	c := newH2Client(s, s.dialTLS(wire.HTTPS, "h2"))
 	c.ReadMetaHeaders = hpack.NewDecoder(defaultTableSize, nil)
 	return c
 }
@@ -130,7 +130,7 @@ func TestHTTP2KeepsToTheClientsWindows(t *testing.T) {
 
 func TestHTTP2RepliesDoNotShareARecord(t *testing.T) {
 	const count = 20
-	conn := serveSecurely(t).dialTLS(HTTPS, "h2")
+	conn := serveSecurely(t).dialTLS(wire.HTTPS, "h2")
 	c := newH2Client(t, conn)
 	for range count {
 		c.post(queryFor("hit."))

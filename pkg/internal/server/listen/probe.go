@@ -5,6 +5,8 @@ import (
 	"net/netip"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 // Probe tells whether Bind would get addr, by binding it for a moment. If not, it
@@ -20,11 +22,11 @@ func Probe(addr netip.AddrPort) (cure string, err error) {
 		return "choose another address", err
 	}
 	if errno == unix.EACCES || errno == unix.EADDRINUSE {
-		for _, transport := range []Transport{UDP, TCP} {
+		for _, transport := range []wire.Transport{wire.UDP, wire.TCP} {
 			if h := findHolder(transport, addr); h.addr.IsValid() {
 				return h.cure(addr), unix.EADDRINUSE
 			}
 		}
 	}
-	return cureFor(TCP, addr, errno), errno
+	return cureFor(wire.TCP, addr, errno), errno
 }

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/net/ipv4"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 const (
@@ -53,10 +54,10 @@ func (c *quicConn) peerClosed() bool { return c.ended.Err() != nil }
 func (c *quicConn) hangUp() { c.end() }
 
 // bindQUIC takes no 0-RTT data, so that no query can be replayed.
-func (e *Encrypted) bindQUIC(addr netip.AddrPort, transport Transport) (netip.AddrPort, error) {
-	socket, err := net.ListenUDP(network(UDP, addr), net.UDPAddrFromAddrPort(addr))
+func (e *Encrypted) bindQUIC(addr netip.AddrPort, transport wire.Transport) (netip.AddrPort, error) {
+	socket, err := net.ListenUDP(network(wire.UDP, addr), net.UDPAddrFromAddrPort(addr))
 	if err != nil {
-		return addr, explain(UDP, addr, err)
+		return addr, explain(wire.UDP, addr, err)
 	}
 	endpoint := &quic.Transport{
 		Conn:                gatedSocket{socket, ipv4.NewPacketConn(socket), e.gate},
@@ -66,14 +67,14 @@ func (e *Encrypted) bindQUIC(addr netip.AddrPort, transport Transport) (netip.Ad
 		},
 	}
 	protocol, uniStreams := "doq", int64(-1)
-	if transport == HTTPS {
+	if transport == wire.HTTPS {
 		protocol, uniStreams = http3.NextProtoH3, http3UniStreams
 	}
 	listener, err := endpoint.Listen(e.cert.config(protocol), &quic.Config{
 		GetConfigForClient: func(*quic.ClientInfo) (*quic.Config, error) { return e.quicConfig(uniStreams), nil },
 	})
 	if err != nil {
-		return addr, errors.Join(explain(UDP, addr, err), socket.Close())
+		return addr, errors.Join(explain(wire.UDP, addr, err), socket.Close())
 	}
 	var conns sync.WaitGroup // they need the socket to say goodbye
 	e.launches = append(e.launches, func() { conns.Go(func() { e.acceptQUIC(listener, &conns) }) })
@@ -97,7 +98,7 @@ func (e *Encrypted) quicConfig(uniStreams int64) *quic.Config {
 
 // welcomeQUIC runs before the handshake; ctx ends with the connection. An
 // address that may be forged takes no place yet, lest it evict someone.
-func (e *Encrypted) welcomeQUIC(ctx context.Context, client *quic.ClientInfo, transport Transport) (context.Context, error) {
+func (e *Encrypted) welcomeQUIC(ctx context.Context, client *quic.ClientInfo, transport wire.Transport) (context.Context, error) {
 	c := &quicConn{counted: client.AddrVerified, verified: func() {}}
 	c.ended, c.end = context.WithCancel(ctx)
 	c.expiry = time.AfterFunc(e.timeout(), c.end)
@@ -132,7 +133,7 @@ func (e *Encrypted) acceptQUIC(listener *quic.Listener, conns *sync.WaitGroup) {
 
 func (c *quicConn) serve(conn *quic.Conn) {
 	serve, goodbye, overloaded := c.serveDoQ, quic.ApplicationErrorCode(doqNoError), quic.ApplicationErrorCode(doqExcessiveLoad)
-	if c.from.Transport == HTTPS {
+	if c.from.Transport == wire.HTTPS {
 		serve, goodbye, overloaded = c.serveHTTP3, quic.ApplicationErrorCode(http3.ErrCodeNoError), quic.ApplicationErrorCode(http3.ErrCodeExcessiveLoad)
 	}
 	if c.verified(); !c.counted && !c.conns.add(&c.session) {

@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 // Options configures a Server. All but Sockets and Logger are required.
@@ -71,7 +72,7 @@ func (s *Server) Serve(handler Handler) {
 			s.workers.Go(func() { socket.outbox.deliver(s.closed) })
 		}
 		for _, listener := range s.tcp {
-			s.workers.Go(func() { s.accept(listener, TCP, (*tcpConn).serveMessages) })
+			s.workers.Go(func() { s.accept(listener, wire.TCP, (*tcpConn).serveMessages) })
 		}
 	})
 }

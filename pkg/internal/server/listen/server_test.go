@@ -19,28 +19,28 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
-func onEachTransport(t *testing.T, test func(*testing.T, Transport)) {
-	for _, transport := range []Transport{UDP, TCP} {
+func onEachTransport(t *testing.T, test func(*testing.T, wire.Transport)) {
+	for _, transport := range []wire.Transport{wire.UDP, wire.TCP} {
 		t.Run(transport.String(), func(t *testing.T) { test(t, transport) })
 	}
 }
 
 func TestOutcomes(t *testing.T) {
-	onEachTransport(t, func(t *testing.T, transport Transport) {
+	onEachTransport(t, func(t *testing.T, transport wire.Transport) {
 		f := serving(t)
 		c := f.dial(transport)
 		c.send("", "junk", "nothing", "hold", "whoami").expect(transport.String() + " " + c.LocalAddr().String())
 		c.send("inline").expect("inline")
 		f.nextHeld()()
 		c.expect("hold")
-		if stats := f.Stats(); [...]uint64{UDP: stats.UDPQueries, TCP: stats.TCPQueries}[transport] != 6 {
+		if stats := f.Stats(); [...]uint64{wire.UDP: stats.UDPQueries, wire.TCP: stats.TCPQueries}[transport] != 6 {
 			t.Errorf("after 6 queries: %+v", stats)
 		}
 	})
 }
 
 func TestPanicCostsOneQuery(t *testing.T) {
-	onEachTransport(t, func(t *testing.T, transport Transport) {
+	onEachTransport(t, func(t *testing.T, transport wire.Transport) {
 		f := bound(t)
 		c := f.dial(transport).send("hit 1", "panic", "panic-later", "hit 2")
 		f.Serve(f.puppet)
@@ -61,12 +61,12 @@ func TestGate(t *testing.T) {
 	policy.Limit = admit.Limit{Enabled: true, QueriesPerSecond: 1e-6, Burst: 2, MaxBuckets: 10, IPv4Prefix: 32, Slip: 2}
 	f := serving(t, func(o *Options) { o.Gate = admit.New(policy) })
 
-	f.dial(UDP).send(numbered("hit", 6)...).expect("hit 0", "hit 1", "TC hit 3", "TC hit 5")
-	f.dial(TCP).send(numbered("hit", 6)...).expect(numbered("hit", 6)...)
-	dial(t, UDP, "127.0.0.2", f.Addrs()[0].String()).expectServed()
+	f.dial(wire.UDP).send(numbered("hit", 6)...).expect("hit 0", "hit 1", "TC hit 3", "TC hit 5")
+	f.dial(wire.TCP).send(numbered("hit", 6)...).expect(numbered("hit", 6)...)
+	dial(t, wire.UDP, "127.0.0.2", f.Addrs()[0].String()).expectServed()
 
-	dial(t, TCP, "127.0.0.9", f.Addrs()[0].String()).expectClosed()
-	dial(t, UDP, "127.0.0.9", f.Addrs()[0].String()).send("hold")
+	dial(t, wire.TCP, "127.0.0.9", f.Addrs()[0].String()).expectClosed()
+	dial(t, wire.UDP, "127.0.0.9", f.Addrs()[0].String()).send("hold")
 	eventually(t, "both are denied", func() bool { denied, _ := f.gate.Stats(); return denied == 2 })
 	if check(t, f.Close()); len(f.held) != 0 {
 		t.Error("a denied query reached the handler")
@@ -76,8 +76,8 @@ func TestGate(t *testing.T) {
 func TestCloseLeavesNothing(t *testing.T) {
 	files := openFiles(t)
 	f := serving(t)
-	udp, tcp := f.dial(UDP).send("hold"), f.dial(TCP).send(numbered("hold", maxOwed+1)...)
-	idle := f.dial(TCP).expectServed()
+	udp, tcp := f.dial(wire.UDP).send("hold"), f.dial(wire.TCP).send(numbered("hold", maxOwed+1)...)
+	idle := f.dial(wire.TCP).expectServed()
 	eventually(t, "the queries are held", func() bool { return len(f.held) == maxOwed+1 })
 
 	check(t, f.Close())
@@ -144,8 +144,8 @@ func TestCures(t *testing.T) {
 		"DNSStubListener=no":            holder{addr: stub}.cure(wanted),
 		"dnsmasq (pid 7) holds":         holder{stub, 7, "dnsmasq"}.cure(wanted),
 		"sudo ss -tulpn 'sport = :53'":  holder{}.cure(wanted),
-		"setcap cap_net_bind_service":   cureFor(TCP, wanted, unix.EACCES),
-		"listen on IPv4 addresses only": cureFor(TCP, netip.MustParseAddrPort("[::]:53"), unix.EAFNOSUPPORT),
+		"setcap cap_net_bind_service":   cureFor(wire.TCP, wanted, unix.EACCES),
+		"listen on IPv4 addresses only": cureFor(wire.TCP, netip.MustParseAddrPort("[::]:53"), unix.EAFNOSUPPORT),
 	} {
 		if !strings.Contains(got, want) {
 			t.Errorf("%q lacks %q", got, want)
@@ -163,7 +163,7 @@ func TestDistinct(t *testing.T) {
 // oneAddress answers every question with the same A record.
 type oneAddress struct{ puppet }
 
-func (oneAddress) Answer(dst, packet []byte, _ Client, now wire.Time) ([]byte, Outcome) {
+func (oneAddress) Answer(dst, packet []byte, _ wire.Client, now wire.Time) ([]byte, Outcome) {
 	var q wire.Query
 	if !q.Parse(packet) {
 		return nil, Ignored
@@ -176,11 +176,11 @@ func (oneAddress) Answer(dst, packet []byte, _ Client, now wire.Time) ([]byte, O
 
 func TestDig(t *testing.T) {
 	dig := need.Program(t, "dig", "bind9-dnsutils")
-	onEachTransport(t, func(t *testing.T, transport Transport) {
+	onEachTransport(t, func(t *testing.T, transport wire.Transport) {
 		f := bound(t)
 		f.Serve(oneAddress{})
 		out, err := exec.Command(dig, "-r", "@127.0.0.1", "-p", strconv.Itoa(int(f.Addrs()[0].Port())), "+short", "+keepopen",
-			[...]string{UDP: "+notcp", TCP: "+tcp"}[transport], "a.example", "b.example").CombinedOutput()
+			[...]string{wire.UDP: "+notcp", wire.TCP: "+tcp"}[transport], "a.example", "b.example").CombinedOutput()
 		if err != nil || string(out) != "192.0.2.1\n192.0.2.1\n" {
 			t.Errorf("dig printed %q: %v", out, err)
 		}

@@ -34,7 +34,7 @@ type link interface {
 type session struct {
 	*service
 	link       link
-	from       Client
+	from       wire.Client
 	unfinished atomic.Int64 // bytes that readStream holds
 
 	mu        sync.Mutex
@@ -44,9 +44,9 @@ type session struct {
 	closed    bool
 }
 
-func (c *session) begin(s *service, l link, remote netip.AddrPort, transport Transport) {
+func (c *session) begin(s *service, l link, remote netip.AddrPort, transport wire.Transport) {
 	c.service, c.link, c.changed.L = s, l, &c.mu
-	c.from = Client{netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port()), transport}
+	c.from = wire.Client{netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port()), transport}
 	c.settle(0)
 }
 
@@ -106,7 +106,7 @@ func (c *session) answer(dst, packet []byte) ([]byte, Outcome) {
 	}
 	reply, outcome := c.guard.answer(dst, packet, c.from, wire.Now())
 	if outcome == Replied && c.wantsPadding(packet) {
-		reply = pad(reply)
+		reply = wire.Pad(reply, wire.ReplyBlock)
 	}
 	return reply, outcome
 }
@@ -117,7 +117,7 @@ func (c *session) resolve(packet []byte, respond func(reply []byte)) {
 	padded := c.wantsPadding(packet)
 	finish := func(reply []byte) {
 		if padded {
-			reply = pad(bytes.Clone(reply))
+			reply = wire.Pad(bytes.Clone(reply), wire.ReplyBlock)
 		}
 		once.Do(func() {
 			defer c.closeOnPanic() // the reply would stay owed for good
@@ -138,7 +138,7 @@ func (c *session) closeOnPanic() {
 
 func (c *session) wantsPadding(query []byte) bool {
 	// Over QUIC it is due unasked (RFC 9250 §5.4).
-	return c.from.Transport == QUIC || c.from.Transport != TCP && hasOption(query, optionPadding)
+	return c.from.Transport == wire.QUIC || c.from.Transport != wire.TCP && wire.HasOption(query, wire.OptionPadding)
 }
 
 // hold counts a reply that flow control may keep in memory, and reports whether

@@ -35,7 +35,7 @@ type tcpConn struct {
 	writing      bool // someone is emptying the queue
 }
 
-func newTCPConn(s *service, conn *net.TCPConn, transport Transport) *tcpConn {
+func newTCPConn(s *service, conn *net.TCPConn, transport wire.Transport) *tcpConn {
 	c := &tcpConn{conn: conn}
 	remote, _ := conn.RemoteAddr().(*net.TCPAddr)
 	c.begin(s, c, remote.AddrPort(), transport)

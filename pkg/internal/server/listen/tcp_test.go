@@ -10,13 +10,14 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 const shortTimeout = 200 * time.Millisecond
 
 func (f *fixture) dialFrom(source string) *client {
 	f.t.Helper()
-	return dial(f.t, TCP, source, f.Addrs()[0].String())
+	return dial(f.t, wire.TCP, source, f.Addrs()[0].String())
 }
 
 func (f *fixture) awaitOpen(want int) {
@@ -29,7 +30,7 @@ func (f *fixture) shortenTimeout() { f.SetLimits(shortTimeout, 64, 4) }
 
 func TestRepliesComeAsTheyAreReady(t *testing.T) {
 	f := serving(t)
-	c := f.dial(TCP).send("hold 1", "hold 2", "hit").expect("hit")
+	c := f.dial(wire.TCP).send("hold 1", "hold 2", "hit").expect("hit")
 	first, second := f.nextHeld(), f.nextHeld()
 	second()
 	first()
@@ -38,13 +39,13 @@ func TestRepliesComeAsTheyAreReady(t *testing.T) {
 
 func TestOpenConnectionMeetsANewAccessList(t *testing.T) {
 	gate := admit.New(everyone())
-	c := serving(t, func(o *Options) { o.Gate = gate }).dial(TCP).expectServed()
+	c := serving(t, func(o *Options) { o.Gate = gate }).dial(wire.TCP).expectServed()
 	gate.SetPolicy(admit.Policy{})
 	c.send("hit").expectClosed()
 }
 
 func TestFraming(t *testing.T) {
-	c := serving(t).dial(TCP)
+	c := serving(t).dial(wire.TCP)
 	for _, b := range framed("hit by bytes") {
 		_, err := c.Write([]byte{b})
 		check(t, err)
@@ -55,7 +56,7 @@ func TestFraming(t *testing.T) {
 
 func TestHalfCloseStillGetsItsReplies(t *testing.T) {
 	f := serving(t)
-	c := f.dial(TCP).send("hold", "hit")
+	c := f.dial(wire.TCP).send("hold", "hit")
 	check(t, c.Conn.(*net.TCPConn).CloseWrite())
 	c.expect("hit")
 	f.nextHeld()()
@@ -66,7 +67,7 @@ func TestHalfCloseStillGetsItsReplies(t *testing.T) {
 func TestQueriesInFlightAreBounded(t *testing.T) {
 	f := serving(t)
 	queries := numbered("hold", 3*maxOwed)
-	c := f.dial(TCP).send(queries...)
+	c := f.dial(wire.TCP).send(queries...)
 	eventually(t, "the bound is reached", func() bool { return len(f.held) >= maxOwed })
 	for _, query := range queries {
 		if len(f.held) > maxOwed {
@@ -79,11 +80,11 @@ func TestQueriesInFlightAreBounded(t *testing.T) {
 
 func TestIdleTimeStartsAtTheLastReply(t *testing.T) {
 	f := serving(t)
-	c := f.dial(TCP).send("hold")
+	c := f.dial(wire.TCP).send("hold")
 	reply := f.nextHeld()
 	f.shortenTimeout()
 	c.expectServed()
-	f.dial(TCP).expectClosed() // so the timeout has passed
+	f.dial(wire.TCP).expectClosed() // so the timeout has passed
 	c.expectServed()
 	start := time.Now()
 	reply()
@@ -97,7 +98,7 @@ func TestTrickleDoesNotHoldAConnection(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			f := serving(t)
 			f.shortenTimeout()
-			c := f.dial(TCP)
+			c := f.dial(wire.TCP)
 			eventually(t, "the connection is closed", func() bool { _, err := c.Write(drip); return err != nil && f.Stats().TCPOpen == 0 })
 		})
 	}
@@ -105,7 +106,7 @@ func TestTrickleDoesNotHoldAConnection(t *testing.T) {
 
 func TestClientThatDoesNotReadIsCutOff(t *testing.T) {
 	f := serving(t)
-	c := f.dial(TCP).send("hold") // it is never idle
+	c := f.dial(wire.TCP).send("hold") // it is never idle
 	f.nextHeld()
 	f.shortenTimeout()
 	_, err := c.Write(slices.Repeat(framed("size 65535"), 2000))
@@ -115,15 +116,15 @@ func TestClientThatDoesNotReadIsCutOff(t *testing.T) {
 
 func TestLimitPerClient(t *testing.T) {
 	f := serving(t, func(o *Options) { o.TCPPerClient = 2 })
-	first, second := f.dial(TCP).expectServed(), f.dial(TCP).expectServed()
-	f.dial(TCP).expectClosed()
+	first, second := f.dial(wire.TCP).expectServed(), f.dial(wire.TCP).expectServed()
+	f.dial(wire.TCP).expectClosed()
 	f.dialFrom("127.0.0.2").expectServed()
 	first.expectServed().Close()
 	f.awaitOpen(2)
-	f.dial(TCP).expectServed()
+	f.dial(wire.TCP).expectServed()
 
 	f.SetLimits(time.Hour, 64, 3)
-	f.dial(TCP).expectServed()
+	f.dial(wire.TCP).expectServed()
 	second.expectServed()
 	if refused := f.Stats().TCPRefused; refused != 1 {
 		t.Errorf("%d refused, want 1", refused)
@@ -134,9 +135,9 @@ func TestClosedConnectionsDoNotCountAgainstAClient(t *testing.T) {
 	useProcessors(t, 1) // all are accepted before any is read
 	f := bound(t, func(o *Options) { o.TCPPerClient = 1 })
 	for range 5 {
-		f.dial(TCP).Close()
+		f.dial(wire.TCP).Close()
 	}
-	c := f.dial(TCP)
+	c := f.dial(wire.TCP)
 	f.Serve(f.puppet)
 	c.expectServed()
 }
@@ -162,7 +163,7 @@ func TestGlobalLimitClosesTheLongestIdle(t *testing.T) {
 
 func TestGlobalLimitSparesTheBrieflyIdle(t *testing.T) {
 	f := serving(t, func(o *Options) { o.TCPLimit = 1 })
-	old := f.dial(TCP)
+	old := f.dial(wire.TCP)
 	f.awaitOpen(1)
 	f.conns.mu.Lock()
 	for _, conns := range f.conns.byClient {
@@ -177,7 +178,7 @@ func TestGlobalLimitSparesTheBrieflyIdle(t *testing.T) {
 
 func TestAcceptOutlastsALackOfFiles(t *testing.T) {
 	f := bound(t)
-	c := f.dial(TCP)
+	c := f.dial(wire.TCP)
 	var limit unix.Rlimit
 	check(t, unix.Getrlimit(unix.RLIMIT_NOFILE, &limit))
 	restore := func() { check(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &limit)) }
@@ -205,10 +206,10 @@ func TestPanicOverALateReplyClosesItsConnection(t *testing.T) {
 			listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
 			check(t, err)
 			defer listener.Close()
-			c := dial(t, TCP, "127.0.0.1", listener.Addr().String()).send("hold")
+			c := dial(t, wire.TCP, "127.0.0.1", listener.Addr().String()).send("hold")
 			conn, err := listener.AcceptTCP()
 			check(t, err)
-			f.welcome(conn, TCP, serve)
+			f.welcome(conn, wire.TCP, serve)
 			f.nextHeld()()
 			c.expectClosed()
 			eventually(t, "its place is free", func() bool { return f.Stats().TCPOpen == 0 })

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -36,7 +37,7 @@ type udpSocket struct {
 	fragmenting                  sync.Mutex // held while the socket allows fragments
 	queries, dropped, sendErrors atomic.Uint64
 	stallMark                    atomic.Uint64 // see CheckProgress
-	sendReports                  throttle
+	sendReports                  logging.Throttle
 }
 
 func newUDPSocket(server *Server, conn *net.UDPConn, local netip.Addr, maxSize int) (*udpSocket, error) {
@@ -125,7 +126,7 @@ func (s *udpSocket) answerBatch(n int) {
 		a, from := &s.arrivals[i], &s.in.peers[i]
 		switch a.verdict {
 		case admit.Pass:
-			reply = s.answer(a.packet, from, Client{netip.AddrPortFrom(a.client, from.port()), UDP}, wire.Time(now.Unix()))
+			reply = s.answer(a.packet, from, wire.Client{netip.AddrPortFrom(a.client, from.port()), wire.UDP}, wire.Time(now.Unix()))
 		case admit.Slip:
 			reply = s.server.guard.truncate(s.out.space(), a.packet)
 		case admit.Drop:
@@ -137,7 +138,7 @@ func (s *udpSocket) answerBatch(n int) {
 }
 
 // answer returns the reply if there is one now.
-func (s *udpSocket) answer(packet []byte, from *peer, client Client, now wire.Time) []byte {
+func (s *udpSocket) answer(packet []byte, from *peer, client wire.Client, now wire.Time) []byte {
 	reply, outcome := s.server.guard.answer(s.out.space(), packet, client, now)
 	if outcome == Replied {
 		return reply
@@ -196,7 +197,5 @@ func (s *udpSocket) sendUntil(fd uintptr, messages []mmsghdr, stop unix.Errno) [
 }
 
 func (s *udpSocket) reportSend(err error) {
-	if s.sendReports.allow() {
-		s.server.log.Warn("cannot send a UDP reply", "address", s.conn.LocalAddr(), "error", err)
-	}
+	s.sendReports.Warn(s.server.log, "cannot send a UDP reply", "address", s.conn.LocalAddr(), "error", err)
 }

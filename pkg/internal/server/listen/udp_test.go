@@ -19,7 +19,7 @@ import (
 func TestEveryBatchSizeIsAnsweredInOrder(t *testing.T) {
 	for _, count := range []int{1, batchSize - 1, batchSize, batchSize + 1, 2 * batchSize} {
 		f := bound(t)
-		c := f.dial(UDP).send(numbered("hit", count)...)
+		c := f.dial(wire.UDP).send(numbered("hit", count)...)
 		f.Serve(f.puppet)
 		c.expect(numbered("hit", count)...).expectServed()
 	}
@@ -27,7 +27,7 @@ func TestEveryBatchSizeIsAnsweredInOrder(t *testing.T) {
 
 // The reader sleeps without having seen EAGAIN, so a lost wake-up would strand a query.
 func TestNoQueryIsStranded(t *testing.T) {
-	c := serving(t).dial(UDP)
+	c := serving(t).dial(wire.UDP)
 	for round := range 1000 {
 		queries := numbered("hit", 1+round%7)
 		c.send(queries...).expect(queries...)
@@ -38,7 +38,7 @@ func TestEachProcessorHasASocketThatIsUsed(t *testing.T) {
 	useProcessors(t, 3)
 	f := serving(t)
 	for range 100 {
-		f.dial(UDP).expectServed()
+		f.dial(wire.UDP).expectServed()
 	}
 	if len(f.udp) != 3 || slices.ContainsFunc(f.udp, func(s *udpSocket) bool { return s.queries.Load() == 0 }) {
 		t.Errorf("want 3 sockets with queries, among %d", len(f.udp))
@@ -52,7 +52,7 @@ func TestLateRepliesFindTheirClients(t *testing.T) {
 	var replies []func()
 	queries := numbered("hold", 2*batchSize+5)
 	for _, query := range queries {
-		clients = append(clients, f.dial(UDP).send(query))
+		clients = append(clients, f.dial(wire.UDP).send(query))
 		replies = append(replies, f.nextHeld())
 	}
 	for _, reply := range slices.Backward(replies) {
@@ -69,7 +69,7 @@ type laggard struct {
 	gate *admit.Gate
 }
 
-func (l laggard) Answer(dst, packet []byte, from Client, now wire.Time) ([]byte, Outcome) {
+func (l laggard) Answer(dst, packet []byte, from wire.Client, now wire.Time) ([]byte, Outcome) {
 	l.gate.Admit(from.Addr.Addr(), time.Now().Add(time.Hour))
 	return l.puppet.Answer(dst, packet, from, now)
 }
@@ -79,7 +79,7 @@ func TestSlowAnswerDoesNotLimitTheRestOfItsBatch(t *testing.T) {
 	policy.Limit = admit.Limit{Enabled: true, QueriesPerSecond: 50, Burst: 100, MaxBuckets: 10, CleanupInterval: time.Hour, IPv4Prefix: 32}
 	gate := admit.New(policy)
 	f := bound(t, func(o *Options) { o.Gate = gate })
-	c := f.dial(UDP).send(numbered("hit", 3)...)
+	c := f.dial(wire.UDP).send(numbered("hit", 3)...)
 	f.Serve(laggard{f.puppet, gate})
 	c.expect(numbered("hit", 3)...)
 }
@@ -87,7 +87,7 @@ func TestSlowAnswerDoesNotLimitTheRestOfItsBatch(t *testing.T) {
 func TestLongDatagramIsDropped(t *testing.T) {
 	f := serving(t, func(o *Options) { o.MaxUDPSize = 512 })
 	longest := "hit " + strings.Repeat("x", 508)
-	f.dial(UDP).send("hit x"+longest[4:], longest).expect(longest)
+	f.dial(wire.UDP).send("hit x"+longest[4:], longest).expect(longest)
 	if dropped := f.Stats().UDPDropped; dropped != 1 {
 		t.Errorf("%d dropped, want 1", dropped)
 	}
@@ -96,7 +96,7 @@ func TestLongDatagramIsDropped(t *testing.T) {
 func TestFailedSendSparesItsBatch(t *testing.T) {
 	f := bound(t)
 	const unsendable = "size 65535"
-	c := f.dial(UDP).send(unsendable, "hit 1", unsendable, unsendable, "size 9000", "hit 2")
+	c := f.dial(wire.UDP).send(unsendable, "hit 1", unsendable, unsendable, "size 9000", "hit 2")
 	f.Serve(f.puppet)
 	c.expect("hit 1", strings.Repeat("x", 9000), "hit 2")
 	if failed, logged := f.Stats().UDPSendErrors, f.timesLogged("message too long"); failed != 3 || logged != 1 {
@@ -120,7 +120,7 @@ func TestSourcesThatGetNoReply(t *testing.T) {
 func TestHitAllocatesNothing(t *testing.T) {
 	policy := everyone()
 	policy.Limit = admit.Limit{Enabled: true, QueriesPerSecond: 1e6, Burst: 1e6, MaxBuckets: 10, IPv4Prefix: 32}
-	c := serving(t, func(o *Options) { o.Gate = admit.New(policy) }).dial(UDP)
+	c := serving(t, func(o *Options) { o.Gate = admit.New(policy) }).dial(wire.UDP)
 	query, reply := []byte("hit"), make([]byte, 16)
 	if allocs := testing.AllocsPerRun(500, func() { // it counts those of all goroutines
 		_, err := c.Write(query)
@@ -140,7 +140,7 @@ type treadmill struct {
 	at   func(seen int64)
 }
 
-func (m *treadmill) Answer(_, packet []byte, _ Client, _ wire.Time) ([]byte, Outcome) {
+func (m *treadmill) Answer(_, packet []byte, _ wire.Client, _ wire.Time) ([]byte, Outcome) {
 	seen := m.seen.Add(1)
 	if m.at(seen); seen < 100*batchSize {
 		_, _ = m.loop.Write(packet) // a loss shows as too few queries seen
@@ -155,10 +155,10 @@ func TestBusyReaderLetsThePollerRun(t *testing.T) {
 	check(t, err)
 	defer upstream.Close()
 	check(t, upstream.SetDeadline(time.Now().Add(patience)))
-	waker := dial(t, UDP, "127.0.0.1", upstream.LocalAddr().String())
+	waker := dial(t, wire.UDP, "127.0.0.1", upstream.LocalAddr().String())
 
 	const wakeAt = 10 * batchSize
-	mill := &treadmill{loop: f.dial(UDP).send(numbered("hit", 2*batchSize)...), at: func(seen int64) {
+	mill := &treadmill{loop: f.dial(wire.UDP).send(numbered("hit", 2*batchSize)...), at: func(seen int64) {
 		if seen == wakeAt {
 			waker.send("reply")
 		}

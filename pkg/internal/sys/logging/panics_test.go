@@ -22,7 +22,7 @@ func TestEachPanicIsCountedAndFewAreLogged(t *testing.T) {
 			if err := failUnder(counter); !errors.Is(err, ErrPanic) || strings.Contains(err.Error(), "secret") {
 				t.Errorf("got %v", err)
 			}
-			time.Sleep(logInterval / 2)
+			time.Sleep(ThrottlePeriod / 2)
 		}
 		if stacks := strings.Count(log.String(), "panics.failUnder"); counter.Load() != 4 || stacks != 2 {
 			t.Errorf("%d were counted and %d logged", counter.Load(), stacks)

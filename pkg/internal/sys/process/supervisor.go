@@ -71,9 +71,7 @@ func (n *Notifier) Ready(status string) {
 
 // Reloading says that a reload has begun. Ready ends it.
 func (n *Notifier) Reloading() {
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // fails only for an unknown clock
-	n.send(fmt.Sprintf("RELOADING=1\nMONOTONIC_USEC=%d\nSTATUS=reloading", time.Duration(now.Nano()).Microseconds()))
+	n.send(fmt.Sprintf("RELOADING=1\nMONOTONIC_USEC=%d\nSTATUS=reloading", Monotonic().Microseconds()))
 }
 
 // Stopping says that the daemon is on its way out.

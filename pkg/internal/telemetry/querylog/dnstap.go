@@ -14,7 +14,7 @@ import (
 	framestream "github.com/farsightsec/golang-framestream"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 const (
@@ -111,9 +111,9 @@ func (t *tap) close() error {
 }
 
 var protocols = [...]dnstap.SocketProtocol{
-	listen.UDP: dnstap.SocketProtocol_UDP, listen.TCP: dnstap.SocketProtocol_TCP,
-	listen.TLS: dnstap.SocketProtocol_DOT, listen.HTTPS: dnstap.SocketProtocol_DOH,
-	listen.QUIC: 7, // DOQ, which is newer than the library's schema
+	wire.UDP: dnstap.SocketProtocol_UDP, wire.TCP: dnstap.SocketProtocol_TCP,
+	wire.TLS: dnstap.SocketProtocol_DOT, wire.HTTPS: dnstap.SocketProtocol_DOH,
+	wire.QUIC: 7, // DOQ, which is newer than the library's schema
 }
 
 // messages returns the query, if it is known, and the response.

@@ -12,7 +12,6 @@ import (
 
 	dnstap "github.com/dnstap/golang-dnstap"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -38,7 +37,7 @@ func readTapFile(t *testing.T, path string) (messages []*dnstap.Message) {
 func TestDnstapFile(t *testing.T) {
 	settings := Settings{Dnstap: t.TempDir() + "/tap"}
 	h, e := newHub(t, settings), event(Upstream, wire.RouteForward, address)
-	e.Client = listen.Client{Addr: netip.MustParseAddrPort("[2001:db8::1]:4000"), Transport: listen.TLS}
+	e.Client = wire.Client{Addr: netip.MustParseAddrPort("[2001:db8::1]:4000"), Transport: wire.TLS}
 	h.Publish(e)
 	must(t, h.Configure(settings)) // a reload goes on with the stream
 	h.Publish(&Event{Client: e.Client, Reply: e.Reply, Source: Kernel})

@@ -7,7 +7,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -26,7 +25,7 @@ func (s Source) String() string { return [...]string{"kernel", "cache", "upstrea
 
 // An Event is one reply to a client.
 type Event struct {
-	Client  listen.Client
+	Client  wire.Client
 	Query   []byte // nil if it is not known
 	Reply   []byte // from the kernel, one with TC stands for a reply whose records are not known
 	Source  Source

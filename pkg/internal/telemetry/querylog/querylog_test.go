@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
-	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -28,7 +27,7 @@ func eventAbout(question wire.Question, source Source, route wire.Route, link wi
 	q.Parse(packet)
 	answer := wire.Pack(question.Name, []wire.Link{link}, wire.PackOptions{})
 	e := &Event{Query: packet, Reply: answer.AppendReply(nil, &q, 0, 1232, 1232), Source: source, Route: route}
-	e.Client = listen.Client{Addr: netip.MustParseAddrPort("10.0.0.1:4000")}
+	e.Client = wire.Client{Addr: netip.MustParseAddrPort("10.0.0.1:4000")}
 	if source == Upstream && route != wire.RouteNone {
 		e.Server, e.Elapsed = netip.MustParseAddrPort("198.51.100.1:53"), 2500*time.Microsecond
 	}
