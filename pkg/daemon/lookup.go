@@ -80,7 +80,7 @@ func (r *Resolver) Lookup(ctx context.Context, name string, qtype uint16) (Answe
 	if err != nil {
 		return Answer{}, err
 	}
-	q := wire.Ask(parsed, wire.Type(qtype))
+	q := wire.NewQuestion(parsed, wire.Type(qtype))
 	msg, status := r.engine.Lookup(ctx, q.Name, q.Type, false)
 	if dnssec.EndsInCompactDenial(q.Name, msg) {
 		msg.Rcode = wire.NXDomain // the caller gets no proof to read that from

@@ -111,11 +111,11 @@ func (x *xdp) load() (err error) {
 
 // mirror fills the kernel's cache, with what an earlier daemon has left there too.
 func (x *xdp) mirror() {
-	x.engine.Cache.SetMirror(x.path)
+	x.engine.Cache.SetKernelCache(x.path)
 	adopted, err := x.path.Adopt(x.engine.Digest())
 	if adopted > 0 && x.engine.Cache.Epoch() != 0 { // any later flush reaches them by itself
 		x.path.Remove(nil)
-		x.engine.Cache.SetMirror(x.path)
+		x.engine.Cache.SetKernelCache(x.path)
 		adopted, err = 0, errors.New("the cache was flushed meanwhile")
 	}
 	if err != nil {
@@ -123,7 +123,7 @@ func (x *xdp) mirror() {
 	} else if adopted > 0 {
 		x.log.Info("adopted the earlier daemon's answers", "answers", adopted)
 	}
-	x.engine.WatchDigest(x.path.Seal)
+	x.engine.WatchDigest(x.path.SetFingerprint)
 }
 
 // attach takes an empty mode for the config's.

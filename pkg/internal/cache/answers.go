@@ -9,9 +9,9 @@ import (
 // The layout of a packed answer. It never leaves memory.
 const (
 	answerExpiresAt = 0
-	answerLifeAt    = 8  // seconds from Born to Expires
+	answerLifeAt    = 8  // seconds from StoredAt to Expires
 	answerLeadAt    = 12 // seconds from Refresh to Expires; 0 for no Refresh
-	answerWordsAt   = 16 // rcode, flags, the two counts, the lengths of Records and Ageing
+	answerWordsAt   = 16 // rcode, flags, the two counts, the lengths of Records and TTLOffsets
 	answerRouteAt   = 28
 	answerHeadLen   = 29
 )
@@ -24,18 +24,18 @@ func appendAnswer(dst []byte, a *wire.Answer) []byte {
 		lead = a.Expires - a.Refresh
 	}
 	dst = le.AppendUint64(dst, uint64(a.Expires))
-	dst = le.AppendUint32(le.AppendUint32(dst, uint32(a.Expires-a.Born)), uint32(lead))
-	for _, word := range [...]uint16{uint16(a.Rcode), uint16(a.Flags), a.Answers, a.Authorities, uint16(len(a.Records)), uint16(len(a.Ageing))} {
+	dst = le.AppendUint32(le.AppendUint32(dst, uint32(a.Expires-a.StoredAt)), uint32(lead))
+	for _, word := range [...]uint16{uint16(a.Rcode), uint16(a.Flags), a.Answers, a.Authorities, uint16(len(a.Records)), uint16(len(a.TTLOffsets))} {
 		dst = le.AppendUint16(dst, word)
 	}
 	dst = append(dst, byte(a.Route))
-	return append(append(append(dst, a.Records...), a.Ageing...), a.Options...)
+	return append(append(append(dst, a.Records...), a.TTLOffsets...), a.Options...)
 }
 
 // viewAnswer makes a point into value.
 func viewAnswer(a *wire.Answer, value []byte) {
 	a.Expires = wire.Time(le.Uint64(value[answerExpiresAt:]))
-	a.Born, a.Refresh = a.Expires-wire.Time(le.Uint32(value[answerLifeAt:])), 0
+	a.StoredAt, a.Refresh = a.Expires-wire.Time(le.Uint32(value[answerLifeAt:])), 0
 	if lead := le.Uint32(value[answerLeadAt:]); lead != 0 {
 		a.Refresh = a.Expires - wire.Time(lead)
 	}
@@ -44,7 +44,7 @@ func viewAnswer(a *wire.Answer, value []byte) {
 	a.Rcode, a.Flags = wire.Rcode(le.Uint16(words)), wire.Flags(le.Uint16(words[2:]))
 	a.Answers, a.Authorities = le.Uint16(words[4:]), le.Uint16(words[6:])
 	records, ageing := int(le.Uint16(words[8:])), int(le.Uint16(words[10:]))
-	a.Records, a.Ageing, a.Options = body[:records], body[records:records+ageing], body[records+ageing:]
+	a.Records, a.TTLOffsets, a.Options = body[:records], body[records:records+ageing], body[records+ageing:]
 }
 
 // A Hit is what came of looking for a packed answer.
@@ -64,7 +64,7 @@ func (c *Cache) AppendReply(dst []byte, key wire.Key, q *wire.Query, now wire.Ti
 	s, hash := c.lock(key)
 	defer func() {
 		if s.Unlock(); firstUse {
-			c.touchLinks(key)
+			c.touchSteps(key)
 		}
 	}()
 	e := s.find(hash, key)
@@ -80,7 +80,7 @@ func (c *Cache) AppendReply(dst []byte, key wire.Key, q *wire.Query, now wire.Ti
 		le.PutUint32(e.value()[answerLeadAt:], 0)
 		answer.Refresh, hit = 0, RefreshDue
 	}
-	if mirror := c.mirror.Load(); mirror != nil {
+	if mirror := c.kernel.Load(); mirror != nil {
 		(*mirror).Offer(e.key(), answer)
 	}
 	return answer.AppendReply(dst, q, now, limit, ednsSize), hit
@@ -89,7 +89,7 @@ func (c *Cache) AppendReply(dst []byte, key wire.Key, q *wire.Query, now wire.Ti
 // UseAnswer counts a hit that the mirror has served, and shows visit the packed
 // answer if there is one. visit runs under a lock, and may not keep the answer.
 func (c *Cache) UseAnswer(key wire.Key, visit func(*wire.Answer)) {
-	defer c.touchLinks(key)
+	defer c.touchSteps(key)
 	s, hash := c.lock(key)
 	defer s.Unlock()
 	if e := s.find(hash, key); e != nil {
@@ -99,9 +99,9 @@ func (c *Cache) UseAnswer(key wire.Key, visit func(*wire.Answer)) {
 	}
 }
 
-// touchLinks keeps the first link of a popular answer, which no hit reads, for
+// touchSteps keeps the first step of a popular answer, which no hit reads, for
 // when it is needed stale or on disk.
-func (c *Cache) touchLinks(answer wire.Key) {
+func (c *Cache) touchSteps(answer wire.Key) {
 	var buf [wire.MaxKeyLen]byte
 	name, _ := answer.Split()
 	for _, typ := range [...]wire.Type{answer.Type(), AnyType} {
@@ -128,7 +128,7 @@ func (c *Cache) RestoreAnswer(epoch Epoch, key wire.Key, answer *wire.Answer) {
 }
 
 func (c *Cache) putAnswer(epoch Epoch, key wire.Key, answer *wire.Answer, restored bool) {
-	if answer.Expires <= answer.Born {
+	if answer.Expires <= answer.StoredAt {
 		return
 	}
 	buf := buffers.Get().(*[]byte)
@@ -145,16 +145,16 @@ func (c *Cache) putAnswer(epoch Epoch, key wire.Key, answer *wire.Answer, restor
 		(*journal).Append(key.Name(), key)
 	}
 	s.put(hash, key, (*buf)[len(key):])
-	if mirror := c.mirror.Load(); mirror != nil && isNew {
+	if mirror := c.kernel.Load(); mirror != nil && isNew {
 		(*mirror).OfferNew(key, answer)
 	} else if mirror != nil {
 		(*mirror).Offer(key, answer)
 	}
 }
 
-// SetMirror starts to feed m, first with the answers that are cached already.
-func (c *Cache) SetMirror(m Mirror) {
-	c.mirror.Store(&m)
+// SetKernelCache starts to feed m, first with the answers that are cached already.
+func (c *Cache) SetKernelCache(m KernelCache) {
+	c.kernel.Store(&m)
 	now := wire.Now()
 	c.eachShard(func(s *shard) {
 		for e := range s.all {

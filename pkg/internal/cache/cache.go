@@ -1,8 +1,8 @@
 // Package cache holds what the daemon has learnt, within one bound in bytes:
-// links (the RRsets or the denial that answer one name), delegations and recent
+// steps (the RRsets or the denial that answer one name), delegations and recent
 // failures, and above them the packed answers that replies are copied from.
 //
-// A packed answer expires with the first of its links, and the Mirror holds
+// A packed answer expires with the first of its steps, and the Mirror holds
 // copies of packed answers. A flush reaches all three levels before it returns,
 // and an Epoch keeps out whatever was being resolved meanwhile.
 // All methods are safe for concurrent use.
@@ -16,8 +16,8 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// A Mirror keeps copies of packed answers, in the kernel.
-type Mirror interface {
+// A KernelCache keeps copies of packed answers, in the kernel.
+type KernelCache interface {
 	// Offer copies what it wants to keep. It is called under a lock and must be quick.
 	Offer(key wire.Key, answer *wire.Answer)
 	// OfferNew is Offer for an answer that has been asked for only once.
@@ -34,7 +34,7 @@ type Journal interface {
 
 // An Epoch is the time between two flushes. Work takes the current one before it
 // reads anything, and its results are stored only if that is still current.
-// It is odd while links are being flushed, when what is read may be old or new.
+// It is odd while steps are being flushed, when what is read may be old or new.
 type Epoch uint64
 
 // Accepts reports whether work that began in epoch may still be stored.
@@ -49,7 +49,7 @@ type Cache struct {
 
 	epoch    atomic.Uint64
 	flushing sync.Mutex
-	mirror   atomic.Pointer[Mirror]
+	kernel   atomic.Pointer[KernelCache]
 	journal  atomic.Pointer[Journal]
 }
 

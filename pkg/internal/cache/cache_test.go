@@ -17,19 +17,19 @@ const born wire.Time = 1_800_000_000
 
 var name = wire.MustName
 
-func address(owner string, last byte) wire.Link {
+func address(owner string, last byte) wire.AnswerStep {
 	set := wire.NewRRset(name(owner), wire.TypeA, 60, []byte{192, 0, 2, last})
-	return wire.Link{Answer: []wire.RRset{set}, Authority: []wire.RRset{}, Born: born, Expires: born + 60}
+	return wire.AnswerStep{Answer: []wire.RRset{set}, Authority: []wire.RRset{}, StoredAt: born, Expires: born + 60}
 }
 
-func alias(owner, target string) wire.Link {
+func alias(owner, target string) wire.AnswerStep {
 	set := wire.NewRRset(name(owner), wire.TypeCNAME, 60, []byte(name(target)))
-	return wire.Link{Answer: []wire.RRset{set}, Born: born, Expires: born + 60}
+	return wire.AnswerStep{Answer: []wire.RRset{set}, StoredAt: born, Expires: born + 60}
 }
 
 func keyOf(owner string) wire.Key { return wire.NewKey(name(owner), wire.TypeA, 0) }
 
-func putAnswer(c *Cache, owner string, chain ...wire.Link) wire.Answer {
+func putAnswer(c *Cache, owner string, chain ...wire.AnswerStep) wire.Answer {
 	answer := wire.Pack(name(owner), chain, wire.PackOptions{Now: born})
 	c.PutAnswer(c.Epoch(), keyOf(owner), &answer)
 	return answer
@@ -37,7 +37,7 @@ func putAnswer(c *Cache, owner string, chain ...wire.Link) wire.Answer {
 
 func queryFor(owner string) *wire.Query {
 	var q wire.Query
-	q.Parse(wire.AppendQuery(nil, 7, wire.RD, wire.Ask(name(owner), wire.TypeA), 0))
+	q.Parse(wire.AppendQuery(nil, 7, wire.RD, wire.NewQuestion(name(owner), wire.TypeA), 0))
 	return &q
 }
 
@@ -89,7 +89,7 @@ func TestHitEqualsThePackedAnswerUntilItExpires(t *testing.T) {
 
 func TestOneHitIsToldToPrefetch(t *testing.T) {
 	c := New(1 << 20)
-	answer := wire.Pack(name("a.test"), []wire.Link{address("a.test", 1)}, wire.PackOptions{Now: born})
+	answer := wire.Pack(name("a.test"), []wire.AnswerStep{address("a.test", 1)}, wire.PackOptions{Now: born})
 	answer.Refresh = born + 54
 	c.PutAnswer(c.Epoch(), keyOf("a.test"), &answer)
 	var got []Hit
@@ -102,17 +102,17 @@ func TestOneHitIsToldToPrefetch(t *testing.T) {
 	}
 }
 
-func TestLinksComeBackWhole(t *testing.T) {
+func TestStepsComeBackWhole(t *testing.T) {
 	c := New(1 << 20)
 	want := address("a.test", 1)
-	want.Status, want.Note = wire.Insecure, wire.Errorf(wire.EDEOther, "why")
+	want.Status, want.Cause = wire.Insecure, wire.Errorf(wire.EDEOther, "why")
 	want.Answer[0].Sigs = [][]byte{[]byte("one"), []byte("two")}
 	want.Authority = []wire.RRset{{Name: name("test"), Type: wire.TypeNSEC, Class: wire.ClassIN, TTL: 5, Data: [][]byte{{0}}, Sigs: [][]byte{}}}
-	c.PutLink(c.Epoch(), Data, name("a.test"), wire.TypeA, &want, Authoritative)
-	if got, ok := c.Link(Data, name("a.test"), wire.TypeA); !ok || !reflect.DeepEqual(got, want) {
+	c.PutStep(c.Epoch(), Data, name("a.test"), wire.TypeA, &want, Authoritative)
+	if got, ok := c.Step(Data, name("a.test"), wire.TypeA); !ok || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
-	if _, ok := c.Link(Hint, name("a.test"), wire.TypeA); ok {
+	if _, ok := c.Step(Hint, name("a.test"), wire.TypeA); ok {
 		t.Error("the kinds are not kept apart")
 	}
 }
@@ -129,10 +129,10 @@ func TestLiveDataYieldsOnlyToEqualOrHigherRank(t *testing.T) {
 		{Unconfirmed, Authoritative, 0, 2},
 	} {
 		c, first, second := New(1<<20), address("a.test", 1), address("a.test", 2)
-		second.Born, second.Expires = born+tc.after, born+tc.after+60
-		c.PutLink(c.Epoch(), Data, name("a.test"), wire.TypeA, &first, tc.first)
-		c.PutLink(c.Epoch(), Data, name("a.test"), wire.TypeA, &second, tc.second)
-		if got, _ := c.Link(Data, name("a.test"), wire.TypeA); got.Answer[0].Data[0][3] != tc.want {
+		second.StoredAt, second.Expires = born+tc.after, born+tc.after+60
+		c.PutStep(c.Epoch(), Data, name("a.test"), wire.TypeA, &first, tc.first)
+		c.PutStep(c.Epoch(), Data, name("a.test"), wire.TypeA, &second, tc.second)
+		if got, _ := c.Step(Data, name("a.test"), wire.TypeA); got.Answer[0].Data[0][3] != tc.want {
 			t.Errorf("%+v: got %v", tc, got.Answer[0].Addrs())
 		}
 	}
@@ -140,12 +140,12 @@ func TestLiveDataYieldsOnlyToEqualOrHigherRank(t *testing.T) {
 
 func TestFlushReachesEveryLevelAndEveryChainThroughTheName(t *testing.T) {
 	c, mirror := New(1<<20), &fakeMirror{keys: map[string]bool{string(keyOf("evicted.test")): true}}
-	c.SetMirror(mirror)
+	c.SetKernelCache(mirror)
 	target := address("host.cdn.test", 1)
-	c.PutLink(c.Epoch(), Data, name("host.cdn.test"), wire.TypeA, &target, Authoritative)
+	c.PutStep(c.Epoch(), Data, name("host.cdn.test"), wire.TypeA, &target, Authoritative)
 	putAnswer(c, "host.cdn.test", target)
 	putAnswer(c, "www.test", alias("www.test", "host.cdn.test"), target)
-	putAnswer(c, "denied.test", alias("denied.test", "x.cdn.test"), wire.Link{Rcode: wire.NXDomain, Born: born, Expires: born + 60})
+	putAnswer(c, "denied.test", alias("denied.test", "x.cdn.test"), wire.AnswerStep{Rcode: wire.NXDomain, StoredAt: born, Expires: born + 60})
 	putAnswer(c, "notcdn.test", address("notcdn.test", 2))
 
 	if removed := c.Flush(Scope{name("cdn.test"), false}, func() {}); removed != 0 {
@@ -163,12 +163,12 @@ func TestFlushReachesEveryLevelAndEveryChainThroughTheName(t *testing.T) {
 }
 
 func TestWorkFromBeforeAFlushIsNotStored(t *testing.T) {
-	c, link := New(1<<20), address("a.test", 1)
-	answer := wire.Pack(name("a.test"), []wire.Link{link}, wire.PackOptions{Now: born})
+	c, step := New(1<<20), address("a.test", 1)
+	answer := wire.Pack(name("a.test"), []wire.AnswerStep{step}, wire.PackOptions{Now: born})
 	epochs := []Epoch{c.Epoch()}
 	c.Flush(Everything, func() { epochs = append(epochs, c.Epoch()) })
 	for _, epoch := range epochs {
-		c.PutLink(epoch, Data, name("a.test"), wire.TypeA, &link, Authoritative)
+		c.PutStep(epoch, Data, name("a.test"), wire.TypeA, &step, Authoritative)
 		c.PutAnswer(epoch, keyOf("a.test"), &answer)
 	}
 	if entries := c.Usage().Entries; entries != 0 {
@@ -177,23 +177,23 @@ func TestWorkFromBeforeAFlushIsNotStored(t *testing.T) {
 }
 
 func TestWorkFromTheMiddleOfAFlushIsNotStored(t *testing.T) {
-	c, link := New(1<<20), address("a.test", 1)
-	c.Flush(Everything, func() { c.PutLink(c.Epoch(), Data, name("a.test"), wire.TypeA, &link, Authoritative) })
+	c, step := New(1<<20), address("a.test", 1)
+	c.Flush(Everything, func() { c.PutStep(c.Epoch(), Data, name("a.test"), wire.TypeA, &step, Authoritative) })
 	if entries := c.Usage().Entries; entries != 0 {
 		t.Errorf("%d entries got in", entries)
 	}
 }
 
-func TestLinkOfAPopularAnswerSurvivesAScan(t *testing.T) {
-	c, link := New(1<<20), address("a.test", 1)
-	c.PutLink(c.Epoch(), Data, name("a.test"), wire.TypeA, &link, Authoritative)
-	putAnswer(c, "a.test", link)
+func TestStepOfAPopularAnswerSurvivesAScan(t *testing.T) {
+	c, step := New(1<<20), address("a.test", 1)
+	c.PutStep(c.Epoch(), Data, name("a.test"), wire.TypeA, &step, Authoritative)
+	putAnswer(c, "a.test", step)
 	for i := range 30_000 {
 		owner := fmt.Sprintf("once%d.test", i)
 		putAnswer(c, owner, address(owner, 1))
 		has(c, "a.test")
 	}
-	if len(c.LinksOf(name("a.test"))) != 1 {
+	if len(c.StepsOf(name("a.test"))) != 1 {
 		t.Error("it was evicted")
 	}
 }
@@ -204,14 +204,14 @@ func TestSizeIsBoundAndValuesStayRightUnderChurn(t *testing.T) {
 	found := 0
 	for i := range 30_000 {
 		owner := name(fmt.Sprintf("n%d.test", rng.IntN(3000)))
-		if link, ok := c.Link(Data, owner, wire.TypeTXT); ok {
-			if found++; string(link.Answer[0].Data[0]) != latest[owner] {
+		if step, ok := c.Step(Data, owner, wire.TypeTXT); ok {
+			if found++; string(step.Answer[0].Data[0]) != latest[owner] {
 				t.Fatalf("step %d: %s has an old or foreign value", i, owner)
 			}
 		}
 		latest[owner] = fmt.Sprint(i) + strings.Repeat("x", rng.IntN(1<<rng.IntN(15)))
-		link := wire.Link{Answer: []wire.RRset{wire.NewRRset(owner, wire.TypeTXT, 1, []byte(latest[owner]))}}
-		c.PutLink(c.Epoch(), Data, owner, wire.TypeTXT, &link, Authoritative)
+		step := wire.AnswerStep{Answer: []wire.RRset{wire.NewRRset(owner, wire.TypeTXT, 1, []byte(latest[owner]))}}
+		c.PutStep(c.Epoch(), Data, owner, wire.TypeTXT, &step, Authoritative)
 		if used := c.Usage().Bytes; used > size {
 			t.Fatalf("step %d: %d bytes in use", i, used)
 		}
@@ -251,17 +251,17 @@ func TestPopularNamesSurviveAScan(t *testing.T) {
 	}
 }
 
-func TestRecordsRestoreLinksAndNameTheAnswers(t *testing.T) {
-	old, link := New(1<<20), address("a.test", 1)
-	old.PutLink(old.Epoch(), Data, name("a.test"), wire.TypeA, &link, Authoritative)
-	old.PutLink(old.Epoch(), Failure, name("b.test"), wire.TypeA, &wire.Link{}, Authoritative)
-	putAnswer(old, "a.test", link)
+func TestRecordsRestoreStepsAndNameTheAnswers(t *testing.T) {
+	old, step := New(1<<20), address("a.test", 1)
+	old.PutStep(old.Epoch(), Data, name("a.test"), wire.TypeA, &step, Authoritative)
+	old.PutStep(old.Epoch(), Failure, name("b.test"), wire.TypeA, &wire.AnswerStep{}, Authoritative)
+	putAnswer(old, "a.test", step)
 	var records [][]byte
-	for _, record := range old.Records {
+	for _, record := range old.Entries {
 		records = append(records, bytes.Clone(record))
 	}
 	if len(records) != 2 {
-		t.Fatalf("got %d records, want the link and the answer's key", len(records))
+		t.Fatalf("got %d records, want the step and the answer's key", len(records))
 	}
 
 	c := New(1 << 20)
@@ -275,8 +275,8 @@ func TestRecordsRestoreLinksAndNameTheAnswers(t *testing.T) {
 			t.Errorf("cut to %d bytes: got %+v", cut, got)
 		}
 	}
-	if got, err := c.Restore(c.Epoch(), records[0], 0, born); !got.Stored || err != nil || len(c.LinksOf(name("a.test"))) != 1 {
-		t.Errorf("link: got %+v, %v", got, err)
+	if got, err := c.Restore(c.Epoch(), records[0], 0, born); !got.Stored || err != nil || len(c.StepsOf(name("a.test"))) != 1 {
+		t.Errorf("step: got %+v, %v", got, err)
 	}
 	if got, err := c.Restore(c.Epoch(), records[1], 0, born); !bytes.Equal(got.Asked, keyOf("a.test")) || err != nil {
 		t.Errorf("answer: got %+v, %v", got, err)
@@ -292,7 +292,7 @@ func TestRecordOfFormatVersion1(t *testing.T) {
 	if _, err := c.Restore(c.Epoch(), []byte(record), 0, born); err != nil {
 		t.Fatal(err)
 	}
-	if got := c.LinksOf(name("a.test")); !reflect.DeepEqual(got, []Stored{{Data, wire.TypeA, Authoritative, want}}) {
+	if got := c.StepsOf(name("a.test")); !reflect.DeepEqual(got, []StoredStep{{Data, wire.TypeA, Authoritative, want}}) {
 		t.Errorf("got %+v", got)
 	}
 }

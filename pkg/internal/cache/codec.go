@@ -6,38 +6,38 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// A link is stored in the form that docs/storage.md describes, in memory and on
+// A step is stored in the form that docs/storage.md describes, in memory and on
 // disk alike. A change to it needs a new format version.
-const linkHeadLen = 15
+const stepHeadLen = 15
 
-type linkHead struct {
+type stepHead struct {
 	born, expires wire.Time
 	rank          Rank
 	rcode         wire.Rcode
 	status        wire.Status
 }
 
-func readLinkHead(value []byte) linkHead {
+func readStepHead(value []byte) stepHead {
 	born := wire.Time(le.Uint64(value))
-	return linkHead{born, born + wire.Time(le.Uint32(value[8:])), Rank(value[12]), wire.Rcode(value[13]), wire.Status(value[14])}
+	return stepHead{born, born + wire.Time(le.Uint32(value[8:])), Rank(value[12]), wire.Rcode(value[13]), wire.Status(value[14])}
 }
 
-func (h linkHead) outranks(rank Rank, now wire.Time) bool { return h.rank > rank && h.expires > now }
+func (h stepHead) outranks(rank Rank, now wire.Time) bool { return h.rank > rank && h.expires > now }
 
-func (h linkHead) beats(other linkHead) bool {
+func (h stepHead) beats(other stepHead) bool {
 	return h.born > other.born || h.outranks(other.rank, other.born)
 }
 
-func appendLink(dst []byte, name wire.Name, link *wire.Link, rank Rank) []byte {
-	dst = le.AppendUint32(le.AppendUint64(dst, uint64(link.Born)), uint32(max(link.Expires-link.Born, 0)))
-	dst = append(dst, byte(rank), byte(link.Rcode), byte(link.Status))
-	if link.Note == nil {
+func appendStep(dst []byte, name wire.Name, step *wire.AnswerStep, rank Rank) []byte {
+	dst = le.AppendUint32(le.AppendUint64(dst, uint64(step.StoredAt)), uint32(max(step.Expires-step.StoredAt, 0)))
+	dst = append(dst, byte(rank), byte(step.Rcode), byte(step.Status))
+	if step.Cause == nil {
 		dst = appendNumbers(dst, 0)
 	} else {
-		dst = append(appendNumbers(dst, int(link.Note.Code)+1, len(link.Note.Text)), link.Note.Text...)
+		dst = append(appendNumbers(dst, int(step.Cause.Code)+1, len(step.Cause.Text)), step.Cause.Text...)
 	}
-	dst = appendNumbers(dst, len(link.Answer), len(link.Authority))
-	for set := range link.Sets {
+	dst = appendNumbers(dst, len(step.Answer), len(step.Authority))
+	for set := range step.Sets {
 		owner := set.Name
 		if owner == name {
 			owner = ""
@@ -60,23 +60,23 @@ func appendNumbers(dst []byte, numbers ...int) []byte {
 	return dst
 }
 
-// decodeLink returns a link that points into value.
-func decodeLink(value []byte, name wire.Name) (wire.Link, bool) {
-	if len(value) < linkHeadLen {
-		return wire.Link{}, false
+// decodeStep returns a step that points into value.
+func decodeStep(value []byte, name wire.Name) (wire.AnswerStep, bool) {
+	if len(value) < stepHeadLen {
+		return wire.AnswerStep{}, false
 	}
-	head, d := readLinkHead(value), decoder{rest: value[linkHeadLen:]}
-	link := wire.Link{Rcode: head.rcode, Status: head.status, Born: head.born, Expires: head.expires}
+	head, d := readStepHead(value), decoder{rest: value[stepHeadLen:]}
+	step := wire.AnswerStep{Rcode: head.rcode, Status: head.status, StoredAt: head.born, Expires: head.expires}
 	if code := d.number(); code != 0 {
-		link.Note = &wire.Error{Code: wire.EDE(code - 1), Text: string(d.bytes())}
+		step.Cause = &wire.Error{Code: wire.EDE(code - 1), Text: string(d.bytes())}
 	}
 	answers := d.count()
 	sets := make([]wire.RRset, answers+d.count())
 	for i := range sets {
 		d.set(&sets[i], name)
 	}
-	link.Answer, link.Authority = sets[:answers:answers], sets[answers:]
-	return link, !d.failed && len(d.rest) == 0
+	step.Answer, step.Authority = sets[:answers:answers], sets[answers:]
+	return step, !d.failed && len(d.rest) == 0
 }
 
 // A decoder gives zeros once it has failed, so that its caller checks only at the end.

@@ -10,15 +10,15 @@ import (
 // Bounds on the memory of a Decoded.
 const (
 	maxDecoded      = 1024
-	maxDecodedBytes = 2048 // of a stored link; a longer one is decoded for each use
+	maxDecodedBytes = 2048 // of a stored step; a longer one is decoded for each use
 )
 
-// A Decoded keeps at hand, in decoded form, the links that many misses need:
+// A Decoded keeps at hand, in decoded form, the steps that many misses need:
 // delegations, keys and the addresses of servers. It agrees with the Cache at
-// all times, and finds a link that is in use without a lock or an allocation.
+// all times, and finds a step that is in use without a lock or an allocation.
 type Decoded[T any] struct {
 	cache  *Cache
-	decode func(name wire.Name, link wire.Link, into *T)
+	decode func(name wire.Name, step wire.AnswerStep, into *T)
 	table  *lru.Table[decodedKey, decoded[T]]
 }
 
@@ -31,7 +31,7 @@ type decodedKey struct {
 type decoded[T any] struct {
 	epoch   Epoch
 	version version
-	touched atomic.Int64 // when the stored link was last marked as used
+	touched atomic.Int64 // when the stored step was last marked as used
 	value   T
 }
 
@@ -42,11 +42,11 @@ type version struct {
 }
 
 // NewDecoded returns a Decoded whose values decode fills in.
-func NewDecoded[T any](c *Cache, decode func(name wire.Name, link wire.Link, into *T)) *Decoded[T] {
+func NewDecoded[T any](c *Cache, decode func(name wire.Name, step wire.AnswerStep, into *T)) *Decoded[T] {
 	return &Decoded[T]{c, decode, lru.New[decodedKey, decoded[T]](maxDecoded)}
 }
 
-// Find returns the value of a stored link, which may have expired, or nil.
+// Find returns the value of a stored step, which may have expired, or nil.
 // All callers share it.
 func (d *Decoded[T]) Find(kind Kind, name wire.Name, typ wire.Type, now wire.Time) *T {
 	var buf [wire.MaxKeyLen]byte
@@ -59,18 +59,18 @@ func (d *Decoded[T]) Find(kind Kind, name wire.Name, typ wire.Type, now wire.Tim
 		return &e.value
 	}
 	stored, version := d.cache.copyValue(appendKey(buf[:0], kind, name, typ))
-	link, ok := decodeLink(stored, name)
+	step, ok := decodeStep(stored, name)
 	if !ok {
 		return nil
 	}
 	if len(stored) > maxDecodedBytes {
 		value := new(T)
-		d.decode(name, link, value)
+		d.decode(name, step, value)
 		return value
 	}
 	return &d.table.Put(key, func(e *decoded[T]) {
 		e.epoch, e.version = epoch, version
 		e.touched.Store(int64(now))
-		d.decode(name, link, &e.value)
+		d.decode(name, step, &e.value)
 	}).value
 }

@@ -20,8 +20,8 @@ func (s Scope) Has(name wire.Name) bool {
 	return name == s.Name || s.Subtree && name.Within(s.Name)
 }
 
-// hasLink also counts a wildcard that could answer for a name in the scope.
-func (s Scope) hasLink(key wire.Key) bool {
+// hasStep also counts a wildcard that could answer for a name in the scope.
+func (s Scope) hasStep(key wire.Key) bool {
 	name := key.Name()
 	return s.Has(name) || kindOf(key) == Wildcard && s.Name.Below(name.Parent())
 }
@@ -29,7 +29,7 @@ func (s Scope) hasLink(key wire.Key) bool {
 // Flush forgets all that is known of the names in scope, and every answer whose
 // chain passes through one. It returns the number of entries that went.
 //
-// alongside runs once the links are gone, to empty any other store that answers
+// alongside runs once the steps are gone, to empty any other store that answers
 // are made from.
 func (c *Cache) Flush(scope Scope, alongside func()) (removed int) {
 	c.flushing.Lock()
@@ -41,7 +41,7 @@ func (c *Cache) Flush(scope Scope, alongside func()) (removed int) {
 			s.clear()
 		}
 		for e := range s.all {
-			if !e.key().IsAnswer() && scope.hasLink(e.key()) {
+			if !e.key().IsAnswer() && scope.hasStep(e.key()) {
 				s.remove(e)
 				removed++
 			}
@@ -52,7 +52,7 @@ func (c *Cache) Flush(scope Scope, alongside func()) (removed int) {
 	return removed + c.flushAnswers(scope)
 }
 
-// FlushAnswers is Flush for a change of local data, which leaves the links true.
+// FlushAnswers is Flush for a change of local data, which leaves the steps true.
 func (c *Cache) FlushAnswers(scope Scope) (removed int) {
 	c.flushing.Lock()
 	defer c.flushing.Unlock()
@@ -74,7 +74,7 @@ func (c *Cache) flushAnswers(scope Scope) (removed int) {
 			}
 		}
 	})
-	if mirror := c.mirror.Load(); mirror != nil {
+	if mirror := c.kernel.Load(); mirror != nil {
 		// The mirror may hold answers that we have evicted, and whose chains we can't see.
 		(*mirror).Remove(func(key wire.Key) bool {
 			_, ok := kept[hashKey(c.seed, key)]
@@ -94,7 +94,7 @@ func (s Scope) reaches(e entry) bool {
 	if !answer.HasAlias() {
 		return false
 	}
-	msg, err := answer.Message(e.key(), answer.Born)
+	msg, err := answer.Message(e.key(), answer.StoredAt)
 	return err != nil || slices.ContainsFunc(msg.Answer, func(set wire.RRset) bool {
 		return s.Has(set.Name) || set.Type == wire.TypeCNAME && len(set.Data) > 0 && s.Has(set.Target())
 	})

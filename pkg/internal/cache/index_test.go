@@ -39,9 +39,9 @@ func TestIndexAgreesWithAMap(t *testing.T) {
 
 func TestDecodedFollowsEveryChange(t *testing.T) {
 	c, name, now := New(1<<20), wire.MustName("example"), wire.Now()
-	expiries := NewDecoded(c, func(_ wire.Name, link wire.Link, into *wire.Time) { *into = link.Expires })
+	expiries := NewDecoded(c, func(_ wire.Name, step wire.AnswerStep, into *wire.Time) { *into = step.Expires })
 	put := func(name wire.Name, expires wire.Time) {
-		c.PutLink(c.Epoch(), Delegation, name, wire.TypeNS, &wire.Link{Born: now, Expires: expires}, Authoritative)
+		c.PutStep(c.Epoch(), Delegation, name, wire.TypeNS, &wire.AnswerStep{StoredAt: now, Expires: expires}, Authoritative)
 	}
 	find := func(at wire.Time) *wire.Time { return expiries.Find(Delegation, name, wire.TypeNS, at) }
 	for expires := now + 1; expires < now+3; expires++ {

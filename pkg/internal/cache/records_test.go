@@ -9,12 +9,12 @@ import (
 func TestRecordsThatWeNeverWriteAreRefused(t *testing.T) {
 	const capitals wire.Name = "\x01A\x04test\x00"
 	withSet := func(owner wire.Name, typ wire.Type) []byte {
-		link := address("a.test", 1)
-		link.Answer[0].Name, link.Answer[0].Type = owner, typ
-		return DataRecord(name("a.test"), wire.TypeA, &link, Authoritative)
+		step := address("a.test", 1)
+		step.Answer[0].Name, step.Answer[0].Type = owner, typ
+		return DataEntry(name("a.test"), wire.TypeA, &step, Authoritative)
 	}
 	for what, record := range map[string][]byte{
-		"capitals in a link's key":    DataRecord(capitals, wire.TypeA, new(address("a.test", 1)), Authoritative),
+		"capitals in a step's key":    DataEntry(capitals, wire.TypeA, new(address("a.test", 1)), Authoritative),
 		"capitals in an answer's key": wire.NewKey(capitals, wire.TypeA, 0),
 		"capitals in an owner":        withSet(capitals, wire.TypeA),
 		"an OPT record":               withSet(name("a.test"), wire.TypeOPT),

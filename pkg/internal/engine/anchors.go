@@ -25,7 +25,7 @@ func (e *Engine) followRootKeys() {
 
 func (e *Engine) refreshRootKeys() (err error) {
 	defer e.Front.Panics.Catch(&err)
-	resolver, q := e.current.Load().router.Resolver, wire.Ask(wire.Root, wire.TypeDNSKEY)
+	resolver, q := e.current.Load().router.Resolver, wire.NewQuestion(wire.Root, wire.TypeDNSKEY)
 	up := resolver.Upstreams.For(q)
 	if resolver.Validator == nil || resolver.Validator.Root == nil || !up.Validate {
 		return nil

@@ -64,7 +64,7 @@ func (r *loneRoot) lookup() wire.Status {
 func (r *loneRoot) seenSince(days int) {
 	first, err := wire.FromRRs(r.zone.Keys()[0].DS("."))
 	testenv.Check(r, err)
-	tracker, err := dnssec.NewTracker(first, nil)
+	tracker, err := dnssec.NewAnchorTracker(first, nil)
 	testenv.Check(r, err)
 	keys, err := wire.FromRRs(r.zone.RRset(".", dns.TypeDNSKEY)...)
 	testenv.Check(r, err)

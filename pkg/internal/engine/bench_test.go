@@ -51,7 +51,7 @@ const (
 var firstName = wire.MustName("0000000000.wild.unsigned.example")
 
 func newMissRig(tb testing.TB) *missRig {
-	r := &missRig{tb: tb, tree: zone.Standard(), query: wire.AppendQuery(nil, 1, wire.RD, wire.Ask(firstName, wire.TypeA), 1232)}
+	r := &missRig{tb: tb, tree: zone.Standard(), query: wire.AppendQuery(nil, 1, wire.RD, wire.NewQuestion(firstName, wire.TypeA), 1232)}
 	cfg := config.Default()
 	cfg.RootServers, cfg.TrustAnchors = []netip.AddrPort{netip.AddrPortFrom(r.tree.RootAddrs()[0], 53)}, r.tree.TrustAnchors()
 	cfg.StateDir, cfg.SpecialZones = tb.TempDir(), false

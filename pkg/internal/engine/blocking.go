@@ -99,9 +99,9 @@ func (e *Engine) findListHost(ctx context.Context, host string) (addrs []netip.A
 	router := *e.current.Load().router
 	router.Blocking, router.RebindProtection = nil, false
 	for _, typ := range [...]wire.Type{wire.TypeA, wire.TypeAAAA} {
-		var chain []wire.Link
+		var chain []wire.AnswerStep
 		failure := router.Resolver.Run(ctx, epoch, func(task *resolve.Task) (err error) {
-			chain, err = router.Chain(nil, task, route.Request{Question: wire.Ask(name, typ)})
+			chain, err = router.Chain(nil, task, route.Request{Question: wire.NewQuestion(name, typ)})
 			return err
 		})
 		if failure != nil {

@@ -29,8 +29,8 @@ func (e *Engine) openData(cfg *config.Config) (err error) {
 		e.log.Warn("running without stored scripts, zones and trust anchors; set state_dir to a folder that can be written", "cause", err)
 		return nil
 	}
-	if err == nil && e.opts.Access == Serve && e.data.Hindrance() != nil {
-		e.log.Warn("scripts and zones can't be changed until data.db can be written", "cause", e.data.Hindrance())
+	if err == nil && e.opts.Access == Serve && e.data.WriteError() != nil {
+		e.log.Warn("scripts and zones can't be changed until data.db can be written", "cause", e.data.WriteError())
 	}
 	return err
 }

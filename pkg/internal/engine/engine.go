@@ -72,9 +72,9 @@ type Engine struct {
 	peeked  store.Contents
 	journal *store.Cache // nil unless the cache persists
 	warm    chan struct{}
-	denials *dnssec.Denials
+	denials *dnssec.NSECCache
 
-	tracker    *dnssec.Tracker
+	tracker    *dnssec.AnchorTracker
 	savingKeys sync.Mutex
 
 	changing  sync.Mutex // held for each change of config, data or cache
@@ -85,7 +85,7 @@ type Engine struct {
 
 // New builds an Engine. It starts to load the cache from disk, and does not wait for that.
 func New(cfg *config.Config, opts Options) (_ *Engine, err error) {
-	e := &Engine{Cache: cache.New(0), opts: opts, log: opts.Logger, warm: make(chan struct{}), denials: dnssec.NewDenials(0)}
+	e := &Engine{Cache: cache.New(0), opts: opts, log: opts.Logger, warm: make(chan struct{}), denials: dnssec.NewNSECCache(0)}
 	e.Front = frontend.New(e.Cache, e.log)
 	e.ctx, e.stop = context.WithCancel(context.Background())
 	defer func() {
@@ -101,7 +101,7 @@ func New(cfg *config.Config, opts Options) (_ *Engine, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if e.tracker, err = dnssec.NewTracker(dnssec.RootAnchors(), stored.Anchors); err != nil {
+	if e.tracker, err = dnssec.NewAnchorTracker(dnssec.RootAnchors(), stored.Anchors); err != nil {
 		return nil, fmt.Errorf("trust anchors in %s: %w", dataPath(cfg), err)
 	}
 	first, err := e.planConfig(cfg, stored)

@@ -17,7 +17,7 @@ func (e *Engine) planFleet(cfg *config.Config, stamp string) (*fleet.Node, error
 		return current.fleet, nil
 	}
 	return fleet.New(fleet.Options{
-		URL: url, Stamp: stamp, Cache: e.Cache, Flush: e.flushHere,
+		URL: url, Fingerprint: stamp, Cache: e.Cache, Flush: e.flushHere,
 		SyncFile: filepath.Join(cfg.StateDir, "fleet.synced"), Logger: e.log, Panics: e.Front.Panics,
 	})
 }

@@ -44,7 +44,7 @@ func forwardTo(cfg *config.Config, addr netip.AddrPort) {
 }
 
 func queryFor(n int) []byte {
-	return wire.AppendQuery(nil, 1, wire.RD, wire.Ask(wire.Name(binary.BigEndian.AppendUint32([]byte{5, 'n'}, uint32(n/16)<<8|uint32(n%16)|0x80808080))+wire.Root, wire.TypeA), 1232)
+	return wire.AppendQuery(nil, 1, wire.RD, wire.NewQuestion(wire.Name(binary.BigEndian.AppendUint32([]byte{5, 'n'}, uint32(n/16)<<8|uint32(n%16)|0x80808080))+wire.Root, wire.TypeA), 1232)
 }
 
 func memoryInUse() int {

@@ -24,7 +24,7 @@ func (e *Engine) openJournal(first *plan) (err error) {
 		CompactInterval:  cfg.Cache.CompactInterval,
 		Snapshot:         e.entries,
 		LiveBytes:        func() int64 { return int64(e.Cache.Usage().Bytes) },
-		Stamp:            first.stamp,
+		Fingerprint:      first.stamp,
 		OwnPath:          cfg.Cache.Path == "",
 		Logger:           e.log,
 	})
@@ -51,7 +51,7 @@ func (e *Engine) openJournal(first *plan) (err error) {
 func (e *Engine) Warm() <-chan struct{} { return e.warm }
 
 func (e *Engine) entries(yield func(store.Entry) bool) {
-	e.Cache.Records(func(name wire.Name, record []byte) bool { return yield(store.Entry{Name: name, Data: record}) })
+	e.Cache.Entries(func(name wire.Name, record []byte) bool { return yield(store.Entry{Name: name, Data: record}) })
 }
 
 func (e *Engine) loadJournal() {
@@ -113,7 +113,7 @@ const routeMark = "\xff"
 // privateRoute names the rule or zone that takes a name away from the public
 // tree, if any. What one route has said of a name is not true of another.
 func (p *plan) privateRoute(name wire.Name) string {
-	up := p.router.Resolver.Upstreams.For(wire.Ask(name, wire.TypeA))
+	up := p.router.Resolver.Upstreams.For(wire.NewQuestion(name, wire.TypeA))
 	if route := up.Route(); route == wire.RouteRule || route == wire.RouteForwardZone {
 		return up.Label
 	}

@@ -93,7 +93,7 @@ func (e *Engine) planData(base *plan, stored store.Contents) (*plan, error) {
 		Panics:           e.Front.Panics,
 	}
 	if cfg.DNSSEC && cfg.AggressiveNSEC {
-		opts.Denials = e.denials
+		opts.NSECCache = e.denials
 	}
 	if node != nil {
 		opts.Shared = node
@@ -137,7 +137,7 @@ func (e *Engine) replace(next *plan, scope cache.Scope) {
 	e.install(next)
 	e.joinFleet(next.fleet, old.fleet)
 	if next.links != old.links {
-		e.workers.Go(func() { old.links.closeAfter(e.ctx, resolve.Patience) })
+		e.workers.Go(func() { old.links.closeAfter(e.ctx, resolve.Timeout) })
 	}
 	switch {
 	case next.stamp != old.stamp:

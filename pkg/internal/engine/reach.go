@@ -51,7 +51,7 @@ func (e *Engine) CheckReach(ctx context.Context) []Reach {
 				start := time.Now()
 				err := alone.open(links.client, find, e.opts.Own, false)
 				if err == nil {
-					_, _, err = alone.servers.Ask(ctx, wire.Ask(g.apex(), wire.TypeSOA), start.Add(resolve.Patience))
+					_, _, err = alone.servers.Ask(ctx, wire.NewQuestion(g.apex(), wire.TypeSOA), start.Add(resolve.Timeout))
 				}
 				reaches[i].Servers[j] = Contact{server.String(), time.Since(start), err}
 			})

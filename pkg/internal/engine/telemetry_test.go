@@ -69,7 +69,7 @@ func (o *observed) run(access Access, use func()) {
 }
 
 func (o *observed) ask(name string, typ wire.Type) {
-	packet := wire.AppendQuery(nil, 1, wire.RD, wire.Ask(wire.MustName(name), typ), 1232)
+	packet := wire.AppendQuery(nil, 1, wire.RD, wire.NewQuestion(wire.MustName(name), typ), 1232)
 	if _, outcome := o.Front.Answer(nil, packet, observedClient, wire.Now()); outcome == listen.Pending {
 		done := make(chan struct{})
 		o.Front.Resolve(packet, observedClient, func([]byte) { close(done) })

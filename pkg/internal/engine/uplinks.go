@@ -187,10 +187,10 @@ func findServer(ctx context.Context, finder *resolve.Resolver, host string) (add
 		return nil, err
 	}
 	err = finder.Run(ctx, finder.Cache.Epoch(), func(task *resolve.Task) (err error) {
-		if addrs, err = task.ServerAddresses(wire.Ask(name, wire.TypeA)); err != nil {
+		if addrs, err = task.ServerAddresses(wire.NewQuestion(name, wire.TypeA)); err != nil {
 			return err
 		}
-		more, err := task.ServerAddresses(wire.Ask(name, wire.TypeAAAA))
+		more, err := task.ServerAddresses(wire.NewQuestion(name, wire.TypeAAAA))
 		addrs = append(addrs, more...)
 		return err
 	})

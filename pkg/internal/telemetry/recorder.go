@@ -118,7 +118,7 @@ func (r *Recorder) KernelHit(client netip.AddrPort, key wire.Key, rcode wire.Rco
 	client = netip.AddrPortFrom(client.Addr().Unmap(), client.Port())
 	event := querylog.Event{Client: wire.Client{Addr: client, Transport: wire.UDP}, Source: querylog.Kernel}
 	var q wire.Query
-	q.Parse(wire.AppendQuery(nil, 0, wire.RD, wire.Ask(key.Name(), key.Type()), wire.MinUDPSize))
+	q.Parse(wire.AppendQuery(nil, 0, wire.RD, wire.NewQuestion(key.Name(), key.Type()), wire.MinUDPSize))
 	if q.DO = key.DO(); key.CD() {
 		q.Flags |= wire.CD
 	}

@@ -21,12 +21,12 @@ var forwarder = netip.MustParseAddrPort("198.51.100.1:53")
 func event(client, name string, source querylog.Source, rcode wire.Rcode) *querylog.Event {
 	var q wire.Query
 	owner := wire.MustName(name)
-	q.Parse(wire.AppendQuery(nil, 1, wire.RD, wire.Ask(owner, wire.TypeA), 1232))
-	link := wire.Link{Rcode: rcode, Static: true}
+	q.Parse(wire.AppendQuery(nil, 1, wire.RD, wire.NewQuestion(owner, wire.TypeA), 1232))
+	step := wire.AnswerStep{Rcode: rcode, FixedTTL: true}
 	if rcode == wire.NoError {
-		link.Answer = []wire.RRset{wire.NewRRset(owner, wire.TypeA, 60, []byte{192, 0, 2, 1})}
+		step.Answer = []wire.RRset{wire.NewRRset(owner, wire.TypeA, 60, []byte{192, 0, 2, 1})}
 	}
-	answer := wire.Pack(owner, []wire.Link{link}, wire.PackOptions{})
+	answer := wire.Pack(owner, []wire.AnswerStep{step}, wire.PackOptions{})
 	e := &querylog.Event{Reply: answer.AppendReply(nil, &q, 0, 1232, 1232), Source: source, Route: wire.RouteForward}
 	e.Client = wire.Client{Addr: netip.AddrPortFrom(netip.MustParseAddr(client), 4000)}
 	if source == querylog.Upstream {

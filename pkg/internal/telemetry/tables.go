@@ -38,7 +38,7 @@ func (t *tables) note(e *querylog.Event, weight uint64, zones map[wire.Name]stru
 	var zone wire.Name
 	name, _, named := querylog.Question(e.Reply)
 	if named {
-		zone = zoneOf(name, zones)
+		zone = statisticsZone(name, zones)
 	}
 	now := stamp(time.Now())
 
@@ -60,8 +60,8 @@ func (t *tables) note(e *querylog.Event, weight uint64, zones map[wire.Name]stru
 // stamp returns a time as rows show it.
 func stamp(t time.Time) time.Time { return time.Unix(t.Unix(), 0).UTC() }
 
-// zoneOf returns the closest of the configured zones, else the registered domain.
-func zoneOf(name wire.Name, configured map[wire.Name]struct{}) wire.Name {
+// statisticsZone returns the closest of the configured zones, else the registered domain.
+func statisticsZone(name wire.Name, configured map[wire.Name]struct{}) wire.Name {
 	if zone, _, ok := wire.LongestMatch(configured, name); ok && zone != wire.Root {
 		return zone
 	}

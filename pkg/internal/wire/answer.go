@@ -9,16 +9,16 @@ type Answer struct {
 	Flags       Flags // AA, and AD if the answer is secure
 	Answers     uint16
 	Authorities uint16
-	Route       Route // of the link that was blocked, else of the last from another server, else of the first
+	Route       Route // of the step that was blocked, else of the last from another server, else of the first
 
-	Born    Time // the moment at which the TTLs in Records hold
-	Expires Time // the first moment at which the answer may not be sent from a cache
-	Refresh Time // a hit from this moment on asks for a prefetch; 0 if none does
+	StoredAt Time // the moment at which the TTLs in Records hold
+	Expires  Time // the first moment at which the answer may not be sent from a cache
+	Refresh  Time // a hit from this moment on asks for a prefetch; 0 if none does
 
 	// Records is both sections, compressed for a place right after the question.
 	Records []byte
-	// Ageing lists, as big-endian 16-bit offsets into Records, the TTLs that count down.
-	Ageing []byte
+	// TTLOffsets lists, as big-endian 16-bit offsets into Records, the TTLs that count down.
+	TTLOffsets []byte
 	// Options is the data of the reply's OPT record.
 	Options []byte
 }
@@ -66,10 +66,10 @@ func (a *Answer) AppendReply(dst []byte, q *Query, now Time, limit int, ednsSize
 
 func (a *Answer) appendRecords(dst []byte, now Time) []byte {
 	dst = append(dst, a.Records...)
-	if now > a.Born {
-		records, age := dst[len(dst)-len(a.Records):], uint32(now-a.Born)
-		for i := 0; i < len(a.Ageing); i += 2 {
-			ttl := records[be16(a.Ageing[i:]):]
+	if now > a.StoredAt {
+		records, age := dst[len(dst)-len(a.Records):], uint32(now-a.StoredAt)
+		for i := 0; i < len(a.TTLOffsets); i += 2 {
+			ttl := records[be16(a.TTLOffsets[i:]):]
 			binary.BigEndian.PutUint32(ttl, be32(ttl)-min(age, be32(ttl)))
 		}
 	}
@@ -79,6 +79,6 @@ func (a *Answer) appendRecords(dst []byte, now Time) []byte {
 // Message decodes the answer to key as of now.
 func (a *Answer) Message(key Key, now Time) (*Message, error) {
 	q := Query{EDNS: true, DO: true}
-	q.question = appendQuestion(nil, Ask(key.Name(), key.Type()))
+	q.question = appendQuestion(nil, NewQuestion(key.Name(), key.Type()))
 	return ParseReply(a.AppendReply(nil, &q, now, MaxMessageLen, MinUDPSize))
 }

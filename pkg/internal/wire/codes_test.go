@@ -22,7 +22,7 @@ func TestEveryTypeIsReadAsItIsPrinted(t *testing.T) {
 }
 
 func TestCodesInText(t *testing.T) {
-	equal(t, "text", fmt.Sprint(NXDomain, BadVers, Rcode(99), EDEBogus, EDE(999), Secure, Ask(MustName("A.b"), TypeMX)),
+	equal(t, "text", fmt.Sprint(NXDomain, BadVers, Rcode(99), EDEBogus, EDE(999), Secure, NewQuestion(MustName("A.b"), TypeMX)),
 		"NXDOMAIN BADVERS RCODE99 DNSSEC Bogus code 999 secure a.b. MX")
 }
 
@@ -33,7 +33,7 @@ func TestAsErrorKeepsCodeAndContext(t *testing.T) {
 
 func TestLongCauseStillFitsTheSmallestReply(t *testing.T) {
 	var q Query
-	q.Parse(AppendQuery(nil, 1, RD, Ask(MustName(nameOfLen(MaxNameLen)), TypeA), MinUDPSize))
+	q.Parse(AppendQuery(nil, 1, RD, NewQuestion(MustName(nameOfLen(MaxNameLen)), TypeA), MinUDPSize))
 	text := "x" + strings.Repeat("é", 500) + ": why"
 	failure := Failure(ServFail, &Error{EDEBogus, text})
 	cause := must(ParseReply(failure.AppendReply(nil, &q, 0, MinUDPSize, 1232))).Cause

@@ -13,14 +13,14 @@ type Question struct {
 	Class Class
 }
 
-// Ask returns a question in class IN.
-func Ask(name Name, typ Type) Question { return Question{name, typ, ClassIN} }
+// NewQuestion returns a question in class IN.
+func NewQuestion(name Name, typ Type) Question { return Question{name, typ, ClassIN} }
 
 func (q Question) String() string { return q.Name.String() + " " + q.Type.String() }
 
-// Home returns the name whose zone holds the answer: a DS record belongs to the
+// AuthorityName returns the name whose zone holds the answer: a DS record belongs to the
 // parent's side of a zone cut.
-func (q Question) Home() Name {
+func (q Question) AuthorityName() Name {
 	if q.Type == TypeDS {
 		return q.Name.Parent()
 	}

@@ -12,7 +12,7 @@ import (
 
 func TestAppendQuery(t *testing.T) {
 	want := &dns.Msg{MsgHdr: dns.MsgHdr{Id: 9, CheckingDisabled: true}, Question: []dns.Question{{Name: "a.b.", Qtype: dns.TypeMX, Qclass: dns.ClassINET}}}
-	question := Ask(MustName("a.b"), TypeMX)
+	question := NewQuestion(MustName("a.b"), TypeMX)
 	equal(t, "plain", string(AppendQuery(nil, 9, CD, question, 0)), string(must(want.Pack())))
 	equal(t, "with EDNS", string(AppendQuery(nil, 9, CD, question, 1232)), string(must(want.SetEdns0(1232, true).Pack())))
 }
@@ -28,7 +28,7 @@ func TestParseReplyAgreesWithTheLibrary(t *testing.T) {
 		got, want := must(ParseReply(packet)), unpack(t, packet)
 		equal(t, "header", [...]any{got.ID, int(got.Rcode), got.Flags.Has(AA), got.EDNS, len(got.Malformed)},
 			[...]any{want.Id, want.Rcode, want.Authoritative, want.IsEdns0() != nil, 0})
-		equal(t, "question", got.Question, Ask(MustName(want.Question[0].Name), Type(want.Question[0].Qtype)))
+		equal(t, "question", got.Question, NewQuestion(MustName(want.Question[0].Name), Type(want.Question[0].Qtype)))
 		equal(t, "answer", listing(flatten(got.Answer)), listing(want.Answer))
 		equal(t, "authority", listing(flatten(got.Authority)), listing(want.Ns))
 		equal(t, "additional", listing(flatten(got.Additional)), listing(want.Extra))
@@ -119,7 +119,7 @@ func checkAnyReply(t *testing.T, packet []byte) {
 				equal(t, "canonical length", len(CanonicalData(set.Type, data)), len(data))
 			}
 		}
-		answer := Pack(m.Question.Name, []Link{{Answer: section}}, PackOptions{DO: true})
+		answer := Pack(m.Question.Name, []AnswerStep{{Answer: section}}, PackOptions{DO: true})
 		if again := must(answer.Message(NewKey(m.Question.Name, m.Question.Type, KeyDO), 0)); answer.Rcode == NoError {
 			equal(t, "packed again", fmt.Sprint(again.Answer, again.Malformed), fmt.Sprint(section, []Question{}))
 		}

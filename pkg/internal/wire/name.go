@@ -165,9 +165,9 @@ func (n Name) Suffix(labels int) Name {
 	return n
 }
 
-// Registered returns the domain that n is registered in: one label more than its
+// ICANNDomain returns the domain that n is registered in: one label more than its
 // public suffix. A company's own suffix, such as that of a host of blogs, is one domain.
-func (n Name) Registered() Name {
+func (n Name) ICANNDomain() Name {
 	suffix, official := publicsuffix.PublicSuffix(strings.TrimSuffix(n.String(), "."))
 	for !official && strings.Contains(suffix, ".") {
 		_, parent, _ := strings.Cut(suffix, ".")
@@ -176,8 +176,8 @@ func (n Name) Registered() Name {
 	return n.Suffix(strings.Count(suffix, ".") + 2)
 }
 
-// Ancestry yields n and then each of its ancestors, ending with the root.
-func (n Name) Ancestry() iter.Seq[Name] {
+// Ancestors yields n and then each of its ancestors, ending with the root.
+func (n Name) Ancestors() iter.Seq[Name] {
 	return func(yield func(Name) bool) {
 		for yield(n) && n != Root {
 			n = n.Parent()
@@ -228,7 +228,7 @@ func Compare(a, b Name) int {
 // LongestMatch finds the closest entry of zones that name lies within.
 func LongestMatch[V any](zones map[Name]V, name Name) (zone Name, value V, ok bool) {
 	if len(zones) > 0 {
-		for zone = range name.Ancestry() {
+		for zone = range name.Ancestors() {
 			if value, ok = zones[zone]; ok {
 				return zone, value, true
 			}

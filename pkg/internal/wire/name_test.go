@@ -37,7 +37,7 @@ func TestAncestryAgreesWithTheLibrary(t *testing.T) {
 		textA, textB := g.name(), g.name()
 		a, b := MustName(textA), MustName(textB)
 		equal(t, "labels", a.Labels(), dns.CountLabel(textA))
-		equal(t, "ancestors", len(slices.Collect(a.Ancestry())), a.Labels()+1)
+		equal(t, "ancestors", len(slices.Collect(a.Ancestors())), a.Labels()+1)
 		equal(t, "within", a.Within(b), dns.IsSubDomain(textB, textA))
 		equal(t, "below", a.Below(b), dns.IsSubDomain(textB, textA) && !strings.EqualFold(textA, textB))
 		equal(t, "common ancestor", CommonAncestor(a, b), a.Suffix(dns.CompareDomainName(textA, textB)))

@@ -13,18 +13,18 @@ type PackOptions struct {
 	HideTTL bool // send every TTL as 0
 }
 
-// Pack builds the answer to a question about name from the links of its chain.
+// Pack builds the answer to a question about name from the steps of its chain.
 // The answer expires with the first of them, and no ageing TTL runs out before.
-func Pack(name Name, chain []Link, opts PackOptions) Answer {
+func Pack(name Name, chain []AnswerStep, opts PackOptions) Answer {
 	return *new(Packer).Pack(name, chain, opts)
 }
 
 // Pack is the function of that name, but its result is valid only until the next call.
-func (p *Packer) Pack(name Name, chain []Link, opts PackOptions) *Answer {
+func (p *Packer) Pack(name Name, chain []AnswerStep, opts PackOptions) *Answer {
 	p.opts, p.base, p.targets, p.written = opts, HeaderLen+len(name)+4, p.targets[:0], p.written[:0]
 	p.answer = Answer{
-		Rcode: chain[len(chain)-1].Rcode, Flags: AD, Born: opts.Now, Expires: math.MaxInt64,
-		Records: p.answer.Records[:0], Ageing: p.answer.Ageing[:0],
+		Rcode: chain[len(chain)-1].Rcode, Flags: AD, StoredAt: opts.Now, Expires: math.MaxInt64,
+		Records: p.answer.Records[:0], TTLOffsets: p.answer.TTLOffsets[:0],
 	}
 	p.remember(name, HeaderLen, len(name))
 	if chain[0].Local {
@@ -32,19 +32,19 @@ func (p *Packer) Pack(name Name, chain []Link, opts PackOptions) *Answer {
 	}
 	var note *Error
 	for i := range chain {
-		link := &chain[i]
-		p.answer.Expires = min(p.answer.Expires, link.Expires)
-		if link.Status != Secure {
+		step := &chain[i]
+		p.answer.Expires = min(p.answer.Expires, step.Expires)
+		if step.Status != Secure {
 			p.answer.Flags &^= AD
 		}
-		if i == 0 || link.Route == RouteBlock || link.Route.Remote() && p.answer.Route != RouteBlock {
-			p.answer.Route = link.Route
+		if i == 0 || step.Route == RouteBlock || step.Route.Remote() && p.answer.Route != RouteBlock {
+			p.answer.Route = step.Route
 		}
-		if urgency(link.Note) > urgency(note) {
-			note = link.Note
+		if urgency(step.Cause) > urgency(note) {
+			note = step.Cause
 		}
-		for j := range link.Answer {
-			p.answer.Answers += p.set(link, &link.Answer[j])
+		for j := range step.Answer {
+			p.answer.Answers += p.set(step, &step.Answer[j])
 		}
 	}
 	if note != nil {
@@ -96,17 +96,17 @@ type target struct {
 // maxTargets bounds the search that each name costs.
 const maxTargets = 64
 
-// set writes a set unless an earlier link brought it, and counts the records written.
-func (p *Packer) set(link *Link, set *RRset) uint16 {
+// set writes a set unless an earlier step brought it, and counts the records written.
+func (p *Packer) set(step *AnswerStep, set *RRset) uint16 {
 	if slices.ContainsFunc(p.written, func(s *RRset) bool { return s.Type == set.Type && s.Name == set.Name }) {
 		return 0
 	}
 	p.written = append(p.written, set)
-	ttl, ages := set.TTL, !link.Static && !p.opts.HideTTL
+	ttl, ages := set.TTL, !step.FixedTTL && !p.opts.HideTTL
 	if p.opts.HideTTL {
 		ttl = 0
 	} else if ages {
-		ttl -= uint32(min(max(p.opts.Now-link.Born, 0), Time(ttl)))
+		ttl -= uint32(min(max(p.opts.Now-step.StoredAt, 0), Time(ttl)))
 		p.answer.Expires = min(p.answer.Expires, p.opts.Now+Time(ttl))
 	}
 	for _, data := range set.Data {
@@ -127,7 +127,7 @@ func (p *Packer) record(set *RRset, typ Type, ttl uint32, ages bool, data []byte
 	a.Records = binary.BigEndian.AppendUint16(a.Records, uint16(typ))
 	a.Records = binary.BigEndian.AppendUint16(a.Records, uint16(set.Class))
 	if ages {
-		a.Ageing = binary.BigEndian.AppendUint16(a.Ageing, uint16(len(a.Records)))
+		a.TTLOffsets = binary.BigEndian.AppendUint16(a.TTLOffsets, uint16(len(a.Records)))
 	}
 	a.Records = append(binary.BigEndian.AppendUint32(a.Records, ttl), 0, 0)
 	start := len(a.Records)
@@ -146,7 +146,7 @@ func (p *Packer) record(set *RRset, typ Type, ttl uint32, ages bool, data []byte
 // name writes a name, ending in a pointer to the longest suffix written before.
 func (p *Packer) name(name Name) {
 	records, offset := p.answer.Records, p.base+len(p.answer.Records)
-	for suffix := range name.Ancestry() {
+	for suffix := range name.Ancestors() {
 		if i := slices.IndexFunc(p.targets, func(t target) bool { return t.name == suffix }); i >= 0 {
 			spelt := len(name) - len(suffix)
 			records = append(records, name[:spelt]...)
@@ -161,7 +161,7 @@ func (p *Packer) name(name Name) {
 
 // remember notes the suffixes of name that start within its first spelt bytes.
 func (p *Packer) remember(name Name, offset, spelt int) {
-	for suffix := range name.Ancestry() {
+	for suffix := range name.Ancestors() {
 		at := len(name) - len(suffix)
 		if suffix == Root || at >= spelt || offset+at > maxPointer || len(p.targets) == maxTargets {
 			return

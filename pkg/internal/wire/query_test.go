@@ -26,7 +26,7 @@ func TestParseSortsOutBadQueries(t *testing.T) {
 	}{
 		"plain":                {message(RD, 1, 0, 0, questionA), "good"},
 		"record before OPT":    {message(RD, 1, 1, 1, questionA+"\xc0\x0c\x00\x01\x00\x01\x00\x00\x00\x00\x00\x00"+plainOPT), "good"},
-		"longest name":         {AppendQuery(nil, 1, 0, Ask(MustName(nameOfLen(MaxNameLen)), TypeA), 0), "good"},
+		"longest name":         {AppendQuery(nil, 1, 0, NewQuestion(MustName(nameOfLen(MaxNameLen)), TypeA), 0), "good"},
 		"a reply":              {message(QR, 1, 0, 0, questionA), "ignored"},
 		"trailing byte":        {message(0, 1, 0, 0, questionA+"x"), "ignored"},
 		"missing record":       {message(0, 1, 0, 1, questionA), "ignored"},
@@ -107,8 +107,8 @@ func TestDamagedQueries(t *testing.T) {
 
 func TestHitAllocatesNothing(t *testing.T) {
 	name := MustName("www.example")
-	packet := AppendQuery(nil, 1, RD, Ask(name, TypeA), 1232)
-	answer := Pack(name, []Link{{Answer: sets("www.example. 60 A 192.0.2.1"), Born: 100, Expires: 160}}, PackOptions{Now: 100})
+	packet := AppendQuery(nil, 1, RD, NewQuestion(name, TypeA), 1232)
+	answer := Pack(name, []AnswerStep{{Answer: sets("www.example. 60 A 192.0.2.1"), StoredAt: 100, Expires: 160}}, PackOptions{Now: 100})
 	reply := make([]byte, 0, MinUDPSize)
 	equal(t, "allocations", testing.AllocsPerRun(100, func() {
 		var q Query

@@ -1,6 +1,6 @@
 package wire
 
-// Route says which kind of route gave a link.
+// Route says which kind of route gave a step.
 type Route uint8
 
 // The routes.

@@ -27,9 +27,11 @@ func (s *service) lookupCache(r *http.Request) (any, error) {
 		return nil, fmt.Errorf("closest: %q is neither true nor false", params.Get("closest"))
 	}
 	entries := []control.CacheEntry{}
-	for name := range q.Name.Ancestry() {
-		found := s.engine.Cache.LinksOf(name)
-		slices.SortFunc(found, func(a, b cache.Stored) int { return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Type, b.Type)) })
+	for name := range q.Name.Ancestors() {
+		found := s.engine.Cache.StepsOf(name)
+		slices.SortFunc(found, func(a, b cache.StoredStep) int {
+			return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Type, b.Type))
+		})
 		for _, stored := range found {
 			if hasRecords(&stored, name, q.Type) || !closest && isAbout(&stored, q.Type) {
 				entries = append(entries, entryOf(name, &stored))
@@ -42,7 +44,7 @@ func (s *service) lookupCache(r *http.Request) (any, error) {
 	return entries, nil
 }
 
-func hasRecords(stored *cache.Stored, name wire.Name, typ wire.Type) bool {
+func hasRecords(stored *cache.StoredStep, name wire.Name, typ wire.Type) bool {
 	sets := stored.Answer
 	if stored.Kind == cache.Delegation {
 		sets = slices.Concat(sets, stored.Authority)
@@ -53,14 +55,14 @@ func hasRecords(stored *cache.Stored, name wire.Name, typ wire.Type) bool {
 }
 
 // isAbout matches aliases, denials and failures too. A delegation without records says nothing of use.
-func isAbout(stored *cache.Stored, typ wire.Type) bool {
+func isAbout(stored *cache.StoredStep, typ wire.Type) bool {
 	return stored.Kind != cache.Delegation && (typ == wire.TypeANY || stored.Type == typ || stored.Type == cache.AnyType)
 }
 
-func entryOf(name wire.Name, stored *cache.Stored) control.CacheEntry {
+func entryOf(name wire.Name, stored *cache.StoredStep) control.CacheEntry {
 	now := wire.Now()
 	for set := range stored.Sets {
-		set.TTL -= min(set.TTL, uint32(max(now-stored.Born, 0)))
+		set.TTL -= min(set.TTL, uint32(max(now-stored.StoredAt, 0)))
 	}
 	typ, rcode := stored.Type, stored.Rcode
 	switch {
@@ -74,7 +76,7 @@ func entryOf(name wire.Name, stored *cache.Stored) control.CacheEntry {
 	}
 	return control.CacheEntry{
 		Name: name.String(), Type: typ.String(), Kind: kindNames[stored.Kind], Rcode: rcode.String(), DNSSEC: stored.Status.String(),
-		ExpiresIn: int64(stored.Expires - now), Cause: causeOf(stored.Note),
+		ExpiresIn: int64(stored.Expires - now), Cause: causeOf(stored.Cause),
 		Records: recordsOf(RRs(slices.Concat(stored.Answer, stored.Authority), typ, false)),
 	}
 }

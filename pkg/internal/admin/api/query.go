@@ -49,7 +49,7 @@ func (s *service) search(ctx context.Context, q wire.Question, query control.Que
 		if !fits {
 			continue
 		}
-		if answer, absent := s.answer(ctx, wire.Ask(name, q.Type), query); !absent {
+		if answer, absent := s.answer(ctx, wire.NewQuestion(name, q.Type), query); !absent {
 			return answer, true
 		}
 	}

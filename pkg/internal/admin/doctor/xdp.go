@@ -66,7 +66,7 @@ func (e *exam) rights() {
 	switch missing := fastpath.MissingCapabilities(); {
 	case e.Status != nil || e.unseen():
 	case missing != "":
-		e.add("rights", e.withoutXDP(), fastpath.CapabilityCure, "this user lacks %s, and can't load the XDP program", missing)
+		e.add("rights", e.withoutXDP(), fastpath.CapabilityHint, "this user lacks %s, and can't load the XDP program", missing)
 	default:
 		e.ok("rights", "this user has the capabilities to load and attach the XDP program")
 	}

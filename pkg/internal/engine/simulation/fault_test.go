@@ -127,7 +127,7 @@ func maze(x *scene) {
 func changeData(x *scene) {
 	for _, rr := range slices.Concat(x.Reply.Answer, x.Reply.Extra) {
 		if x.oneIn(3) {
-			continue // so that a true link may lead to a false one
+			continue // so that a true step may lead to a false one
 		}
 		switch rr := rr.(type) {
 		case *dns.A:

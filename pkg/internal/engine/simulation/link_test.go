@@ -14,27 +14,27 @@ type question struct {
 
 func (q question) String() string { return q.name + " " + dns.Type(q.qtype).String() }
 
-// A link is what a message says of one name: its records, an alias or a denial.
-type link struct {
+// A step is what a message says of one name: its records, an alias or a denial.
+type step struct {
 	question
 	says string
 	ttl  int64
 	next string // an alias's target
 }
 
-func (l link) String() string { return l.name + " " + l.says }
+func (l step) String() string { return l.name + " " + l.says }
 
 // chainOf follows the aliases in a reply.
-func chainOf(msg *dns.Msg, q question) (chain []link) {
-	for q.name != "" && len(chain) <= maxLinks {
-		l := linkOf(msg, q)
+func chainOf(msg *dns.Msg, q question) (chain []step) {
+	for q.name != "" && len(chain) <= maxSteps {
+		l := stepOf(msg, q)
 		chain, q.name = append(chain, l), l.next
 	}
 	return chain
 }
 
-func linkOf(msg *dns.Msg, q question) link {
-	l := link{question: q}
+func stepOf(msg *dns.Msg, q question) step {
+	l := step{question: q}
 	var data []string
 	for _, rr := range msg.Answer {
 		if h := rr.Header(); h.Name == q.name && (h.Rrtype == q.qtype || h.Rrtype == dns.TypeCNAME) {
@@ -55,10 +55,10 @@ func linkOf(msg *dns.Msg, q question) link {
 	return l
 }
 
-// link returns what the version says to q. It is false if that is a referral.
-func (v *version) link(q question) (link, bool) {
+// step returns what the version says to q. It is false if that is a referral.
+func (v *version) step(q question) (step, bool) {
 	msg := v.Answer(q.name, q.qtype, false)
-	return linkOf(msg, q), msg.Authoritative
+	return stepOf(msg, q), msg.Authoritative
 }
 
 // canProve is false where opt-out leaves room for an unsigned delegation: at a
@@ -86,10 +86,10 @@ func (w *world) guards(q question) bool {
 }
 
 // truth returns the present chain of q, and whether it is secure.
-func (w *world) truth(q question) (chain []link, secure bool) {
-	for secure = true; q.name != "" && len(chain) <= maxLinks; {
+func (w *world) truth(q question) (chain []step, secure bool) {
+	for secure = true; q.name != "" && len(chain) <= maxSteps; {
 		home := w.homeOf(q.name, q.qtype)
-		l, _ := home.current().link(q)
+		l, _ := home.current().step(q)
 		secure = secure && home.isSecure() && home.current().canProve(q)
 		chain, q.name = append(chain, l), l.next
 	}

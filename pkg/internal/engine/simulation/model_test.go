@@ -14,7 +14,7 @@ import (
 
 // The promises of docs/resolution.md. The model takes no value from the resolver's code.
 const (
-	maxLinks           = 17 // 16 aliases and their target
+	maxSteps           = 17 // 16 aliases and their target
 	maxWait            = 10 * time.Second
 	maxUpstreamQueries = 200
 	staleTTL           = 30
@@ -97,7 +97,7 @@ func (m *model) check(r reply) error {
 		allGuarded = allGuarded && guarded
 	}
 	if allGuarded && !r.AuthenticatedData && !r.isStale() {
-		return errors.New("every link is signed, but AD is not set")
+		return errors.New("every step is signed, but AD is not set")
 	}
 	return nil
 }
@@ -136,13 +136,13 @@ func (r reply) endsBy(end, ttl, staleMax int64) bool {
 }
 
 // published reports whether a zone has said l, and sent it lately enough.
-func (m *model) published(r reply, l link) bool {
+func (m *model) published(r reply, l step) bool {
 	for _, z := range m.domains {
 		if !z.holds(l.name, l.qtype) {
 			continue
 		}
 		for _, v := range slices.Backward(z.versions) {
-			own, ok := v.link(l.question)
+			own, ok := v.step(l.question)
 			end := v.lastSent.Add(maxWait).Unix() + own.ttl // the reply may have been slow to arrive
 			if ok && own.says == l.says && r.endsBy(end, l.ttl, m.staleMax) && (!r.AuthenticatedData || r.endsBy(v.signedUntil.Unix(), l.ttl, 0)) {
 				return true
@@ -170,11 +170,11 @@ func (m *model) checkRecovered(r reply) error {
 // checkSettled is for when the servers have behaved, and nothing has changed, for the longest TTL.
 func (m *model) checkSettled(r reply) error {
 	want, secure := m.truth(r.question)
-	if len(want) > maxLinks {
-		want, secure = []link{{says: "SERVFAIL"}}, false
+	if len(want) > maxSteps {
+		want, secure = []step{{says: "SERVFAIL"}}, false
 	}
 	// Signing anew changes the SOA's serial.
-	same := func(a, b link) bool {
+	same := func(a, b step) bool {
 		return a.says == b.says || strings.HasPrefix(a.says, "SOA") && strings.HasPrefix(b.says, "SOA")
 	}
 	if !slices.EqualFunc(chainOf(r.Msg, r.question), want, same) || r.AuthenticatedData != secure {

@@ -41,39 +41,39 @@ func newSettings(d dice) settings {
 type stack struct {
 	front   *frontend.Frontend
 	cache   *cache.Cache
-	denials *dnssec.Denials
+	denials *dnssec.NSECCache
 }
 
 func newStack(t *testing.T, s settings, root *domain, transport iterate.Transport) *stack {
 	ctx := context.Background() // nothing is cancelled or closed, so all work must end by itself
-	links, denials := cache.New(1<<20), dnssec.NewDenials(1<<20)
+	steps, denials := cache.New(1<<20), dnssec.NewNSECCache(1<<20)
 	anchors, err := dnssec.ParseAnchors([]string{root.current().DS()[0].String()})
 	testenv.Check(t, err)
 	data, err := local.Build(local.Options{})
 	testenv.Check(t, err)
 
-	walking := iterate.Options{Transport: transport, Cache: links, IPv4: true, Minimise: s.minimise, MaxTTL: uint32(s.maxTTL)}
+	walking := iterate.Options{Transport: transport, Cache: steps, IPv4: true, Minimise: s.minimise, MaxTTL: uint32(s.maxTTL)}
 	for _, server := range root.servers {
 		walking.Roots = append(walking.Roots, netip.AddrPortFrom(server.addr, 53))
 	}
 	resolving := resolve.Options{
-		Cache: links, Iterator: iterate.New(ctx, walking), Upstreams: resolve.NewUpstreams(nil, nil), RenewDelegations: s.prefetch,
+		Cache: steps, Iterator: iterate.New(ctx, walking), Upstreams: resolve.NewUpstreams(nil, nil), RenewDelegations: s.prefetch,
 		Validator: &dnssec.Validator{Anchors: anchors},
 		TTL:       resolve.TTLPolicy{Max: uint32(s.maxTTL), MaxNegative: uint32(s.maxTTL)},
 		Stale:     resolve.StalePolicy{Max: time.Duration(s.staleMax) * time.Second, After: 1800 * time.Millisecond},
 	}
 	if s.aggressive {
-		resolving.Denials = denials
+		resolving.NSECCache = denials
 	}
 	log := slog.New(slog.NewTextHandler(failOnWrite{t}, &slog.HandlerOptions{Level: slog.LevelError}))
-	front := frontend.New(links, log)
+	front := frontend.New(steps, log)
 	front.Inflight.Limits.Configure(zonelimit.Policy{Adaptive: true, MaxInflight: s.maxInflight})
 	resolving.Inflight = front.Inflight
 	front.Configure(frontend.Settings{
 		Router:   &route.Router{Local: data, Resolver: resolve.New(resolving), RejectBogus: true, Logger: log},
 		EDNSSize: 1232, NonRecursive: frontend.Refuse, Prefetch: s.prefetch,
 	})
-	return &stack{front, links, denials}
+	return &stack{front, steps, denials}
 }
 
 // failOnWrite keeps a panic that was recovered from passing as a mere SERVFAIL.

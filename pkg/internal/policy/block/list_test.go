@@ -43,7 +43,7 @@ func mustOpen(tb testing.TB, opts Options, previous *Blocker) *Blocker {
 }
 
 func judge(b *Blocker, name string) Verdict {
-	return b.ForName(wire.Ask(wire.MustName(name), wire.TypeA))
+	return b.ForName(wire.NewQuestion(wire.MustName(name), wire.TypeA))
 }
 
 func rejectedLines(s Status) (lines []int) {

@@ -107,7 +107,7 @@ func (t *table) next(slot int) int {
 // The closest come first, then the earliest.
 func (t *table) match(name wire.Name, yield func(rule) bool) {
 	need := itself
-	for owner := range name.Ancestry() {
+	for owner := range name.Ancestors() {
 		for slot := t.home(maphash.String(t.seed, string(owner))); t.slots[slot] != 0; slot = t.next(slot) {
 			if have, r := t.entry(t.slots[slot] - 1); r.reach&need != 0 && string(have) == string(owner) && !yield(r) {
 				return

@@ -16,7 +16,7 @@ const (
 	Pass                    // it resolves, whatever other rules say
 	TCPOnly                 // as Pass, but not over UDP
 	Drop                    // it gets no reply
-	NXDomain                // this and the rest are answered by Verdict.Link
+	NXDomain                // this and the rest are answered by Verdict.Step
 	NoData                  //
 	Null                    // the addresses 0.0.0.0 and ::
 	LocalData               // the records of the zone
@@ -127,26 +127,26 @@ const (
 	reuse = 3600
 )
 
-// Link returns the answer of a verdict whose action is NXDomain or a later one.
-func (v Verdict) Link(q wire.Question, now wire.Time) wire.Link {
-	link := wire.Link{
-		Note: wire.Errorf(wire.EDEBlocked, "%s:%d", v.from.source.tag(), v.line),
-		Born: now, Expires: now + reuse, Static: true, Route: wire.RouteBlock,
+// Step returns the answer of a verdict whose action is NXDomain or a later one.
+func (v Verdict) Step(q wire.Question, now wire.Time) wire.AnswerStep {
+	step := wire.AnswerStep{
+		Cause:    wire.Errorf(wire.EDEBlocked, "%s:%d", v.from.source.tag(), v.line),
+		StoredAt: now, Expires: now + reuse, FixedTTL: true, Route: wire.RouteBlock,
 	}
 	switch {
 	case v.Action == NXDomain:
-		link.Rcode = wire.NXDomain
+		step.Rcode = wire.NXDomain
 	case v.Action == Null && q.Type == wire.TypeA:
-		link.Answer = []wire.RRset{wire.NewRRset(q.Name, q.Type, blockedTTL, netip.IPv4Unspecified().AsSlice())}
+		step.Answer = []wire.RRset{wire.NewRRset(q.Name, q.Type, blockedTTL, netip.IPv4Unspecified().AsSlice())}
 	case v.Action == Null && q.Type == wire.TypeAAAA:
-		link.Answer = []wire.RRset{wire.NewRRset(q.Name, q.Type, blockedTTL, netip.IPv6Unspecified().AsSlice())}
+		step.Answer = []wire.RRset{wire.NewRRset(q.Name, q.Type, blockedTTL, netip.IPv6Unspecified().AsSlice())}
 	case v.Action == LocalData:
-		link.Answer, link.Rcode = localData(v.from.records[v.line], q)
+		step.Answer, step.Rcode = localData(v.from.records[v.line], q)
 	}
-	if link.Answer == nil {
-		link.Authority = []wire.RRset{wire.SyntheticSOA(q.Name, blockedTTL)}
+	if step.Answer == nil {
+		step.Authority = []wire.RRset{wire.SyntheticSOA(q.Name, blockedTTL)}
 	}
-	return link
+	return step
 }
 
 func localData(sets []wire.RRset, q wire.Question) ([]wire.RRset, wire.Rcode) {

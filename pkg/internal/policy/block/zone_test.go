@@ -73,10 +73,10 @@ func TestAnswers(t *testing.T) {
 		name, typeName, _ := strings.Cut(question, " ")
 		typ, err := wire.ParseType(typeName)
 		check(t, err)
-		q := wire.Ask(wire.MustName(name), typ)
-		link := b.ForName(q).Link(q, 1)
-		got := fmt.Sprint(link.Rcode, " ", link.Note)
-		for set := range link.Sets {
+		q := wire.NewQuestion(wire.MustName(name), typ)
+		step := b.ForName(q).Step(q, 1)
+		got := fmt.Sprint(step.Rcode, " ", step.Cause)
+		for set := range step.Sets {
 			for _, rr := range set.RRs() {
 				if got += fmt.Sprint("; ", set.TTL, " ", set.Type); set.Type != wire.TypeSOA {
 					got += " " + strings.TrimPrefix(rr.String(), rr.Header().String())
@@ -86,8 +86,8 @@ func TestAnswers(t *testing.T) {
 				t.Errorf("%s: the owner is %s", question, set.Name)
 			}
 		}
-		if got != want || link.Note.Code != wire.EDEBlocked {
-			t.Errorf("%s: got %s with %v, want %s", question, got, link.Note.Code, want)
+		if got != want || step.Cause.Code != wire.EDEBlocked {
+			t.Errorf("%s: got %s with %v, want %s", question, got, step.Cause.Code, want)
 		}
 	}
 }

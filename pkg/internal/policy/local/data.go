@@ -108,24 +108,24 @@ func (d *Data) class(class wire.Class) *classData {
 // HasClass reports whether any data is of the given class.
 func (d *Data) HasClass(class wire.Class) bool { return d.classes[class] != nil }
 
-// Answer returns the link for q, or false if q is not for local data to answer.
-// The caller may change the link's sets, but not their Data.
+// Answer returns the step for q, or false if q is not for local data to answer.
+// The caller may change the step's sets, but not their Data.
 //
 // floor is the longest forward or stub zone that q.Name lies within, or the
 // root. A local zone above it does not answer; records in no zone still do.
-func (d *Data) Answer(q wire.Question, floor wire.Name, now wire.Time) (wire.Link, bool) {
+func (d *Data) Answer(q wire.Question, floor wire.Name, now wire.Time) (wire.AnswerStep, bool) {
 	if class := d.classes[q.Class]; class != nil {
-		if link, ok := class.answer(q, floor); ok {
-			return asOurs(link, now), true
+		if step, ok := class.answer(q, floor); ok {
+			return asOurs(step, now), true
 		}
 	}
-	return wire.Link{}, false
+	return wire.AnswerStep{}, false
 }
 
-func (c *classData) answer(q wire.Question, floor wire.Name) (link wire.Link, ok bool) {
+func (c *classData) answer(q wire.Question, floor wire.Name) (step wire.AnswerStep, ok bool) {
 	if z := c.zoneFor(q, floor); z != nil {
-		if link, ok = z.answer(q); len(link.Answer) > 0 {
-			return link, true
+		if step, ok = z.answer(q); len(step.Answer) > 0 {
+			return step, true
 		}
 	}
 	// A local record fills a gap in a zone, and then its name exists.
@@ -135,10 +135,10 @@ func (c *classData) answer(q wire.Question, floor wire.Name) (link wire.Link, ok
 		return noData(q), true
 	}
 	if ok {
-		return link, true
+		return step, true
 	}
-	link, _ = c.overrides.answer(q)
-	return link, len(link.Answer) > 0
+	step, _ = c.overrides.answer(q)
+	return step, len(step.Answer) > 0
 }
 
 // zoneFor returns the zone with authority over q, or nil.

@@ -48,11 +48,11 @@ func question(text string) wire.Question {
 	}
 }
 
-type answerer func(wire.Question, wire.Time) (wire.Link, bool)
+type answerer func(wire.Question, wire.Time) (wire.AnswerStep, bool)
 
 func (d *Data) above(floor string) answerer {
 	name := wire.MustName(floor)
-	return func(q wire.Question, now wire.Time) (wire.Link, bool) { return d.Answer(q, name, now) }
+	return func(q wire.Question, now wire.Time) (wire.AnswerStep, bool) { return d.Answer(q, name, now) }
 }
 
 // expect compares answers with their records, or with the rcode, owner and TTL
@@ -61,35 +61,35 @@ func expect(t *testing.T, answer answerer, cases map[string]string) {
 	t.Helper()
 	for text, want := range cases {
 		q := question(text)
-		link, ok := answer(q, now)
+		step, ok := answer(q, now)
 		got := "pass"
 		if ok {
-			got = describe(link)
+			got = describe(step)
 		} else if testing.AllocsPerRun(10, func() { answer(q, now) }) > 0 {
 			t.Errorf("%s: passing allocates", text)
 		}
 		if got != want {
 			t.Errorf("%s:\n got %s\nwant %s", text, got, want)
 		}
-		if ok && (!link.Local || !link.Static || link.Born != now || link.Expires != now+3600) {
-			t.Errorf("%s: not marked as local data: %+v", text, link)
+		if ok && (!step.Local || !step.FixedTTL || step.StoredAt != now || step.Expires != now+3600) {
+			t.Errorf("%s: not marked as local data: %+v", text, step)
 		}
-		for set := range link.Sets {
+		for set := range step.Sets {
 			*set = wire.RRset{} // a caller may, and later answers must not suffer
 		}
 	}
 }
 
-func describe(link wire.Link) string {
+func describe(step wire.AnswerStep) string {
 	var rrs []dns.RR
-	for _, set := range link.Answer {
+	for _, set := range step.Answer {
 		rrs = append(rrs, set.RRs()...)
 	}
-	switch soa := wire.FindType(link.Authority, wire.TypeSOA); {
+	switch soa := wire.FindType(step.Authority, wire.TypeSOA); {
 	case soa != nil && rrs == nil:
-		return fmt.Sprint(link.Rcode, " ", soa.Name, " ", soa.TTL)
-	case link.Rcode != wire.NoError:
-		return link.Rcode.String()
+		return fmt.Sprint(step.Rcode, " ", soa.Name, " ", soa.TTL)
+	case step.Rcode != wire.NoError:
+		return step.Rcode.String()
 	}
 	return show(rrs)
 }

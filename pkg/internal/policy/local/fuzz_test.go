@@ -38,11 +38,11 @@ func checkServed(t *testing.T, opts Options, records []dns.RR) {
 	for _, rr := range records {
 		h := rr.Header()
 		q := wire.Question{Name: wire.MustName(h.Name), Type: wire.Type(h.Rrtype), Class: wire.Class(h.Class)}
-		link, _ := data.Answer(q, wire.Root, now)
-		if link.Rcode == wire.NXDomain && q.Type != wire.TypeRRSIG {
+		step, _ := data.Answer(q, wire.Root, now)
+		if step.Rcode == wire.NXDomain && q.Type != wire.TypeRRSIG {
 			t.Errorf("%s is missing", h.Name)
 		}
-		for set := range link.Sets {
+		for set := range step.Sets {
 			if !set.WellFormed() {
 				t.Errorf("%s is answered with the malformed %+v", q, set)
 			}

@@ -106,10 +106,10 @@ func TestParseRecord(t *testing.T) {
 }
 
 func TestParseHosts(t *testing.T) {
-	const text = "192.0.2.1\tNAS.lan nas#x\n\n# old\n::ffff:192.0.2.1 bücher.lan\nfe80::1%lo0 link\n0.0.0.0 0.0.0.0\n0.0.0.0 ad_s.example"
+	const text = "192.0.2.1\tNAS.lan nas#x\n\n# old\n::ffff:192.0.2.1 bücher.lan\nfe80::1%lo0 step\n0.0.0.0 0.0.0.0\n0.0.0.0 ad_s.example"
 	want := "nas.lan. 3600 A 192.0.2.1; 1.2.0.192.in-addr.arpa. 3600 PTR nas.lan.; nas. 3600 A 192.0.2.1; " +
-		"xn--bcher-kva.lan. 3600 A 192.0.2.1; link. 3600 AAAA fe80::1; " +
-		"1" + strings.Repeat(".0", 28) + ".8.e.f.ip6.arpa. 3600 PTR link.; ad_s.example. 3600 A 0.0.0.0"
+		"xn--bcher-kva.lan. 3600 A 192.0.2.1; step. 3600 AAAA fe80::1; " +
+		"1" + strings.Repeat(".0", 28) + ".8.e.f.ip6.arpa. 3600 PTR step.; ad_s.example. 3600 A 0.0.0.0"
 	for how, saved := range savings(t, text) {
 		got, err := ParseHosts([]byte(saved), "hosts")
 		expectRecords(t, how, got, err, want)

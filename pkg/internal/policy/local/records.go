@@ -25,8 +25,8 @@ func (t *table) add(set wire.RRset) {
 }
 
 // answer returns false unless the table has something for the name. If that is
-// not of the type asked, the link is empty.
-func (t *table) answer(q wire.Question) (wire.Link, bool) {
+// not of the type asked, the step is empty.
+func (t *table) answer(q wire.Question) (wire.AnswerStep, bool) {
 	sets, known := t.nodes[q.Name]
 	if !known && q.Name != wire.Root {
 		var above wire.Name
@@ -35,6 +35,6 @@ func (t *table) answer(q wire.Question) (wire.Link, bool) {
 			return redirect(dname, q.Name), true
 		}
 	}
-	link, _ := sets.answer(q.Name, q.Type)
-	return link, known
+	step, _ := sets.answer(q.Name, q.Type)
+	return step, known
 }

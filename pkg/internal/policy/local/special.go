@@ -29,7 +29,7 @@ var (
 
 // Localhost answers for localhost, the names below it (RFC 6761 §6.3), and the
 // reverse names of 127.0.0.1 and ::1.
-func Localhost(q wire.Question, now wire.Time) (wire.Link, bool) {
+func Localhost(q wire.Question, now wire.Time) (wire.AnswerStep, bool) {
 	switch {
 	case q.Class != wire.ClassIN:
 	case q.Name.Within(localhost):
@@ -37,14 +37,14 @@ func Localhost(q wire.Question, now wire.Time) (wire.Link, bool) {
 	case q.Name == reverseLoopback4 || q.Name == reverseLoopback6:
 		return asOurs(loopbackNode.answerOrNoData(q), now), true
 	}
-	return wire.Link{}, false
+	return wire.AnswerStep{}, false
 }
 
 // Special answers for names that mean nothing on the Internet: NXDOMAIN in the
 // special zones, and its own address for a name such as "192.0.2.1.".
-func Special(q wire.Question, now wire.Time) (wire.Link, bool) {
+func Special(q wire.Question, now wire.Time) (wire.AnswerStep, bool) {
 	if q.Class != wire.ClassIN {
-		return wire.Link{}, false
+		return wire.AnswerStep{}, false
 	}
 	if addr, ok := dottedDecimal(q.Name); ok {
 		own := node{wire.NewRRset(q.Name, wire.TypeA, zonefile.DefaultTTL, addr.AsSlice())}
@@ -54,7 +54,7 @@ func Special(q wire.Question, now wire.Time) (wire.Link, bool) {
 	// A validator behind us needs the parent's proof that the zone is unsigned
 	// (RFC 8375 §4), and asking for it gives nothing away.
 	if !ok || q.Type == wire.TypeDS && q.Name == apex && apex.Within(arpa) {
-		return wire.Link{}, false
+		return wire.AnswerStep{}, false
 	}
 	return asOurs(denial(wire.NXDomain, syntheticSOA(apex, wire.ClassIN)), now), true
 }

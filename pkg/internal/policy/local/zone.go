@@ -37,10 +37,10 @@ func (z *zone) add(set wire.RRset) {
 
 // answer looks up a name within the zone. It returns false for one that is
 // delegated away.
-func (z *zone) answer(q wire.Question) (wire.Link, bool) {
+func (z *zone) answer(q wire.Question) (wire.AnswerStep, bool) {
 	if turn := z.turnOff(q); turn != nil {
 		if turn.Type == wire.TypeNS {
-			return wire.Link{}, false
+			return wire.AnswerStep{}, false
 		}
 		return redirect(turn, q.Name), true
 	}
@@ -48,8 +48,8 @@ func (z *zone) answer(q wire.Question) (wire.Link, bool) {
 	if !exists {
 		return denial(z.missing, z.soa), true
 	}
-	if link, ok := sets.answer(q.Name, q.Type); ok {
-		return link, true
+	if step, ok := sets.answer(q.Name, q.Type); ok {
+		return step, true
 	}
 	return denial(wire.NoError, z.soa), true
 }

@@ -22,12 +22,12 @@ type chase struct {
 	policy      policy
 }
 
-// Chain appends to chain, which is empty, the links that answer a request. Each
-// is routed anew. It has links or an error, and both only with ErrTCPOnly.
+// Chain appends to chain, which is empty, the steps that answer a request. Each
+// is routed anew. It has steps or an error, and both only with ErrTCPOnly.
 //
 // After async.ErrPending it is called again, and starts over. That costs
 // little, as the task keeps what it has fetched.
-func (r *Router) Chain(chain []wire.Link, task *resolve.Task, req Request) ([]wire.Link, error) {
+func (r *Router) Chain(chain []wire.AnswerStep, task *resolve.Task, req Request) ([]wire.AnswerStep, error) {
 	c := chase{Router: r, Request: req, task: task, until: math.MaxInt64}
 	chain, err := c.follow(chain)
 	if task.AwaitsRefresh() {
@@ -36,19 +36,19 @@ func (r *Router) Chain(chain []wire.Link, task *resolve.Task, req Request) ([]wi
 	return chain, err
 }
 
-func (c *chase) follow(chain []wire.Link) ([]wire.Link, error) {
+func (c *chase) follow(chain []wire.AnswerStep) ([]wire.AnswerStep, error) {
 	seen := make([]wire.Name, 0, maxAliases+1)
 	for q := c.Question; ; {
-		link, err := c.link64(q, len(chain) == 0)
+		step, err := c.step64(q, len(chain) == 0)
 		if errors.Is(err, ErrNotLocal) && len(chain) > 0 {
 			return chain, nil // as any authority would, we leave the rest to the client
 		} else if err != nil {
 			return nil, err
 		}
-		link.Expires = min(link.Expires, c.until)
-		c.restoreNXDomain(q.Name, &link)
-		chain = append(chain, link)
-		target, isAlias := link.Alias(q.Type)
+		step.Expires = min(step.Expires, c.until)
+		c.restoreNXDomain(q.Name, &step)
+		chain = append(chain, step)
+		target, isAlias := step.Alias(q.Type)
 		if !isAlias && c.policy.tcpOnly {
 			return chain, ErrTCPOnly
 		} else if !isAlias {
@@ -67,38 +67,38 @@ func (c *chase) limit(until wire.Time) { c.until = min(c.until, until) }
 
 // search answers a short name with a CNAME to the first completion that exists.
 // A failure ends the search: the next suffix might give another host.
-func (c *chase) search(q wire.Question, now wire.Time) (wire.Link, bool, error) {
+func (c *chase) search(q wire.Question, now wire.Time) (wire.AnswerStep, bool, error) {
 	if q.Type == wire.TypeDS || q.Type == wire.TypeDNSKEY {
-		return wire.Link{}, false, nil // a validator is asking about a top-level domain
+		return wire.AnswerStep{}, false, nil // a validator is asking about a top-level domain
 	}
 	const maxTTL = 60
 	before := c.policy
 	for _, candidate := range c.Search.Candidates(q.Name) {
-		link, err := c.link(wire.Ask(candidate, q.Type), false)
+		step, err := c.step(wire.NewQuestion(candidate, q.Type), false)
 		if c.policy = before; err != nil { // the chain will judge the candidate that it gets
-			return link, false, err
+			return step, false, err
 		}
-		if c.limit(link.Expires); exists(candidate, &link) {
+		if c.limit(step.Expires); exists(candidate, &step) {
 			ttl := min(max(c.until-now, 0), maxTTL)
 			alias := wire.NewRRset(q.Name, wire.TypeCNAME, uint32(ttl), []byte(candidate))
-			return c.ours(q, wire.Link{Answer: []wire.RRset{alias}, Born: now, Expires: now + ttl}, "search list"), true, nil
+			return c.ours(q, wire.AnswerStep{Answer: []wire.RRset{alias}, StoredAt: now, Expires: now + ttl}, "search list"), true, nil
 		}
 	}
-	return wire.Link{}, false, nil
+	return wire.AnswerStep{}, false, nil
 }
 
-// refuseBogus returns the error that takes the place of a bogus link, unless it may be served.
-func (c *chase) refuseBogus(q wire.Question, link *wire.Link) error {
+// refuseBogus returns the error that takes the place of a bogus step, unless it may be served.
+func (c *chase) refuseBogus(q wire.Question, step *wire.AnswerStep) error {
 	_, _, forClock := wire.LongestMatch(c.TimeServers, c.Name)
-	outOfDate := link.Note.Code == wire.EDESignatureExpired || link.Note.Code == wire.EDESignatureNotYetValid
+	outOfDate := step.Cause.Code == wire.EDESignatureExpired || step.Cause.Code == wire.EDESignatureNotYetValid
 	switch {
 	case c.task.CheckingDisabled:
 	case !c.RejectBogus:
-		c.Logger.Warn("serving bogus data, as dnssec_reject_bogus is off", "question", q.String(), "cause", link.Note.Text)
+		c.Logger.Warn("serving bogus data, as dnssec_reject_bogus is off", "question", q.String(), "cause", step.Cause.Text)
 	case forClock && outOfDate:
-		c.Logger.Warn("serving a time server's name unvalidated; is the clock wrong?", "question", q.String(), "cause", link.Note.Text)
+		c.Logger.Warn("serving a time server's name unvalidated; is the clock wrong?", "question", q.String(), "cause", step.Cause.Text)
 	default:
-		return bogusError{link.Note}
+		return bogusError{step.Cause}
 	}
 	return nil
 }

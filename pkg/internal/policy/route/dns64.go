@@ -66,46 +66,46 @@ func (c *chase) synthesises() bool {
 	return c.DNS64.IsValid() && c.Class == wire.ClassIN && (!c.DNSSECOK || !c.task.CheckingDisabled)
 }
 
-// link64 is link, but where an AAAA question gets no usable address it makes
+// step64 is step, but where an AAAA question gets no usable address it makes
 // some from the name's A records.
-func (c *chase) link64(q wire.Question, maySearch bool) (wire.Link, error) {
+func (c *chase) step64(q wire.Question, maySearch bool) (wire.AnswerStep, error) {
 	if q.Type != wire.TypeAAAA || !c.synthesises() {
-		return c.link(q, maySearch)
+		return c.step(q, maySearch)
 	}
 	before := c.policy
 	deadline := c.task.Deadline
-	c.task.Deadline = deadline.Add(-resolve.Patience / 2) // silence is a failure too (§5.1.3), and A needs time after it
-	link, err := c.link(q, maySearch)
+	c.task.Deadline = deadline.Add(-resolve.Timeout / 2) // silence is a failure too (§5.1.3), and A needs time after it
+	step, err := c.step(q, maySearch)
 	c.task.Deadline = deadline
-	if set := wire.FindType(link.Answer, wire.TypeAAAA); err == nil && set != nil && slices.ContainsFunc(set.Data, isMapped) {
-		link = narrow(link, *set, slices.DeleteFunc(slices.Clone(set.Data), isMapped)) // §5.1.4
+	if set := wire.FindType(step.Answer, wire.TypeAAAA); err == nil && set != nil && slices.ContainsFunc(set.Data, isMapped) {
+		step = narrow(step, *set, slices.DeleteFunc(slices.Clone(set.Data), isMapped)) // §5.1.4
 	}
-	isNoData := err == nil && len(link.Answer) == 0 && exists(q.Name, &link)
-	if !isNoData && (!isOutage(err) || link.Route == wire.RouteScript || c.task.OutOfTime()) {
-		return link, err
+	isNoData := err == nil && len(step.Answer) == 0 && exists(q.Name, &step)
+	if !isNoData && (!isOutage(err) || step.Route == wire.RouteScript || c.task.OutOfTime()) {
+		return step, err
 	}
 	c.policy = before
-	return c.fromA(q, link, err)
+	return c.fromA(q, step, err)
 }
 
 // fromA is given the denial or the failure of the AAAA question q.
-func (c *chase) fromA(q wire.Question, link wire.Link, err error) (wire.Link, error) {
-	a, errA := c.link(wire.Ask(q.Name, wire.TypeA), false)
+func (c *chase) fromA(q wire.Question, step wire.AnswerStep, err error) (wire.AnswerStep, error) {
+	a, errA := c.step(wire.NewQuestion(q.Name, wire.TypeA), false)
 	switch {
 	case async.Pending(errA), errA != nil && err == nil && !errors.Is(errA, ErrNotLocal):
-		return wire.Link{}, errA // §5.1.6
+		return wire.AnswerStep{}, errA // §5.1.6
 	case errA != nil:
-		return link, err
+		return step, err
 	case err != nil && a.Status == wire.Secure:
 		// A failure counts as a denial (§5.1.2), but in a signed zone only a proof does (§5.5).
-		return link, err
+		return step, err
 	case err != nil:
-		link = wire.Link{Expires: c.task.Second() + retryAAAA}
+		step = wire.AnswerStep{Expires: c.task.Second() + retryAAAA}
 	}
-	made, ok := c.synthesise(q.Name, &link, &a)
+	made, ok := c.synthesise(q.Name, &step, &a)
 	if !ok {
-		link.Expires = min(link.Expires, a.Expires)
-		return link, err
+		step.Expires = min(step.Expires, a.Expires)
+		return step, err
 	}
 	c.note(q, "DNS64")
 	return made, nil
@@ -122,10 +122,10 @@ func isOutage(err error) bool {
 	return err != nil && !slices.ContainsFunc(refusals, func(refusal error) bool { return errors.Is(err, refusal) })
 }
 
-func (c *chase) synthesise(name wire.Name, denial, a *wire.Link) (wire.Link, bool) {
+func (c *chase) synthesise(name wire.Name, denial, a *wire.AnswerStep) (wire.AnswerStep, bool) {
 	set := wire.FindType(a.Answer, wire.TypeA)
 	if set == nil {
-		return wire.Link{}, false
+		return wire.AnswerStep{}, false
 	}
 	now, ttl := c.task.Second(), uint32(dns64TTL)
 	if soa := wire.FindType(denial.Authority, wire.TypeSOA); soa != nil {
@@ -138,36 +138,36 @@ func (c *chase) synthesise(name wire.Name, denial, a *wire.Link) (wire.Link, boo
 			made.Data = append(made.Data, embed(c.DNS64, v4).AsSlice())
 		}
 	}
-	link := *a
-	link.Answer, link.Authority, link.Local = []wire.RRset{made}, nil, false
-	link.Born, link.Expires, link.Static = now, min(a.Expires, denial.Expires), a.Static && denial.Static
+	step := *a
+	step.Answer, step.Authority, step.Local = []wire.RRset{made}, nil, false
+	step.StoredAt, step.Expires, step.FixedTTL = now, min(a.Expires, denial.Expires), a.FixedTTL && denial.FixedTTL
 	if !c.DNSSECOK || denial.Status != wire.Secure { // §5.5
-		link.Status = unproven(link.Status)
+		step.Status = unproven(step.Status)
 	}
-	return link, len(made.Data) > 0
+	return step, len(made.Data) > 0
 }
 
-func remaining(link *wire.Link, ttl uint32, now wire.Time) uint32 {
-	if link.Static {
+func remaining(step *wire.AnswerStep, ttl uint32, now wire.Time) uint32 {
+	if step.FixedTTL {
 		return ttl
 	}
-	return uint32(max(wire.Time(ttl)-max(now-link.Born, 0), 0))
+	return uint32(max(wire.Time(ttl)-max(now-step.StoredAt, 0), 0))
 }
 
 // reverse64 answers for the reverse name of a synthesised address with an alias
 // for that of the IPv4 address (§5.3.1).
-func (c *chase) reverse64(q wire.Question, now wire.Time) (wire.Link, bool) {
+func (c *chase) reverse64(q wire.Question, now wire.Time) (wire.AnswerStep, bool) {
 	if q.Type != wire.TypePTR || !c.synthesises() {
-		return wire.Link{}, false
+		return wire.AnswerStep{}, false
 	}
 	v4, ok := extract(c.DNS64, reversed(q.Name))
 	if !ok {
-		return wire.Link{}, false
+		return wire.AnswerStep{}, false
 	}
 	octets := v4.As4()
 	target := wire.MustName(fmt.Sprintf("%d.%d.%d.%d.in-addr.arpa", octets[3], octets[2], octets[1], octets[0]))
 	alias := wire.NewRRset(q.Name, wire.TypeCNAME, dns64TTL, []byte(target))
-	return wire.Link{Answer: []wire.RRset{alias}, Born: now, Expires: now + dns64TTL, Static: true}, true
+	return wire.AnswerStep{Answer: []wire.RRset{alias}, StoredAt: now, Expires: now + dns64TTL, FixedTTL: true}, true
 }
 
 // reversed returns the address of a whole name in ip6.arpa, else the zero Addr.

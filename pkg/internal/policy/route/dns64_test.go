@@ -44,13 +44,13 @@ func TestTheTTLOfASynthesisedRecord(t *testing.T) {
 	const age = 100
 	born := c.task.Second() - age
 	for _, tc := range []struct{ a, soa, want uint32 }{{3600, 300, 200}, {150, 300, 50}, {3600, 0, dns64TTL}} {
-		a := wire.Link{Answer: []wire.RRset{wire.NewRRset(wire.Root, wire.TypeA, tc.a, []byte{192, 0, 2, 1})}, Born: born}
-		denial := wire.Link{Born: born}
+		a := wire.AnswerStep{Answer: []wire.RRset{wire.NewRRset(wire.Root, wire.TypeA, tc.a, []byte{192, 0, 2, 1})}, StoredAt: born}
+		denial := wire.AnswerStep{StoredAt: born}
 		if tc.soa > 0 {
 			denial.Authority = []wire.RRset{wire.SyntheticSOA(wire.Root, tc.soa)}
 		}
-		link, _ := c.synthesise(wire.Root, &denial, &a)
-		if got := link.Answer[0].TTL; got != tc.want {
+		step, _ := c.synthesise(wire.Root, &denial, &a)
+		if got := step.Answer[0].TTL; got != tc.want {
 			t.Errorf("%+v: got %d", tc, got)
 		}
 	}

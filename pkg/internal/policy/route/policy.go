@@ -26,14 +26,14 @@ type policy struct {
 }
 
 // filter answers q as the block lists and zones say, and else by the later routes.
-func (c *chase) filter(q wire.Question, now wire.Time, maySearch bool) (link wire.Link, err error) {
+func (c *chase) filter(q wire.Question, now wire.Time, maySearch bool) (step wire.AnswerStep, err error) {
 	verdict := c.Blocking.ForName(q)
 	resolved := verdict.Provisional
 	if resolved {
-		if link, err = c.outside(q, now, maySearch); async.Pending(err) {
-			return link, err
+		if step, err = c.outside(q, now, maySearch); async.Pending(err) {
+			return step, err
 		}
-		if set := wire.FindType(link.Answer, q.Type); err == nil && set != nil {
+		if set := wire.FindType(step.Answer, q.Type); err == nil && set != nil {
 			verdict = c.Blocking.ForAddresses(verdict, set.Addrs())
 		}
 	}
@@ -44,15 +44,15 @@ func (c *chase) filter(q wire.Question, now wire.Time, maySearch bool) (link wir
 	switch verdict.Action {
 	case block.None, block.Pass, block.TCPOnly:
 		if resolved {
-			return link, err
+			return step, err
 		}
 		return c.outside(q, now, maySearch)
 	case block.Drop:
-		return wire.Link{}, ErrDrop
+		return wire.AnswerStep{}, ErrDrop
 	}
-	blocked := verdict.Link(q, now)
+	blocked := verdict.Step(q, now)
 	if resolved {
-		blocked.Expires = min(blocked.Expires, max(link.Expires, now)) // other addresses may get another verdict
+		blocked.Expires = min(blocked.Expires, max(step.Expires, now)) // other addresses may get another verdict
 	}
 	return blocked, nil
 }

@@ -17,7 +17,7 @@ var (
 	// privateZones never exist on the Internet, so a forwarder that knows them is a local one.
 	privateZones = map[wire.Name]struct{}{wire.MustName("home.arpa"): {}, wire.MustName("internal"): {}, wire.MustName("local"): {}}
 	// anyName is a question that only a route for all names takes.
-	anyName = wire.Ask(wire.MustName(`\000`), wire.TypeA)
+	anyName = wire.NewQuestion(wire.MustName(`\000`), wire.TypeA)
 
 	errRebinding = wire.Errorf(wire.EDEBlocked, "private address")
 )
@@ -39,30 +39,30 @@ func (r *Router) leadsInside(raw []byte) bool {
 	return isPrivate(addr)
 }
 
-// stopRebinding strips private addresses from the link of a public name.
-func (c *chase) stopRebinding(q wire.Question, up *resolve.Upstream, link wire.Link) wire.Link {
+// stopRebinding strips private addresses from the step of a public name.
+func (c *chase) stopRebinding(q wire.Question, up *resolve.Upstream, step wire.AnswerStep) wire.AnswerStep {
 	if _, _, private := wire.LongestMatch(privateZones, q.Name); private || up != c.Resolver.Upstreams.For(anyName) {
-		return link
+		return step
 	}
-	if _, isAlias := link.Alias(q.Type); isAlias {
+	if _, isAlias := step.Alias(q.Type); isAlias {
 		c.publicAlias = true
 	}
-	return c.stripPrivate(q, link)
+	return c.stripPrivate(q, step)
 }
 
 // afterAlias keeps a public name from reaching private addresses by way of the
 // names that everybody has for them, such as "localhost." and "10.0.0.1.".
-func (c *chase) afterAlias(q wire.Question, link wire.Link) wire.Link {
+func (c *chase) afterAlias(q wire.Question, step wire.AnswerStep) wire.AnswerStep {
 	if !c.publicAlias {
-		return link
+		return step
 	}
-	return c.stripPrivate(q, link)
+	return c.stripPrivate(q, step)
 }
 
-func (c *chase) stripPrivate(q wire.Question, link wire.Link) wire.Link {
-	set := wire.FindType(link.Answer, q.Type)
+func (c *chase) stripPrivate(q wire.Question, step wire.AnswerStep) wire.AnswerStep {
+	set := wire.FindType(step.Answer, q.Type)
 	if set == nil {
-		return link
+		return step
 	}
 	var kept [][]byte
 	switch q.Type {
@@ -71,28 +71,28 @@ func (c *chase) stripPrivate(q wire.Question, link wire.Link) wire.Link {
 	case wire.TypeSVCB, wire.TypeHTTPS:
 		kept = c.withoutPrivateHints(set)
 	default:
-		return link
+		return step
 	}
 	if slices.EqualFunc(kept, set.Data, slices.Equal) {
-		return link
+		return step
 	}
 	c.note(q, "rebind_protection has stripped private addresses")
-	if link = narrow(link, *set, kept); len(kept) == 0 {
-		link.Route = wire.RouteBlock
+	if step = narrow(step, *set, kept); len(kept) == 0 {
+		step.Route = wire.RouteBlock
 	}
-	link.Note = errRebinding
-	return link
+	step.Cause = errRebinding
+	return step
 }
 
-// narrow returns a link that has other data in its set, or is a denial if there
+// narrow returns a step that has other data in its set, or is a denial if there
 // is none. No signature vouches for it.
-func narrow(link wire.Link, set wire.RRset, data [][]byte) wire.Link {
+func narrow(step wire.AnswerStep, set wire.RRset, data [][]byte) wire.AnswerStep {
 	set.Data, set.Sigs = data, nil
-	link.Answer, link.Authority, link.Status = []wire.RRset{set}, nil, unproven(link.Status)
+	step.Answer, step.Authority, step.Status = []wire.RRset{set}, nil, unproven(step.Status)
 	if len(data) == 0 {
-		link.Answer, link.Authority = nil, []wire.RRset{wire.SyntheticSOA(set.Name, set.TTL)}
+		step.Answer, step.Authority = nil, []wire.RRset{wire.SyntheticSOA(set.Name, set.TTL)}
 	}
-	return link
+	return step
 }
 
 func unproven(status wire.Status) wire.Status {

@@ -50,20 +50,20 @@ type Request struct {
 // ErrNotLocal is the failure of a LocalOnly request for a name that isn't.
 var ErrNotLocal = errors.New("the name is not in local data")
 
-// link routes one name. The first route that yields an answer wins.
-func (c *chase) link(q wire.Question, maySearch bool) (wire.Link, error) {
+// step routes one name. The first route that yields an answer wins.
+func (c *chase) step(q wire.Question, maySearch bool) (wire.AnswerStep, error) {
 	now := c.task.Second()
-	if link, ok, err := c.script(q, now); ok || err != nil {
-		return link, err
+	if step, ok, err := c.script(q, now); ok || err != nil {
+		return step, err
 	}
-	if link, ok := local.Localhost(q, now); ok {
-		return c.afterAlias(q, c.ours(q, link, "localhost")), nil
+	if step, ok := local.Localhost(q, now); ok {
+		return c.afterAlias(q, c.ours(q, step, "localhost")), nil
 	}
-	if link, ok := c.Local.Answer(q, c.Resolver.Upstreams.Zone(q.Home()), now); ok {
-		return c.ours(q, link, "local data"), nil
+	if step, ok := c.Local.Answer(q, c.Resolver.Upstreams.Zone(q.AuthorityName()), now); ok {
+		return c.ours(q, step, "local data"), nil
 	}
 	if c.LocalOnly || q.Class != wire.ClassIN {
-		return wire.Link{}, ErrNotLocal
+		return wire.AnswerStep{}, ErrNotLocal
 	}
 	if c.Blocking != nil && !c.policy.settled {
 		return c.filter(q, now, maySearch)
@@ -72,56 +72,56 @@ func (c *chase) link(q wire.Question, maySearch bool) (wire.Link, error) {
 }
 
 // outside is the routes that come after blocking.
-func (c *chase) outside(q wire.Question, now wire.Time, maySearch bool) (wire.Link, error) {
+func (c *chase) outside(q wire.Question, now wire.Time, maySearch bool) (wire.AnswerStep, error) {
 	if maySearch && c.Searchable(q.Name) {
-		if link, ok, err := c.search(q, now); ok || err != nil {
-			return link, err
+		if step, ok, err := c.search(q, now); ok || err != nil {
+			return step, err
 		}
 	}
-	if link, ok := c.reverse64(q, now); ok {
-		return c.ours(q, link, "DNS64"), nil
+	if step, ok := c.reverse64(q, now); ok {
+		return c.ours(q, step, "DNS64"), nil
 	}
 	up := c.Resolver.Upstreams.For(q)
 	if c.specialZonesApply(q.Name, up) {
-		if link, ok := local.Special(q, now); ok {
-			return c.afterAlias(q, c.ours(q, link, "special zone")), nil
+		if step, ok := local.Special(q, now); ok {
+			return c.afterAlias(q, c.ours(q, step, "special zone")), nil
 		}
 	}
 	c.note(q, up.Label)
-	link, err := c.task.Lookup(q, up)
-	if link.Route = up.Route(); err == nil && link.Status == wire.Bogus {
-		err = c.refuseBogus(q, &link)
+	step, err := c.task.Lookup(q, up)
+	if step.Route = up.Route(); err == nil && step.Status == wire.Bogus {
+		err = c.refuseBogus(q, &step)
 	}
 	if c.RebindProtection && err == nil {
-		link = c.stopRebinding(q, up, link)
+		step = c.stopRebinding(q, up, step)
 	}
-	return link, err
+	return step, err
 }
 
-func (c *chase) script(q wire.Question, now wire.Time) (wire.Link, bool, error) {
+func (c *chase) script(q wire.Question, now wire.Time) (wire.AnswerStep, bool, error) {
 	if q.Class != wire.ClassIN || !c.Scripts.Covers(q.Name) {
-		return wire.Link{}, false, nil
+		return wire.AnswerStep{}, false, nil
 	}
 	scripts := c.Scripts
-	link, ok, err := c.task.RunScript(q, func(ctx context.Context) (wire.Link, bool, error) { return scripts.Answer(ctx, q, now) })
+	step, ok, err := c.task.RunScript(q, func(ctx context.Context) (wire.AnswerStep, bool, error) { return scripts.Answer(ctx, q, now) })
 	if async.Pending(err) {
-		return link, false, err
+		return step, false, err
 	}
 	if ok || err != nil {
-		link.Route = wire.RouteScript
+		step.Route = wire.RouteScript
 		c.note(q, "script")
 	} else {
 		c.note(q, "the script returned nil")
 		// It may answer the next time, so what the other routes say is kept no longer than its results.
 		c.limit(now + c.ScriptTTL)
 	}
-	return link, ok, err
+	return step, ok, err
 }
 
-func (c *chase) ours(q wire.Question, link wire.Link, source string) wire.Link {
+func (c *chase) ours(q wire.Question, step wire.AnswerStep, source string) wire.AnswerStep {
 	c.note(q, source)
-	link.Route = wire.RouteLocal
-	return link
+	step.Route = wire.RouteLocal
+	return step
 }
 
 func (c *chase) note(q wire.Question, route string) {

@@ -117,28 +117,28 @@ func (e *Engine) Covers(name wire.Name) bool {
 // Answer runs the script of the longest matching subdomain that has one. If
 // there is none or it returns nil, answered is false. An error is a *wire.Error,
 // and has been logged.
-func (e *Engine) Answer(ctx context.Context, q wire.Question, now wire.Time) (link wire.Link, answered bool, err error) {
+func (e *Engine) Answer(ctx context.Context, q wire.Question, now wire.Time) (step wire.AnswerStep, answered bool, err error) {
 	s, program := e.find(q.Name)
 	if program == nil {
-		return wire.Link{}, false, nil
+		return wire.AnswerStep{}, false, nil
 	}
 	sets, answered, err := program.Run(ctx, q, e.opts.Timeout)
 	if err != nil {
 		s.failures.Warn(e.opts.Logger, "script failed", "name", q.Name, "type", q.Type, "error", err)
 	}
 	if !answered {
-		return wire.Link{}, false, err
+		return wire.AnswerStep{}, false, err
 	}
 	ttl := uint32(min(max(e.opts.CacheTTL/time.Second, 0), math.MaxInt32))
-	link = wire.Link{Answer: sets, Born: now}
+	step = wire.AnswerStep{Answer: sets, StoredAt: now}
 	if len(sets) == 0 {
-		link.Authority = []wire.RRset{wire.NewRRset(s.subdomain, wire.TypeSOA, ttl, wire.SOAData(s.subdomain, ttl))}
+		step.Authority = []wire.RRset{wire.NewRRset(s.subdomain, wire.TypeSOA, ttl, wire.SOAData(s.subdomain, ttl))}
 	}
 	for _, set := range sets {
 		ttl = min(ttl, set.TTL)
 	}
-	link.Expires = now + wire.Time(ttl)
-	return link, true, nil
+	step.Expires = now + wire.Time(ttl)
+	return step, true, nil
 }
 
 // logBurst is how many failures of one script are logged in a row.
@@ -148,7 +148,7 @@ func (e *Engine) find(name wire.Name) (*script, *Program) {
 	if e == nil {
 		return nil, nil
 	}
-	for subdomain := range name.Ancestry() {
+	for subdomain := range name.Ancestors() {
 		s := e.scripts[subdomain]
 		if s == nil {
 			continue

@@ -58,8 +58,8 @@ func (f *fixture) start(t *testing.T) {
 // expect asks for a name's address, where "" means that the query falls through.
 func (f *fixture) expect(t *testing.T, name, address string) {
 	t.Helper()
-	link, answered, err := f.Answer(t.Context(), question(name, wire.TypeA), now)
-	if got := show(link.Answer); err != nil || answered != (address != "") || !strings.HasSuffix(got, address) {
+	step, answered, err := f.Answer(t.Context(), question(name, wire.TypeA), now)
+	if got := show(step.Answer); err != nil || answered != (address != "") || !strings.HasSuffix(got, address) {
 		t.Errorf("%s: got %q, answered %t, error %v; want %q", name, got, answered, err, address)
 	}
 }
@@ -94,7 +94,7 @@ func TestCovers(t *testing.T) {
 	f.expect(t, "web.dyn.test.", "")
 }
 
-func TestLinks(t *testing.T) {
+func TestSteps(t *testing.T) {
 	const prelude = `local a, txt, cname = function(name, ttl) return dns.a_record(name, "10.0.0.1", ttl) end, dns.txt_record, dns.cname_record; `
 	const soa = "dyn.test. 45 SOA dyn.test. nobody.invalid. 1 3600 1200 604800 45"
 	for name, tc := range map[string]struct {
@@ -126,18 +126,18 @@ func TestLinks(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			q := question("web.dyn.test.", max(tc.typ, wire.TypeA))
-			link, answered, err := newFixture(t, prelude+"return {"+tc.records+"}").Answer(t.Context(), q, now)
+			step, answered, err := newFixture(t, prelude+"return {"+tc.records+"}").Answer(t.Context(), q, now)
 			if err != nil || !answered {
 				t.Fatalf("answered %t, error %v", answered, err)
 			}
-			if show(link.Answer) != tc.answer || show(link.Authority) != tc.authority {
-				t.Errorf("got answer %q, authority %q", show(link.Answer), show(link.Authority))
+			if show(step.Answer) != tc.answer || show(step.Authority) != tc.authority {
+				t.Errorf("got answer %q, authority %q", show(step.Answer), show(step.Authority))
 			}
-			if target, ok := link.Alias(q.Type); ok != (tc.alias != "") || ok && target.String() != tc.alias {
+			if target, ok := step.Alias(q.Type); ok != (tc.alias != "") || ok && target.String() != tc.alias {
 				t.Errorf("alias is %s (%t), want %q", target, ok, tc.alias)
 			}
-			if link.Born != now || link.Expires != now+tc.life || link.Local || link.Static || link.Rcode != wire.NoError {
-				t.Errorf("got %+v, want a life of %d s", link, tc.life)
+			if step.StoredAt != now || step.Expires != now+tc.life || step.Local || step.FixedTTL || step.Rcode != wire.NoError {
+				t.Errorf("got %+v, want a life of %d s", step, tc.life)
 			}
 		})
 	}

@@ -114,7 +114,7 @@ h HTTPS 1 Keeps.Case.Example. alpn=h2
 			orFatal(verifySet(&sets[i], keys, wire.Now(), new(Budget)))(t)
 		}
 		for name, rcode := range map[string]wire.Rcode{`\000.example.`: wire.NXDomain, "_tcp.example.": wire.NoError, "a.wild.example.": wire.NoError} {
-			if status, why := proveRcode(rcode, wire.Ask(wire.MustName(name), wire.TypeA), sets); status != wire.Secure {
+			if status, why := proveRcode(rcode, wire.NewQuestion(wire.MustName(name), wire.TypeA), sets); status != wire.Secure {
 				t.Errorf("%s: %v", algorithm, why)
 			}
 		}

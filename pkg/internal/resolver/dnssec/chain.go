@@ -15,7 +15,7 @@ func (v *validation) zoneKeys(keys *wire.RRset) verdict {
 		signed, err := verifyKeys(keys, &trust[i], now, v.source.Budget())
 		if err == nil {
 			v.limit(keys, signed)
-			v.link.Authority = nil
+			v.step.Authority = nil
 			return verdict{status: wire.Secure}
 		}
 		result = bogus(err)
@@ -28,8 +28,8 @@ func (v *validation) keysOf(zone wire.Name) (*wire.RRset, verdict) {
 	if trust, result := v.trustIn(zone); trust == nil {
 		return nil, result
 	}
-	link, result := v.fetch(zone, wire.TypeDNSKEY)
-	keys := wire.Find(link.Answer, zone, wire.TypeDNSKEY)
+	step, result := v.fetch(zone, wire.TypeDNSKEY)
+	keys := wire.Find(step.Answer, zone, wire.TypeDNSKEY)
 	if result.status == wire.Bogus {
 		return nil, result
 	} else if keys == nil || result.status != wire.Secure { // nothing insecure can undo a DS
@@ -57,24 +57,24 @@ func (v *validation) entryPoint(name wire.Name) ([]wire.RRset, verdict) {
 		}
 		return usable(v.Anchors[name])
 	}
-	link, result := v.fetch(name, wire.TypeDS)
+	step, result := v.fetch(name, wire.TypeDS)
 	if result.status != wire.Secure {
 		return nil, result
 	}
-	if ds := wire.Find(link.Answer, name, wire.TypeDS); ds != nil {
+	if ds := wire.Find(step.Answer, name, wire.TypeDS); ds != nil {
 		return usable([]wire.RRset{*ds})
 	}
-	if EndsTrust(link, name, v.source.Budget()) {
+	if EndsTrust(step, name, v.source.Budget()) {
 		return nil, verdict{status: wire.Insecure}
 	}
 	return nil, result
 }
 
-// EndsTrust reports whether link, the answer for name's DS, proves name to be an
+// EndsTrust reports whether step, the answer for name's DS, proves name to be an
 // unsigned delegation.
-func EndsTrust(link *wire.Link, name wire.Name, b *Budget) bool {
-	parent, signed := proofSigner(link.Authority, name)
-	return signed && link.Status == wire.Secure && len(link.Answer) == 0 && link.Rcode == wire.NoError && isDelegation(parent, name, link.Authority, b)
+func EndsTrust(step *wire.AnswerStep, name wire.Name, b *Budget) bool {
+	parent, signed := proofSigner(step.Authority, name)
+	return signed && step.Status == wire.Secure && len(step.Answer) == 0 && step.Rcode == wire.NoError && isDelegation(parent, name, step.Authority, b)
 }
 
 func proofSigner(sets []wire.RRset, name wire.Name) (wire.Name, bool) {
@@ -104,7 +104,7 @@ func usable(trust []wire.RRset) (sets []wire.RRset, result verdict) {
 
 // unsigned judges data without signatures: an unsigned delegation must lie above it.
 func (v *validation) unsigned(subject wire.Question) verdict {
-	home, top := subject.Home(), v.anchor
+	home, top := subject.AuthorityName(), v.anchor
 	if v.cut.Below(top) && home.Within(v.cut) {
 		top = v.cut // almost always the delegation in question
 	}
@@ -121,10 +121,10 @@ func (v *validation) unsigned(subject wire.Question) verdict {
 			zone = name
 		}
 	}
-	if subject.Type == wire.TypeDNSKEY && subject.Name == zone && len(v.link.Answer) == 0 {
+	if subject.Type == wire.TypeDNSKEY && subject.Name == zone && len(v.step.Answer) == 0 {
 		return keysDenied(zone)
 	}
-	if len(v.link.Answer) == 0 {
+	if len(v.step.Answer) == 0 {
 		return bogus(wire.Errorf(wire.EDENSECMissing, "the denial of %s is unsigned, but its zone is signed", subject))
 	}
 	return bogus(wire.Errorf(wire.EDERRSIGsMissing, "%s has no signature of its zone, which is signed", subject))
@@ -138,23 +138,23 @@ func (v verdict) lacksSignatures() bool {
 	return v.status == wire.Bogus && (v.note.Code == wire.EDERRSIGsMissing || v.note.Code == wire.EDENSECMissing)
 }
 
-// unknownLink unwinds a validation whose source has failed.
-var unknownLink = &wire.Link{Status: wire.Bogus, Note: &wire.Error{}}
+// unknownStep unwinds a validation whose source has failed.
+var unknownStep = &wire.AnswerStep{Status: wire.Bogus, Cause: &wire.Error{}}
 
-// fetch returns a link of the chain, and its status as a verdict on what lies below.
-func (v *validation) fetch(name wire.Name, typ wire.Type) (link *wire.Link, _ verdict) {
+// fetch returns a step of the chain, and its status as a verdict on what lies below.
+func (v *validation) fetch(name wire.Name, typ wire.Type) (step *wire.AnswerStep, _ verdict) {
 	if v.err == nil {
-		link, v.err = v.source.Trusted(wire.Ask(name, typ))
+		step, v.err = v.source.Trusted(wire.NewQuestion(name, typ))
 	}
 	if v.err != nil {
-		link = unknownLink
+		step = unknownStep
 	}
-	switch link.Status {
+	switch step.Status {
 	case wire.Bogus:
-		return link, verdict{wire.Bogus, link.Note, true}
+		return step, verdict{wire.Bogus, step.Cause, true}
 	case wire.Secure:
-		return link, verdict{status: wire.Secure}
+		return step, verdict{status: wire.Secure}
 	default:
-		return link, verdict{status: wire.Insecure, note: link.Note}
+		return step, verdict{status: wire.Insecure, note: step.Cause}
 	}
 }

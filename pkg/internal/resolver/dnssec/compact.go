@@ -6,13 +6,13 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// IsCompactDenial reports whether link is NODATA whose proof marks name as
+// IsCompactDenial reports whether step is NODATA whose proof marks name as
 // nonexistent (RFC 9824 §2).
 //
-// It checks no signature. A secure link keeps only the proofs that were
-// verified, and whoever can forge any other link can forge NXDOMAIN as well.
-func IsCompactDenial(name wire.Name, link *wire.Link) bool {
-	return link.Rcode == wire.NoError && len(link.Answer) == 0 && marksNXNAME(name, link.Authority)
+// It checks no signature. A secure step keeps only the proofs that were
+// verified, and whoever can forge any other step can forge NXDOMAIN as well.
+func IsCompactDenial(name wire.Name, step *wire.AnswerStep) bool {
+	return step.Rcode == wire.NoError && len(step.Answer) == 0 && marksNXNAME(name, step.Authority)
 }
 
 // EndsInCompactDenial is IsCompactDenial for the last name of the CNAME chain

@@ -27,8 +27,8 @@ func TestOnlyTheNamesOwnNXNAMEDeniesIt(t *testing.T) {
 		"hash of another name":  {"example.", nsec3("b.example.", "NXNAME"), false},
 		"another zone's record": {".", `a.example. NSEC \000.a.example. RRSIG NSEC NXNAME`, false},
 	} {
-		link := wire.Link{Authority: append(signedLines(t, tc.signer, tc.proof), wire.SyntheticSOA(exampleZone, 60))}
-		if got := IsCompactDenial(wire.MustName("a.example."), &link); got != tc.want {
+		step := wire.AnswerStep{Authority: append(signedLines(t, tc.signer, tc.proof), wire.SyntheticSOA(exampleZone, 60))}
+		if got := IsCompactDenial(wire.MustName("a.example."), &step); got != tc.want {
 			t.Errorf("%s: got %t", what, got)
 		}
 	}

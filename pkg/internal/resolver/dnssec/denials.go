@@ -18,9 +18,9 @@ const (
 	maxHashedDepth = 32
 )
 
-// Denials keeps validated NSEC and NSEC3 records, and denies from them names
+// NSECCache keeps validated NSEC and NSEC3 records, and denies from them names
 // and types that were never asked (RFC 8198). It is safe for concurrent use.
-type Denials struct {
+type NSECCache struct {
 	mu       sync.RWMutex
 	zones    map[wire.Name]*deniedZone
 	queue    list.List // of *span, the next to be considered for eviction first
@@ -33,12 +33,12 @@ type Denials struct {
 	byHash [1 << 14]atomic.Int32
 }
 
-func (d *Denials) countOf(zone wire.Name) *atomic.Int32 {
+func (d *NSECCache) countOf(zone wire.Name) *atomic.Int32 {
 	return &d.byHash[maphash.String(d.seed, string(zone))%uint64(len(d.byHash))]
 }
 
 // mayHold is false if no zone from name up to floor has records here.
-func (d *Denials) mayHold(name, floor wire.Name) bool {
+func (d *NSECCache) mayHold(name, floor wire.Name) bool {
 	for ; d.countOf(name).Load() == 0; name = name.Parent() {
 		if len(name) <= len(floor) {
 			return false
@@ -47,21 +47,21 @@ func (d *Denials) mayHold(name, floor wire.Name) bool {
 	return true
 }
 
-// NewDenials returns an empty store that holds about maxBytes at most.
-func NewDenials(maxBytes int) *Denials {
-	return &Denials{zones: map[wire.Name]*deniedZone{}, maxBytes: maxBytes, seed: maphash.MakeSeed()}
+// NewNSECCache returns an empty store that holds about maxBytes at most.
+func NewNSECCache(maxBytes int) *NSECCache {
+	return &NSECCache{zones: map[wire.Name]*deniedZone{}, maxBytes: maxBytes, seed: maphash.MakeSeed()}
 }
 
-// Add keeps the proof of a secure denial by zone. It ignores any other link.
-func (d *Denials) Add(zone wire.Name, link *wire.Link) {
-	soa := wire.Find(link.Authority, zone, wire.TypeSOA)
-	if link.Status != wire.Secure || link.Static || soa == nil || len(soa.Data) == 0 {
+// Add keeps the proof of a secure denial by zone. It ignores any other step.
+func (d *NSECCache) Add(zone wire.Name, step *wire.AnswerStep) {
+	soa := wire.Find(step.Authority, zone, wire.TypeSOA)
+	if step.Status != wire.Secure || step.FixedTTL || soa == nil || len(soa.Data) == 0 {
 		return
 	}
 	// No record outlasts the SOA's negative TTL (RFC 9077 §3).
-	denial := period{link.Born, min(link.Expires, link.Born+wire.Time(min(soa.NegativeTTL(), maxDenialTTL)))}
-	spans := slices.DeleteFunc(spansIn(zone, link.Authority), func(s *span) bool {
-		return !s.worthKeeping() || !denial.limitedTo(s.set.TTL).liveAt(link.Born)
+	denial := period{step.StoredAt, min(step.Expires, step.StoredAt+wire.Time(min(soa.NegativeTTL(), maxDenialTTL)))}
+	spans := slices.DeleteFunc(spansIn(zone, step.Authority), func(s *span) bool {
+		return !s.worthKeeping() || !denial.limitedTo(s.set.TTL).liveAt(step.StoredAt)
 	})
 	if len(spans) == 0 {
 		return
@@ -87,23 +87,23 @@ func (s *span) worthKeeping() bool {
 	return !madeUp && !s.optOut && s.order.iterations <= maxNSEC3Iterations
 }
 
-// Deny returns NXDOMAIN or NODATA for q if the records of the closest stored
+// Synthesize returns NXDOMAIN or NODATA for q if the records of the closest stored
 // zone prove it. floor is the closest zone cut that the caller knows above the
 // data (for a DS, above the name); zones above it are not consulted.
-func (d *Denials) Deny(q wire.Question, floor wire.Name, now wire.Time, b *Budget) (wire.Link, bool) {
-	if !d.mayHold(q.Home(), floor) {
-		return wire.Link{}, false
+func (d *NSECCache) Synthesize(q wire.Question, floor wire.Name, now wire.Time, b *Budget) (wire.AnswerStep, bool) {
+	if !d.mayHold(q.AuthorityName(), floor) {
+		return wire.AnswerStep{}, false
 	}
 	d.mu.RLock()
 	defer d.mu.RUnlock()
 	z := d.closestZone(q, floor)
 	if z == nil || !z.soaPeriod.liveAt(now) || q.Class != wire.ClassIN {
-		return wire.Link{}, false
+		return wire.AnswerStep{}, false
 	}
 	search := spanSearch{zone: z.soa.Name, hashed: z.spans[0].order.hashed, budget: b, spans: z.spans, stored: true, now: now}
 	// A shortcut must leave the query the hashes that the long way needs.
 	if search.hashed && (b.hashes > maxHashesPerQuery/2 || q.Name.Labels()-search.zone.Labels() > maxHashedDepth) {
-		return wire.Link{}, false
+		return wire.AnswerStep{}, false
 	}
 	switch e := search.examine(q.Name); {
 	case e.noName().status == wire.Secure:
@@ -111,36 +111,36 @@ func (d *Denials) Deny(q wire.Question, floor wire.Name, now wire.Time, b *Budge
 	case e.noData(q).status == wire.Secure:
 		return z.synthesize(wire.NoError, e, now), true
 	}
-	return wire.Link{}, false
+	return wire.AnswerStep{}, false
 }
 
-func (d *Denials) closestZone(q wire.Question, floor wire.Name) *deniedZone {
-	zone, z, ok := wire.LongestMatch(d.zones, q.Home())
+func (d *NSECCache) closestZone(q wire.Question, floor wire.Name) *deniedZone {
+	zone, z, ok := wire.LongestMatch(d.zones, q.AuthorityName())
 	if !ok || !zone.Within(floor) {
 		return nil
 	}
 	return z
 }
 
-func (z *deniedZone) synthesize(rcode wire.Rcode, e evidence, now wire.Time) wire.Link {
+func (z *deniedZone) synthesize(rcode wire.Rcode, e evidence, now wire.Time) wire.AnswerStep {
 	spans := [...]*span{e.enclosing, e.name.span, e.wildcard.span}
-	link := wire.Link{Rcode: rcode, Status: wire.Secure, Note: z.note, Born: now, Expires: z.soaPeriod.expires}
-	link.Authority = append(make([]wire.RRset, 0, 1+len(spans)), z.soa)
+	step := wire.AnswerStep{Rcode: rcode, Status: wire.Secure, Cause: z.note, StoredAt: now, Expires: z.soaPeriod.expires}
+	step.Authority = append(make([]wire.RRset, 0, 1+len(spans)), z.soa)
 	for i, s := range spans {
 		if s != nil && !slices.Contains(spans[:i], s) {
 			s.lease.markUsed()
-			link.Authority = append(link.Authority, *s.set)
-			link.Expires = min(link.Expires, s.lease.expires)
+			step.Authority = append(step.Authority, *s.set)
+			step.Expires = min(step.Expires, s.lease.expires)
 		}
 	}
-	for set := range link.Sets {
-		set.TTL = uint32(link.Expires - now)
+	for set := range step.Sets {
+		set.TTL = uint32(step.Expires - now)
 	}
-	return link
+	return step
 }
 
 // Forget drops the zones for which match is true. match must not call d.
-func (d *Denials) Forget(match func(zone wire.Name) bool) {
+func (d *NSECCache) Forget(match func(zone wire.Name) bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for name, z := range d.zones {
@@ -152,7 +152,7 @@ func (d *Denials) Forget(match func(zone wire.Name) bool) {
 }
 
 // Resize sets a new bound, and evicts down to it.
-func (d *Denials) Resize(maxBytes int) {
+func (d *NSECCache) Resize(maxBytes int) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.maxBytes = maxBytes

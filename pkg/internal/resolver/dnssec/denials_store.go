@@ -79,7 +79,7 @@ func detachSet(set *wire.RRset) *wire.RRset {
 }
 
 // renewZone stores a zone's latest SOA, and returns the zone.
-func (d *Denials) renewZone(soa *wire.RRset, valid period) *deniedZone {
+func (d *NSECCache) renewZone(soa *wire.RRset, valid period) *deniedZone {
 	z := d.zones[soa.Name]
 	if z == nil {
 		z = &deniedZone{note: wire.Errorf(wire.EDESynthesized, "denied from cached NSEC or NSEC3 records of %s", soa.Name)}
@@ -94,7 +94,7 @@ func (d *Denials) renewZone(soa *wire.RRset, valid period) *deniedZone {
 }
 
 // insert adds s to z, in place of the spans that it contradicts or renews.
-func (d *Denials) insert(z *deniedZone, s *span, valid period) {
+func (d *NSECCache) insert(z *deniedZone, s *span, valid period) {
 	s.set, s.types = detachSet(s.set), bytes.Clone(s.types)
 	s.lease = &lease{period: valid, zone: z, queued: d.queue.PushBack(s)}
 	d.bytes += s.size()
@@ -103,7 +103,7 @@ func (d *Denials) insert(z *deniedZone, s *span, valid period) {
 }
 
 // removeOverlap drops what an earlier version of the zone said about the names of s.
-func (d *Denials) removeOverlap(z *deniedZone, s *span) {
+func (d *NSECCache) removeOverlap(z *deniedZone, s *span) {
 	switch {
 	case len(z.spans) > 0 && z.spans[0].order != s.order:
 		d.removeSpans(z, 0, len(z.spans))
@@ -128,7 +128,7 @@ func (z *deniedZone) indexOf(position string) int {
 	return i
 }
 
-func (d *Denials) removeSpans(z *deniedZone, start, end int) {
+func (d *NSECCache) removeSpans(z *deniedZone, start, end int) {
 	for _, s := range z.spans[start:end] {
 		d.queue.Remove(s.lease.queued)
 		d.bytes -= s.size()
@@ -139,7 +139,7 @@ func (d *Denials) removeSpans(z *deniedZone, start, end int) {
 	}
 }
 
-func (d *Denials) removeIfEmpty(z *deniedZone) {
+func (d *NSECCache) removeIfEmpty(z *deniedZone) {
 	if len(z.spans) == 0 {
 		delete(d.zones, z.soa.Name)
 		d.countOf(z.soa.Name).Add(-1)
@@ -149,7 +149,7 @@ func (d *Denials) removeIfEmpty(z *deniedZone) {
 
 // evict drops the oldest spans until the rest fit. One that has been used goes
 // to the back instead, so a flood of new spans does not push out the useful ones.
-func (d *Denials) evict() {
+func (d *NSECCache) evict() {
 	for d.bytes > d.maxBytes && d.queue.Len() > 0 {
 		s, _ := d.queue.Front().Value.(*span)
 		if s.lease.used.Swap(false) {

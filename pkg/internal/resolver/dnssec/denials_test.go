@@ -12,44 +12,44 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// denialLink is a secure denial made at epoch, whose SOA lasts for 900 seconds.
-func denialLink(t testing.TB, proof ...wire.RRset) *wire.Link {
+// denialStep is a secure denial made at epoch, whose SOA lasts for 900 seconds.
+func denialStep(t testing.TB, proof ...wire.RRset) *wire.AnswerStep {
 	t.Helper()
 	soa := signedLines(t, "example.", "example. 3600 SOA a. b. 1 2 3 4 900")
-	return &wire.Link{Rcode: wire.NXDomain, Status: wire.Secure, Authority: append(soa, proof...), Born: epoch, Expires: epoch + oneDay}
+	return &wire.AnswerStep{Rcode: wire.NXDomain, Status: wire.Secure, Authority: append(soa, proof...), StoredAt: epoch, Expires: epoch + oneDay}
 }
 
-func denialsOf(link *wire.Link) *Denials {
-	d := NewDenials(1 << 20)
-	d.Add(exampleZone, link)
+func denialsOf(step *wire.AnswerStep) *NSECCache {
+	d := NewNSECCache(1 << 20)
+	d.Add(exampleZone, step)
 	return d
 }
 
-func denies(d *Denials, name string, now wire.Time) bool {
-	_, ok := d.Deny(wire.Ask(wire.MustName(name), wire.TypeA), wire.Root, now, new(Budget))
+func denies(d *NSECCache, name string, now wire.Time) bool {
+	_, ok := d.Synthesize(wire.NewQuestion(wire.MustName(name), wire.TypeA), wire.Root, now, new(Budget))
 	return ok
 }
 
 func TestDenialsAgreeWithTheZone(t *testing.T) {
 	existing := sampleModel.existing()
 	sampleModel.forBothChains(t, func(t *testing.T, sets []wire.RRset) {
-		d := denialsOf(denialLink(t, sets...))
+		d := denialsOf(denialStep(t, sets...))
 		for _, q := range sampleModel.questions() {
 			rcode, denied := sampleModel.denial(q, existing)
-			link, ok := d.Deny(q, exampleZone, epoch, new(Budget))
-			if ok != denied || ok && link.Rcode != rcode {
-				t.Errorf("%v: got %s, %t, want %s, %t", q, link.Rcode, ok, rcode, denied)
+			step, ok := d.Synthesize(q, exampleZone, epoch, new(Budget))
+			if ok != denied || ok && step.Rcode != rcode {
+				t.Errorf("%v: got %s, %t, want %s, %t", q, step.Rcode, ok, rcode, denied)
 			}
 			if !ok {
 				continue
 			}
-			expectEDE(t, link.Note, wire.EDESynthesized, "example.")
-			if status, why := proveRcode(rcode, q, link.Authority); status != link.Status || link.Authority[0].Type != wire.TypeSOA {
-				t.Errorf("%v: got %+v: %v", q, link, why)
+			expectEDE(t, step.Cause, wire.EDESynthesized, "example.")
+			if status, why := proveRcode(rcode, q, step.Authority); status != step.Status || step.Authority[0].Type != wire.TypeSOA {
+				t.Errorf("%v: got %+v: %v", q, step, why)
 			}
-			for i := 1; i < len(link.Authority); i++ {
-				if status, _ := proveRcode(rcode, q, slices.Delete(slices.Clone(link.Authority), i, i+1)); status == wire.Secure {
-					t.Errorf("%v: the proof does not need %s", q, link.Authority[i].Name)
+			for i := 1; i < len(step.Authority); i++ {
+				if status, _ := proveRcode(rcode, q, slices.Delete(slices.Clone(step.Authority), i, i+1)); status == wire.Secure {
+					t.Errorf("%v: the proof does not need %s", q, step.Authority[i].Name)
 				}
 			}
 		}
@@ -58,19 +58,19 @@ func TestDenialsAgreeWithTheZone(t *testing.T) {
 
 func TestDenialsExpireWithTheirShortestPart(t *testing.T) {
 	for name, tc := range map[string]struct {
-		change func(*wire.Link)
+		change func(*wire.AnswerStep)
 		life   wire.Time
 	}{
-		"NSEC":        {func(*wire.Link) {}, 600},
-		"link":        {func(l *wire.Link) { l.Expires = epoch + 50 }, 50},
-		"SOA":         {func(l *wire.Link) { l.Authority[0].TTL = 70 }, 70},
-		"SOA minimum": {func(l *wire.Link) { l.Authority[1].TTL = 5000 }, 900},
+		"NSEC":        {func(*wire.AnswerStep) {}, 600},
+		"step":        {func(l *wire.AnswerStep) { l.Expires = epoch + 50 }, 50},
+		"SOA":         {func(l *wire.AnswerStep) { l.Authority[0].TTL = 70 }, 70},
+		"SOA minimum": {func(l *wire.AnswerStep) { l.Authority[1].TTL = 5000 }, 900},
 	} {
-		link := denialLink(t, zoneModel{"example.": "SOA NS"}.nsecChain(t)...)
-		tc.change(link)
-		d := denialsOf(link)
-		got, ok := d.Deny(wire.Ask(exampleZone, wire.TypeA), wire.Root, epoch+tc.life-3, new(Budget))
-		if !ok || got.Born != epoch+tc.life-3 || got.Expires != epoch+tc.life || got.Authority[0].TTL != 3 || got.Authority[1].TTL != 3 {
+		step := denialStep(t, zoneModel{"example.": "SOA NS"}.nsecChain(t)...)
+		tc.change(step)
+		d := denialsOf(step)
+		got, ok := d.Synthesize(wire.NewQuestion(exampleZone, wire.TypeA), wire.Root, epoch+tc.life-3, new(Budget))
+		if !ok || got.StoredAt != epoch+tc.life-3 || got.Expires != epoch+tc.life || got.Authority[0].TTL != 3 || got.Authority[1].TTL != 3 {
 			t.Errorf("%s: got %+v", name, got)
 		}
 		if denies(d, "example.", epoch+tc.life) || denies(d, "example.", epoch-1) {
@@ -81,30 +81,30 @@ func TestDenialsExpireWithTheirShortestPart(t *testing.T) {
 
 func TestDenialsKeepOnlyWhatCanDenyNeighbours(t *testing.T) {
 	sets := sampleModel.nsecChain(t)
-	insecure, noSOA := denialLink(t, sets...), denialLink(t, sets...)
+	insecure, noSOA := denialStep(t, sets...), denialStep(t, sets...)
 	insecure.Status, noSOA.Authority = wire.Insecure, sets
 	hash := strings.Repeat("0", 31)
-	for name, link := range map[string]*wire.Link{
+	for name, step := range map[string]*wire.AnswerStep{
 		"insecure":      insecure,
 		"no SOA":        noSOA,
-		"opt-out":       denialLink(t, sampleModel.nsec3Chain(t, 1, 0, "")...),
-		"costly":        denialLink(t, sampleModel.nsec3Chain(t, 0, 151, "")...),
-		"made-up NSEC":  denialLink(t, signedLines(t, "example.", `q.example. NSEC \000.q.example. RRSIG NSEC`)...),
-		"made-up NSEC3": denialLink(t, signedLines(t, "example.", hash+"1.example. NSEC3 1 0 0 - "+hash+"2 RRSIG")...),
+		"opt-out":       denialStep(t, sampleModel.nsec3Chain(t, 1, 0, "")...),
+		"costly":        denialStep(t, sampleModel.nsec3Chain(t, 0, 151, "")...),
+		"made-up NSEC":  denialStep(t, signedLines(t, "example.", `q.example. NSEC \000.q.example. RRSIG NSEC`)...),
+		"made-up NSEC3": denialStep(t, signedLines(t, "example.", hash+"1.example. NSEC3 1 0 0 - "+hash+"2 RRSIG")...),
 	} {
-		if d := denialsOf(link); d.bytes != 0 || denies(d, "q.example.", epoch) {
+		if d := denialsOf(step); d.bytes != 0 || denies(d, "q.example.", epoch) {
 			t.Errorf("%s: kept %d bytes", name, d.bytes)
 		}
 	}
 }
 
 func TestDenialOfDSComesFromTheParent(t *testing.T) {
-	d := denialsOf(denialLink(t, sampleModel.nsecChain(t)...))
-	child, link := wire.MustName("plain.example."), denialLink(t)
-	link.Authority = signedLines(t, "plain.example.", "plain.example. SOA a. b. 1 2 3 4 900", "plain.example. NSEC plain.example. NS SOA")
-	d.Add(child, link)
+	d := denialsOf(denialStep(t, sampleModel.nsecChain(t)...))
+	child, step := wire.MustName("plain.example."), denialStep(t)
+	step.Authority = signedLines(t, "plain.example.", "plain.example. SOA a. b. 1 2 3 4 900", "plain.example. NSEC plain.example. NS SOA")
+	d.Add(child, step)
 	for typ, want := range map[wire.Type]wire.Name{wire.TypeDS: exampleZone, wire.TypeA: child} {
-		if got, ok := d.Deny(wire.Ask(child, typ), wire.Root, epoch, new(Budget)); !ok || got.Authority[0].Name != want {
+		if got, ok := d.Synthesize(wire.NewQuestion(child, typ), wire.Root, epoch, new(Budget)); !ok || got.Authority[0].Name != want {
 			t.Errorf("%s: got %+v, want it from %s", typ, got, want)
 		}
 	}
@@ -112,7 +112,7 @@ func TestDenialOfDSComesFromTheParent(t *testing.T) {
 
 func TestDenyIsCheapWhenNothingApplies(t *testing.T) {
 	sampleModel.forBothChains(t, func(t *testing.T, sets []wire.RRset) {
-		d := denialsOf(denialLink(t, sets...))
+		d := denialsOf(denialStep(t, sets...))
 		for _, tc := range []struct {
 			name, floor string
 			used, cost  int
@@ -124,10 +124,10 @@ func TestDenyIsCheapWhenNothingApplies(t *testing.T) {
 			{"a.example.", ".", maxHashesPerQuery - 100, 0},
 			{strings.Repeat("q.", 100) + "signed.example.", ".", 0, 0},
 		} {
-			q, floor, budget := wire.Ask(wire.MustName(tc.name), wire.TypeA), wire.MustName(tc.floor), new(Budget)
+			q, floor, budget := wire.NewQuestion(wire.MustName(tc.name), wire.TypeA), wire.MustName(tc.floor), new(Budget)
 			allocations := testing.AllocsPerRun(20, func() {
 				budget.hashes = tc.used
-				if _, ok := d.Deny(q, floor, epoch, budget); ok {
+				if _, ok := d.Synthesize(q, floor, epoch, budget); ok {
 					t.Errorf("%s is denied", tc.name)
 				}
 			})
@@ -145,12 +145,12 @@ func TestNewerDenialsReplaceThoseTheyContradict(t *testing.T) {
 		"NSEC":  func(m zoneModel) []wire.RRset { return m.nsecChain(t) },
 		"NSEC3": func(m zoneModel) []wire.RRset { return m.nsec3Chain(t, 0, 0, "") },
 	}
-	d := NewDenials(1 << 20)
+	d := NewNSECCache(1 << 20)
 	for kind, chain := range chains {
 		for _, model := range []zoneModel{sampleModel, grown, sampleModel, {"example.": "SOA NS"}, grown} {
-			link := denialLink(t, chain(model)...)
-			d.Add(exampleZone, link)
-			if got := denies(d, "m.example.", epoch); got != (model["m.example."] == "") || d.bytes != denialsOf(link).bytes {
+			step := denialStep(t, chain(model)...)
+			d.Add(exampleZone, step)
+			if got := denies(d, "m.example.", epoch); got != (model["m.example."] == "") || d.bytes != denialsOf(step).bytes {
 				t.Errorf("%s with %d names: denied is %t, %d bytes held", kind, len(model), got, d.bytes)
 			}
 		}
@@ -166,14 +166,14 @@ func heapBytes() int {
 
 func TestDenialsStayWithinTheirBytes(t *testing.T) {
 	const limit = 2 << 20
-	link := denialLink(t, signedLines(t, "example.", "example. NSEC a.example. NS SOA")...)
-	d, before := NewDenials(limit), heapBytes()
-	d.Add(exampleZone, link)
+	step := denialStep(t, signedLines(t, "example.", "example. NSEC a.example. NS SOA")...)
+	d, before := NewNSECCache(limit), heapBytes()
+	d.Add(exampleZone, step)
 	for i := range 10000 {
 		message := make([]byte, 0, 4096) // which the store must not keep alive
-		link.Authority[1].Name = wire.MustName(fmt.Sprintf("n%d.example.", i))
-		link.Authority[1].Data = [][]byte{append(message, wire.MustName(fmt.Sprintf("n%d-.example.", i))...)}
-		d.Add(exampleZone, link)
+		step.Authority[1].Name = wire.MustName(fmt.Sprintf("n%d.example.", i))
+		step.Authority[1].Data = [][]byte{append(message, wire.MustName(fmt.Sprintf("n%d-.example.", i))...)}
+		d.Add(exampleZone, step)
 		if !denies(d, "0.example.", epoch) {
 			t.Fatalf("the popular span was evicted after %d others", i)
 		}
@@ -187,14 +187,14 @@ func TestDenialsStayWithinTheirBytes(t *testing.T) {
 }
 
 func TestDenialsForgetWhileInUse(t *testing.T) {
-	link := denialLink(t, sampleModel.nsec3Chain(t, 0, 0, "")...)
-	d := denialsOf(link)
+	step := denialStep(t, sampleModel.nsec3Chain(t, 0, 0, "")...)
+	d := denialsOf(step)
 	if d.Forget(func(zone wire.Name) bool { return zone != exampleZone }); !denies(d, "q.example.", epoch) {
 		t.Error("a zone that did not match is gone")
 	}
 	var group sync.WaitGroup
 	for _, step := range []func(int){
-		func(int) { d.Add(exampleZone, link) },
+		func(int) { d.Add(exampleZone, step) },
 		func(int) { denies(d, "q.example.", epoch) },
 		func(i int) { d.Resize(i * 100) },
 		func(i int) { d.Forget(func(wire.Name) bool { return i%10 == 0 }) },

@@ -162,7 +162,7 @@ func (m zoneModel) questions() []wire.Question {
 	for _, name := range m.existing() {
 		for _, prefix := range []string{"", "0.", "*.", "x.", `\000.`, `\255.`, "q.r.s."} {
 			for _, typ := range []wire.Type{wire.TypeA, wire.TypeMX, wire.TypeDS, wire.TypeNS, wire.Type(dns.TypeCAA)} {
-				questions = append(questions, wire.Ask(wire.MustName(prefix+name.String()), typ))
+				questions = append(questions, wire.NewQuestion(wire.MustName(prefix+name.String()), typ))
 			}
 		}
 	}

@@ -56,18 +56,18 @@ func newSampleZone(tb testing.TB) sampleZone {
 
 func (z *sampleZone) Budget() *Budget { return &z.budget }
 
-func (z *sampleZone) Trusted(q wire.Question) (*wire.Link, error) {
-	if q != wire.Ask(exampleZone, wire.TypeDNSKEY) {
-		return &wire.Link{Status: wire.Bogus, Note: &wire.Error{Text: "no server answers"}}, nil
+func (z *sampleZone) Trusted(q wire.Question) (*wire.AnswerStep, error) {
+	if q != wire.NewQuestion(exampleZone, wire.TypeDNSKEY) {
+		return &wire.AnswerStep{Status: wire.Bogus, Cause: &wire.Error{Text: "no server answers"}}, nil
 	}
-	return &wire.Link{Answer: []wire.RRset{z.keys}, Status: wire.Secure}, nil
+	return &wire.AnswerStep{Answer: []wire.RRset{z.keys}, Status: wire.Secure}, nil
 }
 
-func (z sampleZone) validate(q wire.Question, link wire.Link) wire.Link {
+func (z sampleZone) validate(q wire.Question, step wire.AnswerStep) wire.AnswerStep {
 	v := Validator{Anchors: map[wire.Name][]wire.RRset{exampleZone: {z.keys}}}
-	link.Answer, link.Authority = slices.Clone(link.Answer), slices.Clone(link.Authority)
-	_, _ = v.Validate(&z, q, &link, exampleZone, nil) // the source never fails
-	return link
+	step.Answer, step.Authority = slices.Clone(step.Answer), slices.Clone(step.Authority)
+	_, _ = v.Validate(&z, q, &step, exampleZone, nil) // the source never fails
+	return step
 }
 
 // lookUp returns the zone's set of a name and type, from a wildcard if need be.
@@ -84,41 +84,41 @@ func (z sampleZone) lookUp(name wire.Name, typ wire.Type) *wire.RRset {
 
 // secureReply returns the reply to q with no more of chain than its proof needs.
 func (z sampleZone) secureReply(tb testing.TB, q wire.Question, chain []wire.RRset) []byte {
-	link := wire.Link{Authority: slices.Clone(chain)}
+	step := wire.AnswerStep{Authority: slices.Clone(chain)}
 	for _, set := range []*wire.RRset{z.lookUp(q.Name, q.Type), z.lookUp(q.Name, wire.TypeCNAME)} {
 		if set != nil {
-			link.Answer = []wire.RRset{*set}
-			link.Answer[0].Name = q.Name
+			step.Answer = []wire.RRset{*set}
+			step.Answer[0].Name = q.Name
 		}
 	}
 	if dname := z.lookUp(q.Name.Parent(), wire.TypeDNAME); dname != nil {
-		link.Answer = []wire.RRset{*dname}
+		step.Answer = []wire.RRset{*dname}
 	}
-	if link.Answer == nil {
-		link.Rcode, _ = sampleModel.denial(q, sampleModel.existing())
+	if step.Answer == nil {
+		step.Rcode, _ = sampleModel.denial(q, sampleModel.existing())
 	}
 	for i := range slices.Backward(chain) {
-		shorter := link
-		if shorter.Authority = slices.Delete(slices.Clone(link.Authority), i, i+1); z.validate(q, shorter).Status == wire.Secure {
-			link = shorter
+		shorter := step
+		if shorter.Authority = slices.Delete(slices.Clone(step.Authority), i, i+1); z.validate(q, shorter).Status == wire.Secure {
+			step = shorter
 		}
 	}
-	if len(link.Authority) == len(chain) {
+	if len(step.Authority) == len(chain) {
 		tb.Fatalf("the reply to %s is not secure", q)
 	}
-	if link.Answer == nil {
-		link.Authority = append(link.Authority, *z.lookUp(exampleZone, wire.TypeSOA))
+	if step.Answer == nil {
+		step.Authority = append(step.Authority, *z.lookUp(exampleZone, wire.TypeSOA))
 	}
-	return replyOf(tb, q, link, nil)
+	return replyOf(tb, q, step, nil)
 }
 
-func replyOf(tb testing.TB, q wire.Question, link wire.Link, additional []dns.RR) []byte {
+func replyOf(tb testing.TB, q wire.Question, step wire.AnswerStep, additional []dns.RR) []byte {
 	m := new(dns.Msg).SetQuestion(q.Name.String(), uint16(q.Type))
-	m.Id, m.Response, m.Authoritative, m.Compress, m.Rcode, m.Extra = 0, true, true, true, int(link.Rcode), additional
-	for _, set := range link.Answer {
+	m.Id, m.Response, m.Authoritative, m.Compress, m.Rcode, m.Extra = 0, true, true, true, int(step.Rcode), additional
+	for _, set := range step.Answer {
 		m.Answer = append(m.Answer, set.RRs()...)
 	}
-	for _, set := range link.Authority {
+	for _, set := range step.Authority {
 		m.Ns = append(m.Ns, set.RRs()...)
 	}
 	return orFatal(m.Pack())(tb)
@@ -145,16 +145,16 @@ func FuzzReply(f *testing.F) {
 		"b.example": wire.TypeA, "y.ent.example": wire.TypeA, "z.example": wire.TypeMX, "plain.example": wire.TypeDS,
 	} {
 		for _, chain := range z.chains {
-			f.Add(z.secureReply(f, wire.Ask(wire.MustName(text), typ), chain), []byte{})
+			f.Add(z.secureReply(f, wire.NewQuestion(wire.MustName(text), typ), chain), []byte{})
 		}
 	}
 	cut := []wire.RRset{*setOf(f, parseRRs(f, "signed.example. NS ns.signed.example.")...), *z.lookUp(wire.MustName("signed.example"), wire.TypeDS)}
-	f.Add(replyOf(f, wire.Ask(wire.MustName("a.signed.example"), wire.TypeA), wire.Link{Authority: cut}, parseRRs(f, "ns.signed.example. A 192.0.2.9")), []byte{})
-	f.Add(replyOf(f, wire.Ask(exampleZone, wire.TypeDNSKEY), wire.Link{Answer: []wire.RRset{*setOf(f, parseRRs(f,
+	f.Add(replyOf(f, wire.NewQuestion(wire.MustName("a.signed.example"), wire.TypeA), wire.AnswerStep{Authority: cut}, parseRRs(f, "ns.signed.example. A 192.0.2.9")), []byte{})
+	f.Add(replyOf(f, wire.NewQuestion(exampleZone, wire.TypeDNSKEY), wire.AnswerStep{Answer: []wire.RRset{*setOf(f, parseRRs(f,
 		"example. DNSKEY 257 3 8 AwEAAf"+strings.Repeat("//", 43), "example. DNSKEY 257 3 13 "+strings.Repeat("QUJD", 21)+"QQ==")...)}}, nil), []byte{})
 	const soa, nsecOfA, alias = 1, 9, 0x80 | 3
 	for _, rcode := range []wire.Rcode{wire.NoError, wire.NXDomain, wire.YXDomain} {
-		f.Add(replyOf(f, wire.Ask(wire.MustName("alias.example"), wire.TypeMX), wire.Link{Rcode: rcode}, nil), []byte{alias, soa, nsecOfA})
+		f.Add(replyOf(f, wire.NewQuestion(wire.MustName("alias.example"), wire.TypeMX), wire.AnswerStep{Rcode: rcode}, nil), []byte{alias, soa, nsecOfA})
 	}
 	f.Fuzz(func(t *testing.T, packet, replayed []byte) {
 		msg, err := wire.ParseReply(packet)
@@ -173,7 +173,7 @@ func FuzzReply(f *testing.F) {
 		checkScrubbed(t, q, reply)
 		for _, step := range reply.Chain {
 			q.Name = step.Name
-			z.checkVerdict(t, q, z.validate(q, step.Link))
+			z.checkVerdict(t, q, z.validate(q, step.AnswerStep))
 			// The zone's owner could have signed any of these proofs.
 			if status, note := proveRcode(step.Rcode, q, step.Authority); status == wire.Bogus && note == nil ||
 				status != wire.Bogus && len(spansIn(exampleZone, step.Authority)) == 0 {
@@ -192,7 +192,7 @@ func checkScrubbed(t *testing.T, q wire.Question, reply scrub.Reply) {
 	if r := reply.Referral; r != nil {
 		kept = slices.Concat([]wire.RRset{r.NS}, r.Glue, r.Proof)
 		stray := func(glue wire.RRset) bool { return !slices.Contains(r.NS.Targets(), glue.Name) }
-		if !r.NS.Name.Below(exampleZone) || !q.Home().Within(r.NS.Name) || slices.ContainsFunc(r.Glue, stray) {
+		if !r.NS.Name.Below(exampleZone) || !q.AuthorityName().Within(r.NS.Name) || slices.ContainsFunc(r.Glue, stray) {
 			t.Errorf("%s is referred to %+v", q, r)
 		}
 	}
@@ -216,18 +216,18 @@ func checkScrubbed(t *testing.T, q wire.Question, reply scrub.Reply) {
 	}
 }
 
-func (z sampleZone) checkVerdict(t *testing.T, q wire.Question, link wire.Link) {
+func (z sampleZone) checkVerdict(t *testing.T, q wire.Question, step wire.AnswerStep) {
 	t.Helper()
 	switch {
-	case link.Status == wire.Bogus && link.Note != nil, link.Status == wire.Indeterminate && q.Type == wire.TypeRRSIG:
-	case link.Status != wire.Secure:
-		t.Errorf("%s is %s (%v) in a signed zone", q, link.Status, link.Note)
-	case len(link.Answer) == 0:
-		if rcode, denied := sampleModel.denial(q, sampleModel.existing()); !denied || rcode != link.Rcode {
-			t.Errorf("a false %s for %s is secure", link.Rcode, q)
+	case step.Status == wire.Bogus && step.Cause != nil, step.Status == wire.Indeterminate && q.Type == wire.TypeRRSIG:
+	case step.Status != wire.Secure:
+		t.Errorf("%s is %s (%v) in a signed zone", q, step.Status, step.Cause)
+	case len(step.Answer) == 0:
+		if rcode, denied := sampleModel.denial(q, sampleModel.existing()); !denied || rcode != step.Rcode {
+			t.Errorf("a false %s for %s is secure", step.Rcode, q)
 		}
 	default:
-		set := link.Answer[0]
+		set := step.Answer[0]
 		want := z.lookUp(set.Name, set.Type)
 		for _, data := range set.Data {
 			if want == nil || set.TTL > want.TTL || !bytes.Equal(wire.CanonicalData(set.Type, data), wire.CanonicalData(set.Type, want.Data[0])) {
@@ -283,7 +283,7 @@ func bothReadings(set *wire.RRset, data []byte, rr dns.RR) (ours, theirs []any) 
 // FuzzAnchors holds that anchors, as text or as a tracker's state, can be written and read again.
 func FuzzAnchors(f *testing.F) {
 	initial := []wire.RRset{*setOf(f, fixedKey(1).DNSKEY)}
-	tracker := orFatal(NewTracker(initial, nil))(f)
+	tracker := orFatal(NewAnchorTracker(initial, nil))(f)
 	for i, state := range []keyState{keyRevoked, keyPending, keyValid, keyMissing} {
 		key := tracker.track(newDNSKEY(setOf(f, fixedKey(byte(1+i)).DNSKEY).Data[0]), state)
 		if state == keyPending {
@@ -298,12 +298,12 @@ func FuzzAnchors(f *testing.F) {
 				checkAnchorsAsText(t, zone, sets)
 			}
 		}
-		tracker, err := NewTracker(initial, data)
+		tracker, err := NewAnchorTracker(initial, data)
 		if err != nil {
 			return
 		}
 		trust, saved := tracker.anchors(), orFatal(tracker.MarshalBinary())(t)
-		if again := orFatal(NewTracker(initial, saved))(t).anchors(); len(trust) == 0 || !reflect.DeepEqual(again, trust) {
+		if again := orFatal(NewAnchorTracker(initial, saved))(t).anchors(); len(trust) == 0 || !reflect.DeepEqual(again, trust) {
 			t.Errorf("it trusts %v, and after a restart %v", trust, again)
 		}
 		for _, key := range tracker.keys {

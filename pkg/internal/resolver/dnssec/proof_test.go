@@ -81,7 +81,7 @@ func TestOddNSECRecords(t *testing.T) {
 		"a name outside the zone":               {"example.", "a.other. NSEC b.other. A", "a.other.", wire.TypeMX, wire.Bogus},
 	} {
 		sets := signedLines(t, tc.signer, tc.record)
-		if got, why := proveNoData(wire.MustName(tc.signer), wire.Ask(wire.MustName(tc.asked), tc.typ), sets, new(Budget)); got != tc.want {
+		if got, why := proveNoData(wire.MustName(tc.signer), wire.NewQuestion(wire.MustName(tc.asked), tc.typ), sets, new(Budget)); got != tc.want {
 			t.Errorf("%s: got %s (%v)", name, got, why)
 		}
 	}
@@ -121,7 +121,7 @@ func TestOptOutProvesOnlyInsecurity(t *testing.T) {
 		{wire.NoError, "q.signed.example.", wire.TypeDS, wire.Bogus},
 		{wire.NXDomain, "a.example.", wire.TypeA, wire.Bogus},
 	} {
-		if got, why := proveRcode(tc.claim, wire.Ask(wire.MustName(tc.name), tc.typ), sets); got != tc.want {
+		if got, why := proveRcode(tc.claim, wire.NewQuestion(wire.MustName(tc.name), tc.typ), sets); got != tc.want {
 			t.Errorf("%+v: got %s (%v)", tc, got, why)
 		}
 	}

@@ -45,10 +45,10 @@ type trackedKey struct {
 
 func (k *trackedKey) trusted() bool { return k.State == keyValid || k.State == keyMissing }
 
-// A Tracker follows a zone's trust anchors through key rolls (RFC 5011). It does
+// An AnchorTracker follows a zone's trust anchors through key rolls (RFC 5011). It does
 // no I/O: its user fetches the DNSKEY set and saves the state. It is safe for
 // concurrent use.
-type Tracker struct {
+type AnchorTracker struct {
 	zone    wire.Name
 	initial []wire.RRset
 
@@ -58,13 +58,13 @@ type Tracker struct {
 	lifetime wire.Time // that set's TTL, or the rest of its signature if shorter
 }
 
-// NewTracker starts from one zone's anchors and from what MarshalBinary saved,
+// NewAnchorTracker starts from one zone's anchors and from what MarshalBinary saved,
 // if anything. An initial anchor is trusted unless it was seen revoked.
-func NewTracker(initial []wire.RRset, saved []byte) (*Tracker, error) {
+func NewAnchorTracker(initial []wire.RRset, saved []byte) (*AnchorTracker, error) {
 	if len(initial) == 0 {
 		return nil, errors.New("there are no trust anchors to track")
 	}
-	t := &Tracker{zone: initial[0].Name, initial: slices.Clone(initial)}
+	t := &AnchorTracker{zone: initial[0].Name, initial: slices.Clone(initial)}
 	for i := range initial {
 		if initial[i].Name != t.zone {
 			return nil, fmt.Errorf("trust anchors of %s and of %s can't be tracked together", t.zone, initial[i].Name)
@@ -82,7 +82,7 @@ func NewTracker(initial []wire.RRset, saved []byte) (*Tracker, error) {
 // anchors returns what is trusted at present: a DS set, a DNSKEY set, or both. When all
 // are revoked it returns the revoked keys, under which nothing verifies, so the
 // zone turns bogus rather than insecure.
-func (t *Tracker) anchors() []wire.RRset {
+func (t *AnchorTracker) anchors() []wire.RRset {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	var trust, revoked []wire.RRset
@@ -109,7 +109,7 @@ func (t *Tracker) anchors() []wire.RRset {
 // Observe takes the zone's DNSKEY set as it was just fetched, and verifies it
 // itself. It returns a sentence for each change; if there is any, the state
 // should be saved.
-func (t *Tracker) Observe(keys *wire.RRset, now wire.Time) (events []string) {
+func (t *AnchorTracker) Observe(keys *wire.RRset, now wire.Time) (events []string) {
 	if keys.Name != t.zone || keys.Type != wire.TypeDNSKEY {
 		return nil
 	}
@@ -117,7 +117,7 @@ func (t *Tracker) Observe(keys *wire.RRset, now wire.Time) (events []string) {
 	defer t.mu.Unlock()
 	set := *keys
 	set.TTL = math.MaxUint32 // so that verifying yields the signed TTL
-	o := observation{Tracker: t, set: &set, published: parseDNSKEYs(keys), now: now}
+	o := observation{AnchorTracker: t, set: &set, published: parseDNSKEYs(keys), now: now}
 	o.applyRevocations()
 	if o.authenticate() {
 		o.applyPresence()
@@ -128,7 +128,7 @@ func (t *Tracker) Observe(keys *wire.RRset, now wire.Time) (events []string) {
 
 // NextRefresh returns how long to wait before the next fetch. Call it after each
 // attempt: if none has verified for a while, it gives the time to retry.
-func (t *Tracker) NextRefresh(now wire.Time) time.Duration {
+func (t *AnchorTracker) NextRefresh(now wire.Time) time.Duration {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	wait := t.lastSeen + max(minRefresh, min(maxRefresh, t.lifetime/2)) - now
@@ -138,7 +138,7 @@ func (t *Tracker) NextRefresh(now wire.Time) time.Duration {
 	return time.Duration(wait) * time.Second
 }
 
-func (t *Tracker) tracked(data []byte) *trackedKey {
+func (t *AnchorTracker) tracked(data []byte) *trackedKey {
 	for _, k := range t.keys {
 		if bytes.Equal(k.Key, data) {
 			return k
@@ -147,19 +147,19 @@ func (t *Tracker) tracked(data []byte) *trackedKey {
 	return nil
 }
 
-func (t *Tracker) track(key dnskey, state keyState) *trackedKey {
+func (t *AnchorTracker) track(key dnskey, state keyState) *trackedKey {
 	k := &trackedKey{Key: bytes.Clone(key.data), State: state}
 	t.keys = append(t.keys, k)
 	return k
 }
 
-func (t *Tracker) isInitial(key dnskey) bool {
+func (t *AnchorTracker) isInitial(key dnskey) bool {
 	return slices.ContainsFunc(t.initial, func(set wire.RRset) bool {
 		return slices.ContainsFunc(set.Data, func(data []byte) bool { return namesKey(&set, data, key) })
 	})
 }
 
-func (t *Tracker) trusts(key dnskey) bool {
+func (t *AnchorTracker) trusts(key dnskey) bool {
 	if k := t.tracked(key.data); k != nil {
 		return k.trusted()
 	}

@@ -12,7 +12,7 @@ import (
 
 // An observation applies one DNSKEY set to a locked Tracker (RFC 5011 §4).
 type observation struct {
-	*Tracker
+	*AnchorTracker
 	set       *wire.RRset
 	published []dnskey
 	now       wire.Time

@@ -19,13 +19,13 @@ type savedTracker struct {
 }
 
 // MarshalBinary returns the state, for NewTracker to start from.
-func (t *Tracker) MarshalBinary() ([]byte, error) {
+func (t *AnchorTracker) MarshalBinary() ([]byte, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return json.Marshal(savedTracker{trackerVersion, t.zone.String(), t.keys})
 }
 
-func (t *Tracker) restore(data []byte) error {
+func (t *AnchorTracker) restore(data []byte) error {
 	if len(data) == 0 {
 		return nil
 	}

@@ -18,7 +18,7 @@ type keyList = []signingKey
 type keyRoll struct {
 	*testing.T
 	builtIn []wire.RRset
-	tracker *Tracker
+	tracker *AnchorTracker
 	saved   []byte
 	now     wire.Time
 }
@@ -36,7 +36,7 @@ func (r *keyRoll) upgrade(builtIn ...signingKey) {
 		texts = append(texts, key.ToDS(dns.SHA256).String())
 	}
 	r.builtIn = orFatal(ParseAnchors(texts))(r)[wire.Root]
-	r.tracker = orFatal(NewTracker(r.builtIn, r.saved))(r)
+	r.tracker = orFatal(NewAnchorTracker(r.builtIn, r.saved))(r)
 }
 
 func (r *keyRoll) keySet(published, signers keyList) *wire.RRset {
@@ -60,7 +60,7 @@ func (r *keyRoll) publish(days wire.Time, published, signers keyList, phrases ..
 	}
 	if len(events) > 0 {
 		r.saved = orFatal(r.tracker.MarshalBinary())(r)
-		r.tracker = orFatal(NewTracker(r.builtIn, r.saved))(r)
+		r.tracker = orFatal(NewAnchorTracker(r.builtIn, r.saved))(r)
 	}
 }
 
@@ -197,7 +197,7 @@ func TestDamagedTrackerStateIsRefused(t *testing.T) {
 		head + `[{"key":"AA==","state":"valid"}]}`:    "damaged",
 		head + `[{"key":"AQEDDwAA","state":"fine"}]}`: "damaged",
 	} {
-		if _, err := NewTracker(RootAnchors(), []byte(saved)); err == nil || !strings.Contains(err.Error(), phrase) {
+		if _, err := NewAnchorTracker(RootAnchors(), []byte(saved)); err == nil || !strings.Contains(err.Error(), phrase) {
 			t.Errorf("%s: got %v, want %q", saved, err, phrase)
 		}
 	}

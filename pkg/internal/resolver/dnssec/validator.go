@@ -10,19 +10,19 @@ import (
 // A Source gives a Validator the DS and DNSKEY records that a chain of trust
 // is made of, on behalf of one client query.
 type Source interface {
-	// Trusted returns the link that answers q, itself validated, for reading only.
+	// Trusted returns the step that answers q, itself validated, for reading only.
 	// One that could not be fetched is bogus. An error means that nothing is known
 	// of it, as yet or for want of room, and ends the validation without a verdict.
-	Trusted(q wire.Question) (*wire.Link, error)
+	Trusted(q wire.Question) (*wire.AnswerStep, error)
 	Budget() *Budget
 }
 
-// A Validator judges links by its trust anchors. It is safe for concurrent use,
+// A Validator judges steps by its trust anchors. It is safe for concurrent use,
 // and its fields don't change once it is in use.
 type Validator struct {
 	Anchors map[wire.Name][]wire.RRset
 	// Root, if not nil, holds the root's anchors and follows their rolls.
-	Root *Tracker
+	Root *AnchorTracker
 	// OnRoll is told of each change to Root.
 	OnRoll func(events []string)
 	// Insecure holds the negative trust anchors (RFC 7646).
@@ -42,27 +42,27 @@ func (v *Validator) Anchor(name wire.Name) (wire.Name, wire.Status, bool) {
 	return anchor, wire.Indeterminate, ok
 }
 
-// Validate sets the Status and Note of link, the answer to q from a server of
+// Validate sets the Status and Note of step, the answer to q from a server of
 // the zone cut (the root, if no cut is known). It lowers TTLs and Expires to what
 // the signatures allow, and drops the proofs that it can't vouch for.
 //
-// It reports whether a bogus link is the fault of this reply, and not of the
+// It reports whether a bogus step is the fault of this reply, and not of the
 // chain above it, so that another server may do better. After an error, which is
-// the source's, the link may be validated again.
-func (v *Validator) Validate(source Source, q wire.Question, link *wire.Link, cut wire.Name, t *trace.Trace) (retry bool, err error) {
-	check := validation{Validator: v, source: source, link: link, cut: cut}
+// the source's, the step may be validated again.
+func (v *Validator) Validate(source Source, q wire.Question, step *wire.AnswerStep, cut wire.Name, t *trace.Trace) (retry bool, err error) {
+	check := validation{Validator: v, source: source, step: step, cut: cut}
 	var result verdict
-	if len(link.Answer) == 0 {
+	if len(step.Answer) == 0 {
 		result = check.denial(q)
 	} else {
-		result = check.answer(q, &link.Answer[0]) // a CNAME after it is our own, made from this DNAME
+		result = check.answer(q, &step.Answer[0]) // a CNAME after it is our own, made from this DNAME
 	}
 	if check.err != nil {
 		return false, check.err
 	}
-	link.Status, link.Note = result.status, result.note
-	if link.Status == wire.Insecure && link.Note != nil && link.Note.Code == wire.EDEOther {
-		link.Note = nil // opt-out is everyday business, and worth a word in a trace alone
+	step.Status, step.Cause = result.status, result.note
+	if step.Status == wire.Insecure && step.Cause != nil && step.Cause.Code == wire.EDEOther {
+		step.Cause = nil // opt-out is everyday business, and worth a word in a trace alone
 	}
 	if t != nil {
 		t.Notef(trace.DNSSEC, "%s: %s", q, result)
@@ -85,11 +85,11 @@ func (v verdict) String() string {
 	return v.status.String() + " (" + v.note.Text + ")"
 }
 
-// A validation is the work on one link.
+// A validation is the work on one step.
 type validation struct {
 	*Validator
 	source Source
-	link   *wire.Link
+	step   *wire.AnswerStep
 	cut    wire.Name
 	anchor wire.Name
 	err    error // the source's
@@ -98,16 +98,16 @@ type validation struct {
 func (v *validation) answer(q wire.Question, set *wire.RRset) verdict {
 	subject := q // an alias in place of a DS is the parent's too
 	if set.Name != q.Name {
-		subject = wire.Ask(set.Name, set.Type)
+		subject = wire.NewQuestion(set.Name, set.Type)
 	}
-	anchor, status, ok := v.Anchor(q.Home())
+	anchor, status, ok := v.Anchor(q.AuthorityName())
 	if v.anchor = anchor; !ok || set.Type == wire.TypeRRSIG { // signatures are not signed
 		return verdict{status: status}
 	}
 	if !set.Name.Within(anchor) {
 		return bogus(wire.Errorf(wire.EDEBogus, "the DNAME of %s redirects %s, which has a trust anchor", set.Name, anchor))
 	}
-	signers := v.signers(set, subject.Home())
+	signers := v.signers(set, subject.AuthorityName())
 	if len(signers) == 0 {
 		return v.unsigned(subject)
 	}
@@ -146,7 +146,7 @@ func (v *validation) signedAnswer(set *wire.RRset, zone wire.Name) verdict {
 		return bogus(err)
 	}
 	if v.limit(set, signed); signed.Encloser == "" {
-		v.link.Authority = nil
+		v.step.Authority = nil
 		return verdict{status: wire.Secure}
 	}
 	return v.prove(keys, func(proofs []wire.RRset) (wire.Status, *wire.Error) {
@@ -155,14 +155,14 @@ func (v *validation) signedAnswer(set *wire.RRset, zone wire.Name) verdict {
 }
 
 func (v *validation) denial(q wire.Question) verdict {
-	anchor, status, ok := v.Anchor(q.Home())
+	anchor, status, ok := v.Anchor(q.AuthorityName())
 	if v.anchor = anchor; !ok {
 		return verdict{status: status}
 	}
 	var zone wire.Name
-	for i := range v.link.Authority {
-		if signers := v.signers(&v.link.Authority[i], q.Home()); len(signers) > 0 && len(signers[0]) > len(zone) {
-			if zone = signers[0]; v.link.Authority[i].Type == wire.TypeSOA {
+	for i := range v.step.Authority {
+		if signers := v.signers(&v.step.Authority[i], q.AuthorityName()); len(signers) > 0 && len(signers[0]) > len(zone) {
+			if zone = signers[0]; v.step.Authority[i].Type == wire.TypeSOA {
 				break
 			}
 		}
@@ -180,27 +180,27 @@ func (v *validation) denial(q wire.Question) verdict {
 	if keys == nil {
 		return result
 	}
-	if soa := wire.FindType(v.link.Authority, wire.TypeSOA); soa != nil {
+	if soa := wire.FindType(v.step.Authority, wire.TypeSOA); soa != nil {
 		if err := v.verify(soa, keys); err != nil {
 			return bogus(err)
 		}
 	}
 	return v.prove(keys, func(proofs []wire.RRset) (wire.Status, *wire.Error) {
-		if v.link.Rcode == wire.NXDomain {
+		if v.step.Rcode == wire.NXDomain {
 			return proveNXDomain(zone, q.Name, proofs, v.source.Budget())
 		}
 		return proveNoData(zone, q, proofs, v.source.Budget())
 	})
 }
 
-// prove applies a rule to those of the link's NSEC and NSEC3 sets that keys signed.
+// prove applies a rule to those of the step's NSEC and NSEC3 sets that keys signed.
 func (v *validation) prove(keys *wire.RRset, rule func([]wire.RRset) (wire.Status, *wire.Error)) verdict {
 	var sound []wire.RRset
 	var unsound error
-	for _, set := range v.link.Authority {
+	for _, set := range v.step.Authority {
 		if set.Type != wire.TypeSOA {
 			if !slices.Contains(signersOf(&set), keys.Name) {
-				continue // the proof of another link of the reply
+				continue // the proof of another step of the reply
 			}
 			if err := v.verify(&set, keys); err != nil {
 				unsound = err
@@ -211,7 +211,7 @@ func (v *validation) prove(keys *wire.RRset, rule func([]wire.RRset) (wire.Statu
 	}
 	status, note := rule(sound)
 	if status != wire.Bogus {
-		v.link.Authority = sound
+		v.step.Authority = sound
 	} else if unsound != nil {
 		return bogus(unsound)
 	}
@@ -227,5 +227,5 @@ func (v *validation) verify(set, keys *wire.RRset) error {
 }
 
 func (v *validation) limit(set *wire.RRset, signed verified) {
-	set.TTL, v.link.Expires = signed.TTL, min(v.link.Expires, signed.Expires)
+	set.TTL, v.step.Expires = signed.TTL, min(v.step.Expires, signed.Expires)
 }

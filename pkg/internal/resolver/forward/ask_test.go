@@ -20,7 +20,7 @@ import (
 
 const first, second = "192.0.2.1", "192.0.2.2"
 
-var question = wire.Ask(wire.MustName("www.example."), wire.TypeA)
+var question = wire.NewQuestion(wire.MustName("www.example."), wire.TypeA)
 
 func askNow(t *testing.T, g *Group) (*wire.Message, upstream.Server, error) {
 	return g.Ask(t.Context(), question, time.Now().Add(time.Minute))

@@ -77,10 +77,10 @@ func (w *Walk) enlist(c *candidates, sets []wire.RRset) {
 	}
 	for _, host := range append(unknown, known...) {
 		if w.it.IPv4 {
-			c.lookups = append(c.lookups, wire.Ask(host, wire.TypeA))
+			c.lookups = append(c.lookups, wire.NewQuestion(host, wire.TypeA))
 		}
 		if w.it.IPv6 {
-			c.lookups = append(c.lookups, wire.Ask(host, wire.TypeAAAA))
+			c.lookups = append(c.lookups, wire.NewQuestion(host, wire.TypeAAAA))
 		}
 	}
 }
@@ -100,7 +100,7 @@ func (w *Walk) addSecondOpinions(c *candidates) {
 	now := w.now()
 	for _, host := range c.unsettled {
 		w.add(c, w.task.KnownAddresses(host))
-		for name := range host.Ancestry() {
+		for name := range host.Ancestors() {
 			if cut := w.it.delegations.Find(cache.Delegation, name, wire.TypeNS, now); cut != nil && now < cut.Expires {
 				w.add(c, glueFor(host, cut.Answer))
 			}

@@ -18,9 +18,9 @@ const Forever wire.Time = math.MaxInt64
 // A delegation is what is known of a zone cut, decoded once for all who pass it.
 // Without records, it says that its name is no cut.
 type delegation struct {
-	// Link has the parent's NS set and its glue in Answer, and then perhaps the
+	// Step has the parent's NS set and its glue in Answer, and then perhaps the
 	// child's own NS set with its addresses. Authority has the DS or its denial.
-	wire.Link
+	wire.AnswerStep
 	zone   wire.Name
 	labels int
 
@@ -31,8 +31,8 @@ type delegation struct {
 	renewedAt atomic.Int64 // when that was last called for
 }
 
-func (it *Iterator) decode(zone wire.Name, link wire.Link, d *delegation) {
-	d.Link, d.zone, d.labels = link, zone, zone.Labels()
+func (it *Iterator) decode(zone wire.Name, step wire.AnswerStep, d *delegation) {
+	d.AnswerStep, d.zone, d.labels = step, zone, zone.Labels()
 	parents, _ := d.servers()
 	if len(parents) == 0 {
 		return
@@ -45,9 +45,9 @@ func (it *Iterator) decode(zone wire.Name, link wire.Link, d *delegation) {
 	}
 	d.addrs = slices.Clip(d.addrs)
 	// Siblings end together with their parent, so each is due at its own point, from 80% to 90% of its life.
-	if life := link.Expires - link.Born; link.Expires != Forever && life >= 2 {
+	if life := step.Expires - step.StoredAt; step.Expires != Forever && life >= 2 {
 		spread := wire.Time(maphash.String(it.seed, string(zone)) % uint64(life/10+1))
-		d.renewAt = link.Expires - max(life/10+spread, 1)
+		d.renewAt = step.Expires - max(life/10+spread, 1)
 	}
 }
 
@@ -91,16 +91,16 @@ func (p Position) RenewalDue(now wire.Time) (outlast wire.Time, due bool) {
 
 // At returns the position of a delegation that is configured.
 func (it *Iterator) At(referral *scrub.Referral) Position {
-	return it.positionOf(referral.NS.Name, wire.Link{Answer: setsOf(referral), Expires: Forever})
+	return it.positionOf(referral.NS.Name, wire.AnswerStep{Answer: setsOf(referral), Expires: Forever})
 }
 
 func setsOf(referral *scrub.Referral) []wire.RRset {
 	return append([]wire.RRset{referral.NS}, referral.Glue...)
 }
 
-func (it *Iterator) positionOf(zone wire.Name, link wire.Link) Position {
+func (it *Iterator) positionOf(zone wire.Name, step wire.AnswerStep) Position {
 	d := new(delegation)
-	it.decode(zone, link, d)
+	it.decode(zone, step, d)
 	return Position{d, d.labels}
 }
 
@@ -120,36 +120,36 @@ func (it *Iterator) Below(top, name wire.Name, now, until wire.Time) (p Position
 
 // Descend caches a referral from a zone whose own delegation ends at until.
 func (it *Iterator) Descend(epoch cache.Epoch, now, until wire.Time, referral *scrub.Referral) Position {
-	link, ttl := wire.Link{Answer: setsOf(referral), Authority: referral.Proof, Born: now}, it.MaxTTL
-	for _, set := range link.Answer {
+	step, ttl := wire.AnswerStep{Answer: setsOf(referral), Authority: referral.Proof, StoredAt: now}, it.MaxTTL
+	for _, set := range step.Answer {
 		ttl = min(ttl, set.TTL)
 	}
-	link.Expires = min(now+wire.Time(ttl), until)
-	it.store(epoch, referral.NS.Name, &link)
-	return it.positionOf(referral.NS.Name, link)
+	step.Expires = min(now+wire.Time(ttl), until)
+	it.store(epoch, referral.NS.Name, &step)
+	return it.positionOf(referral.NS.Name, step)
 }
 
-func (it *Iterator) store(epoch cache.Epoch, zone wire.Name, link *wire.Link) {
-	if link.Expires > link.Born {
-		it.Cache.PutLink(epoch, cache.Delegation, zone, wire.TypeNS, link, cache.Authoritative)
+func (it *Iterator) store(epoch cache.Epoch, zone wire.Name, step *wire.AnswerStep) {
+	if step.Expires > step.StoredAt {
+		it.Cache.PutStep(epoch, cache.Delegation, zone, wire.TypeNS, step, cache.Authoritative)
 	}
 }
 
 // DelegationProof returns, as an answer for DS that is not yet validated, what
 // the cached referral to zone said of it.
-func (it *Iterator) DelegationProof(zone wire.Name, now wire.Time) (wire.Link, bool) {
-	cut, ok := it.Cache.Link(cache.Delegation, zone, wire.TypeNS)
+func (it *Iterator) DelegationProof(zone wire.Name, now wire.Time) (wire.AnswerStep, bool) {
+	cut, ok := it.Cache.Step(cache.Delegation, zone, wire.TypeNS)
 	if !ok || now >= cut.Expires || len(cut.Answer) == 0 {
-		return wire.Link{}, false
+		return wire.AnswerStep{}, false
 	}
-	link := wire.Link{Authority: cut.Authority, Born: cut.Born, Expires: cut.Expires}
+	step := wire.AnswerStep{Authority: cut.Authority, StoredAt: cut.StoredAt, Expires: cut.Expires}
 	if wire.FindType(cut.Authority, wire.TypeDS) != nil {
-		link.Answer, link.Authority = cut.Authority, nil
+		step.Answer, step.Authority = cut.Authority, nil
 	}
-	for set := range link.Sets {
-		link.Expires = min(link.Expires, link.Born+wire.Time(set.TTL))
+	for set := range step.Sets {
+		step.Expires = min(step.Expires, step.StoredAt+wire.Time(set.TTL))
 	}
-	return link, now < link.Expires
+	return step, now < step.Expires
 }
 
 // learnSpares notes servers that only the child lists, for when the parent's
@@ -168,11 +168,11 @@ func (w *Walk) learnSpares(msg *wire.Message) {
 		return
 	}
 	// The cut may have been replaced or revoked while we waited for the reply.
-	cached, ok := w.it.Cache.Link(cache.Delegation, cut.zone, wire.TypeNS)
-	if spares := scrub.OwnServers(msg, cut.zone, cut.zone); spares != nil && ok && cached.Born == cut.Born {
-		link := cut.Link
-		link.Answer = slices.Concat(parents, setsOf(spares))
-		w.it.store(w.task.Epoch(), cut.zone, &link)
+	cached, ok := w.it.Cache.Step(cache.Delegation, cut.zone, wire.TypeNS)
+	if spares := scrub.OwnServers(msg, cut.zone, cut.zone); spares != nil && ok && cached.StoredAt == cut.StoredAt {
+		step := cut.AnswerStep
+		step.Answer = slices.Concat(parents, setsOf(spares))
+		w.it.store(w.task.Epoch(), cut.zone, &step)
 	}
 }
 

@@ -91,7 +91,7 @@ func New(ctx context.Context, opts Options) *Iterator {
 
 // An Answer is a scrubbed reply to the question itself.
 type Answer struct {
-	Chain []scrub.Step
+	Chain []scrub.NamedStep
 	Rank  cache.Rank
 	Zone  wire.Name // the closest known cut above the name
 	Until wire.Time // when the delegation of Zone ends
@@ -172,7 +172,7 @@ func (w *Walk) step() (Answer, error) {
 		w.descend(reply.Referral)
 	case !w.poll.insist:
 		w.probeAnswered(msg, &reply.Chain[0])
-	case w.fromChildSide(reply) && !w.seekParent && w.at.Zone() != w.question.Home():
+	case w.fromChildSide(reply) && !w.seekParent && w.at.Zone() != w.question.AuthorityName():
 		w.seekParent, w.at.labels = true, w.at.Zone().Labels()
 	case msg.Flags.Has(wire.AA):
 		return Answer{reply.Chain, cache.Authoritative, w.at.Zone(), w.at.cut.Expires, msg}, nil

@@ -23,7 +23,7 @@ func (w *Walk) nextProbe() (wire.Question, bool) {
 	case hidden <= 1:
 		return wire.Question{}, false
 	case w.seekParent:
-		return wire.Ask(name.Suffix(w.at.labels+1), wire.TypeNS), true
+		return wire.NewQuestion(name.Suffix(w.at.labels+1), wire.TypeNS), true
 	case !w.minimise || w.probes >= maxProbes:
 		return wire.Question{}, false
 	}
@@ -31,11 +31,11 @@ func (w *Walk) nextProbe() (wire.Question, bool) {
 	if w.probes >= oneLabelProbes {
 		step = max(hidden/(maxProbes-w.probes), 1)
 	}
-	return wire.Ask(name.Suffix(w.at.labels+step), wire.TypeA), step < hidden
+	return wire.NewQuestion(name.Suffix(w.at.labels+step), wire.TypeA), step < hidden
 }
 
 // probeAnswered takes in an answer about an ancestor of the name, which is no referral.
-func (w *Walk) probeAnswered(msg *wire.Message, step *scrub.Step) {
+func (w *Walk) probeAnswered(msg *wire.Message, step *scrub.NamedStep) {
 	w.at.labels = step.Name.Labels()
 	switch {
 	case w.seekParent:
@@ -43,7 +43,7 @@ func (w *Walk) probeAnswered(msg *wire.Message, step *scrub.Step) {
 			w.descend(servers)
 		}
 	case step.Rcode == wire.NoError && wire.FindType(step.Answer, wire.TypeDNAME) == nil:
-		w.rememberNoCut(step.Name, &step.Link)
+		w.rememberNoCut(step.Name, &step.AnswerStep)
 	default:
 		w.minimise = false // NXDOMAIN may be a broken server's word for an empty non-terminal
 	}
@@ -62,7 +62,7 @@ func (w *Walk) probeFailed(err error) error {
 }
 
 // rememberNoCut spares the names below this one the same probe.
-func (w *Walk) rememberNoCut(name wire.Name, reply *wire.Link) {
+func (w *Walk) rememberNoCut(name wire.Name, reply *wire.AnswerStep) {
 	var ttl uint32
 	if soa := wire.FindType(reply.Authority, wire.TypeSOA); soa != nil {
 		ttl = soa.NegativeTTL()
@@ -70,5 +70,5 @@ func (w *Walk) rememberNoCut(name wire.Name, reply *wire.Link) {
 		ttl = reply.Answer[0].TTL
 	}
 	now := w.now()
-	w.it.store(w.task.Epoch(), name, &wire.Link{Born: now, Expires: min(now+wire.Time(min(ttl, w.it.MaxTTL)), w.at.cut.Expires)})
+	w.it.store(w.task.Epoch(), name, &wire.AnswerStep{StoredAt: now, Expires: min(now+wire.Time(min(ttl, w.it.MaxTTL)), w.at.cut.Expires)})
 }

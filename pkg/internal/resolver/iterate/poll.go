@@ -77,7 +77,7 @@ func (p *poll) giveUp() (*wire.Message, scrub.Reply, error) {
 	switch msg := p.empty; {
 	case msg != nil:
 		p.empty = nil
-		return msg, scrub.Reply{Chain: []scrub.Step{{Name: p.query.Question.Name}}}, nil
+		return msg, scrub.Reply{Chain: []scrub.NamedStep{{Name: p.query.Question.Name}}}, nil
 	case p.lastErr == nil:
 		return nil, scrub.Reply{}, p.walk.whyNone(&p.candidates)
 	}

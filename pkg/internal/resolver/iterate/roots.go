@@ -58,7 +58,7 @@ func (r *roots) init(ctx context.Context, configured []netip.AddrPort) {
 }
 
 func rootServedBy(addrs []netip.AddrPort) *delegation {
-	return &delegation{Link: wire.Link{Expires: Forever}, zone: wire.Root, addrs: slices.Clip(addrs)}
+	return &delegation{AnswerStep: wire.AnswerStep{Expires: Forever}, zone: wire.Root, addrs: slices.Clip(addrs)}
 }
 
 const (
@@ -92,7 +92,7 @@ func (it *Iterator) prime() {
 		if state == upstream.Unusable {
 			return
 		}
-		msg, err := upstream.Ask(it.roots.ctx, it.Transport, upstream.Server{Addr: hints[i]}, upstream.Request{Question: wire.Ask(wire.Root, wire.TypeNS)})
+		msg, err := upstream.Ask(it.roots.ctx, it.Transport, upstream.Server{Addr: hints[i]}, upstream.Request{Question: wire.NewQuestion(wire.Root, wire.TypeNS)})
 		if err == nil && msg.Rcode == wire.NoError && msg.Flags.Has(wire.AA) && it.adoptRoots(msg) {
 			return
 		}

@@ -33,8 +33,8 @@ func (f *fetch) admit(req zonelimit.Request) (err error) {
 func (f *fetch) Ask(q *iterate.Query) (*wire.Message, error) {
 	if !f.ticket.Held() {
 		req := zonelimit.Request{Zone: q.Zone, Sends: true, Failover: q.Healthy && !q.First, Failing: !q.Healthy && q.First}
-		if req.Failing && q.Zone.Registered() != q.Zone { // a domain can make up any number of zones for one victim
-			req.Zone, req.Way = q.Zone.Registered(), zonelimit.DownBelow
+		if req.Failing && q.Zone.ICANNDomain() != q.Zone { // a domain can make up any number of zones for one victim
+			req.Zone, req.Way = q.Zone.ICANNDomain(), zonelimit.DownBelow
 		}
 		if err := f.admit(req); err != nil {
 			return nil, err
@@ -126,7 +126,7 @@ func (f *fetch) askGroup() error {
 			return err // the group is well, so its names go to nobody else
 		}
 		f.race = &forward.Race{Group: up.Group, Question: f.Question, Deadline: f.Deadline, Trace: f.trace, Waker: f.flight}
-		if half := f.now.Add(Patience / 2); up.First && half.Before(f.Deadline) { // leave time to iterate
+		if half := f.now.Add(Timeout / 2); up.First && half.Before(f.Deadline) { // leave time to iterate
 			f.race.Deadline = half
 		}
 		f.waitingSince.Store(f.resolver.Inflight.clock(f.now))
@@ -173,7 +173,7 @@ func isOutage(err error) bool {
 // forwarder for all names stands for many zones, of which one may be slow.
 func (f *fetch) groupZone() wire.Name {
 	if f.up.Zone == wire.Root {
-		return f.Name.Registered()
+		return f.Name.ICANNDomain()
 	}
 	return f.up.Zone
 }

@@ -14,20 +14,20 @@ import (
 
 // This file has the work that blocks, and so gets a goroutine: scripts and the shared cache.
 
-// A Blocking function may find a link, and may take its time.
-type Blocking func(ctx context.Context) (link wire.Link, found bool, err error)
+// A Blocking function may find a step, and may take its time.
+type Blocking func(ctx context.Context) (step wire.AnswerStep, found bool, err error)
 
 type background struct {
 	cancel context.CancelFunc
 	done   atomic.Bool
 
-	link  wire.Link
+	step  wire.AnswerStep
 	found bool
 	err   error
 }
 
 // inBackground returns the result of work once it is there.
-func (f *fetch) inBackground(work Blocking) (wire.Link, bool, error) {
+func (f *fetch) inBackground(work Blocking) (wire.AnswerStep, bool, error) {
 	b := f.background
 	if b == nil {
 		ctx, cancel := context.WithDeadline(context.Background(), f.Deadline)
@@ -38,36 +38,36 @@ func (f *fetch) inBackground(work Blocking) (wire.Link, bool, error) {
 			defer fl.Wake()
 			defer b.done.Store(true)
 			defer panics.Catch(&b.err)
-			b.link, b.found, b.err = work(ctx)
+			b.step, b.found, b.err = work(ctx)
 		}()
 	}
 	if !b.done.Load() {
-		return wire.Link{}, false, async.ErrPending
+		return wire.AnswerStep{}, false, async.ErrPending
 	}
-	return b.link, b.found, b.err
+	return b.step, b.found, b.err
 }
 
 // RunScript runs the script that may answer q, once for all who ask meanwhile.
-func (t *Task) RunScript(q wire.Question, script Blocking) (link wire.Link, found bool, err error) {
+func (t *Task) RunScript(q wire.Question, script Blocking) (step wire.AnswerStep, found bool, err error) {
 	f, err := t.await(&request{Question: q, purpose: forScript}, func(f *fetch) {
 		f.stage = func(f *fetch) error { return f.runScript(script) }
 	})
 	if err != nil || f.chain == nil {
-		return link, false, err
+		return step, false, err
 	}
-	return f.chain[0].Link, true, nil
+	return f.chain[0].AnswerStep, true, nil
 }
 
 func (f *fetch) runScript(script Blocking) error {
 	if f.background == nil {
-		if err := f.admit(zonelimit.Request{Zone: f.Name.Registered()}); err != nil {
+		if err := f.admit(zonelimit.Request{Zone: f.Name.ICANNDomain()}); err != nil {
 			return err
 		}
 		f.waitingSince.Store(f.resolver.Inflight.clock(f.now))
 	}
-	link, found, err := f.inBackground(script)
+	step, found, err := f.inBackground(script)
 	if found {
-		f.succeed(link)
+		f.succeed(step)
 	} else if err == nil {
 		f.stage = nil
 	}
@@ -77,7 +77,7 @@ func (f *fetch) runScript(script Blocking) error {
 // A SharedCache is a second level that other nodes fill too; see fleet.Node.
 type SharedCache interface {
 	Fetch(ctx context.Context, epoch cache.Epoch, wait time.Duration, name wire.Name, types ...wire.Type) bool
-	Share(epoch cache.Epoch, name wire.Name, typ wire.Type, link *wire.Link, rank cache.Rank)
+	Share(epoch cache.Epoch, name wire.Name, typ wire.Type, step *wire.AnswerStep, rank cache.Rank)
 }
 
 // maxSharedWait is all that the shared cache may add to one client's query.
@@ -88,11 +88,11 @@ func (f *fetch) mayAskFleet() bool {
 	return f.resolver.Shared != nil && f.purpose == forClient && !f.up.NoCache && f.Name != wire.Root && f.sharedWait < maxSharedWait
 }
 
-// askFleet is the stage that takes the link from another node that has resolved it.
+// askFleet is the stage that takes the step from another node that has resolved it.
 func (f *fetch) askFleet() error {
 	shared, epoch, q, wait := f.resolver.Shared, f.epoch, f.Question, maxSharedWait-f.sharedWait
-	_, found, err := f.inBackground(func(ctx context.Context) (wire.Link, bool, error) {
-		return wire.Link{}, shared.Fetch(ctx, epoch, wait, q.Name, q.Type, cache.AnyType), nil
+	_, found, err := f.inBackground(func(ctx context.Context) (wire.AnswerStep, bool, error) {
+		return wire.AnswerStep{}, shared.Fetch(ctx, epoch, wait, q.Name, q.Type, cache.AnyType), nil
 	})
 	if err != nil {
 		return err
@@ -102,11 +102,11 @@ func (f *fetch) askFleet() error {
 		return nil
 	}
 	now := f.Second()
-	if link, ok := f.cached(cache.Data, f.Question, now); ok && now < link.Expires && (f.Mode != Prefetch || !link.RefreshDue(now)) {
+	if step, ok := f.cached(cache.Data, f.Question, now); ok && now < step.Expires && (f.Mode != Prefetch || !step.RefreshDue(now)) {
 		if f.trace != nil {
-			f.trace.Notef(trace.Cache, "%s comes from the shared cache, %s", f.Question, link.Status)
+			f.trace.Notef(trace.Cache, "%s comes from the shared cache, %s", f.Question, step.Status)
 		}
-		f.succeed(link)
+		f.succeed(step)
 	}
 	return nil
 }

@@ -13,31 +13,31 @@ func standsAlone(typ wire.Type) bool {
 
 // holdsForAllTypes is false for an NXDOMAIN without proof: some servers send one
 // for a type that they lack at a name that they have (RFC 4074 §4.2).
-func holdsForAllTypes(link *wire.Link) bool {
-	if link.Rcode == wire.NXDomain {
-		return link.Status == wire.Secure
+func holdsForAllTypes(step *wire.AnswerStep) bool {
+	if step.Rcode == wire.NXDomain {
+		return step.Status == wire.Secure
 	}
-	return link.Rcode != wire.NoError || len(link.Answer) > 0 && link.Answer[len(link.Answer)-1].Type == wire.TypeCNAME
+	return step.Rcode != wire.NoError || len(step.Answer) > 0 && step.Answer[len(step.Answer)-1].Type == wire.TypeCNAME
 }
 
 // filedUnder returns the type under which the answer to a question is cached.
-func filedUnder(asked wire.Type, link *wire.Link) wire.Type {
-	if holdsForAllTypes(link) && !standsAlone(asked) {
+func filedUnder(asked wire.Type, step *wire.AnswerStep) wire.Type {
+	if holdsForAllTypes(step) && !standsAlone(asked) {
 		return cache.AnyType
 	}
 	return asked
 }
 
-// cached returns a live link for q, or else the latest that has expired.
-func (t *Task) cached(kind cache.Kind, q wire.Question, now wire.Time) (wire.Link, bool) {
+// cached returns a live step for q, or else the latest that has expired.
+func (t *Task) cached(kind cache.Kind, q wire.Question, now wire.Time) (wire.AnswerStep, bool) {
 	store := t.resolver.Cache
-	typed, hasTyped := store.Link(kind, q.Name, q.Type)
+	typed, hasTyped := store.Step(kind, q.Name, q.Type)
 	if hasTyped && now < typed.Expires && !typed.RefreshDue(now) || standsAlone(q.Type) {
 		return typed, hasTyped
 	}
-	whole, hasWhole := store.Link(kind, q.Name, cache.AnyType)
+	whole, hasWhole := store.Step(kind, q.Name, cache.AnyType)
 	// An NXDOMAIN without proof is there if it has displaced an alias, or stems from an earlier release.
-	if hasWhole && holdsForAllTypes(&whole) && (!hasTyped || whole.Born > typed.Born || now >= typed.Expires && now < whole.Expires) {
+	if hasWhole && holdsForAllTypes(&whole) && (!hasTyped || whole.StoredAt > typed.StoredAt || now >= typed.Expires && now < whole.Expires) {
 		return whole, true
 	}
 	return typed, hasTyped
@@ -60,41 +60,41 @@ func (r *request) failureType() wire.Type {
 }
 
 // recentFailure returns the cached failure of a request.
-func (t *Task) recentFailure(want *request) (wire.Link, bool) {
-	link, ok := t.resolver.Cache.Link(cache.Failure, want.Name, want.failureType())
-	isUsable := want.purpose == forAddress && link.Status == wire.Bogus
-	return link, ok && t.Second() < link.Expires && !isUsable
+func (t *Task) recentFailure(want *request) (wire.AnswerStep, bool) {
+	step, ok := t.resolver.Cache.Step(cache.Failure, want.Name, want.failureType())
+	isUsable := want.purpose == forAddress && step.Status == wire.Bogus
+	return step, ok && t.Second() < step.Expires && !isUsable
 }
 
 // failureOutcome gives back bogus data, which a client that sets CD wants.
-func failureOutcome(failure wire.Link) (wire.Link, error) {
+func failureOutcome(failure wire.AnswerStep) (wire.AnswerStep, error) {
 	if failure.Status == wire.Bogus {
 		return failure, nil
 	}
-	return wire.Link{}, failure.Note
+	return wire.AnswerStep{}, failure.Cause
 }
 
 func (f *fetch) rememberFailure() {
 	store, now := f.resolver.Cache, f.Second()
 	ttl := wire.Time(firstFailureTTL)
-	if last, ok := store.Link(cache.Failure, f.Name, f.failureType()); ok && now < last.Expires+2*maxFailureTTL {
-		ttl = min(max(2*(last.Expires-last.Born), ttl), maxFailureTTL)
+	if last, ok := store.Step(cache.Failure, f.Name, f.failureType()); ok && now < last.Expires+2*maxFailureTTL {
+		ttl = min(max(2*(last.Expires-last.StoredAt), ttl), maxFailureTTL)
 	}
-	failure := &wire.Link{Rcode: wire.ServFail, Born: now, Expires: now + ttl}
+	failure := &wire.AnswerStep{Rcode: wire.ServFail, StoredAt: now, Expires: now + ttl}
 	if f.err != nil {
-		failure.Note = wire.AsError(f.err)
+		failure.Cause = wire.AsError(f.err)
 	} else {
-		failure = &f.chain[0].Link
+		failure = &f.chain[0].AnswerStep
 		if isDisproved(failure) {
 			ttl = max(min(failure.Expires-now, maxBogusTTL), firstFailureTTL)
 		}
 		failure.Expires = now + ttl
 	}
-	store.PutLink(f.epoch, cache.Failure, f.Name, f.failureType(), failure, cache.Authoritative)
+	store.PutStep(f.epoch, cache.Failure, f.Name, f.failureType(), failure, cache.Authoritative)
 }
 
 // isDisproved tells data that validation has refuted from data whose chain of
 // trust could not be fetched.
-func isDisproved(link *wire.Link) bool {
-	return link.Status == wire.Bogus && link.Note.Code != wire.EDENoReachableAuthority && link.Note.Code != wire.EDENetworkError
+func isDisproved(step *wire.AnswerStep) bool {
+	return step.Status == wire.Bogus && step.Cause.Code != wire.EDENoReachableAuthority && step.Cause.Code != wire.EDENetworkError
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// A fetch does the work of a flight, most often getting a link from upstream.
+// A fetch does the work of a flight, most often getting a step from upstream.
 // It is reused afterwards, so nothing that may outlast the flight points to it.
 type fetch struct {
 	Task
@@ -29,7 +29,7 @@ type fetch struct {
 	race       *forward.Race
 	background *background
 
-	linkFetch
+	stepFetch
 }
 
 var fetches = sync.Pool{New: func() any { return new(fetch) }}
@@ -38,7 +38,7 @@ var fetches = sync.Pool{New: func() any { return new(fetch) }}
 func (f *fetch) advance() (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
-			err = f.resolver.Panics.Note(cause, "question", f.String())
+			err = f.resolver.Panics.Report(cause, "question", f.String())
 		}
 	}()
 	if f.started {
@@ -79,5 +79,5 @@ func (t *Task) locate(q wire.Question, up *Upstream) iterate.Position {
 	if up.forwards() && !up.First {
 		return iterate.Position{}
 	}
-	return t.resolver.Iterator.Below(up.Zone, q.Home(), t.Second(), t.Second())
+	return t.resolver.Iterator.Below(up.Zone, q.AuthorityName(), t.Second(), t.Second())
 }

@@ -30,8 +30,8 @@ type flight struct {
 	done atomic.Bool
 	// private marks a failure that was the leader's own. Others try for themselves.
 	private bool
-	chain   []scrub.Step     // the link wanted, and the later links that came along
-	probed  *upstream.Result // of a probe
+	chain   []scrub.NamedStep // the step wanted, and the later steps that came along
+	probed  *upstream.Result  // of a probe
 	err     error
 	spent   budget
 }
@@ -47,7 +47,7 @@ func (t *Task) newFlight(want *request, leader async.Waker) *flight {
 }
 
 // Wake implements async.Waker.
-func (fl *flight) Wake() { fl.serial.Run(fl.step) }
+func (fl *flight) Wake() { fl.serial.Run(fl.advance) }
 
 // Payer identifies the budget that the flight draws on, for a check from outside.
 func (fl *flight) Payer() any { return fl.payer }
@@ -59,7 +59,7 @@ func (fl *flight) abort(cause error) {
 	fl.Wake()
 }
 
-func (fl *flight) step() {
+func (fl *flight) advance() {
 	f := fl.work
 	if f == nil {
 		return

@@ -101,7 +101,7 @@ func TestForgeryIsNeverServed(t *testing.T) {
 	for _, origin := range []string{"alg13.example.", "nsec3.example."} {
 		t.Run(origin, func(t *testing.T) {
 			simulateEach(t, forgeries, func(r *rig, forge forgery) {
-				r.resolver.Denials = nil // which could give the true answer
+				r.resolver.NSECCache = nil // which could give the true answer
 				name := forge(r, r.tree.ZoneOf(origin))
 				r.askA(name).fails("")
 				r.askA(name).fails("")

@@ -16,7 +16,7 @@ import (
 // forwardAll sends all names to a forwarder that asks the right server at once.
 func (r *rig) forwardAll(validate, noCache bool) {
 	group := r.newGroup(func(ctx context.Context, q wire.Question) (*dns.Msg, error) {
-		packet, err := r.tree.Exchange(ctx, r.tree.ServerOf(q.Home().String()).Addrs[0], true, wire.AppendQuery(nil, 1, 0, q, 1232))
+		packet, err := r.tree.Exchange(ctx, r.tree.ServerOf(q.AuthorityName().String()).Addrs[0], true, wire.AppendQuery(nil, 1, 0, q, 1232))
 		if err != nil {
 			return nil, err
 		}

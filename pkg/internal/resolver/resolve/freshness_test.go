@@ -81,7 +81,7 @@ func TestStaleAnswerEndsWhenTheZoneIsBack(t *testing.T) {
 	simulate(t, func(r *rig) {
 		r.expireBrief(zone.Drop())
 		r.askA(brief).gives(sampleAddr).after(r.resolver.Stale.After)
-		time.Sleep(resolve.Patience)
+		time.Sleep(resolve.Timeout)
 		r.hook(brief)
 		time.Sleep(2 * time.Second)
 		r.askA(brief).gives(newAddr)
@@ -111,7 +111,7 @@ func TestStaleAnswerLosesADWithItsSignature(t *testing.T) {
 	})
 }
 
-func TestOnlyTheExpiredLinkIsFetched(t *testing.T) {
+func TestOnlyTheExpiredStepIsFetched(t *testing.T) {
 	simulate(t, func(r *rig) {
 		r.tree.ZoneOf("alg13.example.").Add("start CNAME " + brief)
 		r.tree.ZoneOf(brief).Add("brief 10 CNAME www.nsec3.example.")
@@ -217,7 +217,7 @@ func TestThousandClientsCauseOneResolution(t *testing.T) {
 	})
 }
 
-func TestTTLRunsWhileAnEarlierLinkIsValidated(t *testing.T) {
+func TestTTLRunsWhileAnEarlierStepIsValidated(t *testing.T) {
 	simulate(t, func(r *rig) {
 		const alias = "alias.alg13.example."
 		r.hook(alias, zone.For("", dns.TypeDNSKEY, zone.Delay(3*time.Second)))
@@ -235,12 +235,12 @@ func (p patient) Start(x *upstream.Exchange, now time.Time) {
 	p.Transport.Start(x, now)
 }
 
-func TestStaleLinkIsMarkedWhereverItIsInTheChain(t *testing.T) {
+func TestStaleStepIsMarkedWhereverItIsInTheChain(t *testing.T) {
 	simulate(t, func(r *rig) {
 		r.tree.ZoneOf("alg13.example.").Add("*.to-brief CNAME " + brief)
 		r.expireBrief(zone.Rcode(dns.RcodeRefused))
 		r.askA("a.to-brief.alg13.example.").gives(sampleAddr).notes(wire.EDEStaleAnswer)
-		r.askA("b.to-brief.alg13.example.").gives(sampleAddr).notes(wire.EDEStaleAnswer) // its first link is synthesised
+		r.askA("b.to-brief.alg13.example.").gives(sampleAddr).notes(wire.EDEStaleAnswer) // its first step is synthesised
 	})
 }
 
@@ -283,7 +283,7 @@ func TestOnlyAProvenNXDomainSpeaksForOtherTypes(t *testing.T) {
 		r.saw(&r.tree.Log, 1, name, dns.TypeAAAA)
 
 		const missing = "missing.alg13.example."
-		r.resolver.Denials.Resize(0)
+		r.resolver.NSECCache.Resize(0)
 		r.ask(missing, dns.TypeAAAA).denies(dns.RcodeNameError)
 		r.askA(missing).denies(dns.RcodeNameError).secure(true)
 		r.saw(&r.tree.Log, 1, missing, 0)
@@ -293,8 +293,8 @@ func TestOnlyAProvenNXDomainSpeaksForOtherTypes(t *testing.T) {
 func TestNXDomainThatAnEarlierReleaseFiledForAllTypesHidesNothing(t *testing.T) {
 	simulate(t, func(r *rig) {
 		const name = "www.unsigned.example."
-		denial := wire.Link{Rcode: wire.NXDomain, Status: wire.Insecure, Born: wire.Now(), Expires: wire.Now() + 300}
-		r.resolver.Cache.PutLink(0, cache.Data, wire.MustName(name), cache.AnyType, &denial, cache.Authoritative)
+		denial := wire.AnswerStep{Rcode: wire.NXDomain, Status: wire.Insecure, StoredAt: wire.Now(), Expires: wire.Now() + 300}
+		r.resolver.Cache.PutStep(0, cache.Data, wire.MustName(name), cache.AnyType, &denial, cache.Authoritative)
 		r.askA(name).gives(sampleAddr)
 	})
 }
@@ -311,7 +311,7 @@ func TestDeletedAliasIsNotRevivedForAnotherType(t *testing.T) {
 	})
 }
 
-func TestLinkThatExpiresWhileTheNextIsFetchedStillServes(t *testing.T) {
+func TestStepThatExpiresWhileTheNextIsFetchedStillServes(t *testing.T) {
 	simulate(t, func(r *rig) {
 		r.resolver.Stale.Max, r.settings.Prefetch = 0, false
 		r.tree.ZoneOf(brief).Add("brief 10 CNAME www.unsigned.test.")

@@ -13,53 +13,53 @@ import (
 
 // This file has the look-ups that others wait for: keys, and the addresses of servers.
 
-// A trustedLink is one in a list of those that a resolution has fetched for its chains of trust.
-type trustedLink struct {
+// A trustedStep is one in a list of those that a resolution has fetched for its chains of trust.
+type trustedStep struct {
 	question wire.Question
-	link     wire.Link
-	next     *trustedLink
+	step     wire.AnswerStep
+	next     *trustedStep
 }
 
-// Trusted returns a validated DS or DNSKEY link; see dnssec.Source.
-func (t *Task) Trusted(q wire.Question) (*wire.Link, error) {
+// Trusted returns a validated DS or DNSKEY step; see dnssec.Source.
+func (t *Task) Trusted(q wire.Question) (*wire.AnswerStep, error) {
 	kinds := [...]cache.Kind{cache.Data, cache.Hint}
 	if q.Type == wire.TypeDS { // most come with referrals
 		kinds = [...]cache.Kind{cache.Hint, cache.Data}
 	}
 	for _, kind := range kinds {
-		if link := t.live(kind, q.Name, q.Type); link != nil && link.Status != wire.Indeterminate {
-			return link, nil
+		if step := t.live(kind, q.Name, q.Type); step != nil && step.Status != wire.Indeterminate {
+			return step, nil
 		}
 	}
 	for known := t.trusted; known != nil; known = known.next {
 		if known.question == q {
-			return &known.link, nil
+			return &known.step, nil
 		}
 	}
-	link, err := t.fetchFor(forTrust, q)
+	step, err := t.fetchFor(forTrust, q)
 	switch {
 	case async.Pending(err):
 		return nil, err
 	case errors.Is(err, zonelimit.ErrBusy):
 		return nil, fmt.Errorf("fetch %s: %w", q, err)
 	case err != nil:
-		return &wire.Link{Status: wire.Bogus, Note: wire.AsError(fmt.Errorf("fetch %s: %w", q, err))}, nil
-	case link.Status == wire.Bogus: // perhaps only from here, as part of a loop
-		return &link, nil
+		return &wire.AnswerStep{Status: wire.Bogus, Cause: wire.AsError(fmt.Errorf("fetch %s: %w", q, err))}, nil
+	case step.Status == wire.Bogus: // perhaps only from here, as part of a loop
+		return &step, nil
 	}
-	t.trusted = &trustedLink{q, link, t.trusted}
-	return &t.trusted.link, nil
+	t.trusted = &trustedStep{q, step, t.trusted}
+	return &t.trusted.step, nil
 }
 
-func (t *Task) fetchFor(why purpose, q wire.Question) (wire.Link, error) {
+func (t *Task) fetchFor(why purpose, q wire.Question) (wire.AnswerStep, error) {
 	up := t.resolver.Upstreams.For(q)
-	return t.fetchLink(request{Question: q, purpose: why, up: up}, t.locate(q, up), true)
+	return t.fetchStep(request{Question: q, purpose: why, up: up}, t.locate(q, up), true)
 }
 
-// live returns a cached link that has not expired, for reading only, or nil.
-func (t *Task) live(kind cache.Kind, name wire.Name, typ wire.Type) *wire.Link {
-	if link := t.resolver.infra.Find(kind, name, typ, t.Second()); link != nil && t.Second() < link.Expires {
-		return link
+// live returns a cached step that has not expired, for reading only, or nil.
+func (t *Task) live(kind cache.Kind, name wire.Name, typ wire.Type) *wire.AnswerStep {
+	if step := t.resolver.infra.Find(kind, name, typ, t.Second()); step != nil && t.Second() < step.Expires {
+		return step
 	}
 	return nil
 }
@@ -90,24 +90,24 @@ func (t *Task) ServerAddresses(q wire.Question) ([]netip.Addr, error) {
 				return addrs, nil
 			}
 		}
-		link := t.knownAddress(q.Name, q.Type)
-		if link == nil {
+		step := t.knownAddress(q.Name, q.Type)
+		if step == nil {
 			if whole := t.knownAddress(q.Name, cache.AnyType); whole != nil && holdsForAllTypes(whole) {
-				link = whole
+				step = whole
 			}
 		}
-		if link == nil {
+		if step == nil {
 			fetched, err := t.fetchFor(forAddress, q)
 			if err != nil {
 				return nil, err
 			}
-			link = &fetched
+			step = &fetched
 		}
-		target, isAlias := link.Alias(q.Type)
-		if link.Rcode != wire.NoError {
+		target, isAlias := step.Alias(q.Type)
+		if step.Rcode != wire.NoError {
 			return nil, fmt.Errorf("%s does not exist", q.Name)
 		} else if !isAlias {
-			return addressesIn(link), nil
+			return addressesIn(step), nil
 		}
 		q.Name = target
 	}
@@ -117,23 +117,23 @@ func (t *Task) ServerAddresses(q wire.Question) ([]netip.Addr, error) {
 // KnownAddresses returns the cached addresses of a server.
 func (t *Task) KnownAddresses(host wire.Name) (addrs []netip.Addr) {
 	for _, typ := range [...]wire.Type{wire.TypeA, wire.TypeAAAA} {
-		if link := t.knownAddress(host, typ); link != nil {
-			addrs = append(addrs, addressesIn(link)...)
+		if step := t.knownAddress(host, typ); step != nil {
+			addrs = append(addrs, addressesIn(step)...)
 		}
 	}
 	return addrs
 }
 
-func (t *Task) knownAddress(host wire.Name, typ wire.Type) *wire.Link {
-	if link := t.live(cache.Data, host, typ); link != nil {
-		return link
+func (t *Task) knownAddress(host wire.Name, typ wire.Type) *wire.AnswerStep {
+	if step := t.live(cache.Data, host, typ); step != nil {
+		return step
 	}
 	return t.live(cache.Hint, host, typ)
 }
 
-func addressesIn(link *wire.Link) []netip.Addr {
-	if len(link.Answer) == 1 && link.Answer[0].Type != wire.TypeCNAME {
-		return link.Answer[0].Addrs()
+func addressesIn(step *wire.AnswerStep) []netip.Addr {
+	if len(step.Answer) == 1 && step.Answer[0].Type != wire.TypeCNAME {
+		return step.Answer[0].Addrs()
 	}
 	return nil
 }

@@ -101,7 +101,7 @@ func TestTroubleInOneZoneSparesAnother(t *testing.T) {
 		r.askA("warm.wild.unsigned.test.")
 		r.hook("unsigned.test.", zone.Delay(250*time.Millisecond))
 		defer r.stream(pattern, perSecond, span)()
-		r.allResolve(r.stream("#.wild.unsigned.test.", 13, span+resolve.Patience))
+		r.allResolve(r.stream("#.wild.unsigned.test.", 13, span+resolve.Timeout))
 	})
 }
 
@@ -164,7 +164,7 @@ func TestClientsOfDeadNamesLeaveRoomToShareOthers(t *testing.T) {
 		r.askA("www." + victim)
 		r.hook(victim, zone.Drop())
 		for n := range 17 {
-			packet := wire.AppendQuery(nil, 1, wire.RD, wire.Ask(wire.MustName(fmt.Sprint("n", n, ".", victim)), wire.TypeA), 0)
+			packet := wire.AppendQuery(nil, 1, wire.RD, wire.NewQuestion(wire.MustName(fmt.Sprint("n", n, ".", victim)), wire.TypeA), 0)
 			for range 4100 {
 				r.front.Resolve(packet, tcpClient, func([]byte) {})
 			}

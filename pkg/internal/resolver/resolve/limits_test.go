@@ -110,7 +110,7 @@ var hostileZones = map[string]hostileCase{
 		r.addHostile(zone.Sample, signedBy(append(spoiledKeys(30), zone.NewKey(dns.ED25519).KSK())...))
 		return "www.evil.example."
 	}, "limit of 8 signature checks", 5},
-	"some bad signatures on each link": {func(r *rig) string {
+	"some bad signatures on each step": {func(r *rig) string {
 		z := r.addHostile(repeat(10, "n%d CNAME n%d"), signedBy(append(spoiledKeys(5), zone.NewKey(dns.ED25519))...))
 		return "n0." + z.Origin()
 	}, "limit of 16 failed signature checks", 6},

@@ -14,29 +14,29 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// This file has the stages of getting a link, in their order.
+// This file has the stages of getting a step, in their order.
 
 // maxBogusReplies is how many of a zone's servers may give bogus data before we believe them.
 const maxBogusReplies = 4
 
 var errBogus = errors.New("the reply is bogus")
 
-// A linkFetch is the state that those stages share.
-type linkFetch struct {
+// A stepFetch is the state that those stages share.
+type stepFetch struct {
 	from      iterate.Position
 	validates bool
-	refreshes bool // cached names depend on the link, so it goes first at a limit
+	refreshes bool // cached names depend on the step, so it goes first at a limit
 	fellBack  bool // from a group to iteration
 
 	lookupsBefore, mishapsBefore int32
 	bogusReplies                 int32
-	kept                         int32 // links of the answer
+	kept                         int32 // steps of the answer
 
 	walk   iterate.Walk
 	answer iterate.Answer // the latest
 }
 
-func (f *fetch) beginLink(from iterate.Position, refreshes bool) {
+func (f *fetch) beginStep(from iterate.Position, refreshes bool) {
 	f.from, f.refreshes, f.stage = from, refreshes, (*fetch).checkLimits
 	f.validates = f.resolver.Validator != nil && (f.purpose == forTrust || f.purpose == forClient && f.up.Validate)
 }
@@ -62,27 +62,27 @@ func (f *fetch) checkLimits() error {
 // useReferral spares the query for DS where the referral has told already.
 func (f *fetch) useReferral() error {
 	r := f.resolver
-	link, ok := r.Iterator.DelegationProof(f.Name, f.Second())
+	step, ok := r.Iterator.DelegationProof(f.Name, f.Second())
 	if ok {
-		parent := r.Iterator.Below(wire.Root, f.Home(), f.Second(), f.Second())
-		if _, err := r.Validator.Validate(&f.Task, f.Question, &link, parent.Zone(), f.trace); err != nil {
+		parent := r.Iterator.Below(wire.Root, f.AuthorityName(), f.Second(), f.Second())
+		if _, err := r.Validator.Validate(&f.Task, f.Question, &step, parent.Zone(), f.trace); err != nil {
 			return err
 		}
 	}
-	if !ok || link.Status == wire.Bogus {
+	if !ok || step.Status == wire.Bogus {
 		f.from, f.stage = f.locate(f.Question, f.up), (*fetch).chooseWay
 		return nil
 	}
-	if dnssec.EndsTrust(&link, f.Name, &f.crypto) { // each answer of the zone needs the verdict, and none the proof
-		link.Status, link.Authority = wire.Insecure, nil
+	if dnssec.EndsTrust(&step, f.Name, &f.crypto) { // each answer of the zone needs the verdict, and none the proof
+		step.Status, step.Authority = wire.Insecure, nil
 	}
-	r.Cache.PutLink(f.epoch, cache.Hint, f.Name, wire.TypeDS, &link, cache.Unconfirmed)
-	f.succeed(link)
+	r.Cache.PutStep(f.epoch, cache.Hint, f.Name, wire.TypeDS, &step, cache.Unconfirmed)
+	f.succeed(step)
 	return nil
 }
 
-func (f *fetch) succeed(link wire.Link) {
-	f.chain, f.stage = []scrub.Step{{Name: f.Name, Link: link}}, nil
+func (f *fetch) succeed(step wire.AnswerStep) {
+	f.chain, f.stage = []scrub.NamedStep{{Name: f.Name, AnswerStep: step}}, nil
 }
 
 // chooseWay goes the way that the upstream prescribes.
@@ -108,7 +108,7 @@ func (f *fetch) renewIfDue() {
 	if !due || !r.RenewDelegations || r.Inflight.room() < r.Inflight.Len() {
 		return
 	}
-	want := request{Question: wire.Ask(zone, wire.TypeNS), purpose: forRenewal, up: f.up}
+	want := request{Question: wire.NewQuestion(zone, wire.TypeNS), purpose: forRenewal, up: f.up}
 	if _, failed := f.recentFailure(&want); !failed && r.Upstreams.For(want.Question) == f.up {
 		apart := Task{resolver: r, epoch: f.epoch, now: f.now}
 		_, _ = apart.startApart(&want, r.Iterator.Below(f.up.Zone, zone.Parent(), f.Second(), outlast), nil) // its next use tries again
@@ -139,7 +139,7 @@ func (f *fetch) iterate() (err error) {
 
 func (f *fetch) gotAnswer() {
 	for i := range f.answer.Chain {
-		f.answer.Chain[i].Born = f.Second() // the later links age while the first is validated
+		f.answer.Chain[i].StoredAt = f.Second() // the later steps age while the first is validated
 	}
 	f.stage = (*fetch).validate
 }
@@ -160,7 +160,7 @@ func (f *fetch) noMoreAnswers(err error) error {
 	}
 	f.stopAsking()
 	f.fellBack = true
-	f.walkFrom(f.resolver.Iterator.Below(wire.Root, f.Home(), f.Second(), f.Second()))
+	f.walkFrom(f.resolver.Iterator.Below(wire.Root, f.AuthorityName(), f.Second(), f.Second()))
 	return nil
 }
 
@@ -197,21 +197,21 @@ func (f *fetch) validate() error {
 	return nil
 }
 
-// judge validates a link of the answer and settles how long it lasts.
-func (f *fetch) judge(step *scrub.Step) (retry bool, err error) {
+// judge validates a step of the answer and settles how long it lasts.
+func (f *fetch) judge(step *scrub.NamedStep) (retry bool, err error) {
 	step.Expires = iterate.Forever
 	if f.Type == wire.TypeNS && step.Name == f.answer.Zone {
 		step.Expires = f.answer.Until // a child can't outlive its delegation by saying so
 	}
 	if f.validates {
-		retry, err = f.resolver.Validator.Validate(&f.Task, wire.Ask(step.Name, f.Type), &step.Link, f.answer.Zone, f.trace)
+		retry, err = f.resolver.Validator.Validate(&f.Task, wire.NewQuestion(step.Name, f.Type), &step.AnswerStep, f.answer.Zone, f.trace)
 		if err = f.waitForKeys(err); err != nil {
 			return false, err
 		}
 	}
-	f.resolver.TTL.apply(&step.Link, f.up.forwards())
+	f.resolver.TTL.apply(&step.AnswerStep, f.up.forwards())
 	if !f.caches() {
-		step.Expires = step.Born
+		step.Expires = step.StoredAt
 	}
 	return retry, nil
 }
@@ -231,21 +231,21 @@ func (f *fetch) waitForKeys(err error) error {
 	return err
 }
 
-// caches reports whether the link may be reused. Keys always may: every signed answer needs them.
+// caches reports whether the step may be reused. Keys always may: every signed answer needs them.
 func (f *fetch) caches() bool { return !f.up.NoCache || f.purpose == forTrust }
 
-// keepTails validates and caches the later links of the answer, as far as they
+// keepTails validates and caches the later steps of the answer, as far as they
 // are this upstream's to give. The rest is fetched on its own.
 func (f *fetch) keepTails() error {
 	for ; f.purpose != forTrust && int(f.kept) < len(f.answer.Chain); f.kept++ {
 		step := &f.answer.Chain[f.kept]
-		q, now := wire.Ask(step.Name, f.Type), f.Second()
+		q, now := wire.NewQuestion(step.Name, f.Type), f.Second()
 		if f.resolver.Upstreams.For(q) != f.up {
 			break
 		}
 		// Many aliases lead to one target, which need not be validated for each.
 		if known, ok := f.cached(f.kind(), q, now); ok && now < known.Expires && !known.RefreshDue(now) {
-			step.Link = known
+			step.AnswerStep = known
 			continue
 		}
 		if _, err := f.judge(step); async.Pending(err) {
@@ -267,21 +267,21 @@ func (f *fetch) kind() cache.Kind {
 	return cache.Data
 }
 
-func (f *fetch) keep(step *scrub.Step, rank cache.Rank) {
-	r, kind, typ := f.resolver, f.kind(), filedUnder(f.Type, &step.Link)
-	if step.Expires > step.Born || f.caches() && r.Stale.Max != 0 {
-		// Even a link that may not be reused must displace an older one, or that would serve as stale.
-		r.Cache.PutLink(f.epoch, kind, step.Name, typ, &step.Link, rank)
+func (f *fetch) keep(step *scrub.NamedStep, rank cache.Rank) {
+	r, kind, typ := f.resolver, f.kind(), filedUnder(f.Type, &step.AnswerStep)
+	if step.Expires > step.StoredAt || f.caches() && r.Stale.Max != 0 {
+		// Even a step that may not be reused must displace an older one, or that would serve as stale.
+		r.Cache.PutStep(f.epoch, kind, step.Name, typ, &step.AnswerStep, rank)
 		if step.Rcode == wire.NXDomain && typ != cache.AnyType && !standsAlone(typ) {
-			if _, wasAlias := r.Cache.Link(kind, step.Name, cache.AnyType); wasAlias {
-				r.Cache.PutLink(f.epoch, kind, step.Name, cache.AnyType, &step.Link, rank) // where it is never used
+			if _, wasAlias := r.Cache.Step(kind, step.Name, cache.AnyType); wasAlias {
+				r.Cache.PutStep(f.epoch, kind, step.Name, cache.AnyType, &step.AnswerStep, rank) // where it is never used
 			}
 		}
 	}
 	if kind == cache.Data {
 		f.keepProofs(step)
 	}
-	if kind == cache.Data && r.Shared != nil && step.Expires > step.Born {
-		r.Shared.Share(f.epoch, step.Name, typ, &step.Link, rank)
+	if kind == cache.Data && r.Shared != nil && step.Expires > step.StoredAt {
+		r.Shared.Share(f.epoch, step.Name, typ, &step.AnswerStep, rank)
 	}
 }

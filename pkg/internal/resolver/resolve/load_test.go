@@ -120,7 +120,7 @@ func TestRateOfAZone(t *testing.T) {
 
 func TestRootAndTopLevelDomainsHaveNoRatePerZone(t *testing.T) {
 	simulate(t, func(r *rig) {
-		r.limits.PerZone, r.resolver.Denials = 2, nil
+		r.limits.PerZone, r.resolver.NSECCache = 2, nil
 		for i := range 20 {
 			r.askA(fmt.Sprintf("missing%d.example.", i)).denies(dns.RcodeNameError)
 			r.askA(fmt.Sprintf("missing%d.", i)).denies(dns.RcodeNameError)

@@ -13,7 +13,7 @@ import (
 func TestDelegationsInUseAreRenewedAheadAndApart(t *testing.T) {
 	simulate(t, func(r *rig) {
 		const children, slow = 20, 300 * time.Millisecond
-		r.resolver.Validator, r.resolver.Denials = nil, nil
+		r.resolver.Validator, r.resolver.NSECCache = nil, nil
 		for i := range children {
 			r.tree.Add(fmt.Sprintf("child%d.example.", i), "* A "+sampleAddr, unsigned)
 			r.askA(fmt.Sprintf("www.child%d.example.", i))

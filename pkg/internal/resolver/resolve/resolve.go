@@ -1,4 +1,4 @@
-// Package resolve answers one link of a chain from the cache or from upstream.
+// Package resolve answers one step of a chain from the cache or from upstream.
 //
 // Whichever way the data comes, by iteration or from a forwarder, it is here
 // that identical questions share one fetch, that replies are validated and
@@ -22,8 +22,8 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// Patience is the longest that a resolution takes, so that a client hears back within 10 s.
-const Patience = 9 * time.Second
+// Timeout is the longest that a resolution takes, so that a client hears back within 10 s.
+const Timeout = 9 * time.Second
 
 // Options configures a Resolver.
 type Options struct {
@@ -36,7 +36,7 @@ type Options struct {
 	LocalAddresses func(q wire.Question) ([]netip.Addr, bool)
 
 	Validator *dnssec.Validator // nil turns validation off
-	Denials   *dnssec.Denials   // nil turns aggressive use of NSEC off
+	NSECCache *dnssec.NSECCache // nil turns aggressive use of NSEC off
 	// NoSynthesis lists the zones whose NSEC records are not to be used aggressively.
 	NoSynthesis map[wire.Name]struct{}
 
@@ -50,62 +50,62 @@ type Options struct {
 // A Resolver is safe for concurrent use.
 type Resolver struct {
 	Options
-	infra        *cache.Decoded[wire.Link] // keys, and the addresses of servers
-	hasWildcards atomic.Bool               // spares most misses the search for one
+	infra        *cache.Decoded[wire.AnswerStep] // keys, and the addresses of servers
+	hasWildcards atomic.Bool                     // spares most misses the search for one
 }
 
 // New returns a Resolver.
 func New(opts Options) *Resolver {
-	return &Resolver{Options: opts, infra: cache.NewDecoded(opts.Cache, func(_ wire.Name, link wire.Link, into *wire.Link) { *into = link })}
+	return &Resolver{Options: opts, infra: cache.NewDecoded(opts.Cache, func(_ wire.Name, step wire.AnswerStep, into *wire.AnswerStep) { *into = step })}
 }
 
 // ErrNotCached is the failure of a task that may use only the cache.
 var ErrNotCached error = &wire.Error{Code: wire.EDENotAuthoritative, Text: "recursion was not asked for, and the answer is not cached"}
 
-// Lookup returns the link that answers q, which Upstreams sends to up. A link
+// Lookup returns the step that answers q, which Upstreams sends to up. A step
 // that failed validation is returned as such: whether to serve it is policy.
-func (t *Task) Lookup(q wire.Question, up *Upstream) (wire.Link, error) {
-	if link := t.fetched(q); link != nil {
-		return *link, nil
+func (t *Task) Lookup(q wire.Question, up *Upstream) (wire.AnswerStep, error) {
+	if step := t.fetched(q); step != nil {
+		return *step, nil
 	}
 	now := t.Second()
-	link, known := t.cached(cache.Data, q, now)
-	if known && t.Mode == Prefetch && link.RefreshAt() == now+1 && t.awaitsNextSecond() {
-		return wire.Link{}, async.ErrPending
+	step, known := t.cached(cache.Data, q, now)
+	if known && t.Mode == Prefetch && step.RefreshAt() == now+1 && t.awaitsNextSecond() {
+		return wire.AnswerStep{}, async.ErrPending
 	}
-	if known && slices.Contains(t.cacheHits, cacheHit{q, link.Expires}) {
-		return link, nil // an earlier step has used it, so the wait since then does not count
+	if known && slices.Contains(t.cacheHits, cacheHit{q, step.Expires}) {
+		return step, nil // an earlier step has used it, so the wait since then does not count
 	}
-	live := known && now < link.Expires
-	if live && (t.Mode != Prefetch || !link.RefreshDue(now)) {
-		t.cacheHits = append(t.cacheHits, cacheHit{q, link.Expires})
+	live := known && now < step.Expires
+	if live && (t.Mode != Prefetch || !step.RefreshDue(now)) {
+		t.cacheHits = append(t.cacheHits, cacheHit{q, step.Expires})
 		if t.trace != nil {
-			t.trace.Notef(trace.Cache, "%s is cached for another %d s, %s", q, link.Expires-now, link.Status)
+			t.trace.Notef(trace.Cache, "%s is cached for another %d s, %s", q, step.Expires-now, step.Status)
 		}
-		return link, nil
+		return step, nil
 	}
 	want, from := request{Question: q, purpose: forClient, up: up}, t.locate(q, up)
 	if live {
-		if fresh, err := t.fetchLink(want, from, true); async.Pending(err) || err == nil && fresh.Status != wire.Bogus {
+		if fresh, err := t.fetchStep(want, from, true); async.Pending(err) || err == nil && fresh.Status != wire.Bogus {
 			return fresh, err
 		}
-		return link, nil // it is good to its end
+		return step, nil // it is good to its end
 	}
 	if denial, ok := t.synthesise(q, up, from.Zone(), now); ok {
 		return denial, nil
 	}
 	switch {
 	case t.Mode == CacheOnly:
-		return wire.Link{}, ErrNotCached
-	case known && t.Mode == Ordinary && t.resolver.Stale.allows(&link, now):
-		return t.refreshOrStale(&want, from, link)
+		return wire.AnswerStep{}, ErrNotCached
+	case known && t.Mode == Ordinary && t.resolver.Stale.allows(&step, now):
+		return t.refreshOrStale(&want, from, step)
 	default:
-		return t.fetchLink(want, from, known)
+		return t.fetchStep(want, from, known)
 	}
 }
 
-// fetched returns the link for q if the task has had it from upstream, on its own or with an earlier one.
-func (t *Task) fetched(q wire.Question) *wire.Link {
+// fetched returns the step for q if the task has had it from upstream, on its own or with an earlier one.
+func (t *Task) fetched(q wire.Question) *wire.AnswerStep {
 	for i := range t.waits {
 		w := &t.waits[i]
 		if w.purpose != forClient || w.Type != q.Type || !t.settle(w) || w.err != nil {
@@ -113,7 +113,7 @@ func (t *Task) fetched(q wire.Question) *wire.Link {
 		}
 		for j := range w.chain {
 			if step := &w.chain[j]; step.Name == q.Name && step.Status != wire.Bogus {
-				return &step.Link
+				return &step.AnswerStep
 			}
 		}
 	}
@@ -130,9 +130,9 @@ func (t *Task) awaitsNextSecond() bool {
 
 // Refetch gets and validates the answer to q, whatever is cached.
 func (t *Task) Refetch(q wire.Question, up *Upstream) error {
-	link, err := t.fetchLink(request{Question: q, purpose: forClient, up: up}, t.locate(q, up), true)
-	if err == nil && link.Status == wire.Bogus {
-		return link.Note
+	step, err := t.fetchStep(request{Question: q, purpose: forClient, up: up}, t.locate(q, up), true)
+	if err == nil && step.Status == wire.Bogus {
+		return step.Cause
 	}
 	return err
 }

@@ -58,7 +58,7 @@ func simulate(t *testing.T, test func(r *rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{T: t, tree: zone.Standard()}
 		r.configure()
-		defer time.Sleep(resolve.Patience) // for the refreshes that no client waits for
+		defer time.Sleep(resolve.Timeout) // for the refreshes that no client waits for
 		test(r)
 	})
 }
@@ -74,14 +74,14 @@ func simulateEach[C any](t *testing.T, cases map[string]C, test func(r *rig, c C
 // configure sets the product's defaults, but for min_ttl.
 func (r *rig) configure() {
 	const maxInflight, day = 4096, 86400
-	links := cache.New(16 << 20)
+	steps := cache.New(16 << 20)
 	r.iterator = iterate.Options{
-		Transport: &network{tree: r.tree}, Cache: links, Roots: []netip.AddrPort{netip.AddrPortFrom(r.tree.RootAddrs()[0], 53)},
+		Transport: &network{tree: r.tree}, Cache: steps, Roots: []netip.AddrPort{netip.AddrPortFrom(r.tree.RootAddrs()[0], 53)},
 		IPv4: true, IPv6: true, Minimise: true, MaxTTL: day,
 	}
 	r.resolver = resolve.Options{
-		Cache: links, Upstreams: resolve.NewUpstreams(nil, nil), RenewDelegations: true,
-		Validator: &dnssec.Validator{}, Denials: dnssec.NewDenials(1 << 20),
+		Cache: steps, Upstreams: resolve.NewUpstreams(nil, nil), RenewDelegations: true,
+		Validator: &dnssec.Validator{}, NSECCache: dnssec.NewNSECCache(1 << 20),
 		TTL:   resolve.TTLPolicy{Max: day, MaxNegative: 300},
 		Stale: resolve.StalePolicy{Max: day * time.Second, After: 1800 * time.Millisecond},
 	}

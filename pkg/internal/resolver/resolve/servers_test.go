@@ -108,7 +108,7 @@ func TestServersLearnNoMoreOfANameThanTheyNeed(t *testing.T) {
 
 func TestLongNameTakesAtMostTenShortenedQuestions(t *testing.T) {
 	simulate(t, func(r *rig) {
-		r.resolver.Validator, r.resolver.Denials = nil, nil
+		r.resolver.Validator, r.resolver.NSECCache = nil, nil
 		name, _ := dns.ReverseAddr("2001:db8::1")
 		r.tree.Add("arpa.", name+" PTR host.example.", unsigned)
 		r.ask(name, dns.TypePTR).gives("host.example.")
@@ -118,10 +118,10 @@ func TestLongNameTakesAtMostTenShortenedQuestions(t *testing.T) {
 
 func TestColdChainAcrossGluelessSignedZonesFitsTheBudget(t *testing.T) {
 	simulate(t, func(r *rig) {
-		const links = 11
-		for i := range links + 1 {
+		const steps = 11
+		for i := range steps + 1 {
 			text := fmt.Sprintf("a.b CNAME a.b.zone%d.example.", i+1)
-			if i == links {
+			if i == steps {
 				text = "a.b A " + sampleAddr
 			}
 			r.tree.Add(fmt.Sprintf("host%d.test.", i), "", zone.Options{})
@@ -241,7 +241,7 @@ func TestOnlyAStalledResolutionMakesRoom(t *testing.T) {
 
 func TestRecordsThatWereNotAskedForAreNeverUsed(t *testing.T) {
 	simulate(t, func(r *rig) {
-		r.resolver.Validator, r.resolver.Denials = nil, nil
+		r.resolver.Validator, r.resolver.NSECCache = nil, nil
 		r.tree.Add("evil.example.", "www CNAME www.unsigned.example.\nother A 192.0.2.1", unsigned)
 		lies := zone.Parse(".", `
 			www.unsigned.example. A  203.0.113.6

@@ -42,7 +42,7 @@ func TestOneSlowNameDoesNotCrowdOutOthers(t *testing.T) {
 	simulate(t, func(r *rig) {
 		r.hook("alg13.example.", zone.Drop())
 		r.askA("www.unsigned.example.")
-		packet := wire.AppendQuery(nil, 1, wire.RD, wire.Ask(wire.MustName("www.alg13.example."), wire.TypeA), 0)
+		packet := wire.AppendQuery(nil, 1, wire.RD, wire.NewQuestion(wire.MustName("www.alg13.example."), wire.TypeA), 0)
 		for range 70_000 {
 			r.front.Resolve(packet, tcpClient, func([]byte) {})
 		}
@@ -115,7 +115,7 @@ func TestReferralOfARuleDoesNotSteerOtherNames(t *testing.T) {
 		private := r.tree.NewServer("ns.private.test.")
 		private.AddZone(zone.New("example.", "*.corp A 10.0.0.1\nwww.unsigned A 10.6.6.6", unsigned))
 		r.resolver.Validator = nil
-		r.resolver.Denials = nil
+		r.resolver.NSECCache = nil
 		r.resolver.Upstreams = r.forwardingTo("corp.example.", true, func(_ context.Context, q wire.Question) (*dns.Msg, error) {
 			referral := new(dns.Msg).SetReply(new(dns.Msg).SetQuestion(q.Name.String(), uint16(q.Type)))
 			referral.Ns = zone.Parse(".", "example. NS ns.private.test.")
@@ -159,7 +159,7 @@ func TestProbeOutlastsTheQueryThatBeganIt(t *testing.T) {
 		const probed = "wild.unsigned.example."
 		r.askA("www.unsigned.example.")
 		r.hook(probed, zone.For(probed, 0, zone.Delay(900*time.Millisecond)))
-		q := wire.Ask(wire.MustName("a."+probed), wire.TypeA)
+		q := wire.NewQuestion(wire.MustName("a."+probed), wire.TypeA)
 		go func() {
 			err := r.router.Resolver.Run(r.Context(), 0, func(task *resolve.Task) error {
 				if time.Until(task.Deadline) > time.Second {
@@ -184,7 +184,7 @@ func TestPanicOverOneReplyLeavesNoOtherClientWaiting(t *testing.T) {
 		r.askA("www.alg13.example.")
 		r.front.Panics.Log = slog.New(slog.DiscardHandler)
 		r.hook(name, zone.Delay(100*time.Millisecond))
-		r.front.Resolve(wire.AppendQuery(nil, 1, wire.RD, wire.Ask(wire.MustName(name), wire.TypeA), 0), tcpClient, func([]byte) { panic("in respond") })
+		r.front.Resolve(wire.AppendQuery(nil, 1, wire.RD, wire.NewQuestion(wire.MustName(name), wire.TypeA), 0), tcpClient, func([]byte) { panic("in respond") })
 		if r.askA(name).gives(sampleAddr); r.front.Panics.Load() != 1 {
 			r.Errorf("%d panics were counted", r.front.Panics.Load())
 		}

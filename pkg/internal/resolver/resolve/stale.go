@@ -18,7 +18,7 @@ type StalePolicy struct {
 // staleTTL is the TTL that RFC 8767 §4 recommends.
 const staleTTL = 30
 
-// Oldest returns the moment at or before which a link must have expired to be of no more use.
+// Oldest returns the moment at or before which a step must have expired to be of no more use.
 func (p StalePolicy) Oldest(now wire.Time) wire.Time {
 	if p.Max < 0 {
 		return 0
@@ -27,21 +27,21 @@ func (p StalePolicy) Oldest(now wire.Time) wire.Time {
 }
 
 // allows excludes data with a TTL of 0, which was for one use only.
-func (p StalePolicy) allows(link *wire.Link, now wire.Time) bool {
-	return link.Expires > p.Oldest(now) && link.Expires > link.Born
+func (p StalePolicy) allows(step *wire.AnswerStep, now wire.Time) bool {
+	return step.Expires > p.Oldest(now) && step.Expires > step.StoredAt
 }
 
-// refreshOrStale starts a refresh of an expired link and waits a while for it.
-// Only the task that starts it waits; for all others the stale link is the answer.
-func (t *Task) refreshOrStale(want *request, from iterate.Position, expired wire.Link) (wire.Link, error) {
+// refreshOrStale starts a refresh of an expired step and waits a while for it.
+// Only the task that starts it waits; for all others the stale step is the answer.
+func (t *Task) refreshOrStale(want *request, from iterate.Position, expired wire.AnswerStep) (wire.AnswerStep, error) {
 	w := t.waitFor(want)
 	if w == nil {
 		if failure, ok := t.recentFailure(want); ok && isDisproved(&failure) {
 			return failure, nil
 		} else if ok {
-			link := t.asStale(expired, failure.Note.Text)
-			link.Expires = failure.Expires // nobody will ask upstream before, so the caches may repeat it
-			return link, nil
+			step := t.asStale(expired, failure.Cause.Text)
+			step.Expires = failure.Expires // nobody will ask upstream before, so the caches may repeat it
+			return step, nil
 		}
 		refresh, err := t.startApart(want, from, t.waker)
 		if err != nil {
@@ -56,10 +56,10 @@ func (t *Task) refreshOrStale(want *request, from iterate.Position, expired wire
 		w = &t.waits[len(t.waits)-1]
 	}
 	if !w.done.Load() {
-		// A prompt reply may bring the later links along. After a slow one's share of
-		// the wait, the chain goes on from the stale link, so that those get theirs.
+		// A prompt reply may bring the later steps along. After a slow one's share of
+		// the wait, the chain goes on from the stale step, so that those get theirs.
 		if t.alarm.Before(t.now, t.refreshingSince.Add(t.resolver.Stale.After/4), t.waker) {
-			return wire.Link{}, async.ErrPending
+			return wire.AnswerStep{}, async.ErrPending
 		}
 		t.usesStale = true
 		return t.asStale(expired, "it is being refreshed"), nil
@@ -68,34 +68,34 @@ func (t *Task) refreshOrStale(want *request, from iterate.Position, expired wire
 	if w.err != nil {
 		return t.asStale(expired, w.err.Error()), nil
 	}
-	link := w.chain[0].Link
-	if link.Status == wire.Bogus && !isDisproved(&link) {
-		return t.asStale(expired, link.Note.Text), nil
+	step := w.chain[0].AnswerStep
+	if step.Status == wire.Bogus && !isDisproved(&step) {
+		return t.asStale(expired, step.Cause.Text), nil
 	}
-	return link, nil
+	return step, nil
 }
 
-// AwaitsRefresh reports whether this step has used a stale link that a refresh
+// AwaitsRefresh reports whether this step has used a stale step that a refresh
 // may yet replace in time. If so the task is woken, and its result is not final.
 func (t *Task) AwaitsRefresh() bool {
 	return t.usesStale && t.alarm.Before(t.now, t.Deadline, t.waker) && t.alarm.Before(t.now, t.refreshingSince.Add(t.resolver.Stale.After), t.waker)
 }
 
-func (t *Task) asStale(link wire.Link, why string) wire.Link {
+func (t *Task) asStale(step wire.AnswerStep, why string) wire.AnswerStep {
 	now := t.Second()
-	link.Born, link.Expires, link.Static = now, now, true
-	link.Note = &wire.Error{Code: wire.EDEStaleAnswer, Text: why}
-	if link.Rcode == wire.NXDomain {
-		link.Note.Code = wire.EDEStaleNXDomain
+	step.StoredAt, step.Expires, step.FixedTTL = now, now, true
+	step.Cause = &wire.Error{Code: wire.EDEStaleAnswer, Text: why}
+	if step.Rcode == wire.NXDomain {
+		step.Cause.Code = wire.EDEStaleNXDomain
 	}
-	for set := range link.Sets {
+	for set := range step.Sets {
 		set.TTL = staleTTL
 		if until, signed := set.SignedUntil(now); signed && until < now+staleTTL {
-			link.Status = wire.Indeterminate // we can no longer vouch for it
+			step.Status = wire.Indeterminate // we can no longer vouch for it
 		}
 	}
 	if t.trace != nil {
 		t.trace.Notef(trace.Cache, "the expired answer serves: %s", why)
 	}
-	return link
+	return step
 }

@@ -10,25 +10,25 @@ import (
 
 // synthesise answers q from cached NSEC or NSEC3 records and wildcards (RFC 8198).
 // cut is the closest that is known above q.
-func (t *Task) synthesise(q wire.Question, up *Upstream, cut wire.Name, now wire.Time) (wire.Link, bool) {
+func (t *Task) synthesise(q wire.Question, up *Upstream, cut wire.Name, now wire.Time) (wire.AnswerStep, bool) {
 	r := t.resolver
-	if r.Denials == nil || t.CheckingDisabled || !up.Validate || up.byRule {
-		return wire.Link{}, false
+	if r.NSECCache == nil || t.CheckingDisabled || !up.Validate || up.byRule {
+		return wire.AnswerStep{}, false
 	}
-	anchor, _, anchored := r.Validator.Anchor(q.Home())
+	anchor, _, anchored := r.Validator.Anchor(q.AuthorityName())
 	if _, _, exempt := wire.LongestMatch(r.NoSynthesis, q.Name); exempt || !anchored {
-		return wire.Link{}, false
+		return wire.AnswerStep{}, false
 	}
 	// What a zone further up says doesn't reach below a route, an anchor or a cut.
 	floor := longest(longest(up.Zone, anchor), cut)
-	link, ok := r.Denials.Deny(q, floor, now, &t.crypto)
+	step, ok := r.NSECCache.Synthesize(q, floor, now, &t.crypto)
 	if !ok {
-		link, ok = t.expand(q, floor, now)
+		step, ok = t.expand(q, floor, now)
 	}
 	if t.trace != nil && ok {
-		t.trace.Notef(trace.Cache, "%s: %s", q, link.Note)
+		t.trace.Notef(trace.Cache, "%s: %s", q, step.Cause)
 	}
-	return link, ok
+	return step, ok
 }
 
 func longest(a, b wire.Name) wire.Name {
@@ -39,31 +39,31 @@ func longest(a, b wire.Name) wire.Name {
 }
 
 // expand answers q from a cached wildcard of the zone at floor, or of one below.
-func (t *Task) expand(q wire.Question, floor wire.Name, now wire.Time) (wire.Link, bool) {
+func (t *Task) expand(q wire.Question, floor wire.Name, now wire.Time) (wire.AnswerStep, bool) {
 	if !t.resolver.hasWildcards.Load() || standsAlone(q.Type) {
-		return wire.Link{}, false
+		return wire.AnswerStep{}, false
 	}
 	for name := q.Name; name.Below(floor); name = name.Parent() {
 		wildcard, _ := name.Parent().Child("*")
-		if link, ok := t.cached(cache.Wildcard, wire.Ask(wildcard, q.Type), now); ok && now < link.Expires {
-			return dnssec.Expand(link, wildcard, q.Name, &t.crypto)
+		if step, ok := t.cached(cache.Wildcard, wire.NewQuestion(wildcard, q.Type), now); ok && now < step.Expires {
+			return dnssec.Expand(step, wildcard, q.Name, &t.crypto)
 		}
 	}
-	return wire.Link{}, false
+	return wire.AnswerStep{}, false
 }
 
-// keepProofs files what a secure link proves about names that nobody has asked for yet.
-func (f *fetch) keepProofs(step *scrub.Step) {
+// keepProofs files what a secure step proves about names that nobody has asked for yet.
+func (f *fetch) keepProofs(step *scrub.NamedStep) {
 	r := f.resolver
-	if r.Denials == nil || step.Status != wire.Secure || f.up.byRule {
+	if r.NSECCache == nil || step.Status != wire.Secure || f.up.byRule {
 		return
 	}
-	if wildcard, ok := dnssec.WildcardOf(&step.Link); ok && wildcard.Below(f.up.Zone) {
+	if wildcard, ok := dnssec.WildcardOf(&step.AnswerStep); ok && wildcard.Below(f.up.Zone) {
 		r.hasWildcards.Store(true)
-		r.Cache.PutLink(f.epoch, cache.Wildcard, wildcard, filedUnder(f.Type, &step.Link), &step.Link, cache.Authoritative)
+		r.Cache.PutStep(f.epoch, cache.Wildcard, wildcard, filedUnder(f.Type, &step.AnswerStep), &step.AnswerStep, cache.Authoritative)
 	} else if soa := wire.FindType(step.Authority, wire.TypeSOA); soa != nil && len(step.Answer) == 0 && soa.Name.Within(f.up.Zone) {
-		if r.Denials.Add(soa.Name, &step.Link); !r.Cache.Accepts(f.epoch) {
-			r.Denials.Forget(func(zone wire.Name) bool { return zone == soa.Name }) // a flush has passed
+		if r.NSECCache.Add(soa.Name, &step.AnswerStep); !r.Cache.Accepts(f.epoch) {
+			r.NSECCache.Forget(func(zone wire.Name) bool { return zone == soa.Name }) // a flush has passed
 		}
 	}
 }

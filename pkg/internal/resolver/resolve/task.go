@@ -11,13 +11,13 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// Mode says what a task may do to get its links.
+// Mode says what a task may do to get its steps.
 type Mode uint8
 
 // The modes.
 const (
 	Ordinary  Mode = iota
-	Prefetch       // links near their end are fetched anew, and nothing stale is used
+	Prefetch       // steps near their end are fetched anew, and nothing stale is used
 	CacheOnly      // nobody is asked
 )
 
@@ -40,7 +40,7 @@ type budget struct {
 	crypto     dnssec.Budget
 	sharedWait time.Duration // on the shared cache
 	exhausted  error
-	trusted    *trustedLink // so that no key is fetched twice, even if it can't be cached
+	trusted    *trustedStep // so that no key is fetched twice, even if it can't be cached
 }
 
 func (b *budget) exhaust(format string, limit int) {
@@ -80,11 +80,11 @@ type Task struct {
 	firstHits [2]cacheHit
 	alarm     async.Alarm
 
-	refreshingSince time.Time // when the first refresh of a stale link began
+	refreshingSince time.Time // when the first refresh of a stale step began
 	usesStale       bool      // in this step, one whose refresh is under way
 }
 
-// A cacheHit identifies a cached link that a task has used.
+// A cacheHit identifies a cached step that a task has used.
 type cacheHit struct {
 	question wire.Question
 	expires  wire.Time
@@ -93,7 +93,7 @@ type cacheHit struct {
 // Begin readies t for a query that has arrived now, in the given epoch. tr may be nil.
 func (r *Resolver) Begin(t *Task, epoch cache.Epoch, now time.Time, waker async.Waker, tr *trace.Trace) {
 	t.resolver, t.epoch, t.waker, t.trace = r, epoch, waker, tr
-	t.now, t.Deadline, t.waits, t.cacheHits = now, now.Add(Patience), t.firstWait[:0], t.firstHits[:0]
+	t.now, t.Deadline, t.waits, t.cacheHits = now, now.Add(Timeout), t.firstWait[:0], t.firstHits[:0]
 }
 
 // Resume begins a further step.

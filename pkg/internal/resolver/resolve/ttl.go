@@ -13,29 +13,29 @@ type TTLPolicy struct {
 // that ask each other could keep such a one alive for good (RFC 2308 §5).
 const maxFloorWithoutSOA = 5
 
-// apply settles the TTLs of a link and its end, which may only come sooner than link.Expires.
-func (p TTLPolicy) apply(link *wire.Link, forwarded bool) {
-	limit := uint32(min(max(link.Expires-link.Born, 0), wire.Time(p.Max)))
-	if len(link.Answer) == 0 {
+// apply settles the TTLs of a step and its end, which may only come sooner than step.Expires.
+func (p TTLPolicy) apply(step *wire.AnswerStep, forwarded bool) {
+	limit := uint32(min(max(step.Expires-step.StoredAt, 0), wire.Time(p.Max)))
+	if len(step.Answer) == 0 {
 		limit = min(limit, p.MaxNegative)
 	}
 	life := limit
-	for set := range link.Sets {
+	for set := range step.Sets {
 		ttl := set.TTL
-		if set.Type == wire.TypeSOA && len(link.Answer) == 0 {
+		if set.Type == wire.TypeSOA && len(step.Answer) == 0 {
 			ttl = set.NegativeTTL()
 		}
-		life = min(life, max(ttl, p.floor(set, link.Born)))
+		life = min(life, max(ttl, p.floor(set, step.StoredAt)))
 	}
-	if len(link.Answer)+len(link.Authority) == 0 {
+	if len(step.Answer)+len(step.Authority) == 0 {
 		if life = min(limit, p.Min, maxFloorWithoutSOA); forwarded {
 			life = max(life, min(limit, p.Default))
 		}
 	}
-	for set := range link.Sets {
-		set.TTL = life // the parts of a link are of no use without each other
+	for set := range step.Sets {
+		set.TTL = life // the parts of a step are of no use without each other
 	}
-	link.Expires = link.Born + wire.Time(life)
+	step.Expires = step.StoredAt + wire.Time(life)
 }
 
 // floor never outlasts a signature, whether we validate it or a client does.

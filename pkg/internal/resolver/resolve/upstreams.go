@@ -58,7 +58,7 @@ func (u *Upstream) refers(msg *wire.Message, cut wire.Name) bool {
 	return msg.Flags&(wire.RA|wire.AA) == 0
 }
 
-// read scrubs a reply of the group. Links that are routed elsewhere are dropped later on.
+// read scrubs a reply of the group. Steps that are routed elsewhere are dropped later on.
 func (u *Upstream) read(msg *wire.Message, q wire.Question) (scrub.Reply, error) {
 	zone := wire.Root // a denial's SOA may well be that of a zone above
 	if u.Stub {
@@ -75,7 +75,7 @@ func (u *Upstream) read(msg *wire.Message, q wire.Question) (scrub.Reply, error)
 	reply, err := scrub.Read(msg, q, zone)
 	switch {
 	case errors.Is(err, scrub.ErrEmpty):
-		return scrub.Reply{Chain: []scrub.Step{{Name: q.Name}}}, nil
+		return scrub.Reply{Chain: []scrub.NamedStep{{Name: q.Name}}}, nil
 	case reply.Referral != nil && (!u.Stub && !u.First || !reply.Referral.NS.Name.Within(u.Zone)):
 		return scrub.Reply{}, errors.New("it gives a referral instead of an answer")
 	}
@@ -109,7 +109,7 @@ func NewUpstreams(rules []Rule, zones []*Upstream) Upstreams {
 
 // For returns the first rule that matches, else the longest zone, else the root.
 func (us *Upstreams) For(q wire.Question) *Upstream {
-	home := q.Home()
+	home := q.AuthorityName()
 	for _, rule := range us.rules {
 		if rule.Match(home) {
 			return rule.Upstream

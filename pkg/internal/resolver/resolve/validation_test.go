@@ -37,7 +37,7 @@ func (r *rig) askSample(origin string, secure bool) {
 func TestEveryKindOfAnswerGetsItsZonesStatus(t *testing.T) {
 	simulateEach(t, map[string]bool{"from proofs": true, "from servers": false}, func(r *rig, aggressive bool) {
 		if !aggressive {
-			r.resolver.Denials = nil
+			r.resolver.NSECCache = nil
 		}
 		for _, origin := range []string{"alg8", "alg10", "alg13", "alg14", "alg15", "nsec3"} {
 			r.askSample(origin+".example.", true)
@@ -107,7 +107,7 @@ func TestZonesThatShareAServerValidate(t *testing.T) {
 	})
 }
 
-func TestEachLinkOfAChainIsJudgedInItsOwnZone(t *testing.T) {
+func TestEachStepOfAChainIsJudgedInItsOwnZone(t *testing.T) {
 	type chainCase struct {
 		from, to string
 		secure   bool

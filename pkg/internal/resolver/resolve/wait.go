@@ -67,22 +67,22 @@ func (t *Task) settle(w *wait) (done bool) {
 	return true
 }
 
-// fetchLink is await for a link, unless that has failed a moment ago. It refreshes
-// if an older link is cached.
-func (t *Task) fetchLink(want request, from iterate.Position, refreshes bool) (wire.Link, error) {
+// fetchStep is await for a step, unless that has failed a moment ago. It refreshes
+// if an older step is cached.
+func (t *Task) fetchStep(want request, from iterate.Position, refreshes bool) (wire.AnswerStep, error) {
 	if t.waitFor(&want) == nil {
 		if failure, ok := t.recentFailure(&want); ok {
 			if t.trace != nil {
-				t.trace.Notef(trace.Cache, "%s failed a moment ago: %s", want.Question, failure.Note)
+				t.trace.Notef(trace.Cache, "%s failed a moment ago: %s", want.Question, failure.Cause)
 			}
 			return failureOutcome(failure)
 		}
 	}
-	f, err := t.await(&want, func(f *fetch) { f.beginLink(from, refreshes) })
+	f, err := t.await(&want, func(f *fetch) { f.beginStep(from, refreshes) })
 	if err != nil {
-		return wire.Link{}, err
+		return wire.AnswerStep{}, err
 	}
-	return f.chain[0].Link, nil
+	return f.chain[0].AnswerStep, nil
 }
 
 // await returns the flight of a request once that has succeeded. If none is
@@ -149,7 +149,7 @@ func (t *Task) startApart(want *request, from iterate.Position, leader async.Wak
 	f, leads, err := t.resolver.Inflight.join(t, want, false, func() *flight {
 		f := t.newFlight(want, leader).work
 		f.sharedWait = t.sharedWait
-		f.beginLink(from, true)
+		f.beginStep(from, true)
 		return f.flight
 	})
 	if !leads {

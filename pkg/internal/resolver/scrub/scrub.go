@@ -11,19 +11,19 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// A Reply is a scrubbed reply: links, or a referral.
+// A Reply is a scrubbed reply: steps, or a referral.
 type Reply struct {
-	// Chain starts with the link of the name asked, and follows its aliases as
+	// Chain starts with the step of the name asked, and follows its aliases as
 	// far as the server may be believed. TTLs are as they came.
-	Chain []Step
+	Chain []NamedStep
 	// Referral is set instead when the server points to a zone below its own.
 	Referral *Referral
 }
 
-// A Step is a link with the name that it answers.
-type Step struct {
+// A NamedStep is a step with the name that it answers.
+type NamedStep struct {
 	Name wire.Name
-	wire.Link
+	wire.AnswerStep
 }
 
 // maxSteps bounds the work on one reply; a longer chain goes on in the next.
@@ -39,9 +39,9 @@ func Read(msg *wire.Message, q wire.Question, zone wire.Name) (Reply, error) {
 		return Reply{}, fmt.Errorf("it answers %s", msg.Rcode)
 	}
 	r := reading{msg, zone}
-	var chain []Step
-	for q.Home().Within(zone) && len(chain) < maxSteps {
-		link, found, err := r.answer(q)
+	var chain []NamedStep
+	for q.AuthorityName().Within(zone) && len(chain) < maxSteps {
+		step, found, err := r.answer(q)
 		if err != nil && len(chain) == 0 {
 			return Reply{}, err
 		} else if err != nil {
@@ -53,13 +53,13 @@ func Read(msg *wire.Message, q wire.Question, zone wire.Name) (Reply, error) {
 		if !found {
 			// Without an SOA the server may just have left the rest of the chain to us.
 			// YXDOMAIN speaks of a DNAME, and denies nothing.
-			if link = r.denial(q); wire.FindType(link.Authority, wire.TypeSOA) == nil || r.referral(q) != nil || r.Rcode == wire.YXDomain {
+			if step = r.denial(q); wire.FindType(step.Authority, wire.TypeSOA) == nil || r.referral(q) != nil || r.Rcode == wire.YXDomain {
 				break
 			}
 		}
-		chain = append(chain, Step{q.Name, link})
-		target, isAlias := link.Alias(q.Type)
-		if !isAlias || slices.ContainsFunc(chain, func(s Step) bool { return s.Name == target }) {
+		chain = append(chain, NamedStep{q.Name, step})
+		target, isAlias := step.Alias(q.Type)
+		if !isAlias || slices.ContainsFunc(chain, func(s NamedStep) bool { return s.Name == target }) {
 			break
 		}
 		q.Name = target
@@ -76,34 +76,34 @@ type reading struct {
 }
 
 // answer finds the records that answer q, or the alias that stands in their way.
-func (r reading) answer(q wire.Question) (link wire.Link, found bool, err error) {
+func (r reading) answer(q wire.Question) (step wire.AnswerStep, found bool, err error) {
 	if dname := r.dnameAbove(q.Name); dname != nil {
 		return r.redirect(q, dname), true, nil
 	}
 	for _, bad := range r.Malformed {
 		if bad.Name == q.Name && (bad.Type == q.Type || bad.Type == wire.TypeCNAME) && records(r.Answer, q.Name, bad.Type) == nil {
-			return link, false, fmt.Errorf("its %s record is malformed", bad)
+			return step, false, fmt.Errorf("its %s record is malformed", bad)
 		}
 	}
 	if q.Type == wire.TypeRRSIG {
 		if set := r.signatures(q.Name); len(set.Data) > 0 {
-			return wire.Link{Answer: []wire.RRset{set}}, true, nil
+			return wire.AnswerStep{Answer: []wire.RRset{set}}, true, nil
 		}
 	}
 	set := records(r.Answer, q.Name, q.Type)
 	if set == nil {
 		if set = records(r.Answer, q.Name, wire.TypeCNAME); set == nil {
-			return link, false, nil
+			return step, false, nil
 		}
 	}
-	link.Answer = []wire.RRset{*set}
+	step.Answer = []wire.RRset{*set}
 	if set.Type == wire.TypeCNAME {
-		link.Answer[0].Data = set.Data[:1] // an alias has one target (RFC 2181 §10.1)
+		step.Answer[0].Data = set.Data[:1] // an alias has one target (RFC 2181 §10.1)
 	}
 	if set.ClaimsWildcard() {
-		link.Authority = r.appendProofs(nil)
+		step.Authority = r.appendProofs(nil)
 	}
-	return link, true, nil
+	return step, true, nil
 }
 
 // records is wire.Find without the sets that hold only signatures.
@@ -140,23 +140,23 @@ func (r reading) dnameAbove(name wire.Name) (highest *wire.RRset) {
 	return highest
 }
 
-func (r reading) redirect(q wire.Question, dname *wire.RRset) wire.Link {
-	link := applyDNAME(q.Name, *dname)
+func (r reading) redirect(q wire.Question, dname *wire.RRset) wire.AnswerStep {
+	step := applyDNAME(q.Name, *dname)
 	if dname.ClaimsWildcard() {
-		link.Authority = r.appendProofs(nil)
+		step.Authority = r.appendProofs(nil)
 	}
-	return link
+	return step
 }
 
 // applyDNAME applies a DNAME to a name below it (RFC 6672 §2.2). The CNAME is
 // always ours: the server's is unsigned, and could say anything.
-func applyDNAME(name wire.Name, dname wire.RRset) wire.Link {
+func applyDNAME(name wire.Name, dname wire.RRset) wire.AnswerStep {
 	dname.Data = dname.Data[:1]
 	target, fits := name.Rebase(dname.Name, dname.Target())
 	if !fits {
-		return wire.Link{Rcode: wire.YXDomain, Answer: []wire.RRset{dname}}
+		return wire.AnswerStep{Rcode: wire.YXDomain, Answer: []wire.RRset{dname}}
 	}
-	return wire.Link{Answer: []wire.RRset{dname, wire.NewRRset(name, wire.TypeCNAME, dname.TTL, []byte(target))}}
+	return wire.AnswerStep{Answer: []wire.RRset{dname, wire.NewRRset(name, wire.TypeCNAME, dname.TTL, []byte(target))}}
 }
 
 // withoutAnswer tells a denial from a referral and from a lame reply (RFC 2308 §2).
@@ -164,14 +164,14 @@ func (r reading) withoutAnswer(q wire.Question) (Reply, error) {
 	denial := r.denial(q)
 	hasSOA := wire.FindType(denial.Authority, wire.TypeSOA) != nil
 	if referral := r.referral(q); referral != nil && !hasSOA && r.Rcode == wire.NoError {
-		if q.Home().Within(referral.NS.Name) {
+		if q.AuthorityName().Within(referral.NS.Name) {
 			return Reply{Referral: referral}, nil
 		}
 		// A parent that knows nothing of DNSSEC refers even the question for DS.
 		if ds := records(referral.Proof, q.Name, wire.TypeDS); ds != nil {
-			denial = wire.Link{Answer: []wire.RRset{*ds}}
+			denial = wire.AnswerStep{Answer: []wire.RRset{*ds}}
 		}
-		return Reply{Chain: []Step{{q.Name, denial}}}, nil
+		return Reply{Chain: []NamedStep{{q.Name, denial}}}, nil
 	}
 	ns := wire.FindType(r.Authority, wire.TypeNS)
 	switch {
@@ -183,24 +183,24 @@ func (r reading) withoutAnswer(q wire.Question) (Reply, error) {
 	case len(denial.Authority) == 0 && r.Flags&(wire.AA|wire.RA) == 0:
 		return Reply{}, ErrEmpty
 	}
-	return Reply{Chain: []Step{{q.Name, denial}}}, nil
+	return Reply{Chain: []NamedStep{{q.Name, denial}}}, nil
 }
 
-func (r reading) denial(q wire.Question) wire.Link {
-	link := wire.Link{Rcode: r.Rcode}
+func (r reading) denial(q wire.Question) wire.AnswerStep {
+	step := wire.AnswerStep{Rcode: r.Rcode}
 	for _, set := range r.Authority {
 		if set.Type == wire.TypeSOA && len(set.Data) > 0 && q.Name.Within(set.Name) && set.Name.Within(r.zone) {
 			set.Data = set.Data[:1]
-			link.Authority = append(link.Authority, set)
+			step.Authority = append(step.Authority, set)
 			break
 		}
 	}
-	link.Authority = r.appendProofs(link.Authority)
-	return link
+	step.Authority = r.appendProofs(step.Authority)
+	return step
 }
 
 // maxProofs is well above the three records of the longest proof, since one
-// reply holds the proofs of all its links.
+// reply holds the proofs of all its steps.
 const maxProofs = 12
 
 func (r reading) appendProofs(sets []wire.RRset) []wire.RRset {

@@ -105,7 +105,7 @@ func question(t *testing.T, text string) wire.Question {
 	if err != nil {
 		t.Fatal(err)
 	}
-	return wire.Ask(wire.MustName(name), typ)
+	return wire.NewQuestion(wire.MustName(name), typ)
 }
 
 func sets(t *testing.T, text string) []wire.RRset {
@@ -120,18 +120,18 @@ func summary(reply Reply, err error) string {
 	if err != nil {
 		return err.Error()
 	}
-	list := func(text string, link wire.Link) string {
-		for set := range link.Sets {
+	list := func(text string, step wire.AnswerStep) string {
+		for set := range step.Sets {
 			text += fmt.Sprintf(" %s/%s", set.Name, set.Type)
 		}
 		return text
 	}
 	if referral := reply.Referral; referral != nil {
-		return list("referral", wire.Link{Answer: []wire.RRset{referral.NS}, Authority: referral.Glue})
+		return list("referral", wire.AnswerStep{Answer: []wire.RRset{referral.NS}, Authority: referral.Glue})
 	}
 	var steps []string
 	for _, step := range reply.Chain {
-		steps = append(steps, list(step.Rcode.String(), step.Link))
+		steps = append(steps, list(step.Rcode.String(), step.AnswerStep))
 	}
 	return strings.Join(steps, "; ")
 }

@@ -21,7 +21,7 @@ const (
 )
 
 var (
-	patient = Request{Question: wire.Ask(wire.MustName("www.example."), wire.TypeA), Patient: true}
+	patient = Request{Question: wire.NewQuestion(wire.MustName("www.example."), wire.TypeA), Patient: true}
 	brief   = Request{Question: patient.Question, Timeout: 30 * time.Millisecond}
 	both    = Options{IPv4: true, IPv6: true, Timeout: 20 * time.Second}
 )

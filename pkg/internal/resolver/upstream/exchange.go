@@ -122,7 +122,7 @@ func (x *Exchange) runLocked(event func()) (ended bool) {
 	}
 	defer func() {
 		if cause := recover(); cause != nil {
-			x.end(nil, x.client.opts.Panics.Note(cause))
+			x.end(nil, x.client.opts.Panics.Report(cause))
 		}
 		ended = x.done.Load()
 	}()

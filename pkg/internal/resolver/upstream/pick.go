@@ -168,7 +168,7 @@ func (r *record) takeProbe(now time.Time) (Request, bool) {
 	req.Patient = false
 	switch {
 	case r.probes%2 == 1:
-		req.Question = wire.Ask(wire.Root, wire.TypeNS)
+		req.Question = wire.NewQuestion(wire.Root, wire.TypeNS)
 	case req.Question.Type == wire.TypeSOA:
 		req.Question.Type = wire.TypeA
 	default:

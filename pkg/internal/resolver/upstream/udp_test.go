@@ -159,7 +159,7 @@ func askMany(t *testing.T, c *Client, server Server, count int) {
 	var wg sync.WaitGroup
 	for i := range count {
 		wg.Go(func() {
-			wantAnswer(t, c, server, Request{Question: wire.Ask(wire.MustName(fmt.Sprintf("n%d.example.", i)), wire.TypeA), Patient: true})
+			wantAnswer(t, c, server, Request{Question: wire.NewQuestion(wire.MustName(fmt.Sprintf("n%d.example.", i)), wire.TypeA), Patient: true})
 		})
 	}
 	wg.Wait()

@@ -14,9 +14,9 @@ func TestAdoption(t *testing.T) {
 		refusal string
 	}{
 		"same digest":  {func(rig) {}, 1, ""},
-		"other digest": {func(r rig) { r.Seal([]byte("other")) }, 0, "has changed"},
-		"mid-change":   {func(r rig) { r.Seal(nil) }, 0, "has changed"},
-		"other format": {func(r rig) { slotFormat++; r.Seal(digest); slotFormat-- }, 0, "has changed"},
+		"other digest": {func(r rig) { r.SetFingerprint([]byte("other")) }, 0, "has changed"},
+		"mid-change":   {func(r rig) { r.SetFingerprint(nil) }, 0, "has changed"},
+		"other format": {func(r rig) { slotFormat++; r.SetFingerprint(digest); slotFormat-- }, 0, "has changed"},
 		"flushed":      {func(r rig) { r.Remove(nil) }, 0, ""},
 		"mid-write":    {func(r rig) { r.store.slot(0).Version++ }, 0, ""},
 	} {
@@ -24,7 +24,7 @@ func TestAdoption(t *testing.T) {
 			c, dir, answer := plugIn(t), pinDir(t), timeless(addressOf(www, 1))
 			old, next := load(t, onEdge, pinnedIn(dir, time.Hour)), load(t, onEdge, pinnedIn(dir, time.Hour), holding(5000))
 			old.offer(q, answer)
-			old.Seal(digest)
+			old.SetFingerprint(digest)
 			old.attach(edgeDevice, Generic)
 			if n, err := next.Adopt(digest); n != 0 || err != nil {
 				t.Errorf("adopted %d from the living, %v", n, err)

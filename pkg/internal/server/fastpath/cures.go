@@ -10,15 +10,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// CapabilityCure says how to get the capabilities that Load needs.
-const CapabilityCure = "run as root, or with AmbientCapabilities=CAP_BPF CAP_NET_ADMIN CAP_PERFMON"
+// CapabilityHint says how to get the capabilities that Load needs.
+const CapabilityHint = "run as root, or with AmbientCapabilities=CAP_BPF CAP_NET_ADMIN CAP_PERFMON"
 
 // loadError adds the cure to the kernel's refusal of the program or its maps.
 func loadError(err error) error {
 	denied := errors.Is(err, unix.EPERM) || errors.Is(err, unix.EACCES)
 	if missing := MissingCapabilities(); missing != "" && (denied || errors.Is(err, ebpf.ErrNotSupported)) {
 		// The library's text blames a limit on locked memory, which no kernel that we support applies.
-		return fmt.Errorf("load the XDP program: %w: the process lacks %s (%s)", unix.EPERM, missing, CapabilityCure)
+		return fmt.Errorf("load the XDP program: %w: the process lacks %s (%s)", unix.EPERM, missing, CapabilityHint)
 	}
 	switch {
 	case errors.Is(err, unix.EPERM):
@@ -57,7 +57,7 @@ func attachCure(device netlink.Link, mode Mode, err error) string {
 	attrs := device.Attrs()
 	switch {
 	case errors.Is(err, unix.EPERM):
-		return CapabilityCure
+		return CapabilityHint
 	case errors.Is(err, unix.EBUSY), errors.Is(err, unix.EEXIST):
 		return "an XDP program holds it, or a device above or below it; see `ip link show`"
 	case mode == Generic:

@@ -41,9 +41,9 @@ func sealOf(digest []byte) seal {
 		slotFormat, bpfSlot{}, bpfState{}, bpfSet{}, headerSize, lineLen, pageLines, placeBits, digest))
 }
 
-// Seal records what the answers in the kernel rest on. Call it with nil before
+// SetFingerprint records what the answers in the kernel rest on. Call it with nil before
 // that changes, and with the new digest once the old answers are out.
-func (p *Path) Seal(digest []byte) {
+func (p *Path) SetFingerprint(digest []byte) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.closed {

@@ -128,8 +128,8 @@ func parse(tb testing.TB, message []byte) *wire.Query {
 // answerOf packs a set that was fetched 100 s ago, and lasts an hour.
 func answerOf(name string, typ wire.Type, data ...[]byte) *wire.Answer {
 	owner, born := wire.MustName(name), wire.Now()-100
-	link := wire.Link{Answer: []wire.RRset{wire.NewRRset(owner, typ, 3600, data...)}, Status: wire.Secure, Born: born, Expires: born + 3600}
-	a := wire.Pack(owner, []wire.Link{link}, wire.PackOptions{Now: born})
+	link := wire.AnswerStep{Answer: []wire.RRset{wire.NewRRset(owner, typ, 3600, data...)}, Status: wire.Secure, StoredAt: born, Expires: born + 3600}
+	a := wire.Pack(owner, []wire.AnswerStep{link}, wire.PackOptions{Now: born})
 	return &a
 }
 

@@ -197,7 +197,7 @@ func TestMTUIsFollowed(t *testing.T) {
 func TestChecksumOfZeroIsSentAsOnes(t *testing.T) {
 	r, query := load(t), askA(www)
 	answer := addressOf(www, 1)
-	answer.Ageing = nil
+	answer.TTLOffsets = nil
 	r.offer(query, answer)
 	const checksumAt = 14 + 40 + 6
 	_, out := r.run(udp6(patched(query, 0, 0, 0)).frame())

@@ -188,7 +188,7 @@ func detachPinned(pinDir string, doomed func(device string, pin pinned) bool) (d
 	if _, err := os.ReadDir(pinDir); errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	} else if err != nil {
-		return nil, fmt.Errorf("look for pinned links: %w (%s)", err, CapabilityCure)
+		return nil, fmt.Errorf("look for pinned links: %w (%s)", err, CapabilityHint)
 	}
 	defer tidy(pinDir)
 	for _, pin := range openPins(pinDir) {

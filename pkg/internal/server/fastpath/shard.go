@@ -107,7 +107,7 @@ func (sh *shard) len() (entries int) {
 
 func (sh *shard) offer(key wire.Key, hash uint64, a *wire.Answer, isNew bool) {
 	at, held := sh.find(key, hash)
-	if held && overtaken(a, sh.store.slot(at)) || !held && isNew && !sh.admitsNew(a.Born) {
+	if held && overtaken(a, sh.store.slot(at)) || !held && isNew && !sh.admitsNew(a.StoredAt) {
 		return
 	}
 	if name, _ := key.Split(); !servable(name, a) {
@@ -151,7 +151,7 @@ func (sh *shard) admitsNew(now wire.Time) bool {
 // overtaken reports whether a newer answer reached the slot while this one was
 // on its way. One from the future is not newer: the clock was set back.
 func overtaken(a *wire.Answer, s *slot) bool {
-	return seconds(a.Born) < s.Born && a.Born != 0 && s.Born <= seconds(wire.Now())
+	return seconds(a.StoredAt) < s.Born && a.StoredAt != 0 && s.Born <= seconds(wire.Now())
 }
 
 func wayOf(hash uint64, at place) uint32 { return uint32(hash)&^placeMask | 1<<placeBits | uint32(at) }

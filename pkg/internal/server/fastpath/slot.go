@@ -55,9 +55,9 @@ type draft struct {
 
 // servable reports whether the program could send the answer as the daemon would.
 func servable(name []byte, a *wire.Answer) bool {
-	return a.Expires > max(a.Born, 0) &&
+	return a.Expires > max(a.StoredAt, 0) &&
 		replyOverhead+len(name)+len(a.Records)+len(a.Options) <= maxReply &&
-		len(a.Ageing)/2 <= int(bpfLayoutMAX_AGEING) &&
+		len(a.TTLOffsets)/2 <= int(bpfLayoutMAX_AGEING) &&
 		bytes.IndexByte(name, 0) == len(name)-1 // the program ends a name at its first zero
 }
 
@@ -68,22 +68,22 @@ func (d *draft) fill(key wire.Key, hash uint64, a *wire.Answer) {
 	if key.CD() {
 		query.Flags |= wire.CD
 	}
-	reply := a.AppendReply(d.reply[:0], &query, a.Born, maxReply, 0)
+	reply := a.AppendReply(d.reply[:0], &query, a.StoredAt, maxReply, 0)
 	body := reply[wire.HeaderLen:]
 	name, question := key.Split()
 
 	d.header = bpfSlot{
 		Hash: uint32(hash), Question: question,
-		Born: seconds(a.Born), Expires: seconds(expiry(a)), Refresh: math.MaxUint32,
+		Born: seconds(a.StoredAt), Expires: seconds(expiry(a)), Refresh: math.MaxUint32,
 		Flags:       binary.NativeEndian.Uint16(reply[2:]),
 		Answers:     binary.NativeEndian.Uint16(reply[6:]),
 		Authorities: binary.NativeEndian.Uint16(reply[8:]),
-		RecordsLen:  uint16(len(a.Records)), BodyLen: uint16(len(body)), Ageing: uint8(len(a.Ageing) / 2),
+		RecordsLen:  uint16(len(a.Records)), BodyLen: uint16(len(body)), Ageing: uint8(len(a.TTLOffsets) / 2),
 	}
 	if a.Refresh != 0 {
 		d.header.Refresh = seconds(a.Refresh)
 	}
-	d.data = append(appendPadded(appendPadded(d.room[:0], name), body), a.Ageing...)
+	d.data = append(appendPadded(appendPadded(d.room[:0], name), body), a.TTLOffsets...)
 }
 
 func appendPadded(dst, src []byte) []byte {
@@ -94,9 +94,9 @@ func appendPadded(dst, src []byte) []byte {
 // expiry ends an answer before a TTL would have to stop at 0, which the program does not do.
 func expiry(a *wire.Answer) wire.Time {
 	expires := a.Expires
-	for i := 0; i < len(a.Ageing); i += 2 {
-		ttl := binary.BigEndian.Uint32(a.Records[binary.BigEndian.Uint16(a.Ageing[i:]):])
-		expires = min(expires, a.Born+wire.Time(ttl)+1)
+	for i := 0; i < len(a.TTLOffsets); i += 2 {
+		ttl := binary.BigEndian.Uint32(a.Records[binary.BigEndian.Uint16(a.TTLOffsets[i:]):])
+		expires = min(expires, a.StoredAt+wire.Time(ttl)+1)
 	}
 	return max(expires, 1) // 0 marks a free slot
 }

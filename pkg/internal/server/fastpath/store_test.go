@@ -35,7 +35,7 @@ func TestAnswersExpire(t *testing.T) {
 func TestTTLNeverWraps(t *testing.T) {
 	r, q := load(t), askA(www)
 	answer := addressOf(www, 1)
-	answer.Born -= 3600
+	answer.StoredAt -= 3600
 	r.offer(q, answer)
 	if got := r.verdict(udp4(q)); got != xdpPass {
 		t.Errorf("got verdict %d for an answer older than its TTL", got)
@@ -51,7 +51,7 @@ func TestOfferReplaces(t *testing.T) {
 		r.wantReply(udp4(q), last)
 	}
 	late := addressOf(www, 9)
-	late.Born -= 50
+	late.StoredAt -= 50
 	r.offer(q, late)
 	r.wantReply(udp4(q), last)
 	if got := r.Stats().Entries; got != 1 {
@@ -179,7 +179,7 @@ func TestReadsAreNeverTorn(t *testing.T) {
 	answers := []*wire.Answer{bulky(q, 1232, 0xAA), bulky(q, 1100, 0x55), bulky(q, 1200, 0x11)}
 	var whole [][]byte
 	for _, a := range answers {
-		a.Ageing, a.Born = nil, answers[0].Born
+		a.TTLOffsets, a.StoredAt = nil, answers[0].StoredAt
 		whole = append(whole, d.reply(daemonReply(parse(t, q), a, 0, ourEDNSSize)).frame())
 	}
 	var done atomic.Bool
@@ -323,7 +323,7 @@ func TestFloodOfNewAnswersEntersOnlyWhenAskedAgain(t *testing.T) {
 		t.Fatalf("%d of %d are held, want an eighth of the slots", held, names)
 	}
 	r.Offer(key(names-1), answer)
-	answer.Born++
+	answer.StoredAt++
 	r.OfferNew(key(names), answer)
 	if got := r.Stats().Entries; got != held+2 {
 		t.Errorf("%d more are held, want the one asked again and the one of the next second", got-held)

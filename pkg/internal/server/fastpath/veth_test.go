@@ -139,7 +139,7 @@ func (c *cable) exchange(server netip.AddrPort, query []byte) (reply []byte) {
 
 // timeless stops an answer's TTLs, so that its reply is the same at any moment.
 func timeless(a *wire.Answer) *wire.Answer {
-	a.Ageing = nil
+	a.TTLOffsets = nil
 	return a
 }
 

@@ -44,5 +44,5 @@ func (s *Settings) check(q *wire.Query) *wire.Answer {
 func answerANY(name wire.Name, class wire.Class, now wire.Time, hideTTL bool) wire.Answer {
 	const ttl = 3600
 	hinfo := wire.RRset{Name: name, Type: wire.TypeHINFO, Class: class, TTL: ttl, Data: [][]byte{[]byte("\x07RFC8482\x00")}}
-	return wire.Pack(name, []wire.Link{{Answer: []wire.RRset{hinfo}, Static: true}}, wire.PackOptions{Now: now, HideTTL: hideTTL})
+	return wire.Pack(name, []wire.AnswerStep{{Answer: []wire.RRset{hinfo}, FixedTTL: true}}, wire.PackOptions{Now: now, HideTTL: hideTTL})
 }

@@ -110,7 +110,7 @@ func (j *job) send(reply []byte) {
 func (j *job) failOnPanic() {
 	if cause := recover(); cause != nil {
 		defer j.front.Panics.Catch(nil)
-		failure := wire.Failure(wire.ServFail, wire.AsError(j.front.Panics.Note(cause, "question", j.request.String())))
+		failure := wire.Failure(wire.ServFail, wire.AsError(j.front.Panics.Report(cause, "question", j.request.String())))
 		if j.respond != nil {
 			j.send(failure.AppendReply(nil, &j.query, 0, wire.MinUDPSize, j.settings.EDNSSize))
 		}

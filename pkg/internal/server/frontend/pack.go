@@ -12,7 +12,7 @@ import (
 
 // A workspace is the memory that one step of a job needs, and no waiting job holds.
 type workspace struct {
-	chain  []wire.Link
+	chain  []wire.AnswerStep
 	packer wire.Packer
 	key    wire.Key
 	reply  []byte
@@ -21,12 +21,12 @@ type workspace struct {
 
 var workspaces = sync.Pool{New: func() any { return new(workspace) }}
 
-// pack routes a request and packs the links, both into space. It has an answer
+// pack routes a request and packs the steps, both into space. It has an answer
 // or an error, and both only with route.ErrTCPOnly.
 func (f *Frontend) pack(s *Settings, task *resolve.Task, req route.Request, space *workspace) (answer *wire.Answer, err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
-			answer, err = nil, f.Panics.Note(cause, "question", req.String())
+			answer, err = nil, f.Panics.Report(cause, "question", req.String())
 		}
 	}()
 	chain, err := s.Router.Chain(space.chain[:0], task, req)
@@ -50,7 +50,7 @@ func (f *Frontend) pack(s *Settings, task *resolve.Task, req route.Request, spac
 	return answer, err
 }
 
-func weakest(chain []wire.Link) wire.Status {
+func weakest(chain []wire.AnswerStep) wire.Status {
 	status := wire.Secure
 	for i := range chain {
 		if chain[i].Status == wire.Bogus {
@@ -61,15 +61,15 @@ func weakest(chain []wire.Link) wire.Status {
 	return status
 }
 
-// refreshAt returns when the first link of the chain is due, or 0 for never.
-func refreshAt(chain []wire.Link, answer *wire.Answer, mode resolve.Mode) wire.Time {
+// refreshAt returns when the first step of the chain is due, or 0 for never.
+func refreshAt(chain []wire.AnswerStep, answer *wire.Answer, mode resolve.Mode) wire.Time {
 	at := answer.Expires
 	for i := range chain {
 		if due := chain[i].RefreshAt(); due != 0 && chain[i].Status != wire.Bogus {
 			at = min(at, due)
 		}
 	}
-	if at == answer.Expires || at <= answer.Born && mode == resolve.Prefetch {
+	if at == answer.Expires || at <= answer.StoredAt && mode == resolve.Prefetch {
 		return 0 // a prefetch that gained nothing must not call for the next
 	}
 	return at

@@ -28,13 +28,13 @@ type origin struct {
 	server netip.AddrPort
 }
 
-func originOf(chain []wire.Link) origin {
+func originOf(chain []wire.AnswerStep) origin {
 	from := origin{source: querylog.Local}
 	for i := range chain {
-		switch link := &chain[i]; {
-		case link.Server.IsValid():
-			from = origin{querylog.Upstream, link.Server}
-		case link.Route.Remote() && from.source == querylog.Local:
+		switch step := &chain[i]; {
+		case step.Server.IsValid():
+			from = origin{querylog.Upstream, step.Server}
+		case step.Route.Remote() && from.source == querylog.Local:
 			from.source = querylog.Cache
 		}
 	}

@@ -57,7 +57,7 @@ func (f *Frontend) newJob(key wire.Key) (*job, *jobWaker) {
 }
 
 func requestFor(key wire.Key) route.Request {
-	return route.Request{Question: wire.Ask(key.Name(), key.Type()), DNSSECOK: key.DO()}
+	return route.Request{Question: wire.NewQuestion(key.Name(), key.Type()), DNSSECOK: key.DO()}
 }
 
 // packNow is pack for a goroutine that can wait.
@@ -85,8 +85,8 @@ func (f *Frontend) Warm(ctx context.Context, key wire.Key) bool {
 }
 
 // Lookup resolves key on the caller's goroutine, past the packed answers, so
-// that a trace in ctx shows the routes and the links. The status is that of the
-// weakest link.
+// that a trace in ctx shows the routes and the steps. The status is that of the
+// weakest step.
 func (f *Frontend) Lookup(ctx context.Context, key wire.Key) (*wire.Message, wire.Status) {
 	q := wire.Query{Type: key.Type(), Class: wire.ClassIN}
 	answer, status := f.settings.Load().check(&q), wire.Indeterminate

@@ -64,7 +64,7 @@ func (g *guard) truncate(dst, packet []byte) (reply []byte) {
 // fail appends the SERVFAIL for a query that has caused a panic. It returns nil
 // if the packet is no query, or if the bug is in reading it.
 func (g *guard) fail(dst, packet []byte, cause any) (reply []byte) {
-	err := g.panics.Note(cause, "query", hex.EncodeToString(packet[:min(len(packet), wire.MinUDPSize)]))
+	err := g.panics.Report(cause, "query", hex.EncodeToString(packet[:min(len(packet), wire.MinUDPSize)]))
 	defer g.panics.Catch(nil)
 	var q wire.Query
 	if !q.Parse(packet) {

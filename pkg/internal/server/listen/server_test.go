@@ -169,7 +169,7 @@ func (oneAddress) Answer(dst, packet []byte, _ wire.Client, now wire.Time) ([]by
 		return nil, Ignored
 	}
 	name := q.AppendKey(nil).Name()
-	chain := []wire.Link{{Answer: []wire.RRset{wire.NewRRset(name, wire.TypeA, 60, []byte{192, 0, 2, 1})}, Static: true}}
+	chain := []wire.AnswerStep{{Answer: []wire.RRset{wire.NewRRset(name, wire.TypeA, 60, []byte{192, 0, 2, 1})}, FixedTTL: true}}
 	answer := wire.Pack(name, chain, wire.PackOptions{Now: now})
 	return answer.AppendReply(dst, &q, now, wire.MinUDPSize, wire.MinUDPSize), Replied
 }

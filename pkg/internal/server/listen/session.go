@@ -46,7 +46,7 @@ type session struct {
 
 func (c *session) begin(s *service, l link, remote netip.AddrPort, transport wire.Transport) {
 	c.service, c.link, c.changed.L = s, l, &c.mu
-	c.from = wire.Client{netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port()), transport}
+	c.from = wire.Client{Addr: netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port()), Transport: transport}
 	c.settle(0)
 }
 
@@ -131,7 +131,7 @@ func (c *session) resolve(packet []byte, respond func(reply []byte)) {
 // a panic outside the handler, nobody knows what state the connection is in.
 func (c *session) closeOnPanic() {
 	if cause := recover(); cause != nil {
-		_ = c.guard.panics.Note(cause, "client", c.from.Addr) // there is no query to fail
+		_ = c.guard.panics.Report(cause, "client", c.from.Addr) // there is no query to fail
 		c.close()
 	}
 }

@@ -126,7 +126,7 @@ func (s *udpSocket) answerBatch(n int) {
 		a, from := &s.arrivals[i], &s.in.peers[i]
 		switch a.verdict {
 		case admit.Pass:
-			reply = s.answer(a.packet, from, wire.Client{netip.AddrPortFrom(a.client, from.port()), wire.UDP}, wire.Time(now.Unix()))
+			reply = s.answer(a.packet, from, wire.Client{Addr: netip.AddrPortFrom(a.client, from.port()), Transport: wire.UDP}, wire.Time(now.Unix()))
 		case admit.Slip:
 			reply = s.server.guard.truncate(s.out.space(), a.packet)
 		case admit.Drop:

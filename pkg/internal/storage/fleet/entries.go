@@ -40,7 +40,7 @@ const (
 	restFor   = time.Second
 )
 
-// Fetch copies to the node's cache the links that the fleet has for name under
+// Fetch copies to the node's cache the steps that the fleet has for name under
 // the given types. It gives up after wait, and reports whether it found any.
 func (n *Node) Fetch(ctx context.Context, epoch cache.Epoch, wait time.Duration, name wire.Name, types ...wire.Type) (found bool) {
 	client, rest := n.client.Load(), n.restUntil.Load()
@@ -103,15 +103,15 @@ type write struct {
 	rank    cache.Rank
 }
 
-// Share offers the fleet a link that was resolved in the given epoch. It never waits.
-func (n *Node) Share(epoch cache.Epoch, name wire.Name, typ wire.Type, link *wire.Link, rank cache.Rank) {
+// Share offers the fleet a step that was resolved in the given epoch. It never waits.
+func (n *Node) Share(epoch cache.Epoch, name wire.Name, typ wire.Type, step *wire.AnswerStep, rank cache.Rank) {
 	// In this order: a flush that the mark includes has ended the epoch by now.
 	seen := n.log.applied()
 	if n.client.Load() == nil || !n.opts.Cache.Accepts(epoch) {
 		return
 	}
 	select {
-	case n.writes <- write{n.prefix + string(cache.DataKey(name, typ)), encode(seen, cache.DataRecord(name, typ, link, rank)), link.Expires, rank}:
+	case n.writes <- write{n.prefix + string(cache.DataKey(name, typ)), encode(seen, cache.DataEntry(name, typ, step, rank)), step.Expires, rank}:
 	default:
 	}
 }

@@ -29,9 +29,9 @@ import (
 // Options configures a Node.
 type Options struct {
 	URL string
-	// Stamp stands for the routes and anchors. Nodes with different ones share nothing.
-	Stamp string
-	Cache *cache.Cache
+	// Fingerprint stands for the routes and anchors. Nodes with different ones share nothing.
+	Fingerprint string
+	Cache       *cache.Cache
 	// Flush carries out a flush on this node, and counts the entries that went.
 	Flush func(cache.Scope) (int, error)
 	// SyncFile is dated whenever the node has followed the log, so that after a
@@ -82,7 +82,7 @@ func New(opts Options) (*Node, error) {
 	dial.Dialer.Timeout, dial.ConnWriteTimeout = commandTimeout, commandTimeout
 	dial.DialCtxFn = dialVetted
 	const queuedWrites = 4096
-	return &Node{opts: opts, dial: dial, prefix: "shortstop:1:" + opts.Stamp + ":", writes: make(chan write, queuedWrites), stop: func() {}}, nil
+	return &Node{opts: opts, dial: dial, prefix: "shortstop:1:" + opts.Fingerprint + ":", writes: make(chan write, queuedWrites), stop: func() {}}, nil
 }
 
 // Start connects in the background, and again whenever the connection is lost.

@@ -23,12 +23,12 @@ func FuzzEntry(f *testing.F) {
 		if err != nil {
 			f.Fatal(err)
 		}
-		for _, link := range []wire.Link{
+		for _, step := range []wire.AnswerStep{
 			{Answer: sets, Status: wire.Secure},
-			{Authority: sets, Rcode: wire.NXDomain, Note: wire.Errorf(wire.EDEOther, "why")},
+			{Authority: sets, Rcode: wire.NXDomain, Cause: wire.Errorf(wire.EDEOther, "why")},
 		} {
-			link.Born, link.Expires = born, born+60
-			f.Add(cache.DataRecord(owner, sets[0].Type, &link, cache.Authoritative))
+			step.StoredAt, step.Expires = born, born+60
+			f.Add(cache.DataEntry(owner, sets[0].Type, &step, cache.Authoritative))
 		}
 	}
 	f.Add([]byte(wire.NewKey(owner, wire.TypeA, wire.KeyDO)))
@@ -48,30 +48,30 @@ func FuzzEntry(f *testing.F) {
 		if !got.Stored {
 			return
 		}
-		found := c.LinksOf(name)
+		found := c.StepsOf(name)
 		if len(found) != 1 {
-			t.Fatalf("one link was stored, and %d are found under %s", len(found), name)
+			t.Fatalf("one step was stored, and %d are found under %s", len(found), name)
 		}
 		checkRestored(t, name, found[0])
 	})
 }
 
-// checkRestored holds that a link can be stored again, and makes a sound reply.
-func checkRestored(t *testing.T, name wire.Name, stored cache.Stored) {
+// checkRestored holds that a step can be stored again, and makes a sound reply.
+func checkRestored(t *testing.T, name wire.Name, stored cache.StoredStep) {
 	t.Helper()
 	c := cache.New(1 << 20)
-	c.PutLink(c.Epoch(), stored.Kind, name, stored.Type, &stored.Link, stored.Rank)
-	if again := c.LinksOf(name); !reflect.DeepEqual(again, []cache.Stored{stored}) {
+	c.PutStep(c.Epoch(), stored.Kind, name, stored.Type, &stored.AnswerStep, stored.Rank)
+	if again := c.StepsOf(name); !reflect.DeepEqual(again, []cache.StoredStep{stored}) {
 		t.Errorf("stored again, it is\n%+v, not\n%+v", again, stored)
 	}
-	answer := wire.Pack(name, []wire.Link{stored.Link}, wire.PackOptions{Now: born, DO: true})
+	answer := wire.Pack(name, []wire.AnswerStep{stored.AnswerStep}, wire.PackOptions{Now: born, DO: true})
 	reply, err := answer.Message(wire.NewKey(name, stored.Type, wire.KeyDO), born)
 	if err != nil || len(reply.Malformed) > 0 || reply.Rcode != answer.Rcode {
 		t.Fatalf("it makes a broken reply: %+v, %v", reply, err)
 	}
 	for _, set := range reply.Answer {
 		if wire.Find(stored.Answer, set.Name, set.Type) == nil && len(set.Data) > 0 {
-			t.Errorf("the reply has %s %s, which the link lacks", set.Name, set.Type)
+			t.Errorf("the reply has %s %s, which the step lacks", set.Name, set.Type)
 		}
 	}
 }

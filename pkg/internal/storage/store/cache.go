@@ -29,9 +29,9 @@ type CacheOptions struct {
 	// LiveBytes, if set, estimates the most that a snapshot could take. A journal
 	// that is smaller has little to lose by a rewrite.
 	LiveBytes func() int64
-	// Stamp stands for the settings that entries depend on. A file with another
+	// Fingerprint stands for the settings that entries depend on. A file with another
 	// stamp starts empty.
-	Stamp string
+	Fingerprint string
 	// OwnPath says that no other program's file belongs at this path, so that
 	// one we can't recognise at all counts as damaged, not as ErrForeign.
 	OwnPath bool
@@ -76,7 +76,7 @@ func OpenCache(path string, opts CacheOptions) (*Cache, error) {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	c := &Cache{
-		opts: opts, stamp: opts.Stamp,
+		opts: opts, stamp: opts.Fingerprint,
 		spec:  spec{place: place, format: cacheFormat, maxBytes: opts.MaxBytes},
 		hurry: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
 	}

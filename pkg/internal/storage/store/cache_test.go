@@ -74,7 +74,7 @@ func TestStamp(t *testing.T) {
 		{"three", "three", "three", "new=1"},
 		{"three", "four", "three", ""},
 	} {
-		c, _ := openCache(t, path, CacheOptions{Stamp: step.open})
+		c, _ := openCache(t, path, CacheOptions{Fingerprint: step.open})
 		add(c, "old=1")
 		if step.reset != "" {
 			ok(t, c.Reset(step.reset))

@@ -85,8 +85,8 @@ func (d *Data) reopen() error {
 	return nil
 }
 
-// Hindrance returns why the file could not be opened for changes, or nil.
-func (d *Data) Hindrance() error {
+// WriteError returns why the file could not be opened for changes, or nil.
+func (d *Data) WriteError() error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return d.hindrance

@@ -36,7 +36,7 @@ const sampleEntries = "a.example=1 b.example=2"
 func writeFixtures(t *testing.T) {
 	dataPath, cachePath := tempPath(t), tempPath(t)
 	fillSample(t, openData(t, dataPath))
-	c, _ := openCache(t, cachePath, CacheOptions{Stamp: "stamp", Snapshot: entries("a.example=1 x.gone=1")})
+	c, _ := openCache(t, cachePath, CacheOptions{Fingerprint: "stamp", Snapshot: entries("a.example=1 x.gone=1")})
 	ok(t, c.rewrite(c.journal, 0))
 	ok(t, c.Forget(wire.MustName("gone"), true))
 	add(c, "b.example=2")
@@ -67,7 +67,7 @@ func TestFilesOfEveryVersionOpenWhole(t *testing.T) {
 		equal(t, describe(d), sampleText)
 	}
 	for content := range eachFixture(cacheFormat) {
-		c, _ := openCache(t, fileWith(t, content), CacheOptions{Stamp: "stamp"})
+		c, _ := openCache(t, fileWith(t, content), CacheOptions{Fingerprint: "stamp"})
 		equal(t, loaded(t, c), sampleEntries)
 	}
 	for content := range eachFixture(dumpFormat) {

@@ -172,7 +172,7 @@ func byName(words string) string {
 func afterRestart(t testing.TB, c *Cache, stamp string) string {
 	t.Helper()
 	ok(t, c.Close())
-	c, _ = openCache(t, c.spec.place.path, CacheOptions{Stamp: stamp})
+	c, _ = openCache(t, c.spec.place.path, CacheOptions{Fingerprint: stamp})
 	defer c.Close()
 	return loaded(t, c)
 }

@@ -60,7 +60,7 @@ func (t tombstones) hide(name wire.Name, sequence uint64) bool {
 	if len(t) == 0 {
 		return false
 	}
-	for ancestor := range name.Ancestry() {
+	for ancestor := range name.Ancestors() {
 		if t[scope{ancestor, true}] > sequence {
 			return true
 		}

@@ -24,14 +24,14 @@ type PanicCounter struct {
 // Catch is to be deferred. It ends a panic, and then sets *err unless err is nil.
 func (c *PanicCounter) Catch(err *error) {
 	if cause := recover(); cause != nil {
-		if caught := c.Note(cause); err != nil {
+		if caught := c.Report(cause); err != nil {
 			*err = caught
 		}
 	}
 }
 
-// Note takes what a deferred function has recovered, with attributes for the log.
-func (c *PanicCounter) Note(cause any, attrs ...any) error {
+// Report takes what a deferred function has recovered, with attributes for the log.
+func (c *PanicCounter) Report(cause any, attrs ...any) error {
 	if c == nil {
 		panic(cause)
 	}

@@ -24,7 +24,7 @@ func TestEachPanicIsCountedAndFewAreLogged(t *testing.T) {
 			}
 			time.Sleep(ThrottlePeriod / 2)
 		}
-		if stacks := strings.Count(log.String(), "panics.failUnder"); counter.Load() != 4 || stacks != 2 {
+		if stacks := strings.Count(log.String(), "logging.failUnder"); counter.Load() != 4 || stacks != 2 {
 			t.Errorf("%d were counted and %d logged", counter.Load(), stacks)
 		}
 	})

@@ -18,14 +18,14 @@ import (
 
 var (
 	www     = wire.MustName("www.example")
-	address = wire.Link{Answer: []wire.RRset{wire.NewRRset(www, wire.TypeA, 60, []byte{192, 0, 2, 1}, []byte{192, 0, 2, 2})}}
+	address = wire.AnswerStep{Answer: []wire.RRset{wire.NewRRset(www, wire.TypeA, 60, []byte{192, 0, 2, 1}, []byte{192, 0, 2, 2})}}
 )
 
-func eventAbout(question wire.Question, source Source, route wire.Route, link wire.Link) *Event {
+func eventAbout(question wire.Question, source Source, route wire.Route, step wire.AnswerStep) *Event {
 	var q wire.Query
 	packet := wire.AppendQuery(nil, 1, wire.RD, question, 1232)
 	q.Parse(packet)
-	answer := wire.Pack(question.Name, []wire.Link{link}, wire.PackOptions{})
+	answer := wire.Pack(question.Name, []wire.AnswerStep{step}, wire.PackOptions{})
 	e := &Event{Query: packet, Reply: answer.AppendReply(nil, &q, 0, 1232, 1232), Source: source, Route: route}
 	e.Client = wire.Client{Addr: netip.MustParseAddrPort("10.0.0.1:4000")}
 	if source == Upstream && route != wire.RouteNone {
@@ -34,8 +34,8 @@ func eventAbout(question wire.Question, source Source, route wire.Route, link wi
 	return e
 }
 
-func event(source Source, route wire.Route, link wire.Link) *Event {
-	return eventAbout(wire.Ask(www, wire.TypeA), source, route, link)
+func event(source Source, route wire.Route, step wire.AnswerStep) *Event {
+	return eventAbout(wire.NewQuestion(www, wire.TypeA), source, route, step)
 }
 
 func newHub(t *testing.T, settings Settings) *Hub {
@@ -57,8 +57,8 @@ func TestTextLines(t *testing.T) {
 		records = " → 192.0.2.1, 192.0.2.2 (TTL: 60)"
 		via     = " www.example A via 198.51.100.1:53 (2.5ms)"
 	)
-	missing, stale := wire.Link{Rcode: wire.NXDomain}, address
-	stale.Note = &wire.Error{Code: wire.EDEStaleAnswer, Text: "old"}
+	missing, stale := wire.AnswerStep{Rcode: wire.NXDomain}, address
+	stale.Cause = &wire.Error{Code: wire.EDEStaleAnswer, Text: "old"}
 	formErr := &Event{Client: event(Local, 0, missing).Client, Reply: []byte{0, 1, 0x80, 1, 11: 0}, Source: Local}
 	for want, e := range map[string]*Event{
 		"[AUTH] www.example A" + records:               event(Local, wire.RouteLocal, address),
@@ -71,12 +71,12 @@ func TestTextLines(t *testing.T) {
 		"[CACHE:FWD] www.example A" + records:          event(Cache, wire.RouteForward, address),
 		"[XDP] www.example A" + records:                event(Kernel, wire.RouteForward, address),
 		"[STALE] www.example A" + records + " (old)":   event(Cache, wire.RouteIterate, stale),
-		"[NEG:AUTH] www.example A → NOANSWER":          event(Local, wire.RouteLocal, wire.Link{}),
+		"[NEG:AUTH] www.example A → NOANSWER":          event(Local, wire.RouteLocal, wire.AnswerStep{}),
 		"[NEG:FWDZ]" + via + " → NXDOMAIN":             event(Upstream, wire.RouteForwardZone, missing),
-		"[NEG:RULE] www.example A → NOANSWER (cached)": event(Cache, wire.RouteRule, wire.Link{}),
+		"[NEG:RULE] www.example A → NOANSWER (cached)": event(Cache, wire.RouteRule, wire.AnswerStep{}),
 		"[BLOCK] www.example A → NXDOMAIN":             event(Cache, wire.RouteBlock, missing),
-		"[FAIL] www.example A → SERVFAIL":              event(Upstream, wire.RouteNone, wire.Link{Rcode: wire.ServFail}),
-		"[REJECT] . NS → BADVERS":                      eventAbout(wire.Ask(wire.Root, wire.TypeNS), Local, wire.RouteNone, wire.Link{Rcode: wire.BadVers}),
+		"[FAIL] www.example A → SERVFAIL":              event(Upstream, wire.RouteNone, wire.AnswerStep{Rcode: wire.ServFail}),
+		"[REJECT] . NS → BADVERS":                      eventAbout(wire.NewQuestion(wire.Root, wire.TypeNS), Local, wire.RouteNone, wire.AnswerStep{Rcode: wire.BadVers}),
 		"[REJECT] - → FORMERR":                         formErr,
 	} {
 		e.sent = time.Date(2026, 1, 2, 3, 4, 5, 6e6, time.UTC)
@@ -90,8 +90,8 @@ func TestHostileTextStaysText(t *testing.T) {
 	const hostile = "\n\x1b[2J\x9b\u202e\" [AUTH]"
 	name, _ := www.Child(hostile)
 	for _, typ := range []wire.Type{wire.TypeTXT, 65280} {
-		link := wire.Link{Answer: []wire.RRset{wire.NewRRset(name, typ, 1, append([]byte{byte(len(hostile))}, hostile...))}, Note: &wire.Error{Text: hostile}}
-		entry := eventAbout(wire.Ask(name, typ), Cache, wire.RouteIterate, link).entry()
+		step := wire.AnswerStep{Answer: []wire.RRset{wire.NewRRset(name, typ, 1, append([]byte{byte(len(hostile))}, hostile...))}, Cause: &wire.Error{Text: hostile}}
+		entry := eventAbout(wire.NewQuestion(name, typ), Cache, wire.RouteIterate, step).entry()
 		if line := strings.Replace(entry.String(), "→", "", 1); strings.ContainsFunc(line, func(r rune) bool { return r < ' ' || r > '~' }) {
 			t.Errorf("the line is %q", line)
 		}

@@ -6,10 +6,10 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// Kind says what a stored link is good for. The values are stored on disk.
+// Kind says what a stored step is good for. The values are stored on disk.
 type Kind byte
 
-// The kinds of link. Only Data answers clients.
+// The kinds of step. Only Data answers clients.
 const (
 	Data       Kind = 0x10 + iota
 	Hint            // fit for our own look-ups alone: unvalidated addresses, the DS of a referral
@@ -26,25 +26,25 @@ type Rank byte
 
 // The ranks. Referrals and glue have none: they are never Data.
 const (
-	Unconfirmed   Rank = iota // an answer without AA, or the later links of a chain
+	Unconfirmed   Rank = iota // an answer without AA, or the later steps of a chain
 	Authoritative             // an authority's or a forwarder's answer about the name asked
 )
 
-// AnyType files a link that holds for all types of its name: a CNAME, or a validated NXDOMAIN.
+// AnyType files a step that holds for all types of its name: a CNAME, or a validated NXDOMAIN.
 const AnyType wire.Type = 0
 
 func appendKey(dst []byte, kind Kind, name wire.Name, typ wire.Type) wire.Key {
 	return wire.AppendKey(dst, name, typ, byte(kind))
 }
 
-// Link returns a stored link, which may have expired. The caller owns the result.
-func (c *Cache) Link(kind Kind, name wire.Name, typ wire.Type) (wire.Link, bool) {
+// Step returns a stored step, which may have expired. The caller owns the result.
+func (c *Cache) Step(kind Kind, name wire.Name, typ wire.Type) (wire.AnswerStep, bool) {
 	var buf [wire.MaxKeyLen]byte
 	value, _ := c.copyValue(appendKey(buf[:0], kind, name, typ))
 	if value == nil {
-		return wire.Link{}, false
+		return wire.AnswerStep{}, false
 	}
-	return decodeLink(value, name)
+	return decodeStep(value, name)
 }
 
 func (c *Cache) copyValue(key wire.Key) ([]byte, version) {
@@ -59,12 +59,12 @@ func (c *Cache) copyValue(key wire.Key) ([]byte, version) {
 	return bytes.Clone(e.value()), version{counter, counter.Load()}
 }
 
-// PutLink stores a link, unless a live one of higher rank is in its place.
-func (c *Cache) PutLink(epoch Epoch, kind Kind, name wire.Name, typ wire.Type, link *wire.Link, rank Rank) {
+// PutStep stores a step, unless a live one of higher rank is in its place.
+func (c *Cache) PutStep(epoch Epoch, kind Kind, name wire.Name, typ wire.Type, step *wire.AnswerStep, rank Rank) {
 	buf := buffers.Get().(*[]byte)
 	defer buffers.Put(buf)
 	key := appendKey((*buf)[:0], kind, name, typ)
-	*buf = appendLink(key, name, link, rank)
+	*buf = appendStep(key, name, step, rank)
 
 	s, hash := c.lock(key)
 	defer s.Unlock()
@@ -72,7 +72,7 @@ func (c *Cache) PutLink(epoch Epoch, kind Kind, name wire.Name, typ wire.Type, l
 		return
 	}
 	if old := s.find(hash, key); old != nil {
-		if readLinkHead(old.value()).outranks(rank, link.Born) {
+		if readStepHead(old.value()).outranks(rank, step.StoredAt) {
 			return
 		}
 	}
@@ -82,21 +82,21 @@ func (c *Cache) PutLink(epoch Epoch, kind Kind, name wire.Name, typ wire.Type, l
 	}
 }
 
-// A Stored is a link with the place where it is filed.
-type Stored struct {
+// A StoredStep is a step with the place where it is filed.
+type StoredStep struct {
 	Kind Kind
 	Type wire.Type
 	Rank Rank
-	wire.Link
+	wire.AnswerStep
 }
 
-// LinksOf returns all that is stored under name. It reads the whole cache.
-func (c *Cache) LinksOf(name wire.Name) (found []Stored) {
+// StepsOf returns all that is stored under name. It reads the whole cache.
+func (c *Cache) StepsOf(name wire.Name) (found []StoredStep) {
 	c.eachShard(func(s *shard) {
 		for e := range s.all {
 			if key := e.key(); !key.IsAnswer() && bytes.HasPrefix(key, []byte(name)) {
-				if link, ok := decodeLink(bytes.Clone(e.value()), name); ok {
-					found = append(found, Stored{kindOf(key), key.Type(), readLinkHead(e.value()).rank, link})
+				if step, ok := decodeStep(bytes.Clone(e.value()), name); ok {
+					found = append(found, StoredStep{kindOf(key), key.Type(), readStepHead(e.value()).rank, step})
 				}
 			}
 		}

@@ -7,13 +7,13 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// A record is an entry as it is written to disk: its key and, for a link, its
+// A record is an entry as it is written to disk: its key and, for a step, its
 // value. Of a packed answer only the key is kept. It is packed anew from the
-// links, so that it agrees with the scripts and zones of the day.
+// steps, so that it agrees with the scripts and zones of the day.
 
-// Records yields a record of every entry that persists, the links first.
+// Entries yields a record of every entry that persists, the steps first.
 // The bytes are valid until the next is yielded.
-func (c *Cache) Records(yield func(name wire.Name, record []byte) bool) {
+func (c *Cache) Entries(yield func(name wire.Name, record []byte) bool) {
 	for _, packed := range [...]bool{false, true} {
 		for i := range c.shards {
 			for rest := c.shards[i].copyEntries(packed); len(rest) > 0; {
@@ -43,19 +43,19 @@ func (s *shard) copyEntries(packed bool) (copies []byte) {
 	return copies
 }
 
-// DataKey returns the bytes with which the record of a link of kind Data begins.
+// DataKey returns the bytes with which the record of a step of kind Data begins.
 func DataKey(name wire.Name, typ wire.Type) []byte { return appendKey(nil, Data, name, typ) }
 
-// DataRecord returns the record of a link of kind Data.
-func DataRecord(name wire.Name, typ wire.Type, link *wire.Link, rank Rank) []byte {
-	return appendLink(DataKey(name, typ), name, link, rank)
+// DataEntry returns the record of a step of kind Data.
+func DataEntry(name wire.Name, typ wire.Type, step *wire.AnswerStep, rank Rank) []byte {
+	return appendStep(DataKey(name, typ), name, step, rank)
 }
 
 var errBadRecord = errors.New("malformed cache record")
 
 // A Restored is what became of a record.
 type Restored struct {
-	Stored bool     // it was a link, and is now in the cache
+	Stored bool     // it was a step, and is now in the cache
 	Asked  wire.Key // it was the key of a packed answer, for the caller to pack anew
 }
 
@@ -69,19 +69,19 @@ func (c *Cache) Restore(epoch Epoch, record []byte, notBefore, now wire.Time) (R
 	if key.IsAnswer() {
 		return Restored{Asked: slices.Clone(key)}, nil
 	}
-	link, ok := decodeLink(value, key.Name())
-	for set := range link.Sets {
+	step, ok := decodeStep(value, key.Name())
+	for set := range step.Sets {
 		ok = ok && set.WellFormed()
 	}
 	if !ok {
 		return Restored{}, errBadRecord
 	}
-	if link.Expires <= notBefore || link.Born > now {
+	if step.Expires <= notBefore || step.StoredAt > now {
 		return Restored{}, nil
 	}
 	s, hash := c.lock(key)
 	defer s.Unlock()
-	if old := s.find(hash, key); !c.Accepts(epoch) || old != nil && readLinkHead(old.value()).beats(readLinkHead(value)) {
+	if old := s.find(hash, key); !c.Accepts(epoch) || old != nil && readStepHead(old.value()).beats(readStepHead(value)) {
 		return Restored{}, nil
 	}
 	s.put(hash, key, value)

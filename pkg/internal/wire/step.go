@@ -17,27 +17,27 @@ func (s Status) String() string {
 	return [...]string{"indeterminate", "insecure", "secure", "bogus"}[s&3]
 }
 
-// A Link is one route's answer about one name: the records asked for, a denial,
-// or an alias, which leads to the next link of a chain.
-type Link struct {
+// An AnswerStep is one route's answer about one name: the records asked for, a denial,
+// or an alias, which leads to the next step of a chain.
+type AnswerStep struct {
 	Rcode     Rcode
 	Answer    []RRset // the set asked for or a CNAME, after the DNAME that made it if any
 	Authority []RRset // a denial's SOA; the NSEC or NSEC3 proof of a denial or a wildcard
 	Status    Status
-	Note      *Error // why the link is bogus, stale or synthesised
+	Cause     *Error // why the step is bogus, stale or synthesised
 
-	Born    Time // the moment at which the TTLs hold
-	Expires Time // the first moment at which the link may not be reused
-	Static  bool // the TTLs do not count down: local or stale data
-	Local   bool // we are the authority
+	StoredAt Time // the moment at which the TTLs hold
+	Expires  Time // the first moment at which the step may not be reused
+	FixedTTL bool // the TTLs do not count down: local or stale data
+	Local    bool // we are the authority
 
 	Route  Route
 	Server netip.AddrPort // who sent it, if it was fetched just now and not taken from a cache
 }
 
-// Alias returns the name to go on with when the link answers a question of the
+// Alias returns the name to go on with when the step answers a question of the
 // given type with a CNAME.
-func (l *Link) Alias(asked Type) (Name, bool) {
+func (l *AnswerStep) Alias(asked Type) (Name, bool) {
 	if len(l.Answer) == 0 || asked == TypeCNAME || l.Rcode != NoError {
 		return "", false
 	}
@@ -49,7 +49,7 @@ func (l *Link) Alias(asked Type) (Name, bool) {
 }
 
 // Sets yields the sets of both sections, to be read or changed in place.
-func (l *Link) Sets(yield func(*RRset) bool) {
+func (l *AnswerStep) Sets(yield func(*RRset) bool) {
 	for _, section := range [...][]RRset{l.Answer, l.Authority} {
 		for i := range section {
 			if !yield(&section[i]) {
@@ -59,18 +59,18 @@ func (l *Link) Sets(yield func(*RRset) bool) {
 	}
 }
 
-// RefreshAt returns when a popular link is to be fetched anew: in the last tenth
-// of its life. It is 0 for a link that is too short-lived, or never ages.
-func (l *Link) RefreshAt() Time {
-	life := l.Expires - l.Born
-	if l.Static || life < 2 {
+// RefreshAt returns when a popular step is to be fetched anew: in the last tenth
+// of its life. It is 0 for a step that is too short-lived, or never ages.
+func (l *AnswerStep) RefreshAt() Time {
+	life := l.Expires - l.StoredAt
+	if l.FixedTTL || life < 2 {
 		return 0
 	}
 	return l.Expires - max(life/10, 1)
 }
 
 // RefreshDue reports whether RefreshAt has come.
-func (l *Link) RefreshDue(now Time) bool {
+func (l *AnswerStep) RefreshDue(now Time) bool {
 	at := l.RefreshAt()
 	return at != 0 && now >= at
 }

@@ -5,7 +5,7 @@ import (
 )
 
 const (
-	// reuse is how long caches may keep a link. Whoever changes the data flushes them.
+	// reuse is how long caches may keep a step. Whoever changes the data flushes them.
 	reuse = 3600
 	// denialTTL is the TTL of a denial for which nobody wrote an SOA.
 	denialTTL = 300
@@ -16,45 +16,47 @@ type node []wire.RRset
 
 // answer returns the set asked for, else the CNAME. It is given name as its
 // owner, which is how a wildcard is expanded.
-func (n node) answer(name wire.Name, typ wire.Type) (wire.Link, bool) {
+func (n node) answer(name wire.Name, typ wire.Type) (wire.AnswerStep, bool) {
 	found := wire.FindType(n, typ)
 	if found == nil {
 		found = wire.FindType(n, wire.TypeCNAME)
 	}
 	if found == nil {
-		return wire.Link{}, false
+		return wire.AnswerStep{}, false
 	}
 	set := *found
 	if set.Name != name {
 		set.Name, set.Sigs = name, nil // useless without a proof that name doesn't exist
 	}
-	return wire.Link{Answer: []wire.RRset{set}}, true
+	return wire.AnswerStep{Answer: []wire.RRset{set}}, true
 }
 
 // answerOrNoData is answer for a name that is in no zone of ours.
-func (n node) answerOrNoData(q wire.Question) wire.Link {
-	if link, ok := n.answer(q.Name, q.Type); ok {
-		return link
+func (n node) answerOrNoData(q wire.Question) wire.AnswerStep {
+	if step, ok := n.answer(q.Name, q.Type); ok {
+		return step
 	}
 	return noData(q)
 }
 
-func noData(q wire.Question) wire.Link { return denial(wire.NoError, syntheticSOA(q.Name, q.Class)) }
+func noData(q wire.Question) wire.AnswerStep {
+	return denial(wire.NoError, syntheticSOA(q.Name, q.Class))
+}
 
 // redirect applies a DNAME to a name below its owner (RFC 6672 §2.2).
-func redirect(dname *wire.RRset, name wire.Name) wire.Link {
+func redirect(dname *wire.RRset, name wire.Name) wire.AnswerStep {
 	target, fits := name.Rebase(dname.Name, dname.Target())
 	if !fits {
-		return wire.Link{Rcode: wire.YXDomain, Answer: []wire.RRset{*dname}}
+		return wire.AnswerStep{Rcode: wire.YXDomain, Answer: []wire.RRset{*dname}}
 	}
 	cname := wire.NewRRset(name, wire.TypeCNAME, dname.TTL, []byte(target))
 	cname.Class = dname.Class
-	return wire.Link{Answer: []wire.RRset{*dname, cname}}
+	return wire.AnswerStep{Answer: []wire.RRset{*dname, cname}}
 }
 
-func denial(rcode wire.Rcode, soa wire.RRset) wire.Link {
+func denial(rcode wire.Rcode, soa wire.RRset) wire.AnswerStep {
 	soa.TTL = soa.NegativeTTL()
-	return wire.Link{Rcode: rcode, Authority: []wire.RRset{soa}}
+	return wire.AnswerStep{Rcode: rcode, Authority: []wire.RRset{soa}}
 }
 
 func syntheticSOA(apex wire.Name, class wire.Class) wire.RRset {
@@ -63,9 +65,9 @@ func syntheticSOA(apex wire.Name, class wire.Class) wire.RRset {
 	return soa
 }
 
-// asOurs marks a link as local data.
-func asOurs(link wire.Link, now wire.Time) wire.Link {
-	link.Local, link.Static = true, true
-	link.Born, link.Expires = now, now+reuse
-	return link
+// asOurs marks a step as local data.
+func asOurs(step wire.AnswerStep, now wire.Time) wire.AnswerStep {
+	step.Local, step.FixedTTL = true, true
+	step.StoredAt, step.Expires = now, now+reuse
+	return step
 }
