@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/edit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 )
 
@@ -70,7 +70,7 @@ func (a *app) restore(ctx context.Context, path string) error {
 	}
 	var aside string
 	err = a.readFile(path, func(backup io.Reader) (err error) {
-		aside, err = engine.RestoreOverDamaged(cfg, backup)
+		aside, err = edit.RestoreOverDamaged(cfg, backup)
 		return err
 	})
 	if aside != "" {

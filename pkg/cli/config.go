@@ -10,7 +10,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
 )
 
 func (a *app) configCommand() *cobra.Command {
@@ -60,8 +60,8 @@ func (a *app) checkConfig(_ context.Context, args []string) error {
 	}{File: path, Errors: []string{}, Warnings: []string{}}
 	cfg, err := config.Load(path)
 	if err == nil {
-		report.Warnings, err = append(report.Warnings, cfg.Warnings...), engine.Check(cfg)
-		skipped, _ := engine.CheckLists(cfg) // Check has its error
+		report.Warnings, err = append(report.Warnings, cfg.Warnings...), routes.Check(cfg)
+		skipped, _ := routes.CheckLists(cfg) // Check has its error
 		report.Warnings = append(report.Warnings, skipped...)
 	}
 	a.warn(report.Warnings...)

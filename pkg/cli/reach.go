@@ -16,6 +16,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/admin/api"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/edit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/fastpath"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
@@ -153,7 +154,7 @@ func (a *app) doAlone(cfg *config.Config, n need, call func(*control.Client) err
 	} else if err != nil {
 		return err
 	}
-	<-e.Warm()
+	<-e.Disk.Loaded()
 	client, stop := api.InProcess(e)
 	err = call(client)
 	stop()
@@ -165,7 +166,7 @@ func (a *app) doAlone(cfg *config.Config, n need, call func(*control.Client) err
 
 func (a *app) openEngine(cfg *config.Config, n need) (*engine.Engine, error) {
 	if n.data { // else an empty list would pass for the truth
-		if err := engine.CheckData(cfg); err != nil {
+		if err := edit.Check(cfg); err != nil {
 			return nil, err
 		}
 	}

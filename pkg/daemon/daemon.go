@@ -20,6 +20,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/admin/api"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
@@ -103,7 +104,7 @@ func New(cfg *config.Config, opts Options) (_ *Daemon, err error) {
 		return nil, errors.Join(err, d.closeSockets())
 	}
 	if d.socket, err = openControlSocket(cfg.ControlSocket, d.log); err == nil {
-		d.engine, err = engine.New(cfg, engine.Options{Access: engine.Serve, Logger: d.log, Own: engine.ListeningOn(append(d.Addrs(), d.encrypted.addrs()...))})
+		d.engine, err = engine.New(cfg, engine.Options{Access: engine.Serve, Logger: d.log, Own: routes.ListeningOn(append(d.Addrs(), d.encrypted.addrs()...))})
 	}
 	if err != nil {
 		return nil, errors.Join(err, d.closeSockets())

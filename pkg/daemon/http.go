@@ -76,7 +76,7 @@ func (d *Daemon) readiness(ctx context.Context) error {
 		return errors.New("stopping")
 	}
 	select {
-	case <-d.engine.Warm():
+	case <-d.engine.Disk.Loaded():
 		return nil
 	default:
 		return errors.New("loading the cache from disk")

@@ -112,7 +112,7 @@ func (x *xdp) load() (err error) {
 // mirror fills the kernel's cache, with what an earlier daemon has left there too.
 func (x *xdp) mirror() {
 	x.engine.Cache.SetKernelCache(x.path)
-	adopted, err := x.path.Adopt(x.engine.Digest())
+	adopted, err := x.path.Adopt(x.engine.Routes.Current().AnswerFingerprint())
 	if adopted > 0 && x.engine.Cache.Epoch() != 0 { // any later flush reaches them by itself
 		x.path.Remove(nil)
 		x.engine.Cache.SetKernelCache(x.path)
@@ -123,7 +123,7 @@ func (x *xdp) mirror() {
 	} else if adopted > 0 {
 		x.log.Info("adopted the earlier daemon's answers", "answers", adopted)
 	}
-	x.engine.WatchDigest(x.path.SetFingerprint)
+	x.engine.WatchFingerprint(x.path.SetFingerprint)
 }
 
 // attach takes an empty mode for the config's.

@@ -13,7 +13,10 @@ type Scope struct {
 }
 
 // Everything is the scope of all names.
-var Everything = Scope{wire.Root, true}
+var Everything = Subtree(wire.Root)
+
+// Subtree returns the scope of a name and all below it.
+func Subtree(name wire.Name) Scope { return Scope{name, true} }
 
 // Has reports whether name lies in the scope.
 func (s Scope) Has(name wire.Name) bool {

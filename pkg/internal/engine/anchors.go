@@ -11,7 +11,7 @@ import (
 // if no client needs them. Validating them shows them to the tracker.
 func (e *Engine) followRootKeys() {
 	const firstFetch = time.Minute // a resolver in use has fetched them by then
-	for wait := firstFetch; ; wait = e.tracker.NextRefresh(wire.Now()) {
+	for wait := firstFetch; ; wait = e.Routes.RootKeys.NextRefresh(wire.Now()) {
 		select {
 		case <-e.ctx.Done():
 			return
@@ -25,7 +25,7 @@ func (e *Engine) followRootKeys() {
 
 func (e *Engine) refreshRootKeys() (err error) {
 	defer e.Front.Panics.Catch(&err)
-	resolver, q := e.current.Load().router.Resolver, wire.NewQuestion(wire.Root, wire.TypeDNSKEY)
+	resolver, q := e.Routes.Current().Router.Resolver, wire.NewQuestion(wire.Root, wire.TypeDNSKEY)
 	up := resolver.Upstreams.For(q)
 	if resolver.Validator == nil || resolver.Validator.Root == nil || !up.Validate {
 		return nil
@@ -37,14 +37,14 @@ func (e *Engine) saveRootKeys(events []string) {
 	for _, event := range events {
 		e.log.Info("root trust anchor", "event", event)
 	}
-	if e.data == nil {
+	if e.Data.DB == nil {
 		return
 	}
 	e.savingKeys.Lock() // so that the later state is written last
 	defer e.savingKeys.Unlock()
-	state, err := e.tracker.MarshalBinary()
+	state, err := e.Routes.RootKeys.MarshalBinary()
 	if err == nil {
-		err = e.data.SetAnchors(state)
+		err = e.Data.DB.SetAnchors(state)
 	}
 	if err != nil {
 		e.log.Error("the state of the trust anchors was not saved", "cause", err)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/edit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/dnssec"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
@@ -71,7 +72,7 @@ func (r *loneRoot) seenSince(days int) {
 	tracker.Observe(&keys[0], wire.Time(time.Now().AddDate(0, 0, -days).Unix()))
 	state, err := tracker.MarshalBinary()
 	testenv.Check(r, err)
-	data, err := store.OpenData(dataPath(r.cfg))
+	data, err := store.OpenData(edit.Path(r.cfg))
 	testenv.Check(r, err)
 	testenv.Check(r, data.SetAnchors(state))
 	testenv.Check(r, data.Close())

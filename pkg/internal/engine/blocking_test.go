@@ -8,9 +8,9 @@ import (
 	"testing"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
-	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 // configWithList sends whatever is not blocked to a forwarder on loopback.
@@ -36,10 +36,10 @@ func TestAChangeOfDataDoesNotReadTheListsAgain(t *testing.T) {
 	if err := os.Remove(cfg.Blocking.Lists[0]); err != nil {
 		t.Fatal(err)
 	}
-	if err := e.change(cache.Everything, func(*store.Data) error { return nil }); err != nil {
+	if err := e.Data.AddZone(zonefile.Zone{Name: wire.MustName("office.example")}); err != nil {
 		t.Fatal(err)
 	}
-	if got := e.BlockLists(); len(got) != 1 || got[0].Names != 1 || got[0].Rejected != 1 || got[0].Refreshed.IsZero() {
+	if got := e.Routes.Current().BlockLists(); len(got) != 1 || got[0].Names != 1 || got[0].Rejected != 1 || got[0].Refreshed.IsZero() {
 		t.Errorf("got %+v", got)
 	}
 	if msg, _ := e.Lookup(t.Context(), wire.MustName("ads.example"), wire.TypeA, false); msg.Rcode != wire.NXDomain {
@@ -49,12 +49,12 @@ func TestAChangeOfDataDoesNotReadTheListsAgain(t *testing.T) {
 
 func TestCheckListsNamesSkippedLines(t *testing.T) {
 	cfg := configWithList(t, "ads.example\n"+strings.Repeat("bad line\n", 23))
-	warnings, err := CheckLists(cfg)
+	warnings, err := routes.CheckLists(cfg)
 	if got := strings.Join(warnings, "\n"); err != nil || !strings.Contains(got, `ads.txt:2: skipped "bad line"`) || !strings.HasSuffix(got, "3 more lines") {
 		t.Errorf("got %s, %v", got, err)
 	}
 	cfg.Blocking.RPZ = []string{"/absent.rpz"}
-	if err := Check(cfg); err == nil || !strings.Contains(err.Error(), "/absent.rpz") {
+	if err := routes.Check(cfg); err == nil || !strings.Contains(err.Error(), "/absent.rpz") {
 		t.Errorf("got %v", err)
 	}
 }

@@ -17,7 +17,7 @@ func (e *Engine) Lookup(ctx context.Context, name wire.Name, typ wire.Type, chec
 // Flush forgets the names in scope in the kernel, in memory and on disk, and
 // counts the entries that went. The other nodes of a fleet do the same.
 func (e *Engine) Flush(scope cache.Scope) (removed int, err error) {
-	if node := e.current.Load().fleet; node != nil {
+	if node := e.Routes.Current().Fleet; node != nil {
 		return node.Flush(e.ctx, scope)
 	}
 	return e.flushHere(scope)
@@ -39,20 +39,13 @@ func (e *Engine) flush(scope cache.Scope) {
 func (e *Engine) flushAndForget(scope cache.Scope) (removed int, err error) {
 	removed = e.Cache.Flush(scope, func() {
 		// The NSEC records of any zone above may deny a name in scope.
-		e.denials.Forget(func(zone wire.Name) bool { return scope.Has(zone) || scope.Name.Within(zone) })
+		e.Routes.NSECCache.Forget(func(zone wire.Name) bool { return scope.Has(zone) || scope.Name.Within(zone) })
 	})
-	if len(e.SearchList()) > 0 {
+	if len(e.Routes.Current().SearchList()) > 0 {
 		// A short name's answer rests on denials that its chain does not show.
 		removed += e.Cache.FlushAnswers(cache.Everything)
 	}
-	switch {
-	case e.journal == nil:
-	case scope == cache.Everything:
-		err = e.journal.Reset(e.current.Load().stamp)
-	default:
-		err = e.journal.Forget(scope.Name, scope.Subtree)
-	}
-	return removed, err
+	return removed, e.Disk.Forget(scope)
 }
 
 // Resize bounds the cache anew, until a config with another size is loaded.
@@ -63,10 +56,10 @@ func (e *Engine) Resize(size int64) {
 }
 
 func (e *Engine) resize(size int64) {
-	const denialsShare = 20
+	const nsecShare = 20
 	e.cacheSize.Store(size)
-	e.denials.Resize(int(size / denialsShare))
-	e.Cache.Resize(int(size - size/denialsShare))
+	e.Routes.NSECCache.Resize(int(size / nsecShare))
+	e.Cache.Resize(int(size - size/nsecShare))
 }
 
 // CacheSize returns the bound in force, in bytes.

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
 )
 
 func TestCheckOfResolvConf(t *testing.T) {
@@ -25,7 +26,7 @@ func TestCheckOfResolvConf(t *testing.T) {
 					t.Fatal(err)
 				}
 			}
-			if err := Check(cfg); (err != nil) != (tc.complaint != "") || err != nil && !strings.Contains(err.Error(), tc.complaint) {
+			if err := routes.Check(cfg); (err != nil) != (tc.complaint != "") || err != nil && !strings.Contains(err.Error(), tc.complaint) {
 				t.Errorf("got %v, want %q", err, tc.complaint)
 			}
 		})
@@ -42,7 +43,7 @@ func TestCheckReadsAPipeOnce(t *testing.T) {
 		w.Close()
 		cfg := configWithList(t, "")
 		cfg.HostsFiles = []string{fmt.Sprint("/dev/fd/", r.Fd())}
-		if got := fmt.Sprint(Check(cfg)); !strings.Contains(got, want) {
+		if got := fmt.Sprint(routes.Check(cfg)); !strings.Contains(got, want) {
 			t.Errorf("%q: got %s, want %s", text, got, want)
 		}
 		r.Close()

@@ -1,5 +1,5 @@
-// Package engine is the resolver without its listeners. It builds the routes
-// from the config and the stored data, keeps the cache on disk, and carries out
+// Package engine is the resolver without its listeners. It joins the routes, the
+// stored data and the cache on disk, which its subpackages hold, and carries out
 // every change so that it has reached all caches by the time that it returns.
 //
 // The daemon puts sockets in front of an Engine; a command uses one directly
@@ -17,11 +17,11 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/edit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/persist"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/dnssec"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/forward"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/iterate"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/frontend"
-	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 )
 
@@ -45,86 +45,88 @@ type Options struct {
 	// Own reports whether we listen on an address, which is then never asked. It may be nil.
 	Own func(netip.AddrPort) bool
 	// Transport, if not nil, takes the place of the network.
-	Transport Transport
-}
-
-// A Transport reaches other servers, as an upstream.Client does.
-type Transport interface {
-	iterate.Transport
-	forward.Client
-	Close()
+	Transport routes.Transport
 }
 
 // An Engine resolves.
 type Engine struct {
 	// Front takes clients' queries.
 	Front *frontend.Frontend
-	// Cache is for reading, and for setting its mirror. Changes go through the Engine.
-	Cache *cache.Cache
+	// Cache is for reading, and for adding the kernel's. Changes go through the Engine.
+	Cache  *cache.Cache
+	Routes *routes.Builder
+	Data   *edit.Editor
+	Disk   *persist.Cache
 
-	opts    Options
+	access  Access
 	log     *slog.Logger
 	ctx     context.Context
 	stop    context.CancelFunc
 	workers sync.WaitGroup
 
-	data    *store.Data // nil without a state folder
-	peeked  store.Contents
-	journal *store.Cache // nil unless the cache persists
-	warm    chan struct{}
-	denials *dnssec.NSECCache
-
-	tracker    *dnssec.AnchorTracker
 	savingKeys sync.Mutex
-
-	changing  sync.Mutex // held for each change of config, data or cache
-	current   atomic.Pointer[plan]
-	cacheSize atomic.Int64
-	watch     digestWatch
+	changing   sync.Mutex // held for each change of config, data or cache
+	cacheSize  atomic.Int64
+	watch      fingerprintWatch
 }
 
 // New builds an Engine. It starts to load the cache from disk, and does not wait for that.
-func New(cfg *config.Config, opts Options) (_ *Engine, err error) {
-	e := &Engine{Cache: cache.New(0), opts: opts, log: opts.Logger, warm: make(chan struct{}), denials: dnssec.NewNSECCache(0)}
+func New(cfg *config.Config, opts Options) (*Engine, error) {
+	e := &Engine{Cache: cache.New(0), access: opts.Access, log: opts.Logger}
 	e.Front = frontend.New(e.Cache, e.log)
 	e.ctx, e.stop = context.WithCancel(context.Background())
-	defer func() {
-		if err != nil {
-			e.Close()
-		}
-	}()
-	e.resize(int64(cfg.Cache.Size))
-	if err := e.openData(cfg); err != nil {
+	e.Routes = &routes.Builder{
+		Context: e.ctx, Cache: e.Cache, NSECCache: dnssec.NewNSECCache(0), Inflight: e.Front.Inflight, Panics: e.Front.Panics,
+		Logger: e.log, IsOwn: opts.Own, Transport: opts.Transport, Serving: e.access == Serve, NoLists: e.access == Edit,
+		OnKeyRoll: e.saveRootKeys, OnSourceChange: e.sourceChanged, FleetNode: e.fleetNode,
+	}
+	e.Data = &edit.Editor{Mu: &e.changing, Routes: e.Routes, Log: e.log, Apply: func(scope cache.Scope) error { return e.rebuild(e.Config(), scope) }}
+	e.Disk = &persist.Cache{Mu: &e.changing, Routes: e.Routes, Front: e.Front}
+	if err := e.start(cfg); err != nil {
+		e.Close()
 		return nil, err
-	}
-	stored, err := e.stored()
-	if err != nil {
-		return nil, err
-	}
-	if e.tracker, err = dnssec.NewAnchorTracker(dnssec.RootAnchors(), stored.Anchors); err != nil {
-		return nil, fmt.Errorf("trust anchors in %s: %w", dataPath(cfg), err)
-	}
-	first, err := e.planConfig(cfg, stored)
-	if err != nil {
-		return nil, err
-	}
-	e.install(first)
-	if err := e.startTelemetry(cfg); err != nil {
-		return nil, err
-	}
-	if err := e.openJournal(first); err != nil {
-		return nil, err
-	}
-	e.joinFleet(first.fleet, nil)
-	if opts.Access == Serve {
-		e.workers.Go(e.followRootKeys)
-		e.workers.Go(func() { process.WatchWallClock(e.ctx.Done(), e.clockStepped) })
 	}
 	return e, nil
 }
 
+func (e *Engine) start(cfg *config.Config) (err error) {
+	e.resize(int64(cfg.Cache.Size))
+	if e.access == Peek {
+		err = e.Data.Snapshot(cfg)
+	} else {
+		err = e.Data.Open(cfg, e.access == Serve)
+	}
+	if err != nil {
+		return err
+	}
+	stored, err := e.Data.Contents()
+	if err != nil {
+		return err
+	}
+	if e.Routes.RootKeys, err = dnssec.NewAnchorTracker(dnssec.RootAnchors(), stored.Anchors); err != nil {
+		return fmt.Errorf("trust anchors in %s: %w", edit.Path(cfg), err)
+	}
+	first, err := e.Routes.Build(cfg, stored)
+	if err != nil {
+		return err
+	}
+	e.install(first)
+	if err := e.startTelemetry(cfg); err != nil {
+		return err
+	}
+	if err := e.Disk.Open(e.access != Peek); err != nil {
+		return err
+	}
+	e.joinFleet(first.Fleet, nil)
+	if e.access == Serve {
+		e.workers.Go(e.followRootKeys)
+		e.workers.Go(func() { process.WatchWallClock(e.ctx.Done(), e.clockStepped) })
+	}
+	return nil
+}
+
 // Config returns the config in force, which must not be changed.
-func (e *Engine) Config() *config.Config { return e.current.Load().cfg }
+func (e *Engine) Config() *config.Config { return e.Routes.Current().Config }
 
 // Close ends the resolutions under way, and writes and releases the files.
 func (e *Engine) Close() error {
@@ -134,39 +136,12 @@ func (e *Engine) Close() error {
 	e.Telemetry().Log.Close()
 	e.changing.Lock()
 	defer e.changing.Unlock()
-	if current := e.current.Load(); current != nil {
-		current.files.blocker.Stop()
-		current.links.close()
+	if current := e.Routes.Current(); current != nil {
+		current.Close()
 	}
-	var errs []error
-	if e.journal != nil {
-		errs = append(errs, e.journal.Close())
+	err := e.Disk.Close()
+	if e.Data.DB != nil {
+		err = errors.Join(err, e.Data.DB.Close())
 	}
-	if e.data != nil {
-		errs = append(errs, e.data.Close())
-	}
-	return errors.Join(errs...)
-}
-
-// Reload puts cfg in force and reads its files anew. After an error, nothing has changed.
-func (e *Engine) Reload(cfg *config.Config) error {
-	e.changing.Lock()
-	defer e.changing.Unlock()
-	stored, err := e.stored()
-	if err != nil {
-		return err
-	}
-	next, err := e.planConfig(cfg, stored)
-	if err != nil {
-		return err
-	}
-	if err := e.configureTelemetry(cfg); err != nil {
-		next.links.close()
-		return err
-	}
-	if cfg.Cache.Size != e.Config().Cache.Size {
-		e.resize(int64(cfg.Cache.Size))
-	}
-	e.replace(next, cache.Everything)
-	return nil
+	return err
 }

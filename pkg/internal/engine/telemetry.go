@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
@@ -16,14 +17,14 @@ const saveInterval = 30 * time.Second
 // serve shows the stored statistics, and writes neither them nor a log.
 func (e *Engine) Telemetry() *telemetry.Recorder { return e.Front.Recorder }
 
-// startTelemetry needs a plan in force.
+// startTelemetry needs the routes in force.
 func (e *Engine) startTelemetry(cfg *config.Config) error {
 	keep := e.restoreStatistics()
 	if err := e.configureTelemetry(cfg); err != nil {
 		return err
 	}
-	e.Telemetry().AddProbe(e.probe)
-	if e.opts.Access == Serve {
+	e.Telemetry().AddProbe(e.readGauges)
+	if e.access == Serve {
 		e.workers.Go(func() { e.runTelemetry(keep) })
 	}
 	return nil
@@ -32,10 +33,7 @@ func (e *Engine) startTelemetry(cfg *config.Config) error {
 // restoreStatistics reports whether the stored statistics may be replaced.
 // They are never a reason not to resolve.
 func (e *Engine) restoreStatistics() (writable bool) {
-	state, err := e.peeked.Statistics, error(nil)
-	if e.data != nil {
-		state, err = e.data.Statistics()
-	}
+	state, err := e.Data.Statistics()
 	if err == nil {
 		err = e.Telemetry().Restore(state)
 	}
@@ -45,12 +43,12 @@ func (e *Engine) restoreStatistics() (writable bool) {
 	} else if err != nil {
 		e.log.Warn("the statistics start anew", "cause", err)
 	}
-	return e.data != nil
+	return e.Data.DB != nil
 }
 
 // configureTelemetry changes nothing if it fails.
 func (e *Engine) configureTelemetry(cfg *config.Config) error {
-	if log := cfg.QueryLog; e.opts.Access == Serve {
+	if log := cfg.QueryLog; e.access == Serve {
 		settings := querylog.Settings{Enabled: log.Enabled, Path: log.Path, JSON: cfg.LogFormat == "json", Dnstap: log.Dnstap}
 		if err := e.Telemetry().Log.Configure(settings); err != nil {
 			return err
@@ -60,13 +58,13 @@ func (e *Engine) configureTelemetry(cfg *config.Config) error {
 	return nil
 }
 
-// nameZones gives each local, forward and stub zone of the plan in force its own statistics.
-func (e *Engine) nameZones(p *plan) {
-	zones := nameSet(p.cfg.Scripting.Subdomains)
-	for _, g := range p.links.groups {
-		zones[g.zone] = struct{}{}
+// setStatisticsZones gives each local, forward and stub zone of the routes in force its own statistics.
+func (e *Engine) setStatisticsZones(p *routes.Set) {
+	zones := routes.NameSet(p.Config.Scripting.Subdomains)
+	for zone := range p.GroupZones {
+		zones[zone] = struct{}{}
 	}
-	local, _ := e.Zones() // read for the plan just now; at worst, stored zones count under their parents
+	local, _ := e.Data.Zones() // read for the routes just now; at worst, stored zones count under their parents
 	for _, zone := range local {
 		zones[zone.Name] = struct{}{}
 	}
@@ -91,7 +89,7 @@ func (e *Engine) runTelemetry(save bool) {
 			last = true
 		}
 		if save {
-			err := recorder.Save(e.data.SetStatistics)
+			err := recorder.Save(e.Data.DB.SetStatistics)
 			if err != nil && (!failing || last) {
 				e.log.Warn("can't store the statistics", "cause", err)
 			}
@@ -100,13 +98,13 @@ func (e *Engine) runTelemetry(save bool) {
 	}
 }
 
-func (e *Engine) probe(r *telemetry.Readings) {
+func (e *Engine) readGauges(r *telemetry.Readings) {
 	usage, front := e.Cache.Usage(), e.Front.Stats()
 	r.CacheEntries, r.CacheBytes, r.CacheLimit = usage.Entries, usage.Bytes, int(e.CacheSize())
 	r.Inflight, r.Prefetches, r.Stale, r.Shed = front.Inflight, front.Prefetches, front.Stale, front.Dropped
 	limits := e.Front.Inflight.Limits
 	r.Bogus, r.LimitedZones, r.ZoneRefusals = front.Bogus, len(limits.Limited()), limits.Refused()
-	for _, group := range e.Groups() {
+	for _, group := range e.Routes.Current().Groups() {
 		for _, s := range group.Servers {
 			server := s.Server // a name that has no address yet
 			if s.Addr.IsValid() {

@@ -20,6 +20,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/edit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 )
@@ -166,7 +167,7 @@ func statusOf(err error) int {
 		return http.StatusNotFound
 	case errors.Is(err, store.ErrExists):
 		return http.StatusConflict
-	case isDisk, errors.Is(err, engine.ErrNoData):
+	case isDisk, errors.Is(err, edit.ErrNotOpen):
 		return http.StatusInternalServerError
 	}
 	return http.StatusBadRequest

@@ -96,13 +96,13 @@ func (s *service) flushCache(r *http.Request) (any, error) {
 
 func (s *service) dumpCache(*http.Request) (any, error) {
 	return download(func(w io.Writer) error {
-		_, err := s.engine.Dump(w)
+		_, err := s.engine.Disk.Dump(w)
 		return err
 	}), nil
 }
 
 func (s *service) loadCache(r *http.Request) (any, error) {
-	loaded, err := s.engine.LoadDump(r.Body)
+	loaded, err := s.engine.Disk.LoadDump(r.Body)
 	return control.Count{Count: loaded}, err
 }
 

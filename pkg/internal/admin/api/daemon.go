@@ -13,7 +13,7 @@ func (s *service) status(*http.Request) (any, error) {
 	status.Cache = s.cacheStatus()
 	status.LimitedZones = list(status.LimitedZones)
 	status.XDP.Interfaces, status.LimitedClients = list(status.XDP.Interfaces), list(status.LimitedClients)
-	status.Upstreams, status.BlockLists = s.upstreams(), convert(s.engine.BlockLists(), describeList)
+	status.Upstreams, status.BlockLists = s.upstreams(), convert(s.engine.Routes.Current().BlockLists(), describeList)
 	if fleet, ok := s.engine.Fleet(); ok {
 		status.Fleet = new(control.FleetStatus(fleet))
 	}
@@ -22,7 +22,7 @@ func (s *service) status(*http.Request) (any, error) {
 
 func (s *service) upstreams() []control.Upstream {
 	all := []control.Upstream{}
-	for _, group := range s.engine.Groups() {
+	for _, group := range s.engine.Routes.Current().Groups() {
 		for _, u := range group.Servers {
 			all = append(all, control.Upstream{
 				Group: group.Label, Server: u.Server, Addr: u.Addr, State: u.State.String(),
@@ -61,7 +61,7 @@ func (s *service) cacheStatus() control.CacheStatus {
 	usage := s.engine.Cache.Usage()
 	status := control.CacheStatus{Entries: usage.Entries, Bytes: int64(usage.Bytes), Size: s.engine.CacheSize()}
 	select {
-	case <-s.engine.Warm():
+	case <-s.engine.Disk.Loaded():
 		status.Warm = true
 	default:
 	}

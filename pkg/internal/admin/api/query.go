@@ -27,7 +27,7 @@ func (s *service) query(r *http.Request) (any, error) {
 		ctx, _ = trace.Start(ctx)
 	}
 	answer, absent := s.answer(ctx, q, query)
-	if query.Search && !dns.IsFqdn(query.Name) && absent && s.engine.Searchable(q.Name) {
+	if query.Search && !dns.IsFqdn(query.Name) && absent && s.engine.Routes.Current().Router.Searchable(q.Name) {
 		if found, ok := s.search(ctx, q, query); ok {
 			answer = found
 		}
@@ -44,7 +44,7 @@ func (s *service) query(r *http.Request) (any, error) {
 // search does what a stub resolver does with a name that does not exist as it
 // is. The routes themselves search only for names with fewer than ndots dots.
 func (s *service) search(ctx context.Context, q wire.Question, query control.Query) (control.Answer, bool) {
-	for _, suffix := range s.engine.SearchList() {
+	for _, suffix := range s.engine.Routes.Current().SearchList() {
 		name, fits := q.Name.Rebase(wire.Root, suffix)
 		if !fits {
 			continue

@@ -55,7 +55,7 @@ func (s *service) addRecords(r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	return recordsOf(records), s.engine.AddRecords(zone, records...)
+	return recordsOf(records), s.engine.Data.AddRecords(zone, records...)
 }
 
 func (s *service) deleteRecords(r *http.Request) (any, error) {
@@ -69,7 +69,7 @@ func (s *service) deleteRecords(r *http.Request) (any, error) {
 	} else if f.name == "" {
 		return nil, errors.New("name the records to delete")
 	}
-	deleted, err := s.engine.DeleteRecords(zone, f.match)
+	deleted, err := s.engine.Data.DeleteRecords(zone, f.match)
 	return control.Count{Count: deleted}, err
 }
 

@@ -8,14 +8,14 @@ import (
 	"slices"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/edit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/script"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 )
 
 func (s *service) listScripts(*http.Request) (any, error) {
-	found, err := s.engine.Scripts()
+	found, err := s.engine.Data.Scripts()
 	scripts := make([]control.Script, len(found))
 	for i, one := range found {
 		scripts[i] = control.Script{Subdomain: one.Name.String(), File: one.File, Active: one.Active, Size: len(one.Source)}
@@ -28,11 +28,11 @@ func (s *service) getScript(r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	scripts, err := s.engine.Scripts()
+	scripts, err := s.engine.Data.Scripts()
 	if err != nil {
 		return nil, err
 	}
-	at := slices.IndexFunc(scripts, func(one engine.Script) bool { return one.Name == name })
+	at := slices.IndexFunc(scripts, func(one edit.Script) bool { return one.Name == name })
 	if at < 0 {
 		return nil, fmt.Errorf("script for %s %w", name, store.ErrNotFound)
 	}
@@ -56,7 +56,7 @@ func (s *service) setScript(r *http.Request) (any, error) {
 	} else if len(source) == 0 { // as from a pipe whose writer has failed
 		return nil, fmt.Errorf("%s is empty, so the script for %s stays as it is", filename, name)
 	}
-	active, err := s.engine.SetScript(name, filename, source)
+	active, err := s.engine.Data.SetScript(name, filename, source)
 	return control.Script{Subdomain: name.String(), Active: active, Size: len(source)}, err
 }
 
@@ -65,7 +65,7 @@ func (s *service) deleteScript(r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	return nil, s.engine.DeleteScript(name)
+	return nil, s.engine.Data.DeleteScript(name)
 }
 
 func (s *service) testScript(r *http.Request) (any, error) {

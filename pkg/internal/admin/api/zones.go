@@ -8,13 +8,13 @@ import (
 	"net/http"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/edit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
-func describeZone(zone engine.Zone) control.Zone {
+func describeZone(zone edit.Zone) control.Zone {
 	missing := "nxdomain"
 	if zone.MissingIsNoData {
 		missing = "nodata"
@@ -30,7 +30,7 @@ func isNoData(missing string) (bool, error) {
 }
 
 func (s *service) zone(name wire.Name) (zonefile.Zone, error) {
-	zones, err := s.engine.Zones()
+	zones, err := s.engine.Data.Zones()
 	if err != nil {
 		return zonefile.Zone{}, err
 	}
@@ -51,7 +51,7 @@ func (s *service) zoneInPath(r *http.Request) (zonefile.Zone, error) {
 }
 
 func (s *service) listZones(*http.Request) (any, error) {
-	found, err := s.engine.Zones()
+	found, err := s.engine.Data.Zones()
 	zones := make([]control.Zone, len(found))
 	for i, zone := range found {
 		zones[i] = describeZone(zone)
@@ -74,7 +74,7 @@ func (s *service) addZone(r *http.Request) (any, error) {
 	if zone.Records, err = parseRecords(zone.Name, wanted.Records); err != nil {
 		return nil, err
 	}
-	return describeZone(engine.Zone{Zone: zone}), s.engine.AddZone(zone)
+	return describeZone(edit.Zone{Zone: zone}), s.engine.Data.AddZone(zone)
 }
 
 func (s *service) importZone(r *http.Request) (any, error) {
@@ -102,7 +102,7 @@ func (s *service) importZone(r *http.Request) (any, error) {
 		return nil, fmt.Errorf("%s has no records, so zone %s stays as it is (to empty it, delete it first)", filename, name)
 	}
 	zone.Name, zone.Records = name, records
-	return describeZone(engine.Zone{Zone: zone}), s.engine.SetZone(zone)
+	return describeZone(edit.Zone{Zone: zone}), s.engine.Data.SetZone(zone)
 }
 
 func (s *service) exportZone(r *http.Request) (any, error) {
@@ -122,5 +122,5 @@ func (s *service) deleteZone(r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	return nil, s.engine.DeleteZone(name)
+	return nil, s.engine.Data.DeleteZone(name)
 }

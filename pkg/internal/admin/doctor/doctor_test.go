@@ -9,7 +9,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/fastpath"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
@@ -25,7 +25,7 @@ func nic(d fastpath.Device, running control.Interface) func(*exam) {
 func TestFindingsHaveTheirCures(t *testing.T) {
 	type device = fastpath.Device
 	var idle control.Interface
-	silent := engine.Contact{Server: "192.0.2.1", Err: errors.New("timed out")}
+	silent := routes.ServerProbe{Server: "192.0.2.1", Err: errors.New("timed out")}
 	for name, tc := range map[string]struct {
 		mode  string
 		check func(*exam)
@@ -50,8 +50,8 @@ func TestFindingsHaveTheirCures(t *testing.T) {
 		"mere misses":             {"auto", func(e *exam) { e.counters(map[string]uint64{"absent": 3}) }, OK, ""},
 		"old kernel":              {"generic", func(e *exam) { e.kernel("5.15.0-91-generic") }, Fail, "upgrade"},
 		"new kernel":              {"generic", func(e *exam) { e.kernel("6.12.3") }, OK, ""},
-		"one upstream of two":     {"auto", func(e *exam) { e.reach(engine.Reach{Servers: []engine.Contact{silent, {}}}) }, Warn, "firewall"},
-		"one root of two":         {"auto", func(e *exam) { e.reach(engine.Reach{Root: true, Servers: []engine.Contact{silent, {}}}) }, OK, ""},
+		"one upstream of two":     {"auto", func(e *exam) { e.reach(routes.GroupProbe{Servers: []routes.ServerProbe{silent, {}}}) }, Warn, "firewall"},
+		"one root of two":         {"auto", func(e *exam) { e.reach(routes.GroupProbe{Root: true, Servers: []routes.ServerProbe{silent, {}}}) }, OK, ""},
 		"wrong clock": {"auto", func(e *exam) {
 			e.validation(&wire.Message{Cause: wire.Errorf(wire.EDESignatureNotYetValid, "too early")}, wire.Bogus)
 		}, Fail, "NTP"},

@@ -7,19 +7,20 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 func (e *exam) upstreams(ctx context.Context) {
 	cfg := *e.Config
 	cfg.Blocking.Lists, cfg.Blocking.RPZ = nil, nil // they are slow to read, and bear on no server
-	resolver, err := engine.New(&cfg, engine.Options{Access: engine.Peek, Logger: slog.New(slog.DiscardHandler), Own: engine.ListeningOn(e.listening())})
+	resolver, err := engine.New(&cfg, engine.Options{Access: engine.Peek, Logger: slog.New(slog.DiscardHandler), Own: routes.ListeningOn(e.listening())})
 	if err != nil {
 		e.add("data", Fail, "correct it; `shortstop config check` tests the files", "%v", err)
 		return
 	}
 	defer resolver.Close()
-	for _, reach := range resolver.CheckReach(ctx) {
+	for _, reach := range resolver.Routes.Probe(ctx) {
 		if e.reach(reach) && reach.Root && cfg.DNSSEC {
 			e.validation(resolver.Lookup(ctx, wire.Root, wire.TypeSOA, false))
 		}
@@ -27,17 +28,17 @@ func (e *exam) upstreams(ctx context.Context) {
 }
 
 // reach reports whether any of the servers has answered.
-func (e *exam) reach(r engine.Reach) bool {
+func (e *exam) reach(r routes.GroupProbe) bool {
 	check, cure := "upstream", "check its address, the route, the firewall and outgoing_ip, and that it serves this host"
 	if r.Root {
 		check, cure = "roots", `allow UDP and TCP to port 53 of any address, or forward "." to a resolver that you can reach`
 	}
-	good := slices.DeleteFunc(slices.Clone(r.Servers), func(c engine.Contact) bool { return c.Err != nil })
+	good := slices.DeleteFunc(slices.Clone(r.Servers), func(c routes.ServerProbe) bool { return c.Err != nil })
 	level := Warn
 	if len(good) == 0 {
 		level = Fail
 	} else {
-		fastest := slices.MinFunc(good, func(a, b engine.Contact) int { return int(a.Took - b.Took) })
+		fastest := slices.MinFunc(good, func(a, b routes.ServerProbe) int { return int(a.Took - b.Took) })
 		e.ok(check, "%s: %d of %d answer, %s in %v", r.Label, len(good), len(r.Servers), fastest.Server, fastest.Took.Round(100*time.Microsecond))
 	}
 	for _, contact := range r.Servers {

@@ -53,3 +53,8 @@ func ChmodSocket(path string, mode fs.FileMode) error {
 	}
 	return os.Chmod(fmt.Sprint("/proc/self/fd/", file.Fd()), mode) // before Linux 6.6
 }
+
+// IsUnwritable reports whether err says that a place can't be written, now or later.
+func IsUnwritable(err error) bool {
+	return errors.Is(err, fs.ErrPermission) || errors.Is(err, unix.EROFS) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, fs.ErrNotExist)
+}

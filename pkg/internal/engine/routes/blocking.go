@@ -1,4 +1,4 @@
-package engine
+package routes
 
 import (
 	"context"
@@ -17,24 +17,24 @@ import (
 )
 
 // BlockLists describes the response policy zones and the block lists in force.
-func (e *Engine) BlockLists() []block.Status { return e.blocker().Status() }
+func (s *Set) BlockLists() []block.Status { return s.files.blocker.Status() }
 
 // blocker returns nil while nothing is blocked.
-func (e *Engine) blocker() *block.Blocker {
-	if current := e.current.Load(); current != nil {
+func (b *Builder) blocker() *block.Blocker {
+	if current := b.Current(); current != nil {
 		return current.files.blocker
 	}
 	return nil
 }
 
-func (e *Engine) openBlocker(cfg *config.Config) (*block.Blocker, error) {
-	if len(cfg.Blocking.Lists)+len(cfg.Blocking.RPZ) == 0 || e.opts.Access == Edit { // which answers nobody
+func (b *Builder) openBlocker(cfg *config.Config) (*block.Blocker, error) {
+	if len(cfg.Blocking.Lists)+len(cfg.Blocking.RPZ) == 0 || b.NoLists {
 		return nil, nil
 	}
 	opts := blockOptions(cfg)
-	opts.Logger, opts.Panics, opts.Resolve = e.log, e.Front.Panics, e.findListHost
-	opts.OnChange = func() { e.sourceChanged(cache.Everything) }
-	blocker, err := block.Open(opts, e.blocker())
+	opts.Logger, opts.Panics, opts.Resolve = b.Logger, b.Panics, b.findListHost
+	opts.OnChange = func() { b.OnSourceChange(cache.Everything) }
+	blocker, err := block.Open(opts, b.blocker())
 	return blocker, prefixed("blocking", err)
 }
 
@@ -59,7 +59,7 @@ func CheckLists(cfg *config.Config) (warnings []string, err error) {
 
 func blockOptions(cfg *config.Config) block.Options {
 	opts := block.Options{
-		Lists: blockSources(cfg.Blocking.Lists), Zones: blockSources(cfg.Blocking.RPZ), Allow: nameSet(cfg.Blocking.Allow),
+		Lists: blockSources(cfg.Blocking.Lists), Zones: blockSources(cfg.Blocking.RPZ), Allow: NameSet(cfg.Blocking.Allow),
 		Response: block.NXDomain, Refresh: cfg.Blocking.Refresh, Dir: cfg.StateDir,
 	}
 	if cfg.Blocking.Response == "null" {
@@ -79,24 +79,24 @@ func blockSources(locations []string) (sources []block.Source) {
 	return sources
 }
 
-// followLists hands the refreshing over to the blocker that is now in force.
-func (e *Engine) followLists(old *block.Blocker) {
-	if next := e.blocker(); next != old {
-		if old.Stop(); next != nil && e.opts.Access == Serve {
-			next.Start(e.ctx)
+// moveRefresh hands the refreshing over to the blocker that is now in force.
+func (b *Builder) moveRefresh(old *block.Blocker) {
+	if next := b.blocker(); next != old {
+		if old.Stop(); next != nil && b.Serving {
+			next.Start(b.Context)
 		}
 	}
 }
 
 // findListHost resolves past the policies, or a list that names its own host
 // could never be put right.
-func (e *Engine) findListHost(ctx context.Context, host string) (addrs []netip.Addr, err error) {
+func (b *Builder) findListHost(ctx context.Context, host string) (addrs []netip.Addr, err error) {
 	name, err := wire.ParseName(host)
 	if err != nil {
 		return nil, err
 	}
-	epoch := e.Cache.Epoch()
-	router := *e.current.Load().router
+	epoch := b.Cache.Epoch()
+	router := *b.Current().Router
 	router.Blocking, router.RebindProtection = nil, false
 	for _, typ := range [...]wire.Type{wire.TypeA, wire.TypeAAAA} {
 		var chain []wire.AnswerStep

@@ -1,4 +1,4 @@
-package engine
+package edit
 
 import (
 	"errors"
@@ -8,28 +8,11 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
-
-// mergeZones lets a zone of the config hide a stored one of the same name.
-func (e *Engine) mergeZones(configured, stored []zonefile.Zone) []zonefile.Zone {
-	zones := slices.Clone(configured)
-	for _, zone := range stored {
-		if hasZone(configured, zone.Name) {
-			e.log.Warn("a stored zone is hidden by the config's zone of the same name", "zone", zone.Name)
-		} else {
-			zones = append(zones, zone)
-		}
-	}
-	return zones
-}
-
-func hasZone(zones []zonefile.Zone, name wire.Name) bool {
-	return slices.ContainsFunc(zones, func(z zonefile.Zone) bool { return z.Name == name })
-}
 
 // A Zone is a local zone and where it is kept.
 type Zone struct {
@@ -38,15 +21,15 @@ type Zone struct {
 }
 
 // Zones returns the zones in force, in canonical order.
-func (e *Engine) Zones() ([]Zone, error) {
-	stored, err := e.stored()
-	configured := e.current.Load().files.zones
+func (e *Editor) Zones() ([]Zone, error) {
+	stored, err := e.Contents()
+	configured := e.Routes.Current().ConfiguredZones()
 	var zones []Zone
 	for _, zone := range configured {
 		zones = append(zones, Zone{zone, true})
 	}
 	for _, zone := range stored.Zones {
-		if !hasZone(configured, zone.Name) {
+		if !routes.HasZone(configured, zone.Name) {
 			zones = append(zones, Zone{zone, false})
 		}
 	}
@@ -55,20 +38,20 @@ func (e *Engine) Zones() ([]Zone, error) {
 }
 
 // AddZone stores a zone that does not exist yet.
-func (e *Engine) AddZone(zone zonefile.Zone) error {
+func (e *Editor) AddZone(zone zonefile.Zone) error {
 	return e.changeZone(zone.Name, func(data *store.Data) error { return data.AddZone(zone) })
 }
 
 // SetZone stores a zone in place of any that has its name.
-func (e *Engine) SetZone(zone zonefile.Zone) error {
+func (e *Editor) SetZone(zone zonefile.Zone) error {
 	return e.changeZone(zone.Name, func(data *store.Data) error { return data.SetZone(zone) })
 }
 
 // DeleteZone removes a stored zone, also one that the config hides.
-func (e *Engine) DeleteZone(name wire.Name) error {
-	return e.change(subtree(name), func(data *store.Data) error {
+func (e *Editor) DeleteZone(name wire.Name) error {
+	return e.change(cache.Subtree(name), func(data *store.Data) error {
 		err := data.DeleteZone(name)
-		if err != nil && hasZone(e.current.Load().files.zones, name) {
+		if err != nil && routes.HasZone(e.Routes.Current().ConfiguredZones(), name) {
 			return errConfigured(name)
 		}
 		return err
@@ -76,12 +59,12 @@ func (e *Engine) DeleteZone(name wire.Name) error {
 }
 
 // AddRecords adds all the records to a stored zone, or none.
-func (e *Engine) AddRecords(zone wire.Name, records ...dns.RR) error {
+func (e *Editor) AddRecords(zone wire.Name, records ...dns.RR) error {
 	return e.changeZone(zone, func(data *store.Data) error { return data.AddRecords(zone, records...) })
 }
 
 // DeleteRecords removes the records of a stored zone that match, and counts them.
-func (e *Engine) DeleteRecords(zone wire.Name, match func(dns.RR) bool) (deleted int, err error) {
+func (e *Editor) DeleteRecords(zone wire.Name, match func(dns.RR) bool) (deleted int, err error) {
 	err = e.changeZone(zone, func(data *store.Data) (err error) {
 		deleted, err = data.DeleteRecords(zone, match)
 		return err
@@ -89,11 +72,11 @@ func (e *Engine) DeleteRecords(zone wire.Name, match func(dns.RR) bool) (deleted
 	return deleted, err
 }
 
-func (e *Engine) changeZone(name wire.Name, write func(*store.Data) error) error {
-	return e.change(subtree(name), func(data *store.Data) error {
-		if hasZone(e.current.Load().files.zones, name) {
+func (e *Editor) changeZone(name wire.Name, write func(*store.Data) error) error {
+	return e.change(cache.Subtree(name), func(data *store.Data) error {
+		if routes.HasZone(e.Routes.Current().ConfiguredZones(), name) {
 			return errConfigured(name)
-		} else if !e.Config().LocalRecordsOverride {
+		} else if !e.Routes.Current().Config.LocalRecordsOverride {
 			return write(data)
 		}
 		return e.writeUnlessClashing(data, name, write)
@@ -101,8 +84,8 @@ func (e *Engine) changeZone(name wire.Name, write func(*store.Data) error) error
 }
 
 // writeUnlessClashing takes back a change of a zone that does not fit with the
-// others. Left in data.db, it would keep the next Engine from starting.
-func (e *Engine) writeUnlessClashing(data *store.Data, name wire.Name, write func(*store.Data) error) error {
+// others. Left in data.db, it would keep the next daemon from starting.
+func (e *Editor) writeUnlessClashing(data *store.Data, name wire.Name, write func(*store.Data) error) error {
 	before, err := data.Zones()
 	if err != nil {
 		return err
@@ -112,7 +95,7 @@ func (e *Engine) writeUnlessClashing(data *store.Data, name wire.Name, write fun
 	}
 	after, err := data.Zones()
 	if err == nil {
-		err = e.checkTogether(after)
+		err = e.Routes.CheckZones(after)
 	}
 	if err == nil {
 		return nil
@@ -122,16 +105,6 @@ func (e *Engine) writeUnlessClashing(data *store.Data, name wire.Name, write fun
 	return errors.Join(err, data.DeleteZone(name))
 }
 
-// checkTogether reports whether stored zones fit with each other and with the
-// config's. Under local_records_override, several may hold records for one name.
-func (e *Engine) checkTogether(stored []zonefile.Zone) error {
-	current := e.current.Load()
-	_, err := local.Build(local.Options{Zones: e.mergeZones(current.files.zones, stored), Override: current.cfg.LocalRecordsOverride})
-	return err
-}
-
 func errConfigured(name wire.Name) error {
 	return fmt.Errorf("%s %w in the config: change it there, and reload", name, store.ErrExists)
 }
-
-func subtree(name wire.Name) cache.Scope { return cache.Scope{Name: name, Subtree: true} }

@@ -1,4 +1,4 @@
-package engine
+package routes
 
 import (
 	"context"
@@ -14,51 +14,51 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// A Reach is how the servers of one upstream group, or the root's, took one query each.
-type Reach struct {
+// A GroupProbe is how the servers of one upstream group, or the root's, took one query each.
+type GroupProbe struct {
 	Label   string
 	Root    bool
-	Servers []Contact
+	Servers []ServerProbe
 }
 
-// A Contact is one query to one server.
-type Contact struct {
+// A ServerProbe is one query to one server.
+type ServerProbe struct {
 	Server string
 	Took   time.Duration
 	Err    error
 }
 
-// CheckReach asks every upstream server at once, past all caches. It leaves out
+// Probe asks every upstream server at once, past all caches. It leaves out
 // the root's if every name is forwarded.
-func (e *Engine) CheckReach(ctx context.Context) []Reach {
-	current := e.current.Load()
-	cfg, links := current.cfg, current.links
-	groups := slices.Clone(links.groups)
+func (b *Builder) Probe(ctx context.Context) []GroupProbe {
+	current := b.Current()
+	cfg, ups := current.Config, current.upstreams
+	groups := slices.Clone(ups.groups)
 	iterates := !slices.ContainsFunc(groups, func(g group) bool { return g.zone == wire.Root && !g.First })
 	if iterates {
 		groups = append(groups, rootGroup(cfg))
 	}
-	finder := e.newFinder(cfg, links)
-	find := func(ctx context.Context, host string) ([]netip.Addr, error) { return findServer(ctx, finder, host) }
-	reaches := make([]Reach, len(groups))
+	bootstrap := b.newBootstrap(cfg, ups)
+	find := func(ctx context.Context, host string) ([]netip.Addr, error) { return findServer(ctx, bootstrap, host) }
+	probes := make([]GroupProbe, len(groups))
 	var asking sync.WaitGroup
 	for i, g := range groups {
-		reaches[i] = Reach{g.label, iterates && i == len(groups)-1, make([]Contact, len(g.Servers))}
+		probes[i] = GroupProbe{g.label, iterates && i == len(groups)-1, make([]ServerProbe, len(g.Servers))}
 		for j, server := range g.Servers {
 			alone := g
 			alone.Servers, alone.Retries = []config.Server{server}, 0
 			asking.Go(func() {
 				start := time.Now()
-				err := alone.open(links.client, find, e.opts.Own, false)
+				err := alone.open(ups.client, find, b.IsOwn, false)
 				if err == nil {
 					_, _, err = alone.servers.Ask(ctx, wire.NewQuestion(g.apex(), wire.TypeSOA), start.Add(resolve.Timeout))
 				}
-				reaches[i].Servers[j] = Contact{server.String(), time.Since(start), err}
+				probes[i].Servers[j] = ServerProbe{server.String(), time.Since(start), err}
 			})
 		}
 	}
 	asking.Wait()
-	return reaches
+	return probes
 }
 
 // apex returns a name that the group's servers should know of.

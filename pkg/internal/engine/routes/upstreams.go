@@ -1,4 +1,4 @@
-package engine
+package routes
 
 import (
 	"context"
@@ -20,8 +20,15 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// uplinks is one config's way to other servers.
-type uplinks struct {
+// A Transport reaches other servers, as an upstream.Client does.
+type Transport interface {
+	iterate.Transport
+	forward.Client
+	Close()
+}
+
+// upstreams is one config's connections to other servers, and its groups of them.
+type upstreams struct {
 	client   Transport
 	iterator *iterate.Iterator
 	groups   []group
@@ -59,37 +66,37 @@ func groupsOf(cfg *config.Config, read *files) (groups []group) {
 	return groups
 }
 
-func (e *Engine) connect(cfg *config.Config, read *files) (*uplinks, error) {
+func (b *Builder) connect(cfg *config.Config, read *files) (*upstreams, error) {
 	if cfg.ResolvConf != "" && len(read.resolvers) == 0 {
-		e.log.Warn("resolv_conf lists no nameserver, so only its search list applies and no name is forwarded on its account", "file", cfg.ResolvConf)
+		b.Logger.Warn("resolv_conf lists no nameserver, so only its search list applies and no name is forwarded on its account", "file", cfg.ResolvConf)
 	}
-	if err := dropOwnResolvers(cfg, read, e.opts.Own); err != nil {
+	if err := dropOwnResolvers(cfg, read, b.IsOwn); err != nil {
 		return nil, err
 	}
-	client, err := e.newTransport(cfg)
+	client, err := b.newTransport(cfg)
 	if err != nil {
 		return nil, fmt.Errorf("outgoing_ip: %w", err)
 	}
-	links := &uplinks{client, iterate.New(e.ctx, e.iteratorOptions(cfg, client, e.Cache)), groupsOf(cfg, read)}
-	var finder *resolve.Resolver
-	find := func(ctx context.Context, host string) ([]netip.Addr, error) { return findServer(ctx, finder, host) }
-	for i := range links.groups {
-		if err := links.groups[i].open(client, find, e.opts.Own, cfg.DNSSEC); err != nil {
+	ups := &upstreams{client, iterate.New(b.Context, b.iteratorOptions(cfg, client, b.Cache)), groupsOf(cfg, read)}
+	var bootstrap *resolve.Resolver
+	find := func(ctx context.Context, host string) ([]netip.Addr, error) { return findServer(ctx, bootstrap, host) }
+	for i := range ups.groups {
+		if err := ups.groups[i].open(client, find, b.IsOwn, cfg.DNSSEC); err != nil {
 			client.Close()
-			return nil, fmt.Errorf("%s: %w", links.groups[i].label, err)
+			return nil, fmt.Errorf("%s: %w", ups.groups[i].label, err)
 		}
 	}
-	finder = e.newFinder(cfg, links)
-	return links, nil
+	bootstrap = b.newBootstrap(cfg, ups)
+	return ups, nil
 }
 
-func (e *Engine) newTransport(cfg *config.Config) (Transport, error) {
-	if e.opts.Transport != nil {
-		return e.opts.Transport, nil
+func (b *Builder) newTransport(cfg *config.Config) (Transport, error) {
+	if b.Transport != nil {
+		return b.Transport, nil
 	}
 	return upstream.New(upstream.Options{
 		Sources: cfg.OutgoingIP, IPv4: cfg.UpstreamIPv4, IPv6: cfg.UpstreamIPv6,
-		EDNSSize: uint16(cfg.EDNSBufferSize), MaxUDPSize: int(cfg.MaxUDPSize), Timeout: cfg.Timeout, Panics: e.Front.Panics,
+		EDNSSize: uint16(cfg.EDNSBufferSize), MaxUDPSize: int(cfg.MaxUDPSize), Timeout: cfg.Timeout, Panics: b.Panics,
 	})
 }
 
@@ -125,14 +132,14 @@ func (g *group) open(client Transport, find func(context.Context, string) ([]net
 	return err
 }
 
-// upstreams returns the table of the groups and of the delegations in local data.
-func (l *uplinks) upstreams(delegations []local.Delegation) resolve.Upstreams {
+// table returns the table of the groups and of the delegations in local data.
+func (u *upstreams) table(delegations []local.Delegation) resolve.Upstreams {
 	var rules []resolve.Rule
 	var zones []*resolve.Upstream
 	for _, d := range delegations { // first, so that a group for the same zone takes its place
 		zones = append(zones, &resolve.Upstream{Label: "local delegation " + d.Zone.String(), Zone: d.Zone, Delegation: referralTo(d), Stub: true})
 	}
-	for _, g := range l.groups {
+	for _, g := range u.groups {
 		up := &resolve.Upstream{Label: g.label, Zone: g.zone, Group: g.servers, Stub: g.stub, First: g.First, NoCache: !g.Cache, Validate: g.Validate}
 		if g.match != "" {
 			rules = append(rules, resolve.Rule{Match: g.pattern.Match, Upstream: up})
@@ -154,12 +161,12 @@ func referralTo(d local.Delegation) *scrub.Referral {
 	return referral
 }
 
-// newFinder returns the resolver for the names of forwarders. It knows only the
+// newBootstrap returns the resolver that looks up forwarders' own names. It knows only the
 // groups that have no such names, so that it can't need the server that it seeks.
-func (e *Engine) newFinder(cfg *config.Config, links *uplinks) *resolve.Resolver {
+func (b *Builder) newBootstrap(cfg *config.Config, ups *upstreams) *resolve.Resolver {
 	const cacheSize = 1 << 20
 	own := cache.New(cacheSize)
-	direct := uplinks{groups: slices.DeleteFunc(slices.Clone(links.groups), func(g group) bool {
+	direct := upstreams{groups: slices.DeleteFunc(slices.Clone(ups.groups), func(g group) bool {
 		return slices.ContainsFunc(g.Servers, func(s config.Server) bool { _, isAddr := s.AddrPort(); return !isAddr })
 	})}
 	inflight := resolve.NewInflight() // apart, so that no flood keeps a forwarder from being found
@@ -167,26 +174,26 @@ func (e *Engine) newFinder(cfg *config.Config, links *uplinks) *resolve.Resolver
 	return resolve.New(resolve.Options{
 		Inflight:  inflight,
 		Cache:     own,
-		Iterator:  iterate.New(e.ctx, e.iteratorOptions(cfg, links.client, own)),
-		Upstreams: direct.upstreams(nil),
+		Iterator:  iterate.New(b.Context, b.iteratorOptions(cfg, ups.client, own)),
+		Upstreams: direct.table(nil),
 		LocalAddresses: func(q wire.Question) ([]netip.Addr, bool) {
-			if link, ok := local.Localhost(q, wire.Now()); ok && len(link.Answer) > 0 {
-				return link.Answer[0].Addrs(), true
+			if step, ok := local.Localhost(q, wire.Now()); ok && len(step.Answer) > 0 {
+				return step.Answer[0].Addrs(), true
 			}
-			return e.current.Load().router.Resolver.LocalAddresses(q)
+			return b.Current().Router.Resolver.LocalAddresses(q)
 		},
 		TTL:    ttlPolicy(cfg),
-		Panics: e.Front.Panics,
+		Panics: b.Panics,
 	})
 }
 
-func findServer(ctx context.Context, finder *resolve.Resolver, host string) (addrs []netip.Addr, err error) {
-	defer finder.Panics.Catch(&err)
+func findServer(ctx context.Context, bootstrap *resolve.Resolver, host string) (addrs []netip.Addr, err error) {
+	defer bootstrap.Panics.Catch(&err)
 	name, err := wire.ParseName(host)
 	if err != nil {
 		return nil, err
 	}
-	err = finder.Run(ctx, finder.Cache.Epoch(), func(task *resolve.Task) (err error) {
+	err = bootstrap.Run(ctx, bootstrap.Cache.Epoch(), func(task *resolve.Task) (err error) {
 		if addrs, err = task.ServerAddresses(wire.NewQuestion(name, wire.TypeA)); err != nil {
 			return err
 		}
@@ -200,15 +207,22 @@ func findServer(ctx context.Context, finder *resolve.Resolver, host string) (add
 	return nil, err
 }
 
-func (l *uplinks) close() { l.client.Close() }
-
-// closeAfter gives the resolutions that still use l the time to end.
-func (l *uplinks) closeAfter(ctx context.Context, wait time.Duration) {
+// closeAfter gives the resolutions that still use u the time to end.
+func (u *upstreams) closeAfter(ctx context.Context, wait time.Duration) {
 	select {
 	case <-time.After(wait):
 	case <-ctx.Done():
 	}
-	l.close()
+	u.client.Close()
+}
+
+// GroupZones yields the forward and stub zones.
+func (s *Set) GroupZones(yield func(wire.Name) bool) {
+	for _, g := range s.upstreams.groups {
+		if !yield(g.zone) {
+			return
+		}
+	}
 }
 
 // A GroupStatus is the health of the servers of one upstream group.
@@ -218,8 +232,8 @@ type GroupStatus struct {
 }
 
 // Groups describes the forward and stub groups in force.
-func (e *Engine) Groups() (status []GroupStatus) {
-	for _, g := range e.current.Load().links.groups {
+func (s *Set) Groups() (status []GroupStatus) {
+	for _, g := range s.upstreams.groups {
 		status = append(status, GroupStatus{g.label, g.servers.Status()})
 	}
 	return status

@@ -1,4 +1,4 @@
-package engine
+package routes
 
 import (
 	"errors"
@@ -91,4 +91,22 @@ func prefixed(what string, err error) error {
 		return nil
 	}
 	return fmt.Errorf("%s: %w", what, err)
+}
+
+// mergeZones lets a zone of the config hide a stored one of the same name.
+func (b *Builder) mergeZones(configured, stored []zonefile.Zone) []zonefile.Zone {
+	zones := slices.Clone(configured)
+	for _, zone := range stored {
+		if HasZone(configured, zone.Name) {
+			b.Logger.Warn("a stored zone is hidden by the config's zone of the same name", "zone", zone.Name)
+		} else {
+			zones = append(zones, zone)
+		}
+	}
+	return zones
+}
+
+// HasZone reports whether one of zones has the name.
+func HasZone(zones []zonefile.Zone, name wire.Name) bool {
+	return slices.ContainsFunc(zones, func(z zonefile.Zone) bool { return z.Name == name })
 }

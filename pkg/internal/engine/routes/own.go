@@ -1,4 +1,4 @@
-package engine
+package routes
 
 import (
 	"net"
@@ -6,7 +6,7 @@ import (
 	"slices"
 )
 
-// ListeningOn returns the Options.Own of a resolver with the given listen addresses.
+// ListeningOn returns the Builder.IsOwn of a resolver with the given listen addresses.
 func ListeningOn(listen []netip.AddrPort) func(netip.AddrPort) bool {
 	return func(server netip.AddrPort) bool {
 		addr := server.Addr().Unmap()

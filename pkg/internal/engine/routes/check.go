@@ -1,17 +1,14 @@
-package engine
+package routes
 
 import (
 	"context"
 	"errors"
-	"io/fs"
 	"net/netip"
-	"os"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream"
-	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
-	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 // Check reports what would keep the files that cfg names from loading, and the
@@ -37,20 +34,10 @@ func Check(cfg *config.Config) error {
 	return errors.Join(errs...)
 }
 
-// CheckData reports what would keep an Engine that peeks from seeing all of data.db.
-func CheckData(cfg *config.Config) error {
-	if _, err := os.Stat(dataPath(cfg)); errors.Is(err, fs.ErrNotExist) {
-		return nil
-	}
-	data, err := store.OpenData(dataPath(cfg))
-	if err != nil {
-		return err
-	}
-	return data.Close()
+// CheckZones reports whether stored zones fit with each other and with the
+// config's. Under local_records_override, several may hold records for one name.
+func (b *Builder) CheckZones(stored []zonefile.Zone) error {
+	current := b.Current()
+	_, err := local.Build(local.Options{Zones: b.mergeZones(current.files.zones, stored), Override: current.Config.LocalRecordsOverride})
+	return err
 }
-
-// SearchList returns the suffixes in force, which must not be changed.
-func (e *Engine) SearchList() []wire.Name { return e.current.Load().files.search.Suffixes }
-
-// Searchable reports whether the search list may be tried on name.
-func (e *Engine) Searchable(name wire.Name) bool { return e.current.Load().router.Searchable(name) }

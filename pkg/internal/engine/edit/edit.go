@@ -1,0 +1,154 @@
+// Package edit holds data.db, and changes the zones and scripts in it. A change is
+// on disk and in force when it returns. All methods are safe for concurrent use.
+package edit
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
+	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safefile"
+)
+
+// Path returns where data.db is.
+func Path(cfg *config.Config) string { return filepath.Join(cfg.StateDir, "data.db") }
+
+// ErrNotOpen is the failure of a change that could not be stored.
+var ErrNotOpen = errors.New("data.db is not open, as its folder can't be written; set state_dir")
+
+// An Editor holds data.db, or a copy of its contents that it can't change.
+type Editor struct {
+	// Mu is held for each change.
+	Mu     sync.Locker
+	Routes *routes.Builder
+	// Apply puts the stored data in force, for the names in scope.
+	Apply func(cache.Scope) error
+	Log   *slog.Logger
+
+	// DB is nil without a state folder.
+	DB       *store.Data
+	snapshot store.Contents
+}
+
+// Open holds data.db. A daemon goes on without one in a default place that it can't write.
+func (e *Editor) Open(cfg *config.Config, daemon bool) (err error) {
+	path := Path(cfg)
+	e.DB, err = store.OpenData(path)
+	if _, statErr := os.Stat(path); daemon && cfg.StateDirIsDefault() && safefile.IsUnwritable(err) && statErr != nil {
+		e.Log.Warn("running without stored scripts, zones and trust anchors; set state_dir to a folder that can be written", "cause", err)
+		return nil
+	}
+	if err == nil && daemon && e.DB.WriteError() != nil {
+		e.Log.Warn("scripts and zones can't be changed until data.db can be written", "cause", e.DB.WriteError())
+	}
+	return err
+}
+
+// Snapshot reads data.db if it can, and does not hold it.
+func (e *Editor) Snapshot(cfg *config.Config) error {
+	path := Path(cfg)
+	if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	data, err := store.OpenData(path)
+	if errors.Is(err, store.ErrLocked) || safefile.IsUnwritable(err) {
+		e.Log.Warn("stored scripts and zones are left out", "cause", err)
+		return nil
+	} else if err != nil {
+		return err
+	}
+	e.snapshot, err = contentsOf(data)
+	e.snapshot.Statistics, _ = data.Statistics() // a lookup can do without
+	return errors.Join(err, data.Close())
+}
+
+// Statistics returns the stored statistics.
+func (e *Editor) Statistics() ([]byte, error) {
+	if e.DB == nil {
+		return e.snapshot.Statistics, nil
+	}
+	return e.DB.Statistics()
+}
+
+// Contents returns the stored scripts, zones and trust anchors.
+func (e *Editor) Contents() (store.Contents, error) {
+	if e.DB == nil {
+		return e.snapshot, nil
+	}
+	return contentsOf(e.DB)
+}
+
+func contentsOf(data *store.Data) (c store.Contents, err error) {
+	if c.Scripts, err = data.Scripts(); err != nil {
+		return c, err
+	}
+	if c.Zones, err = data.Zones(); err != nil {
+		return c, err
+	}
+	c.Anchors, err = data.Anchors()
+	return c, err
+}
+
+// change writes to data.db, and puts the result in force for the names in scope.
+func (e *Editor) change(scope cache.Scope, write func(*store.Data) error) error {
+	e.Mu.Lock()
+	defer e.Mu.Unlock()
+	if e.DB == nil {
+		return ErrNotOpen
+	}
+	if err := write(e.DB); err != nil {
+		return err
+	}
+	if err := e.Apply(scope); err != nil {
+		return fmt.Errorf("the change is stored, but not in force until this is put right and the daemon reloaded: %w", err)
+	}
+	return nil
+}
+
+// Backup writes all of data.db.
+func (e *Editor) Backup(w io.Writer) error {
+	if e.DB == nil {
+		return ErrNotOpen
+	}
+	return e.DB.Backup(w)
+}
+
+// Restore replaces all scripts and zones by those of a backup, if they all load.
+// The keys that the root has rolled to since stay in force.
+func (e *Editor) Restore(r io.Reader) error {
+	return e.change(cache.Everything, func(data *store.Data) error {
+		return data.Restore(r, func(contents store.Contents) error {
+			if err := checkContents(contents); err != nil {
+				return err
+			}
+			return e.Routes.CheckZones(contents.Zones)
+		})
+	})
+}
+
+// RestoreOverDamaged is Restore for a data.db that no Editor can open. It returns
+// the new path of the damaged file.
+func RestoreOverDamaged(cfg *config.Config, r io.Reader) (aside string, err error) {
+	return store.RestoreOverDamaged(Path(cfg), r, checkContents)
+}
+
+// Check reports what would keep a reader from seeing all of data.db.
+func Check(cfg *config.Config) error {
+	if _, err := os.Stat(Path(cfg)); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	data, err := store.OpenData(Path(cfg))
+	if err != nil {
+		return err
+	}
+	return data.Close()
+}
