@@ -26,7 +26,7 @@ The config and the files that it names are not included, nor is the cache.`,
 }
 
 // saveArchive writes a binary file that only its owner may read.
-func (a *app) saveArchive(ctx context.Context, path string, n need, fetch func(*control.Client, context.Context, io.Writer) error) error {
+func (a *app) saveArchive(ctx context.Context, path string, n stateAccess, fetch func(*control.Client, context.Context, io.Writer) error) error {
 	if path == stdio && isTerminal(a.stdout.to) {
 		return errors.New("the output is binary; name a file, or redirect it")
 	}
@@ -74,10 +74,10 @@ func (a *app) restore(ctx context.Context, path string) error {
 		return err
 	})
 	if aside != "" {
-		a.tell("the damaged data.db is now %s", aside)
+		a.printMessage("the damaged data.db is now %s", aside)
 	}
 	if err != nil {
 		return err
 	}
-	return a.endLingering(cfg)
+	return a.detachLeftovers(cfg)
 }

@@ -25,9 +25,9 @@ type app struct {
 	stdout *output
 	stderr io.Writer
 
-	configFlag string
-	json       bool
-	began      bool // the arguments were accepted
+	configFlag   string
+	json         bool
+	argsAccepted bool // the arguments were accepted
 }
 
 // Main runs the command that args name, without the program's own name, and
@@ -43,8 +43,8 @@ func Main(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io
 	if err == nil {
 		return 0
 	}
-	a.tell("shortstop: %s", strings.TrimSpace(err.Error()))
-	if a.began {
+	a.printMessage("shortstop: %s", strings.TrimSpace(err.Error()))
+	if a.argsAccepted {
 		return exitFailure
 	}
 	fmt.Fprintf(stderr, "Usage: %s\nRun '%s --help' for more.\n", cmd.UseLine(), cmd.CommandPath())
@@ -96,7 +96,7 @@ func (a *app) command(s spec) *cobra.Command {
 		Example: "  shortstop " + strings.ReplaceAll(s.example, "\n", "\n  shortstop "),
 		Args:    func(_ *cobra.Command, args []string) error { return checkArgs(strings.Fields(s.use)[1:], args) },
 		RunE: func(cmd *cobra.Command, args []string) error {
-			a.began = true
+			a.argsAccepted = true
 			return s.run(cmd.Context(), args)
 		},
 	}

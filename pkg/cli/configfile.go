@@ -40,9 +40,9 @@ func (f *configFile) load() (*config.Config, error) {
 			return cfg, err
 		}
 	}
-	const cure = "keep it inside the chroot, where user can read it"
+	const hint = "keep it inside the chroot, where user can read it"
 	if info, err := f.held.Stat(); err != nil || info.Sys().(*syscall.Stat_t).Nlink == 0 {
-		return nil, fmt.Errorf("%s was replaced, and the new file is out of reach (restart, or %s)", f.path, cure)
+		return nil, fmt.Errorf("%s was replaced, and the new file is out of reach (restart, or %s)", f.path, hint)
 	}
 	text, err := io.ReadAll(io.NewSectionReader(f.held, 0, int64(textfile.Medium)+1)) // Parse refuses what is longer
 	if err != nil {
@@ -50,7 +50,7 @@ func (f *configFile) load() (*config.Config, error) {
 	}
 	cfg, err := config.Parse(text, f.path)
 	if err == nil {
-		cfg.Warnings = append(cfg.Warnings, fmt.Sprintf("%s is out of reach, so only edits in place are seen (%s)", f.path, cure))
+		cfg.Warnings = append(cfg.Warnings, fmt.Sprintf("%s is out of reach, so only edits in place are seen (%s)", f.path, hint))
 	}
 	return cfg, err
 }

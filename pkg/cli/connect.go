@@ -27,8 +27,8 @@ const systemSocket = "/run/shortstop/control.sock"
 
 var errNoDaemon = errors.New("no daemon is running")
 
-// A need says what a command takes from the state folder when no daemon runs.
-type need struct {
+// A stateAccess says what a command takes from the state folder when no daemon runs.
+type stateAccess struct {
 	access  engine.Access
 	data    bool // all of data.db; a mere look goes on without it
 	cache   bool // cache.db
@@ -36,12 +36,12 @@ type need struct {
 }
 
 var (
-	looks        = need{access: engine.Peek}
-	readsData    = need{access: engine.Peek, data: true}
-	holdsData    = need{access: engine.Edit}
-	changesData  = need{access: engine.Edit, changes: true}
-	readsCache   = need{access: engine.Edit, cache: true}
-	changesCache = need{access: engine.Edit, cache: true, changes: true}
+	noState      = stateAccess{access: engine.ReadOnly}
+	readsData    = stateAccess{access: engine.ReadOnly, data: true}
+	holdsData    = stateAccess{access: engine.Edit}
+	changesData  = stateAccess{access: engine.Edit, changes: true}
+	readsCache   = stateAccess{access: engine.Edit, cache: true}
+	changesCache = stateAccess{access: engine.Edit, cache: true, changes: true}
 )
 
 func (a *app) loadConfig() (*config.Config, error) {
@@ -62,8 +62,8 @@ func (a *app) findDaemon() (*control.Client, *config.Config, error) {
 	cfg, err := config.Load(path)
 	if err != nil {
 		// The daemon runs on with its old config, and a mistake in the new one must not cut it off.
-		if salvaged := salvageSocket(path); salvaged != nil {
-			if client, dialErr := dial(salvaged); dialErr == nil {
+		if fallback := socketOfBrokenConfig(path); fallback != nil {
+			if client, dialErr := dial(fallback); dialErr == nil {
 				a.warn(path + " does not load; see `shortstop config check`")
 				return client, nil, nil
 			}
@@ -76,8 +76,8 @@ func (a *app) findDaemon() (*control.Client, *config.Config, error) {
 
 var socketSetting = regexp.MustCompile(`(?m)^(?:[^/\n]|/[^/*\n])*?("control_socket"\s*:\s*"(?:[^"\\]|\\.)*")`)
 
-// salvageSocket returns the defaults with the control_socket of a file that does not load, or nil.
-func salvageSocket(path string) *config.Config {
+// socketOfBrokenConfig returns the defaults with the control_socket of a file that does not load, or nil.
+func socketOfBrokenConfig(path string) *config.Config {
 	text, err := textfile.Read(path, textfile.Medium)
 	if err != nil {
 		return nil
@@ -124,7 +124,7 @@ func askDaemon[T any](a *app, call func(*control.Client) (T, error)) (result T, 
 }
 
 // ask makes a call of the daemon or, if none runs, of an engine of our own.
-func ask[T any](a *app, n need, call func(*control.Client) (T, error)) (result T, err error) {
+func ask[T any](a *app, n stateAccess, call func(*control.Client) (T, error)) (result T, err error) {
 	err = a.do(n, func(client *control.Client) (err error) {
 		result, err = call(client)
 		return err
@@ -133,17 +133,17 @@ func ask[T any](a *app, n need, call func(*control.Client) (T, error)) (result T
 }
 
 // do is ask for a call without a result.
-func (a *app) do(n need, call func(*control.Client) error) error {
+func (a *app) do(n stateAccess, call func(*control.Client) error) error {
 	client, cfg, err := a.findDaemon()
 	if errors.Is(err, errNoDaemon) {
-		return a.doAlone(cfg, n, call)
+		return a.doOffline(cfg, n, call)
 	} else if err != nil {
 		return err
 	}
 	return call(client)
 }
 
-func (a *app) doAlone(cfg *config.Config, n need, call func(*control.Client) error) error {
+func (a *app) doOffline(cfg *config.Config, n stateAccess, call func(*control.Client) error) error {
 	if n.cache && !cfg.Cache.Persist {
 		return fmt.Errorf("%w, and cache.persist is off, so there is no cache", errNoDaemon)
 	}
@@ -161,33 +161,33 @@ func (a *app) doAlone(cfg *config.Config, n need, call func(*control.Client) err
 	if err := errors.Join(err, e.Close()); err != nil || !n.changes {
 		return err
 	}
-	return a.endLingering(cfg)
+	return a.detachLeftovers(cfg)
 }
 
-func (a *app) openEngine(cfg *config.Config, n need) (*engine.Engine, error) {
+func (a *app) openEngine(cfg *config.Config, n stateAccess) (*engine.Engine, error) {
 	if n.data { // else an empty list would pass for the truth
 		if err := edit.Check(cfg); err != nil {
 			return nil, err
 		}
 	}
-	return engine.New(cfg, engine.Options{Access: n.access, Logger: a.aloneLogger()})
+	return engine.New(cfg, engine.Options{Access: n.access, Logger: a.offlineLogger()})
 }
 
-// endLingering detaches what a stopped daemon has left answering, since no change can reach its cache.
-func (a *app) endLingering(cfg *config.Config) error {
+// detachLeftovers detaches what a stopped daemon has left answering, since no change can reach its cache.
+func (a *app) detachLeftovers(cfg *config.Config) error {
 	xdp := &cfg.XDP
 	if _, err := os.ReadDir(xdp.PinDir); errors.Is(err, fs.ErrPermission) && len(xdp.Interfaces) > 0 && xdp.Linger > 0 {
-		a.tell("warning: if the daemon stopped less than %v ago, the kernel still has the old answers; run `shortstop detach --all` as root", xdp.Linger)
+		a.printMessage("warning: if the daemon stopped less than %v ago, the kernel still has the old answers; run `shortstop detach --all` as root", xdp.Linger)
 	}
 	devices, err := fastpath.DetachLeftovers(xdp.PinDir)
 	for _, device := range devices {
-		a.tell("detached from %s, where the kernel still gave the old answers", device)
+		a.printMessage("detached from %s, where the kernel still gave the old answers", device)
 	}
 	return err
 }
 
-// aloneLogger shows the warnings of an engine of our own, without a log's times.
-func (a *app) aloneLogger() *slog.Logger {
+// offlineLogger shows the warnings of an engine of our own, without a log's times.
+func (a *app) offlineLogger() *slog.Logger {
 	return slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{
 		Level: slog.LevelWarn,
 		ReplaceAttr: func(_ []string, attr slog.Attr) slog.Attr {
@@ -200,7 +200,7 @@ func (a *app) aloneLogger() *slog.Logger {
 }
 
 // send is ask for a call that takes the content of a file.
-func send[T any](a *app, n need, path string, call func(*control.Client, io.Reader) (T, error)) (T, error) {
+func send[T any](a *app, n stateAccess, path string, call func(*control.Client, io.Reader) (T, error)) (T, error) {
 	if path == stdio {
 		// In "zone export | ... | zone import", the first command needs data.db until it writes.
 		input := bufio.NewReader(a.stdin)

@@ -16,13 +16,13 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/admin/doctor"
 )
 
-// statusPatience keeps a daemon that hangs from hanging the doctor.
-const statusPatience = 10 * time.Second
+// statusTimeout keeps a daemon that hangs from hanging the doctor.
+const statusTimeout = 10 * time.Second
 
 func (a *app) doctorCommand() *cobra.Command {
 	return a.command(spec{
 		use: "doctor",
-		help: `Check the host, the daemon and the way out, and give each finding's cure
+		help: `Check the host, the daemon and the way out, and give each finding's hint
 
 It looks at kernel, rights, drivers, MTU, ports, clock and state folder, and sends
 a query to each root or upstream server. It changes nothing, works with or
@@ -30,11 +30,11 @@ without a daemon, and fails if a finding does.`,
 		example: "doctor\ndoctor --json",
 		json:    true,
 		run: func(ctx context.Context, _ []string) error {
-			var patient doctor.Patient
-			if patient.Config, patient.ConfigErr = a.loadConfig(); patient.ConfigErr == nil {
-				patient.Status, patient.StatusErr = statusIfRunning(ctx, patient.Config)
+			var input doctor.Input
+			if input.Config, input.ConfigErr = a.loadConfig(); input.ConfigErr == nil {
+				input.Status, input.StatusErr = statusIfRunning(ctx, input.Config)
 			}
-			report := doctor.Examine(ctx, patient)
+			report := doctor.Run(ctx, input)
 			if err := a.show(report, func(w io.Writer) { printFindings(w, report.Findings) }); err != nil || report.OK {
 				return err
 			}
@@ -50,7 +50,7 @@ func statusIfRunning(ctx context.Context, cfg *config.Config) (*control.Status, 
 	} else if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, statusPatience)
+	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
 	defer cancel()
 	status, err := client.Status(ctx)
 	if err != nil {
@@ -66,8 +66,8 @@ func printFindings(w io.Writer, findings []doctor.Finding) {
 			fmt.Fprintf(w, "%s\t%s\n", head, api.Printable(line))
 			head = "\t"
 		}
-		if f.Cure != "" {
-			fmt.Fprintf(w, "\t\tcure: %s\n", api.Printable(f.Cure))
+		if f.Hint != "" {
+			fmt.Fprintf(w, "\t\tcure: %s\n", api.Printable(f.Hint))
 		}
 	}
 }

@@ -150,13 +150,13 @@ func decoded[T any](s *site, args ...string) (value T) {
 func (s *site) serves(name, want string) {
 	s.Helper()
 	addr := decoded[control.Status](s, "status").Listen[0]
-	reply, _, err := (&dns.Client{Timeout: patience}).Exchange(new(dns.Msg).SetQuestion(name, dns.TypeA), addr.String())
+	reply, _, err := (&dns.Client{Timeout: timeout}).Exchange(new(dns.Msg).SetQuestion(name, dns.TypeA), addr.String())
 	if err != nil || len(reply.Answer) == 0 || dns.Field(reply.Answer[len(reply.Answer)-1], 1) != want {
 		s.Fatalf("%s: want %s, got %v, %v", name, want, reply, err)
 	}
 }
 
-const patience = 20 * time.Second
+const timeout = 20 * time.Second
 
 type lockedBuffer struct {
 	mu   sync.Mutex

@@ -46,8 +46,8 @@ func (a *app) showLine(data any, format string, args ...any) error {
 	return a.show(data, func(w io.Writer) { fmt.Fprintln(w, api.Printable(fmt.Sprintf(format, args...))) })
 }
 
-// tell writes a message to stderr. Messages quote files and servers, so they are escaped.
-func (a *app) tell(format string, args ...any) {
+// printMessage writes a message to stderr. Messages quote files and servers, so they are escaped.
+func (a *app) printMessage(format string, args ...any) {
 	for line := range strings.SplitSeq(fmt.Sprintf(format, args...), "\n") {
 		fmt.Fprintln(a.stderr, api.Printable(strings.ReplaceAll(line, "\t", "  ")))
 	}
@@ -55,7 +55,7 @@ func (a *app) tell(format string, args ...any) {
 
 func (a *app) warn(warnings ...string) {
 	for _, warning := range warnings {
-		a.tell("warning: %s", warning)
+		a.printMessage("warning: %s", warning)
 	}
 }
 

@@ -56,7 +56,7 @@ func (a *app) query(ctx context.Context, q control.Query) error {
 		if errors.Is(err, fs.ErrPermission) {
 			a.warn("resolving without the daemon: " + err.Error())
 		}
-		err = a.doAlone(cfg, looks, call)
+		err = a.doOffline(cfg, noState, call)
 	}
 	if err != nil {
 		return err

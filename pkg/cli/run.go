@@ -30,8 +30,8 @@ import (
 const gcPercent = 25
 
 const (
-	logBacklog  = 1 << 20         // bytes of log that wait for a slow reader
-	logPatience = 2 * time.Second // for that reader, at the end
+	logBacklog      = 1 << 20         // bytes of log that wait for a slow reader
+	logFlushTimeout = 2 * time.Second // for that reader, at the end
 )
 
 // runFlags are laid over the config at start and at every reload.
@@ -91,7 +91,7 @@ func (a *app) run(ctx context.Context, flags runFlags) error {
 	backlog := logging.NewWriter(a.stderr, logBacklog, func(lines uint64) {
 		newLogger(a.stderr, cfg.LogFormat, nil).Warn("the log's reader was too slow, and lines were dropped", "lines", lines)
 	})
-	defer backlog.Close(logPatience)
+	defer backlog.Close(logFlushTimeout)
 	log := newLogger(backlog, cfg.LogFormat, level)
 	notifier := process.NewNotifier(log)
 	d, err := daemon.New(cfg, daemon.Options{Logger: log, LogLevel: level, LoadConfig: load, Sockets: sockets, Supervisor: notifier})
@@ -100,12 +100,12 @@ func (a *app) run(ctx context.Context, flags runFlags) error {
 	}
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
-	go obey(ctx, signals, d, stop)
+	go handleSignals(ctx, signals, d, stop)
 	go notifier.Watch(ctx, d.CheckAlive)
 	return d.Run(ctx)
 }
 
-func obey(ctx context.Context, signals chan os.Signal, d *daemon.Daemon, stop context.CancelCauseFunc) {
+func handleSignals(ctx context.Context, signals chan os.Signal, d *daemon.Daemon, stop context.CancelCauseFunc) {
 	defer signal.Stop(signals) // so that a second signal ends the process at once
 	for ctx.Err() == nil {
 		select {

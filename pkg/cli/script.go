@@ -84,7 +84,7 @@ func (a *app) listScripts(ctx context.Context, _ []string) error {
 }
 
 func (a *app) testScript(ctx context.Context, args []string) error {
-	result, err := send(a, looks, args[0], func(c *control.Client, source io.Reader) (control.ScriptResult, error) {
+	result, err := send(a, noState, args[0], func(c *control.Client, source io.Reader) (control.ScriptResult, error) {
 		return c.TestScript(ctx, args[1], optional(args, 2), args[0], source)
 	})
 	if err != nil {

@@ -40,7 +40,7 @@ func (a *app) tail(ctx context.Context, _ []string) error {
 	err = client.Tail(ctx, func(batch control.LogBatch) error {
 		if !following {
 			following = true
-			a.tell("following the query log; Ctrl-C ends it")
+			a.printMessage("following the query log; Ctrl-C ends it")
 		}
 		if batch.Skipped > 0 {
 			a.warn(fmt.Sprintf("%d entries came too fast, and were skipped", batch.Skipped))

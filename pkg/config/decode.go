@@ -18,14 +18,14 @@ type decoder struct {
 	report
 	dir      string                   // where relative paths start
 	newlines []int                    // offsets in the text
-	aside    map[string]*hujson.Value // the values of translatedKeys
+	deferred map[string]*hujson.Value // the values of translatedKeys
 }
 
 func newDecoder(path, dir string, text []byte) *decoder {
 	d := &decoder{
-		report: report{path: path, lines: map[string]int{}, written: map[string]string{}, failed: map[string]bool{}},
-		dir:    dir,
-		aside:  map[string]*hujson.Value{},
+		report:   report{path: path, lines: map[string]int{}, written: map[string]string{}, failed: map[string]bool{}},
+		dir:      dir,
+		deferred: map[string]*hujson.Value{},
 	}
 	for offset, c := range text {
 		if c == '\n' {
@@ -47,7 +47,7 @@ func (d *decoder) failAt(v *hujson.Value, key string, err error) {
 // decode stores v in target, which keeps its value if v is bad. The last
 // argument is the "as" tag of the field that target belongs to.
 func (d *decoder) decode(v *hujson.Value, key string, target reflect.Value, as string) {
-	if d.gaveUp() {
+	if d.tooManyProblems() {
 		return
 	}
 	var err error
@@ -83,8 +83,8 @@ func members(v *hujson.Value) iter.Seq2[string, *hujson.ObjectMember] {
 	}
 }
 
-// claim notes the line of a key, and reports whether it is the key's first.
-func (d *decoder) claim(key string, name *hujson.Value) bool {
+// recordKey notes the line of a key, and reports whether it is the key's first.
+func (d *decoder) recordKey(key string, name *hujson.Value) bool {
 	if d.has(key) {
 		d.failAt(name, key, fmt.Errorf("duplicate key; it is already set on line %d", d.lines[key]))
 		return false
@@ -98,16 +98,16 @@ func (d *decoder) decodeStruct(v *hujson.Value, parent string, target reflect.Va
 	for name, member := range members(v) {
 		key := fieldKey(parent, name)
 		switch i := slices.Index(known, name); {
-		case d.gaveUp():
+		case d.tooManyProblems():
 			return
 		case i < 0:
 			d.failAt(&member.Name, key, fmt.Errorf("unknown key; the nearest known key is %s", nearestKey(name, known)))
 		case member.Value.Value.Kind() == 'n': // null, which generators write for "not set"
-		case !d.claim(key, &member.Name):
+		case !d.recordKey(key, &member.Name):
 		case i < len(fields):
 			d.decode(&member.Value, key, target.FieldByIndex(fields[i].Index), fields[i].Tag.Get("as"))
 		default:
-			d.aside[key] = &member.Value
+			d.deferred[key] = &member.Value
 		}
 	}
 }
@@ -121,7 +121,7 @@ func (d *decoder) decodeMap(v *hujson.Value, parent string, target reflect.Value
 			continue
 		}
 		key := entryKey(parent, name)
-		if !d.claim(key, &member.Name) {
+		if !d.recordKey(key, &member.Name) {
 			continue
 		}
 		if target.IsNil() {

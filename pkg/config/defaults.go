@@ -18,7 +18,7 @@ var defaultIP = netip.AddrFrom4([4]byte{127, 0, 0, 1})
 
 // Default returns the configuration that runs when there is no file.
 func Default() *Config {
-	stateDir, controlSocket := defaultPlaces(os.Geteuid())
+	stateDir, controlSocket := defaultPaths(os.Geteuid())
 	return &Config{
 		Listen:         []netip.AddrPort{netip.AddrPortFrom(defaultIP, dnsPort)},
 		Allow:          defaultAllow(),
@@ -88,8 +88,8 @@ func defaultAllow() []AccessRule {
 	return rules
 }
 
-// defaultPlaces follows the XDG base directory rules for all but root.
-func defaultPlaces(uid int) (stateDir, controlSocket string) {
+// defaultPaths follows the XDG base directory rules for all but root.
+func defaultPaths(uid int) (stateDir, controlSocket string) {
 	if uid == 0 {
 		return "/var/lib/shortstop", "/run/shortstop/control.sock"
 	}
@@ -122,7 +122,7 @@ func (c *Config) ListenConfigured() bool {
 
 // StateDirIsDefault reports whether StateDir is this user's default folder.
 func (c *Config) StateDirIsDefault() bool {
-	stateDir, _ := defaultPlaces(os.Geteuid())
+	stateDir, _ := defaultPaths(os.Geteuid())
 	return c.StateDir == stateDir
 }
 

@@ -8,22 +8,22 @@ import (
 	"github.com/miekg/dns"
 )
 
-// resolve fills in the defaults that depend on other settings.
-func (d *decoder) resolve(c *Config) {
+// deriveDefaults fills in the defaults that depend on other settings.
+func (d *decoder) deriveDefaults(c *Config) {
 	if d.has("rate_limit") && !d.has("rate_limit.exempt") {
 		c.RateLimit.Exempt = nil
 	}
 	if !d.has("cache.min_ttl") {
 		c.Cache.MinTTL = max(0, min(c.Cache.MinTTL, c.Cache.MaxTTL.Truncate(time.Second)))
 	}
-	d.followSmallCache(c)
+	d.scaleToCacheSize(c)
 	d.noteChosen(c)
 	anchored := c.anchoredZones(new(findings)) // the checks report the bad ones
 	if slices.Contains(anchored, ".") {
 		c.BuiltinAnchors = false
 	}
 	onLoopback := slices.ContainsFunc(c.RootServers, func(a netip.AddrPort) bool { return a.Addr().IsLoopback() })
-	for _, s := range c.sites() {
+	for _, s := range c.groupRefs() {
 		if !d.has(s.field("timeout")) {
 			s.Timeout = min(max(c.Timeout, minWait), maxWait) // a bad one is reported once, at the top level
 		}
@@ -43,9 +43,9 @@ func (s Server) isLoopback() bool {
 	return ok && addr.Addr().IsLoopback()
 }
 
-// findIdleSettings warns of settings that do less than their author will expect.
+// warnOfUnusedSettings warns of settings that do less than their author will expect.
 // They are no errors: the systems whose files we load accept them.
-func (d *decoder) findIdleSettings(c *Config) {
+func (d *decoder) warnOfUnusedSettings(c *Config) {
 	warnIf := func(idle bool, key, text string) {
 		if idle {
 			d.warnings.addf(key, "%s", text)
@@ -62,7 +62,7 @@ func (d *decoder) findIdleSettings(c *Config) {
 	warnIf(!c.TLS.Enabled() && c.TLS.CertFile != "", "tls", `nothing is served until "dot", "doh" or "doq" has an address`)
 	warnIf(!c.QueryLog.Enabled && c.QueryLog.Path != "", "query_log.path", `no line is written until "enabled" is true`)
 	warnIf(!c.HTTP.Listen.IsValid() && c.HTTP.TokenFile != "", "http.token_file", `ignored without "listen"`)
-	for _, s := range c.sites() {
+	for _, s := range c.groupRefs() {
 		usesTLS := slices.ContainsFunc(s.Servers, func(server Server) bool { return server.Transport != TransportPlain })
 		warnIf(!usesTLS && s.ServerName+s.CAFile+s.CAPath != "", s.key, `the TLS settings are ignored, and queries go in the clear, until "use_tls" is true`)
 		_, local := c.Zones[s.zone]
@@ -70,10 +70,10 @@ func (d *decoder) findIdleSettings(c *Config) {
 	}
 }
 
-// followSmallCache lowers the other large uses of memory, so that the daemon stays
+// scaleToCacheSize lowers the other large uses of memory, so that the daemon stays
 // within twice cache.size plus 100 MiB. A resolution that waits holds about 4 KiB and a socket,
 // and an answer in the kernel 275 bytes.
-func (d *decoder) followSmallCache(c *Config) {
+func (d *decoder) scaleToCacheSize(c *Config) {
 	mib := int64(c.Cache.Size) >> 20
 	lower := func(key string, setting *int, least, perMiB int64) {
 		if !d.has(key) {

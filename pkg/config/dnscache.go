@@ -170,7 +170,7 @@ func (im *importer) cache() error {
 			return im.badEnv("CACHESIZE", err)
 		}
 		im.notef(`Entries are larger than dnscache's. Without "size", the cache may take %s.`, Default().Cache.Size)
-		cache = object{{"size", plain(max(size, minCacheSize))}}
+		cache = object{{"size", fileForm(max(size, minCacheSize))}}
 	}
 	im.notef("Like dnscache: no floor on TTLs, records for a week at most, denials for an hour.")
 	im.set("cache", append(cache, object{{"min_ttl", 0}, {"max_ttl", 7 * 86400}, {"max_negative_ttl", 3600}}...))

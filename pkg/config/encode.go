@@ -35,7 +35,7 @@ func (c *Config) UnmarshalJSON(data []byte) error {
 func encode(v reflect.Value) any {
 	switch {
 	case isScalar(v.Type()):
-		return plain(v.Interface())
+		return fileForm(v.Interface())
 	case v.Kind() == reflect.Slice:
 		list := make([]any, v.Len())
 		for i := range list {
@@ -60,8 +60,8 @@ func encode(v reflect.Value) any {
 	return fields
 }
 
-// plain returns a scalar as the file would have it.
-func plain(value any) any {
+// fileForm returns a scalar as the file would have it.
+func fileForm(value any) any {
 	switch v := value.(type) {
 	case time.Duration:
 		if v%time.Second == 0 {

@@ -6,8 +6,8 @@ import (
 	"strings"
 )
 
-// A site is an upstream group with its place in the configuration.
-type site struct {
+// A groupRef is an upstream group with its place in the configuration.
+type groupRef struct {
 	Group
 	key   string
 	zone  string // of a rule: the name that it matches, or matches below
@@ -16,12 +16,12 @@ type site struct {
 	store func(Group) // replaces the group in the Config
 }
 
-// sites lists copies of all groups.
-func (c *Config) sites() []site {
-	var sites []site
+// groupRefs lists copies of all groups.
+func (c *Config) groupRefs() []groupRef {
+	var refs []groupRef
 	addZones := func(key string, zones map[string]Group, stub bool) {
 		for _, zone := range slices.Sorted(maps.Keys(zones)) {
-			sites = append(sites, site{
+			refs = append(refs, groupRef{
 				Group: zones[zone], key: entryKey(key, zone), zone: zone, stub: stub,
 				store: func(g Group) { zones[zone] = g },
 			})
@@ -34,12 +34,12 @@ func (c *Config) sites() []site {
 		if rule.Match == "*." {
 			zone = "."
 		}
-		sites = append(sites, site{
+		refs = append(refs, groupRef{
 			Group: rule.Group, key: indexKey("forward_rules", i), zone: zone, rule: true,
 			store: func(g Group) { c.ForwardRules[i].Group = g },
 		})
 	}
-	return sites
+	return refs
 }
 
-func (s site) field(name string) string { return fieldKey(s.key, name) }
+func (s groupRef) field(name string) string { return fieldKey(s.key, name) }

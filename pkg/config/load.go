@@ -93,29 +93,29 @@ func Parse(data []byte, path string) (*Config, error) {
 
 	c, d := Default(), newDecoder(path, dir, text)
 	d.decode(&root, "", reflect.ValueOf(c).Elem(), "")
-	if d.gaveUp() {
+	if d.tooManyProblems() {
 		return nil, d.err()
 	}
 	d.translate(c)
-	d.resolve(c)
-	d.adopt(c.check())
+	d.deriveDefaults(c)
+	d.addChecked(c.check())
 	if err := d.err(); err != nil {
 		return nil, err
 	}
-	d.findIdleSettings(c)
-	c.findDeadAnchors(&d.warnings)
+	d.warnOfUnusedSettings(c)
+	c.warnOfUnusedAnchors(&d.warnings)
 	c.Warnings = d.describe(d.warnings)
 	return c, nil
 }
 
-var syntaxPlace = regexp.MustCompile(`^hujson: line (\d+), column (\d+): (.*)`)
+var syntaxPosition = regexp.MustCompile(`^hujson: line (\d+), column (\d+): (.*)`)
 
 func syntaxError(path string, text []byte, err error) error {
 	if hujson.Extra(text).IsValid() {
 		// More likely a write cut short than a wish for the defaults.
 		return fmt.Errorf("%s:1: the file is empty; write {} to run with the defaults", path)
 	}
-	parts := syntaxPlace.FindStringSubmatch(err.Error())
+	parts := syntaxPosition.FindStringSubmatch(err.Error())
 	if parts == nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}

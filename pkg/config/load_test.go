@@ -109,7 +109,7 @@ func TestDefaultPlaces(t *testing.T) {
 		t.Setenv("HOME", tc.home)
 		t.Setenv("XDG_STATE_HOME", tc.state)
 		t.Setenv("XDG_RUNTIME_DIR", tc.runtime)
-		if dir, sock := defaultPlaces(tc.uid); dir != tc.wantDir || sock != tc.wantSock {
+		if dir, sock := defaultPaths(tc.uid); dir != tc.wantDir || sock != tc.wantSock {
 			t.Errorf("%+v: got %s and %s", tc, dir, sock)
 		}
 		if !Default().StateDirIsDefault() {

@@ -66,9 +66,9 @@ func (c *Config) anchoredZones(f *findings) []string {
 	return zones
 }
 
-// findDeadAnchors notes the anchors that no key can match. They fail their own
+// warnOfUnusedAnchors notes the anchors that no key can match. They fail their own
 // zone, which is no reason to refuse all others.
-func (c *Config) findDeadAnchors(f *findings) {
+func (c *Config) warnOfUnusedAnchors(f *findings) {
 	for i, text := range c.TrustAnchors {
 		anchors, _ := dnssec.ParseAnchors([]string{text}) // check has reported the errors
 		for zone, sets := range anchors {

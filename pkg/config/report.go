@@ -50,7 +50,7 @@ type report struct {
 	warnings findings
 }
 
-func (r *report) gaveUp() bool { return len(r.problems) > maxProblems }
+func (r *report) tooManyProblems() bool { return len(r.problems) > maxProblems }
 
 func (r *report) has(key string) bool { return r.lines[key] > 0 }
 
@@ -70,9 +70,9 @@ func (r *report) locate(key string) (string, int) {
 	return key, max(1, r.lines[outer])
 }
 
-// adopt adds the problems of a decoded Config, but not those that only follow
+// addChecked adds the problems of a decoded Config, but not those that only follow
 // from a value that could not be decoded.
-func (r *report) adopt(problems findings) {
+func (r *report) addChecked(problems findings) {
 	for _, p := range problems {
 		key, _ := r.locate(p.key)
 		for key != "" && !r.failed[key] {

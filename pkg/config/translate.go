@@ -24,7 +24,7 @@ func (d *decoder) translate(c *Config) {
 	d.translateListen(c)
 	d.translateRecall(c)
 	d.translateCodexDNS(c)
-	for _, s := range c.sites() {
+	for _, s := range c.groupRefs() {
 		d.translateTLS(s)
 	}
 }
@@ -32,7 +32,7 @@ func (d *decoder) translate(c *Config) {
 // take decodes one of translatedKeys into what target points to, and reports
 // whether the file has it with a value of the right type.
 func (d *decoder) take(key string, target any, as string) bool {
-	v, ok := d.aside[key]
+	v, ok := d.deferred[key]
 	if !ok {
 		return false
 	}
@@ -77,7 +77,7 @@ func (d *decoder) translateListen(c *Config) {
 	}
 }
 
-func (d *decoder) translateTLS(s site) {
+func (d *decoder) translateTLS(s groupRef) {
 	var useTLS bool
 	given := d.take(s.field("use_tls"), &useTLS, "")
 	for i, server := range s.Servers {
@@ -125,7 +125,7 @@ func (d *decoder) translateCodexDefaults(c *Config) {
 	}
 	d.take("cache_enabled", &enabled, "")
 	d.take("cache_forwarded_requests", &forwarded, "")
-	for _, s := range c.sites() {
+	for _, s := range c.groupRefs() {
 		if s.stub {
 			continue
 		}

@@ -1,11 +1,12 @@
 package config
 
 import (
-	"net"
 	"net/netip"
 	"slices"
 
 	"github.com/miekg/dns"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 )
 
 const maxRetries = 20
@@ -18,7 +19,7 @@ func (c *Config) checkGroups(f *findings) {
 			f.addf(fieldKey(indexKey("forward_rules", i), "match"), "%v", err)
 		}
 	}
-	for _, s := range c.sites() {
+	for _, s := range c.groupRefs() {
 		if !s.rule {
 			checkName(f, s.key, s.zone)
 		}
@@ -73,21 +74,5 @@ func (c *Config) checkServerAddr(f *findings, key string, server netip.AddrPort)
 // listensOn reports whether a query to server would reach us. A wildcard stands
 // for the host's addresses of its own family.
 func (c *Config) listensOn(server netip.AddrPort) bool {
-	addr := server.Addr().Unmap().WithZone("")
-	return slices.ContainsFunc(slices.Concat(c.Listen, c.TLS.DoT, c.TLS.DoH, c.TLS.DoQ), func(listen netip.AddrPort) bool {
-		ours := listen.Addr().Unmap().WithZone("")
-		if listen.Port() != server.Port() || ours.Is4() != addr.Is4() {
-			return false
-		}
-		return ours == addr || ours.IsUnspecified() && isHostAddr(addr)
-	})
-}
-
-func isHostAddr(addr netip.Addr) bool {
-	// Where a sandbox hides the devices, loopback is all that can be known.
-	hostAddrs, _ := net.InterfaceAddrs()
-	return addr.IsLoopback() || slices.ContainsFunc(hostAddrs, func(a net.Addr) bool {
-		subnet, ok := a.(*net.IPNet)
-		return ok && subnet.IP.Equal(addr.AsSlice())
-	})
+	return process.ListeningOn(slices.Concat(c.Listen, c.TLS.DoT, c.TLS.DoH, c.TLS.DoQ))(server)
 }

@@ -100,7 +100,7 @@ type EncryptedStatus struct {
 // XDPStatus describes the kernel's part. Without one, its counters are 0.
 type XDPStatus struct {
 	Active     bool        `json:"active"`           // the program is on at least one device
-	Reason     string      `json:"reason,omitempty"` // why it is not, and the cure
+	Reason     string      `json:"reason,omitempty"` // why it is not, and the hint
 	Interfaces []Interface `json:"interfaces"`
 
 	Hits    uint64 `json:"hits"`
@@ -116,7 +116,7 @@ type XDPStatus struct {
 type Interface struct {
 	Name     string   `json:"name"`
 	Mode     string   `json:"mode"`             // "native", "generic", or "userspace" if attaching failed
-	Reason   string   `json:"reason,omitempty"` // why the mode is no faster one, and the cure
+	Reason   string   `json:"reason,omitempty"` // why the mode is no faster one, and the hint
 	Warnings []string `json:"warnings,omitempty"`
 	Pinned   bool     `json:"pinned"` // the program outlives the daemon
 }

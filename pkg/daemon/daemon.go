@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"net/http"
 	"net/netip"
 	"os"
 	"sync"
@@ -20,7 +21,6 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/admin/api"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
-	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
@@ -31,10 +31,10 @@ import (
 var ErrLinger = errors.New("stopping, and leaving the kernel to answer")
 
 const (
-	// attachPatience is how long clients wait at start for the XDP program.
-	attachPatience = 700 * time.Millisecond
-	// stopPatience is how long the control calls under way may hold up the end.
-	stopPatience = 3 * time.Second
+	// attachTimeout is how long clients wait at start for the XDP program.
+	attachTimeout = 700 * time.Millisecond
+	// stopTimeout is how long the control calls under way may hold up the end.
+	stopTimeout = 3 * time.Second
 )
 
 // Options configures a Daemon. The zero value works.
@@ -57,7 +57,7 @@ type Options struct {
 type Daemon struct {
 	opts    Options
 	log     *slog.Logger
-	first   *config.Config // the source of the settings that no reload changes
+	initial *config.Config // the source of the settings that no reload changes
 	started time.Time
 	target  *process.Target // nil unless the config names a user, a group or a chroot
 
@@ -82,7 +82,7 @@ func New(cfg *config.Config, opts Options) (_ *Daemon, err error) {
 		return nil, err
 	}
 	opts.Supervisor = cmp.Or[Supervisor](opts.Supervisor, unsupervised{})
-	d := &Daemon{opts: opts, log: orDiscard(opts.Logger), first: cfg, started: time.Now(), gate: admit.New(policyOf(cfg))}
+	d := &Daemon{opts: opts, log: orDiscard(opts.Logger), initial: cfg, started: time.Now(), gate: admit.New(admitPolicy(cfg))}
 	d.followLogLevel(cfg)
 	d.warn(cfg.Warnings)
 	if d.target, err = process.FindTarget(cfg.User, cfg.Group, cfg.Chroot); err != nil {
@@ -104,14 +104,14 @@ func New(cfg *config.Config, opts Options) (_ *Daemon, err error) {
 		return nil, errors.Join(err, d.closeSockets())
 	}
 	if d.socket, err = openControlSocket(cfg.ControlSocket, d.log); err == nil {
-		d.engine, err = engine.New(cfg, engine.Options{Access: engine.Serve, Logger: d.log, Own: routes.ListeningOn(append(d.Addrs(), d.encrypted.addrs()...))})
+		d.engine, err = engine.New(cfg, engine.Options{Access: engine.Serve, Logger: d.log, IsOwn: process.ListeningOn(append(d.Addrs(), d.encrypted.addrs()...))})
 	}
 	if err != nil {
 		return nil, errors.Join(err, d.closeSockets())
 	}
-	d.warnOfUnpassed(cfg)
+	d.warnOfMissingSockets(cfg)
 	d.xdp = newXDP(cfg, d.server.UDPAddrs(), d.engine, d.log)
-	d.feedTelemetry()
+	d.connectTelemetry()
 	return d, nil
 }
 
@@ -149,9 +149,9 @@ func (d *Daemon) start() error {
 		d.encrypted.serve(d.engine.Front)
 	}
 	if d.target == nil {
-		defer time.AfterFunc(attachPatience, serve).Stop()
+		defer time.AfterFunc(attachTimeout, serve).Stop()
 	} else {
-		d.xdp.loadAhead() // and no query is read with privileges
+		d.xdp.preload() // and no query is read with privileges
 	}
 	if err := d.xdp.start(); err != nil {
 		return err
@@ -170,7 +170,7 @@ func (d *Daemon) serveControl(ctx context.Context) {
 		<-ctx.Done()
 		return
 	}
-	server := api.NewServer(d.engine, controls{d})
+	server := api.NewServer(d.engine, apiDaemon{d})
 	server.ErrorLog = slog.NewLogLogger(d.log.Handler(), slog.LevelWarn)
 	go func() {
 		if err := server.Serve(d.socket); ctx.Err() == nil {
@@ -178,15 +178,20 @@ func (d *Daemon) serveControl(ctx context.Context) {
 		}
 	}()
 	<-ctx.Done()
-	patience, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopPatience)
+	shutDown(server)
+}
+
+// shutDown lets the calls under way finish. It must not hold the lock that a reload takes.
+func shutDown(server *http.Server) {
+	ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
 	defer cancel()
-	if server.Shutdown(patience) != nil {
+	if server != nil && server.Shutdown(ctx) != nil {
 		server.Close()
 	}
 }
 
 func (d *Daemon) stop(linger bool) error {
-	d.web.drain()
+	shutDown(d.web.server)
 	d.changing.Lock()
 	defer d.changing.Unlock()
 	d.stopped = true
@@ -217,7 +222,7 @@ func (d *Daemon) warn(warnings []string) {
 
 func orDiscard(log *slog.Logger) *slog.Logger { return cmp.Or(log, slog.New(slog.DiscardHandler)) }
 
-func policyOf(cfg *config.Config) admit.Policy {
+func admitPolicy(cfg *config.Config) admit.Policy {
 	r := &cfg.RateLimit
 	policy := admit.Policy{Limit: admit.Limit{
 		Enabled: r.Enabled, QueriesPerSecond: r.QueriesPerSecond, Burst: r.Burst, Exempt: r.Exempt,

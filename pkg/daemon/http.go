@@ -58,7 +58,7 @@ func (d *Daemon) serveHTTP(ctx context.Context) {
 	if w.listener == nil {
 		return
 	}
-	w.server = api.NewSiteServer(d.engine, controls{d}, api.Site{
+	w.server = api.NewWebServer(d.engine, apiDaemon{d}, api.WebOptions{
 		Token: func() string { return w.token.Load().secret },
 		Ready: func() error { return d.readiness(ctx) },
 	})
@@ -94,18 +94,6 @@ func (w *web) reloadToken(cfg *config.Config) (warnings []string) {
 	}
 	w.token.Store(t)
 	return t.warnings()
-}
-
-// drain lets the calls under way finish. It must not hold the lock that a reload takes.
-func (w *web) drain() {
-	if w.server == nil {
-		return
-	}
-	patience, cancel := context.WithTimeout(context.Background(), stopPatience)
-	defer cancel()
-	if w.server.Shutdown(patience) != nil {
-		w.server.Close()
-	}
 }
 
 func (w *web) close() {

@@ -65,7 +65,7 @@ func NewResolver(cfg *config.Config, log *slog.Logger) (*Resolver, error) {
 	if err := cfg.Validate(); err != nil {
 		return nil, err
 	}
-	e, err := engine.New(cfg, engine.Options{Access: engine.Peek, Logger: orDiscard(log)})
+	e, err := engine.New(cfg, engine.Options{Access: engine.ReadOnly, Logger: orDiscard(log)})
 	if err != nil {
 		return nil, err
 	}

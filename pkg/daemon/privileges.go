@@ -18,7 +18,7 @@ func (d *Daemon) dropPrivileges() error {
 	if d.target == nil {
 		return nil
 	}
-	if err := d.handOver(d.first); err != nil {
+	if err := d.chownFiles(d.initial); err != nil {
 		return err
 	}
 	if err := d.target.KeepPaths(); err != nil {
@@ -27,11 +27,11 @@ func (d *Daemon) dropPrivileges() error {
 	if err := d.target.Enter(); err != nil {
 		return err
 	}
-	d.log.Info("privileges dropped", "uid", os.Geteuid(), "gid", os.Getegid(), "chroot", d.first.Chroot)
+	d.log.Info("privileges dropped", "uid", os.Geteuid(), "gid", os.Getegid(), "chroot", d.initial.Chroot)
 	return nil
 }
 
-func (d *Daemon) handOver(cfg *config.Config) (err error) {
+func (d *Daemon) chownFiles(cfg *config.Config) (err error) {
 	var paths []string
 	if dir, err := filepath.EvalSymlinks(cfg.StateDir); err == nil {
 		for _, pattern := range stateFiles {
@@ -56,8 +56,8 @@ func (d *Daemon) handOver(cfg *config.Config) (err error) {
 	return err
 }
 
-// loadAhead does, while we have the right, what a later attach needs.
-func (x *xdp) loadAhead() {
+// preload does, while we have the right, what a later attach needs.
+func (x *xdp) preload() {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	x.running = true

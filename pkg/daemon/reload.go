@@ -32,7 +32,7 @@ func (d *Daemon) Reload() (warnings []string, err error) {
 
 func (d *Daemon) reload() (warnings []string, err error) {
 	old := d.engine.Config()
-	loaded := d.first
+	loaded := d.initial
 	if d.opts.LoadConfig != nil {
 		if loaded, err = d.opts.LoadConfig(); err != nil {
 			return nil, err
@@ -41,7 +41,7 @@ func (d *Daemon) reload() (warnings []string, err error) {
 	if err := loaded.Validate(); err != nil {
 		return nil, err
 	}
-	cfg, held := keepFixed(*loaded, d.first)
+	cfg, held := keepRestartOnly(*loaded, d.initial)
 	// The steps that can be taken back are first.
 	if err := d.encrypted.configure(cfg); err != nil {
 		return nil, err
@@ -52,15 +52,15 @@ func (d *Daemon) reload() (warnings []string, err error) {
 	if err := d.engine.Reload(cfg); err != nil {
 		return nil, errors.Join(err, d.xdp.configure(old), d.encrypted.configure(old))
 	}
-	d.gate.SetPolicy(policyOf(cfg))
+	d.gate.SetPolicy(admitPolicy(cfg))
 	d.server.SetLimits(cfg.TCPTimeout, cfg.TCPForkLimit, cfg.TCPPerIPLimit)
 	d.followLogLevel(cfg)
-	return slices.Concat(cfg.Warnings, held, d.web.reloadToken(cfg), d.xdp.follow(cfg.XDP.Interfaces)), nil
+	return slices.Concat(cfg.Warnings, held, d.web.reloadToken(cfg), d.xdp.updateDevices(cfg.XDP.Interfaces)), nil
 }
 
-// keepFixed gives cfg the values of first that only a restart changes, and
+// keepRestartOnly gives cfg the values of first that only a restart changes, and
 // warns of each that differed.
-func keepFixed(cfg config.Config, first *config.Config) (_ *config.Config, warnings []string) {
+func keepRestartOnly(cfg config.Config, first *config.Config) (_ *config.Config, warnings []string) {
 	for _, setting := range []struct {
 		key     string
 		differs bool

@@ -11,16 +11,16 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 )
 
-// controls is the api.Daemon, kept out of Daemon's public methods.
-type controls struct{ *Daemon }
+// apiDaemon is the api.Daemon, kept out of Daemon's public methods.
+type apiDaemon struct{ *Daemon }
 
-func (c controls) Attach(device, mode string) (control.Interface, error) {
+func (c apiDaemon) Attach(device, mode string) (control.Interface, error) {
 	return c.xdp.attachNow(device, mode)
 }
 
-func (c controls) Detach(device string) ([]string, error) { return c.xdp.detachNow(device) }
+func (c apiDaemon) Detach(device string) ([]string, error) { return c.xdp.detachNow(device) }
 
-func (c controls) Status() control.Status {
+func (c apiDaemon) Status() control.Status {
 	sockets, front := c.server.Stats(), c.engine.Front.Stats()
 	denied, limited := c.gate.Stats()
 	kernel, limitedThere := c.xdp.status()
@@ -37,7 +37,7 @@ func (c controls) Status() control.Status {
 	}
 }
 
-func (c controls) limitedZones() (zones []control.LimitedZone) {
+func (c apiDaemon) limitedZones() (zones []control.LimitedZone) {
 	for _, z := range c.engine.Front.Inflight.Limits.Limited() {
 		zones = append(zones, control.LimitedZone{Zone: z.Zone.String(), Reason: string(z.Reason), Limit: z.Limit, Waiting: z.Waiting, Refused: z.Refused})
 	}

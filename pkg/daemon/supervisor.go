@@ -42,8 +42,8 @@ func (d *Daemon) announceReady(reloadErr error) {
 	d.opts.Supervisor.Ready(status)
 }
 
-// warnOfUnpassed names the configured addresses that the passed sockets leave out.
-func (d *Daemon) warnOfUnpassed(cfg *config.Config) {
+// warnOfMissingSockets names the configured addresses that the passed sockets leave out.
+func (d *Daemon) warnOfMissingSockets(cfg *config.Config) {
 	if len(d.opts.Sockets) == 0 || !cfg.ListenConfigured() {
 		return
 	}

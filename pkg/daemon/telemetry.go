@@ -9,23 +9,23 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry"
 )
 
-// A kernelFeed joins the XDP program to the statistics. It has a lock of its
+// A hitSampler joins the XDP program to the statistics. It has a lock of its
 // own, since the Recorder calls it with its lock held, and a reload takes that
 // one and xdp's in any order.
-type kernelFeed struct {
+type hitSampler struct {
 	mu    sync.Mutex
 	path  *fastpath.Path // nil until one is loaded
 	every uint32
 }
 
-func (f *kernelFeed) setPath(path *fastpath.Path) {
+func (f *hitSampler) setPath(path *fastpath.Path) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.path = path
 	path.ReportHits(f.every)
 }
 
-func (f *kernelFeed) setInterval(every uint32) {
+func (f *hitSampler) setInterval(every uint32) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.every = every; f.path != nil {
@@ -33,7 +33,7 @@ func (f *kernelFeed) setInterval(every uint32) {
 	}
 }
 
-func (f *kernelFeed) loaded() *fastpath.Path {
+func (f *hitSampler) loaded() *fastpath.Path {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.path
@@ -44,16 +44,16 @@ func (x *xdp) recordHit(hit fastpath.Hit) {
 	x.engine.Telemetry().KernelHit(hit.Client, hit.Key, hit.Rcode)
 }
 
-func (d *Daemon) feedTelemetry() {
-	d.engine.Telemetry().OnInterval(d.xdp.feed.setInterval)
-	d.engine.Telemetry().AddProbe(d.probe)
+func (d *Daemon) connectTelemetry() {
+	d.engine.Telemetry().OnInterval(d.xdp.sampler.setInterval)
+	d.engine.Telemetry().AddProbe(d.readGauges)
 }
 
-func (d *Daemon) probe(r *telemetry.Readings) {
+func (d *Daemon) readGauges(r *telemetry.Readings) {
 	r.Version, r.Listeners = process.Version(), d.listenerReadings()
 	r.Denied, r.Limited = d.gate.Stats()
 	limited := d.gate.Limited()
-	if path := d.xdp.feed.loaded(); path != nil {
+	if path := d.xdp.sampler.loaded(); path != nil {
 		s := path.Stats()
 		r.Kernel = telemetry.KernelReadings{Hits: s.Hits, Misses: s.Misses, Limited: s.Limited, Denied: s.Denied, Entries: s.Entries, Passed: s.Passed}
 		for _, a := range path.Attachments() {

@@ -26,10 +26,10 @@ var (
 
 // xdp keeps the kernel's program on the devices that the config and the operator name.
 type xdp struct {
-	listen []netip.AddrPort
-	engine *engine.Engine
-	log    *slog.Logger
-	feed   kernelFeed
+	listen  []netip.AddrPort
+	engine  *engine.Engine
+	log     *slog.Logger
+	sampler hitSampler
 
 	mu         sync.Mutex
 	cfg        *config.Config
@@ -99,18 +99,18 @@ func (x *xdp) load() (err error) {
 		return nil
 	}
 	x.path, err = fastpath.Load(fastpath.Options{
-		Entries: settings.CacheEntries, Listen: x.listen, Policy: policyOf(x.cfg), EDNSSize: uint16(x.cfg.EDNSBufferSize),
+		Entries: settings.CacheEntries, Listen: x.listen, Policy: admitPolicy(x.cfg), EDNSSize: uint16(x.cfg.EDNSBufferSize),
 		PinDir: settings.PinDir, Linger: settings.Linger, Logger: x.log, OnRefresh: x.engine.Front.Prefetch, OnHit: x.recordHit,
 	})
 	if err == nil {
-		x.mirror()
-		x.feed.setPath(x.path)
+		x.fillKernelCache()
+		x.sampler.setPath(x.path)
 	}
 	return err
 }
 
-// mirror fills the kernel's cache, with what an earlier daemon has left there too.
-func (x *xdp) mirror() {
+// fillKernelCache fills the kernel's cache, with what an earlier daemon has left there too.
+func (x *xdp) fillKernelCache() {
 	x.engine.Cache.SetKernelCache(x.path)
 	adopted, err := x.path.Adopt(x.engine.Routes.Current().AnswerFingerprint())
 	if adopted > 0 && x.engine.Cache.Epoch() != 0 { // any later flush reaches them by itself
@@ -187,7 +187,7 @@ func (x *xdp) configure(cfg *config.Config) error {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	if x.path != nil {
-		if err := x.path.Configure(policyOf(cfg), uint16(cfg.EDNSBufferSize)); err != nil {
+		if err := x.path.Configure(admitPolicy(cfg), uint16(cfg.EDNSBufferSize)); err != nil {
 			return err
 		}
 	}
@@ -195,9 +195,9 @@ func (x *xdp) configure(cfg *config.Config) error {
 	return nil
 }
 
-// follow acts on a change of xdp.interfaces, and retries the devices that
+// updateDevices acts on a change of xdp.interfaces, and retries the devices that
 // failed. What the operator has attached or detached by hand stays so.
-func (x *xdp) follow(devices []string) (warnings []string) {
+func (x *xdp) updateDevices(devices []string) (warnings []string) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	if !x.running {

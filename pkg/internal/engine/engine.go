@@ -34,16 +34,16 @@ const (
 	Serve Access = iota
 	// Edit holds both files, or fails.
 	Edit
-	// Peek reads data.db if it can, and writes and holds nothing.
-	Peek
+	// ReadOnly reads data.db if it can, and writes and holds nothing.
+	ReadOnly
 )
 
 // Options configures an Engine.
 type Options struct {
 	Access Access
 	Logger *slog.Logger
-	// Own reports whether we listen on an address, which is then never asked. It may be nil.
-	Own func(netip.AddrPort) bool
+	// IsOwn reports whether we listen on an address, which is then never asked. It may be nil.
+	IsOwn func(netip.AddrPort) bool
 	// Transport, if not nil, takes the place of the network.
 	Transport routes.Transport
 }
@@ -77,7 +77,7 @@ func New(cfg *config.Config, opts Options) (*Engine, error) {
 	e.ctx, e.stop = context.WithCancel(context.Background())
 	e.Routes = &routes.Builder{
 		Context: e.ctx, Cache: e.Cache, NSECCache: dnssec.NewNSECCache(0), Inflight: e.Front.Inflight, Panics: e.Front.Panics,
-		Logger: e.log, IsOwn: opts.Own, Transport: opts.Transport, Serving: e.access == Serve, NoLists: e.access == Edit,
+		Logger: e.log, IsOwn: opts.IsOwn, Transport: opts.Transport, Serving: e.access == Serve, NoLists: e.access == Edit,
 		OnKeyRoll: e.saveRootKeys, OnSourceChange: e.sourceChanged, FleetNode: e.fleetNode,
 	}
 	e.Data = &edit.Editor{Mu: &e.changing, Routes: e.Routes, Log: e.log, Apply: func(scope cache.Scope) error { return e.rebuild(e.Config(), scope) }}
@@ -91,7 +91,7 @@ func New(cfg *config.Config, opts Options) (*Engine, error) {
 
 func (e *Engine) start(cfg *config.Config) (err error) {
 	e.resize(int64(cfg.Cache.Size))
-	if e.access == Peek {
+	if e.access == ReadOnly {
 		err = e.Data.Snapshot(cfg)
 	} else {
 		err = e.Data.Open(cfg, e.access == Serve)
@@ -114,7 +114,7 @@ func (e *Engine) start(cfg *config.Config) (err error) {
 	if err := e.startTelemetry(cfg); err != nil {
 		return err
 	}
-	if err := e.Disk.Open(e.access != Peek); err != nil {
+	if err := e.Disk.Open(e.access != ReadOnly); err != nil {
 		return err
 	}
 	e.joinFleet(first.Fleet, nil)

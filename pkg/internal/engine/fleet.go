@@ -11,7 +11,7 @@ import (
 // one that is yet to be started, or nil for no fleet.
 func (e *Engine) fleetNode(cfg *config.Config, fingerprint string) (*fleet.Node, error) {
 	url, current := cfg.Cache.Shared.URL, e.Routes.Current()
-	if url == "" || e.access == Peek {
+	if url == "" || e.access == ReadOnly {
 		return nil, nil
 	} else if current != nil && current.Fingerprint == fingerprint && current.Config.Cache.Shared.URL == url {
 		return current.Fleet, nil

@@ -11,6 +11,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/edit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
@@ -122,7 +123,7 @@ func TestStatisticsAddUpOverRunsAndNeedNoDaemon(t *testing.T) {
 			o.ask("a.lab.corp.example", wire.TypeA)
 		})
 	}
-	for _, access := range []Access{Edit, Peek} {
+	for _, access := range []Access{Edit, ReadOnly} {
 		o.run(access, func() {
 			report := o.Telemetry().Report(10)
 			if report.Total.Queries != 4 || report.Clients[0].Queries != 4 || report.Zones[0].Key != "lab.corp.example." || report.Upstreams[0].Key != o.server.String() {
@@ -135,13 +136,13 @@ func TestStatisticsAddUpOverRunsAndNeedNoDaemon(t *testing.T) {
 func TestOnlyALaterReleasesStatisticsAreLeftAlone(t *testing.T) {
 	for state, kept := range map[string]bool{"\x09later": true, "\x01damaged": false} {
 		o := newObserved(t)
-		data, err := store.OpenData(dataPath(o.cfg))
+		data, err := store.OpenData(edit.Path(o.cfg))
 		o.check(err)
 		o.check(data.SetStatistics([]byte(state)))
 		o.check(data.Close())
 		o.run(Serve, func() { o.ask("nas.example", wire.TypeA) })
-		o.run(Peek, func() {
-			if got := o.peeked.Statistics; (string(got) == state) != kept {
+		o.run(ReadOnly, func() {
+			if got, err := o.Data.Statistics(); err != nil || (string(got) == state) != kept {
 				t.Errorf("%q became %q", state, got)
 			}
 		})

@@ -50,14 +50,14 @@ func NewServer(e *engine.Engine, daemon Daemon) *http.Server {
 	for _, rt := range routes {
 		mux.HandleFunc(rt.method+" /api/v1"+rt.path, func(w http.ResponseWriter, r *http.Request) {
 			if result, err := s.serve(rt, w, r); err != nil {
-				refuse(w, r, err)
+				writeError(w, r, err)
 			} else {
-				reply(w, r, result)
+				writeResult(w, r, result)
 			}
 		})
 	}
 	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}
-	server.ConnState = (&census{byAddress: map[netip.Addr]int{}}).track
+	server.ConnState = (&connLimiter{byAddress: map[netip.Addr]int{}}).track
 	server.RegisterOnShutdown(stop)
 	return server
 }
@@ -84,7 +84,7 @@ func (s *service) serve(rt route, w http.ResponseWriter, r *http.Request) (any, 
 	}
 	// Without a body, a read deadline would only cut the live log off.
 	if r.ContentLength != 0 {
-		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(transferPatience)) // if it fails, any shorter one stays
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(transferTimeout)) // if it fails, any shorter one stays
 	}
 	limited := *r
 	limited.Body = http.MaxBytesReader(w, r.Body, rt.maxBody)
@@ -94,7 +94,7 @@ func (s *service) serve(rt route, w http.ResponseWriter, r *http.Request) (any, 
 // A download is a result that is a file, not JSON.
 type download func(io.Writer) error
 
-func reply(w http.ResponseWriter, r *http.Request, result any) {
+func writeResult(w http.ResponseWriter, r *http.Request, result any) {
 	switch result := result.(type) {
 	case nil:
 		w.WriteHeader(http.StatusNoContent)
@@ -106,7 +106,7 @@ func reply(w http.ResponseWriter, r *http.Request, result any) {
 		if err := result(out); err != nil && out.used {
 			panic(http.ErrAbortHandler) // so that the client can't take a part for the whole
 		} else if err != nil {
-			refuse(w, r, err)
+			writeError(w, r, err)
 		}
 	default:
 		writeJSON(w, http.StatusOK, result)
@@ -131,8 +131,8 @@ func writeJSON(w http.ResponseWriter, status int, body any) {
 	_, _ = w.Write(append(text, '\n')) // it fails only if the client has gone
 }
 
-// refuse answers at once, however much of the body is still to come.
-func refuse(w http.ResponseWriter, r *http.Request, err error) {
+// writeError answers at once, however much of the body is still to come.
+func writeError(w http.ResponseWriter, r *http.Request, err error) {
 	if tooLarge, ok := errors.AsType[*http.MaxBytesError](err); ok {
 		err = &control.Error{Status: http.StatusRequestEntityTooLarge, Message: fmt.Sprintf("the input is larger than the limit of %d bytes", tooLarge.Limit)}
 	}
@@ -148,7 +148,7 @@ func refuse(w http.ResponseWriter, r *http.Request, err error) {
 // drain lets a client that is still sending see the reply, and not a broken pipe.
 func drain(w http.ResponseWriter, r *http.Request) {
 	conn := http.NewResponseController(w)
-	if errors.Join(conn.EnableFullDuplex(), conn.SetReadDeadline(time.Now().Add(drainPatience))) != nil {
+	if errors.Join(conn.EnableFullDuplex(), conn.SetReadDeadline(time.Now().Add(drainTimeout))) != nil {
 		return
 	}
 	if conn.Flush() == nil {

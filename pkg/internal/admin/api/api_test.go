@@ -58,7 +58,7 @@ func TestStatusCodes(t *testing.T) {
 
 func TestADownloadThatBreaksOffIsNoSuccess(t *testing.T) {
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		reply(w, r, download(func(w io.Writer) error {
+		writeResult(w, r, download(func(w io.Writer) error {
 			_, _ = w.Write(make([]byte, 1<<16))
 			return errors.New("the disk failed")
 		}))

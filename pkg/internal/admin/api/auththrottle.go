@@ -7,9 +7,9 @@ import (
 )
 
 const (
-	maxGuesses  = 100 // of one client in a period
-	guessPeriod = time.Minute
-	maxGuessers = 4096 // further ones count as one
+	maxAuthFailures = 100 // of one client in a period
+	authPeriod      = time.Minute
+	maxAuthClients  = 4096 // further ones count as one
 )
 
 // SafeTokenLen is the length from which a token is taken to be past guessing. It
@@ -18,15 +18,15 @@ const (
 // or guessing could go on.
 const SafeTokenLen = 16
 
-// A guessCount counts wrong tokens by client: an IPv4 address, or an IPv6 /64.
-type guessCount struct {
+// An authThrottle counts wrong tokens by client: an IPv4 address, or an IPv6 /64.
+type authThrottle struct {
 	mu       sync.Mutex
 	until    time.Time
 	byClient map[netip.Prefix]int
 }
 
 // try notes a request. If its client has no guesses left, it returns the time until it has.
-func (g *guessCount) try(remote string, wrong bool) (wait time.Duration) {
+func (g *authThrottle) try(remote string, wrong bool) (wait time.Duration) {
 	from, _ := netip.ParseAddrPort(remote)
 	addr := from.Addr().Unmap()
 	client, _ := addr.Prefix(min(addr.BitLen(), 64))
@@ -35,12 +35,12 @@ func (g *guessCount) try(remote string, wrong bool) (wait time.Duration) {
 	defer g.mu.Unlock()
 	now := time.Now()
 	if !now.Before(g.until) {
-		g.until, g.byClient = now.Add(guessPeriod), map[netip.Prefix]int{}
+		g.until, g.byClient = now.Add(authPeriod), map[netip.Prefix]int{}
 	}
-	if g.byClient[client] == 0 && len(g.byClient) >= maxGuessers {
+	if g.byClient[client] == 0 && len(g.byClient) >= maxAuthClients {
 		client = netip.Prefix{}
 	}
-	if g.byClient[client] == maxGuesses {
+	if g.byClient[client] == maxAuthFailures {
 		return g.until.Sub(now)
 	}
 	if wrong {

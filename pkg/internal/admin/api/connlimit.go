@@ -12,15 +12,15 @@ const (
 	maxPerAddress  = 64 // over TCP
 )
 
-// A census closes connections past the limits, so that HTTP can't use up the
+// A connLimiter closes connections past the limits, so that HTTP can't use up the
 // descriptors that DNS needs, nor one client lock out the health checks.
-type census struct {
+type connLimiter struct {
 	mu        sync.Mutex
 	total     int
 	byAddress map[netip.Addr]int
 }
 
-func (c *census) track(conn net.Conn, state http.ConnState) {
+func (c *connLimiter) track(conn net.Conn, state http.ConnState) {
 	if state != http.StateNew && state != http.StateClosed {
 		return
 	}

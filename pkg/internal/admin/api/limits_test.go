@@ -17,7 +17,7 @@ import (
 func TestWrongTokensLockOutOnlyAShortToken(t *testing.T) {
 	e := newTestEngine(t)
 	for right, afterGuesses := range map[string]int{"fifteen-letters": http.StatusTooManyRequests, "sixteen--letters": http.StatusOK} {
-		site := NewSiteServer(e, nil, Site{Token: func() string { return right }})
+		site := NewWebServer(e, nil, WebOptions{Token: func() string { return right }})
 		synctest.Test(t, func(t *testing.T) {
 			expect := func(from, path, token string, want int) {
 				t.Helper()
@@ -29,14 +29,14 @@ func TestWrongTokensLockOutOnlyAShortToken(t *testing.T) {
 				}
 			}
 			const guarded, neighbour = "/api/v1/openapi.json", "[2001:db8::ffff]:2"
-			for i := range maxGuesses {
+			for i := range maxAuthFailures {
 				expect(fmt.Sprintf("[2001:db8::%d]:1", i), guarded, "wrong", http.StatusUnauthorized)
 			}
 			expect(neighbour, guarded, "wrong", http.StatusTooManyRequests)
 			expect(neighbour, guarded, right, afterGuesses)
 			expect(neighbour, "/healthz", "wrong", http.StatusOK)
 			expect("[2001:db8:1::1]:2", guarded, right, http.StatusOK)
-			time.Sleep(guessPeriod)
+			time.Sleep(authPeriod)
 			expect(neighbour, guarded, right, http.StatusOK)
 		})
 	}
@@ -44,9 +44,9 @@ func TestWrongTokensLockOutOnlyAShortToken(t *testing.T) {
 
 func TestManyGuessersCountAsOne(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var guesses guessCount
-		for i := range maxGuessers + maxGuesses + 1 {
-			if wait := guesses.try(fmt.Sprintf("10.0.%d.%d:1", i>>8, i&255), true); (wait > 0) != (i == maxGuessers+maxGuesses) {
+		var throttle authThrottle
+		for i := range maxAuthClients + maxAuthFailures + 1 {
+			if wait := throttle.try(fmt.Sprintf("10.0.%d.%d:1", i>>8, i&255), true); (wait > 0) != (i == maxAuthClients+maxAuthFailures) {
 				t.Fatalf("guess %d: must wait %v", i+1, wait)
 			}
 		}

@@ -6,9 +6,9 @@ import (
 	"net/http"
 )
 
-// openAPI is written by "go test -run OpenAPI -update", from the routes and the types of package control.
+// openAPIDocument is written by "go test -run OpenAPI -update", from the routes and the types of package control.
 //
 //go:embed openapi.json
-var openAPI json.RawMessage
+var openAPIDocument json.RawMessage
 
-func (*service) describe(*http.Request) (any, error) { return openAPI, nil }
+func (*service) openAPI(*http.Request) (any, error) { return openAPIDocument, nil }

@@ -100,7 +100,7 @@ func TestOpenAPIFileMatchesTheRoutesAndTypes(t *testing.T) {
 	}, "", " ")
 	if want = append(want, '\n'); err == nil && *update {
 		err = os.WriteFile("openapi.json", want, 0o644)
-	} else if !bytes.Equal(openAPI, want) {
+	} else if !bytes.Equal(openAPIDocument, want) {
 		t.Error("openapi.json is out of date; run: go test ./pkg/internal/admin/api -run OpenAPI -update")
 	}
 	if err != nil {

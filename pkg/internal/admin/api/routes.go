@@ -18,8 +18,8 @@ const (
 	// maxUploads is how many bodies that may be larger than smallBody are held at once.
 	maxUploads = 4
 
-	transferPatience = 10 * time.Minute // for a body, or a reply over TCP
-	drainPatience    = 10 * time.Second // for the rest of a body that was refused
+	transferTimeout = 10 * time.Minute // for a body, or a reply over TCP
+	drainTimeout    = 10 * time.Second // for the rest of a body that was refused
 )
 
 // A route is one operation under /api/v1. Its handler returns a download, a
@@ -40,7 +40,7 @@ var routes = []route{
 	{http.MethodPost, "/query", (*service).query, smallBody, false},
 	{http.MethodGet, "/local-records-override", (*service).override, noBody, true},
 	{http.MethodPut, "/local-records-override", (*service).setOverride, smallBody, true},
-	{http.MethodGet, "/openapi.json", (*service).describe, noBody, false},
+	{http.MethodGet, "/openapi.json", (*service).openAPI, noBody, false},
 
 	{http.MethodGet, "/stats", (*service).stats, noBody, false},
 	{http.MethodGet, "/stats/series", (*service).series, noBody, false},

@@ -98,7 +98,7 @@ func streamLog(ctx context.Context, w http.ResponseWriter, log *querylog.Subscri
 	var lost uint64
 	out, batch := http.NewResponseController(w), control.LogBatch{Entries: []control.LogEntry{}}
 	for {
-		_ = out.SetWriteDeadline(time.Now().Add(transferPatience)) // a pager may hold up its reader for long
+		_ = out.SetWriteDeadline(time.Now().Add(transferTimeout)) // a pager may hold up its reader for long
 		if json.NewEncoder(w).Encode(batch) != nil || out.Flush() != nil {
 			return
 		}

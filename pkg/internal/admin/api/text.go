@@ -45,13 +45,7 @@ func recordOf(rr dns.RR) control.Record {
 	}
 }
 
-func recordsOf(rrs []dns.RR) []control.Record {
-	records := make([]control.Record, len(rrs))
-	for i, rr := range rrs {
-		records[i] = recordOf(rr)
-	}
-	return records
-}
+func recordsOf(rrs []dns.RR) []control.Record { return convert(rrs, recordOf) }
 
 // RRs flattens sets. Unless dnssec is set, it leaves out the signatures and
 // proofs that were not asked for.

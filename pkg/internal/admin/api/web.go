@@ -17,7 +17,7 @@ import (
 
 // Bounds on what a client over TCP may hold.
 const (
-	strangerPatience = 30 * time.Second // for a request and its reply, without the token
+	anonymousTimeout = 30 * time.Second // for a request and its reply, without the token
 	maxHeaderBytes   = 16 << 10
 )
 
@@ -31,21 +31,21 @@ var securityHeaders = map[string]string{
 	"Cache-Control":                "no-store",
 }
 
-// A Site is what only the daemon can tell the server of http.listen.
-type Site struct {
+// A WebOptions is what only the daemon can tell the server of http.listen.
+type WebOptions struct {
 	Token func() string // the bearer token in force
 	Ready func() error  // why queries should go elsewhere for now, or nil
 }
 
-// NewSiteServer returns the server of http.listen: the API behind a token, and
+// NewWebServer returns the server of http.listen: the API behind a token, and
 // the dashboard's files, the metrics and the health checks without one.
-func NewSiteServer(e *engine.Engine, daemon Daemon, site Site) *http.Server {
+func NewWebServer(e *engine.Engine, daemon Daemon, opts WebOptions) *http.Server {
 	server := NewServer(e, daemon)
 	mux := http.NewServeMux()
-	mux.Handle("/api/", site.guard(server.Handler))
+	mux.Handle("/api/", opts.requireToken(server.Handler))
 	mux.Handle("/metrics", readOnly(metrics.Handler(e.Telemetry())))
 	mux.Handle("/healthz", readOnly(healthCheck(func() error { return nil })))
-	mux.Handle("/readyz", readOnly(healthCheck(site.Ready)))
+	mux.Handle("/readyz", readOnly(healthCheck(opts.Ready)))
 	mux.Handle("/", readOnly(dashboard()))
 	server.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		for key, value := range securityHeaders {
@@ -53,7 +53,7 @@ func NewSiteServer(e *engine.Engine, daemon Daemon, site Site) *http.Server {
 		}
 		mux.ServeHTTP(w, r)
 	})
-	server.ReadTimeout, server.WriteTimeout, server.MaxHeaderBytes = strangerPatience, strangerPatience, maxHeaderBytes
+	server.ReadTimeout, server.WriteTimeout, server.MaxHeaderBytes = anonymousTimeout, anonymousTimeout, maxHeaderBytes
 	return server
 }
 
@@ -73,29 +73,29 @@ func healthCheck(check func() error) http.HandlerFunc {
 	}
 }
 
-func (s Site) guard(api http.Handler) http.HandlerFunc {
-	guesses := new(guessCount)
+func (s WebOptions) requireToken(api http.Handler) http.HandlerFunc {
+	throttle := new(authThrottle)
 	return func(w http.ResponseWriter, r *http.Request) {
 		given, token := bearerToken(r), s.Token()
 		right := isToken(given, token)
-		switch wait := guesses.try(r.RemoteAddr, given != "" && !right); {
+		switch wait := throttle.try(r.RemoteAddr, given != "" && !right); {
 		case wait > 0 && (!right || len(token) < SafeTokenLen):
 			w.Header().Set("Retry-After", strconv.Itoa(int(wait/time.Second)+1))
-			turnAway(w, http.StatusTooManyRequests, "too many wrong tokens have come from this address; wait a minute")
+			reject(w, http.StatusTooManyRequests, "too many wrong tokens have come from this address; wait a minute")
 		case !right:
 			w.Header().Set("WWW-Authenticate", `Bearer realm="shortstop"`)
-			turnAway(w, http.StatusUnauthorized, "the token is missing or wrong (`shortstop status` names its file)")
+			reject(w, http.StatusUnauthorized, "the token is missing or wrong (`shortstop status` names its file)")
 		case isCrossOrigin(r):
-			turnAway(w, http.StatusForbidden, "another site's page may not call the API")
+			reject(w, http.StatusForbidden, "another site's page may not call the API")
 		default:
-			_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(transferPatience)) // if it fails, the shorter one stays
+			_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(transferTimeout)) // if it fails, the shorter one stays
 			api.ServeHTTP(w, r)
 		}
 	}
 }
 
-// turnAway does not wait for the request's body.
-func turnAway(w http.ResponseWriter, status int, reason string) {
+// reject does not wait for the request's body.
+func reject(w http.ResponseWriter, status int, reason string) {
 	w.Header().Set("Connection", "close")
 	writeJSON(w, status, control.Error{Message: reason})
 }

@@ -23,7 +23,7 @@ const (
 )
 
 func newTestSite(t *testing.T) *http.Server {
-	return NewSiteServer(newTestEngine(t), nil, Site{Token: func() string { return testToken }, Ready: func() error { return errors.New("starting") }})
+	return NewWebServer(newTestEngine(t), nil, WebOptions{Token: func() string { return testToken }, Ready: func() error { return errors.New("starting") }})
 }
 
 func visit(site *http.Server, method, target, body string, headers ...string) *httptest.ResponseRecorder {
@@ -139,8 +139,8 @@ func TestSlowAndOversizedRequestsAreCutOff(t *testing.T) {
 	}{
 		"endless header":    {post, "", 15 * time.Second},
 		"huge header":       {post + "X: " + strings.Repeat("x", 2*maxHeaderBytes), "431", time.Second},
-		"stranger's body":   {post + "\r\n{", "401", strangerPatience + time.Second},
-		"operator's body":   {post + bearer + "\r\n\r\n{", "", transferPatience + time.Second},
+		"stranger's body":   {post + "\r\n{", "401", anonymousTimeout + time.Second},
+		"operator's body":   {post + bearer + "\r\n\r\n{", "", transferTimeout + time.Second},
 		"idle after a page": {"GET /healthz HTTP/1.1\r\nHost: dns.test\r\n\r\n", "200", 2 * time.Minute},
 	} {
 		if reply, took := converse(t, tc.text); took > tc.within || !strings.Contains(reply, tc.reply) {

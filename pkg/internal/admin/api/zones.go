@@ -52,11 +52,7 @@ func (s *service) zoneInPath(r *http.Request) (zonefile.Zone, error) {
 
 func (s *service) listZones(*http.Request) (any, error) {
 	found, err := s.engine.Data.Zones()
-	zones := make([]control.Zone, len(found))
-	for i, zone := range found {
-		zones[i] = describeZone(zone)
-	}
-	return zones, err
+	return convert(found, describeZone), err
 }
 
 func (s *service) addZone(r *http.Request) (any, error) {

@@ -1,4 +1,4 @@
-// Package doctor checks whether a host suits a config, and says how to cure what
+// Package doctor checks whether a host suits a config, and says how to hint what
 // does not. It changes nothing, and needs neither a daemon nor privileges.
 package doctor
 
@@ -21,12 +21,12 @@ const (
 	Fail Level = "fail" // the daemon won't start, or clients get no answers
 )
 
-// A Finding is the result of one check. Any but an OK one has a cure.
+// A Finding is the result of one check. Any but an OK one has a hint.
 type Finding struct {
 	Check  string `json:"check"`
 	Level  Level  `json:"level"`
 	Detail string `json:"detail"`
-	Cure   string `json:"cure,omitempty"`
+	Hint   string `json:"cure,omitempty"`
 }
 
 // A Report is all findings.
@@ -35,64 +35,64 @@ type Report struct {
 	Findings []Finding `json:"findings"`
 }
 
-// A Patient is what there is to examine.
-type Patient struct {
+// An Input is what there is to examine.
+type Input struct {
 	Config    *config.Config // nil after ConfigErr
 	ConfigErr error
 	Status    *control.Status // nil unless a daemon has answered
 	StatusErr error           // why one that may be running has not
 }
 
-type exam struct {
-	Patient
+type checker struct {
+	Input
 	findings []Finding
 }
 
-// Examine runs every check. It sends a query to each root or upstream server.
-func Examine(ctx context.Context, p Patient) Report {
-	e := &exam{Patient: p}
+// Run runs every check. It sends a query to each root or upstream server.
+func Run(ctx context.Context, p Input) Report {
+	c := &checker{Input: p}
 	if p.ConfigErr != nil {
-		e.add("config", Fail, "correct the file; `shortstop config check` tests it", "%v", p.ConfigErr)
+		c.add("config", Fail, "correct the file; `shortstop config check` tests it", "%v", p.ConfigErr)
 	} else {
-		e.daemon()
-		e.xdp()
-		e.ports()
-		e.stateFolder()
-		e.identity()
-		e.clock()
-		e.upstreams(ctx)
+		c.daemon()
+		c.xdp()
+		c.ports()
+		c.stateFolder()
+		c.privileges()
+		c.clock()
+		c.upstreams(ctx)
 	}
-	return Report{!slices.ContainsFunc(e.findings, func(f Finding) bool { return f.Level == Fail }), e.findings}
+	return Report{!slices.ContainsFunc(c.findings, func(f Finding) bool { return f.Level == Fail }), c.findings}
 }
 
-func (e *exam) add(check string, level Level, cure, format string, args ...any) {
-	e.findings = append(e.findings, Finding{check, level, fmt.Sprintf(format, args...), cure})
+func (c *checker) add(check string, level Level, hint, format string, args ...any) {
+	c.findings = append(c.findings, Finding{check, level, fmt.Sprintf(format, args...), hint})
 }
 
-func (e *exam) ok(check, format string, args ...any) { e.add(check, OK, "", format, args...) }
+func (c *checker) ok(check, format string, args ...any) { c.add(check, OK, "", format, args...) }
 
-// unseen reports whether a daemon may be running that we have no right to ask.
-func (e *exam) unseen() bool { return e.StatusErr != nil }
+// daemonUnreachable reports whether a daemon may be running that we have no right to ask.
+func (c *checker) daemonUnreachable() bool { return c.StatusErr != nil }
 
-func (e *exam) daemon() {
+func (c *checker) daemon() {
 	switch {
-	case e.unseen():
-		e.add("daemon", Warn, "run doctor as root, or in the group of the control socket", "it can't be asked: %v", e.StatusErr)
-	case e.Status == nil:
-		e.ok("daemon", "none is running; the checks are for one that this user would start")
+	case c.daemonUnreachable():
+		c.add("daemon", Warn, "run doctor as root, or in the group of the control socket", "it can't be asked: %v", c.StatusErr)
+	case c.Status == nil:
+		c.ok("daemon", "none is running; the checks are for one that this user would start")
 	default:
-		e.ok("daemon", "shortstop %s is running as process %d", e.Status.Version, e.Status.PID)
-		e.limitedClients()
+		c.ok("daemon", "shortstop %s is running as process %d", c.Status.Version, c.Status.PID)
+		c.limitedClients()
 	}
 }
 
-func (e *exam) limitedClients() {
-	clients, limit := e.Status.LimitedClients, &e.Config.RateLimit
+func (c *checker) limitedClients() {
+	clients, limit := c.Status.LimitedClients, &c.Config.RateLimit
 	if len(clients) == 0 {
-		e.ok("rate limit", "no client is being limited")
+		c.ok("rate limit", "no client is being limited")
 		return
 	}
-	e.add("rate limit", Warn,
+	c.add("rate limit", Warn,
 		"if it is a router or a busy host, add it to rate_limit.exempt or raise rate_limit.queries_per_second and burst; rate_limit.slip sends it to TCP instead",
 		"%s has lost %d queries to the limit of %g a second (clients limited: %d)", clients[0].Prefix, clients[0].Drops, limit.QueriesPerSecond, len(clients))
 }

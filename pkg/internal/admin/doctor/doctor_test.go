@@ -14,12 +14,12 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-func nic(d fastpath.Device, running control.Interface) func(*exam) {
+func nic(d fastpath.Device, running control.Interface) func(*checker) {
 	d.Name, d.Ethernet, d.Reachable = "eth0", true, true
 	if d.MTU == 0 {
 		d.MTU = 1500
 	}
-	return func(e *exam) { e.device(d, running) }
+	return func(c *checker) { c.device(d, running) }
 }
 
 func TestFindingsHaveTheirCures(t *testing.T) {
@@ -28,9 +28,9 @@ func TestFindingsHaveTheirCures(t *testing.T) {
 	silent := routes.ServerProbe{Server: "192.0.2.1", Err: errors.New("timed out")}
 	for name, tc := range map[string]struct {
 		mode  string
-		check func(*exam)
+		check func(*checker)
 		level Level
-		words string // in the cure
+		words string // in the hint
 	}{
 		"plain NIC":               {"auto", nic(device{Driver: "ixgbe"}, idle), OK, ""},
 		"ENA with all queues":     {"auto", nic(device{Driver: "ena", Queues: 8, MaxQueues: 8}, idle), Warn, "ethtool -L eth0 combined 4"},
@@ -46,25 +46,27 @@ func TestFindingsHaveTheirCures(t *testing.T) {
 		"native VLAN":             {"native", nic(device{Kind: "vlan"}, idle), Fail, "devices under it"},
 		"stripped tags":           {"auto", nic(device{HidesVLAN: true}, idle), Warn, "rxvlan off"},
 		"small MTU":               {"auto", nic(device{MTU: 1000}, idle), Warn, "edns_buffer_size to 952"},
-		"frames that can't grow":  {"auto", func(e *exam) { e.counters(map[string]uint64{"no_room": 3}) }, Warn, "xdp.mode"},
-		"mere misses":             {"auto", func(e *exam) { e.counters(map[string]uint64{"absent": 3}) }, OK, ""},
-		"old kernel":              {"generic", func(e *exam) { e.kernel("5.15.0-91-generic") }, Fail, "upgrade"},
-		"new kernel":              {"generic", func(e *exam) { e.kernel("6.12.3") }, OK, ""},
-		"one upstream of two":     {"auto", func(e *exam) { e.reach(routes.GroupProbe{Servers: []routes.ServerProbe{silent, {}}}) }, Warn, "firewall"},
-		"one root of two":         {"auto", func(e *exam) { e.reach(routes.GroupProbe{Root: true, Servers: []routes.ServerProbe{silent, {}}}) }, OK, ""},
-		"wrong clock": {"auto", func(e *exam) {
-			e.validation(&wire.Message{Cause: wire.Errorf(wire.EDESignatureNotYetValid, "too early")}, wire.Bogus)
+		"frames that can't grow":  {"auto", func(c *checker) { c.counters(map[string]uint64{"no_room": 3}) }, Warn, "xdp.mode"},
+		"mere misses":             {"auto", func(c *checker) { c.counters(map[string]uint64{"absent": 3}) }, OK, ""},
+		"old kernel":              {"generic", func(c *checker) { c.kernel("5.15.0-91-generic") }, Fail, "upgrade"},
+		"new kernel":              {"generic", func(c *checker) { c.kernel("6.12.3") }, OK, ""},
+		"one upstream of two":     {"auto", func(c *checker) { c.probeResult(routes.GroupProbe{Servers: []routes.ServerProbe{silent, {}}}) }, Warn, "firewall"},
+		"one root of two": {"auto", func(c *checker) {
+			c.probeResult(routes.GroupProbe{Root: true, Servers: []routes.ServerProbe{silent, {}}})
+		}, OK, ""},
+		"wrong clock": {"auto", func(c *checker) {
+			c.validation(&wire.Message{Cause: wire.Errorf(wire.EDESignatureNotYetValid, "too early")}, wire.Bogus)
 		}, Fail, "NTP"},
-		"open resolver": {"auto", func(e *exam) {
-			e.Config.Allow = []config.AccessRule{{Prefix: netip.MustParsePrefix("0.0.0.0/0")}}
-			e.wildcard(netip.MustParseAddrPort("0.0.0.0:53"))
+		"open resolver": {"auto", func(c *checker) {
+			c.Config.Allow = []config.AccessRule{{Prefix: netip.MustParsePrefix("0.0.0.0/0")}}
+			c.wildcard(netip.MustParseAddrPort("0.0.0.0:53"))
 		}, Warn, "narrow allow"},
 	} {
-		e := &exam{Patient: Patient{Config: config.Default()}}
-		e.Config.XDP.Mode, e.Config.XDP.Interfaces = tc.mode, []string{"eth0"}
-		tc.check(e)
-		got := slices.DeleteFunc(e.findings, func(f Finding) bool { return f.Level == OK })
-		if tc.level == OK && len(got) > 0 || tc.level != OK && (len(got) != 1 || got[0].Level != tc.level || !strings.Contains(got[0].Cure, tc.words)) {
+		c := &checker{Input: Input{Config: config.Default()}}
+		c.Config.XDP.Mode, c.Config.XDP.Interfaces = tc.mode, []string{"eth0"}
+		tc.check(c)
+		got := slices.DeleteFunc(c.findings, func(f Finding) bool { return f.Level == OK })
+		if tc.level == OK && len(got) > 0 || tc.level != OK && (len(got) != 1 || got[0].Level != tc.level || !strings.Contains(got[0].Hint, tc.words)) {
 			t.Errorf("%s: got %+v, want %s with %q", name, got, tc.level, tc.words)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
@@ -20,7 +21,7 @@ func Check(cfg *config.Config) error {
 		return err
 	}
 	defer client.Close()
-	own := ListeningOn(cfg.Listen)
+	own := process.ListeningOn(cfg.Listen)
 	read, err := readFiles(cfg)
 	if err == nil {
 		_, err = local.Build(local.Options{Zones: read.zones, Records: read.records, Override: cfg.LocalRecordsOverride})
