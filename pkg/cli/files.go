@@ -14,6 +14,8 @@ import (
 
 	"github.com/schollz/progressbar/v3"
 	"golang.org/x/term"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safefile"
 )
 
 // stdio, in place of a file's name, stands for standard input or output.
@@ -58,30 +60,11 @@ func (a *app) writeFile(ctx context.Context, path string, mode fs.FileMode, writ
 	} else if err == nil {
 		mode = old.Mode().Perm()
 	}
-	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM) // to remove the draft
+	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM) // to remove the temporary file
 	defer stop()
 	progress, done := a.progress("writing " + filepath.Base(path))
 	defer done()
-	return replaceFile(path, mode, func(w io.Writer) error { return write(ctx, io.MultiWriter(w, progress)) })
-}
-
-func replaceFile(path string, mode fs.FileMode, write func(io.Writer) error) error {
-	draft, err := os.CreateTemp(filepath.Dir(path), ".shortstop-*")
-	if err != nil {
-		return fmt.Errorf("write %s: %w", path, errors.Unwrap(err)) // without the draft's name
-	}
-	defer os.Remove(draft.Name())
-	if err := errors.Join(write(draft), draft.Chmod(mode), draft.Sync(), draft.Close()); err != nil {
-		return err
-	}
-	if err := os.Rename(draft.Name(), path); err != nil {
-		return err
-	}
-	if folder, err := os.Open(filepath.Dir(path)); err == nil {
-		defer folder.Close()
-		_ = folder.Sync() // not every file system can
-	}
-	return nil
+	return safefile.WriteFile(path, mode, func(w io.Writer) error { return write(ctx, io.MultiWriter(w, progress)) })
 }
 
 // progress shows, on a terminal only, a spinner and the bytes written to w,

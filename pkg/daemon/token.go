@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -58,16 +59,10 @@ func ensureToken(file string) error {
 	if err := os.MkdirAll(filepath.Dir(file), 0o750); err != nil {
 		return err
 	}
-	draft, err := os.CreateTemp(filepath.Dir(file), ".token-") // with mode 0600
-	if err != nil {
+	return safefile.WriteFile(file, 0o600, func(w io.Writer) error {
+		_, err := fmt.Fprintln(w, rand.Text())
 		return err
-	}
-	defer os.Remove(draft.Name())
-	_, err = fmt.Fprintln(draft, rand.Text())
-	if err := errors.Join(err, draft.Sync(), draft.Close()); err != nil {
-		return err
-	}
-	return os.Rename(draft.Name(), file)
+	})
 }
 
 func (t *token) warnings() []string {

@@ -40,7 +40,7 @@ type Options struct {
 // A Blocker holds the rules of all sources.
 type Blocker struct {
 	opts         Options
-	lists, zones []*feed
+	lists, zones []*sourceState
 	copies       folder
 	client       *http.Client
 	stop         context.CancelFunc
@@ -57,15 +57,15 @@ func Open(opts Options, previous *Blocker) (*Blocker, error) {
 		b.copies = openFolder(opts.Dir)
 	}
 	var errs []error
-	open := func(sources []Source, isZone bool) (feeds []*feed) {
+	open := func(sources []Source, isZone bool) (states []*sourceState) {
 		for _, source := range sources {
-			f := &feed{Source: source, isZone: isZone}
+			f := &sourceState{Source: source, isZone: isZone}
 			if err := b.open(f, previous.find(f)); err != nil {
 				errs = append(errs, fmt.Errorf("%s: %w", source.Name, err))
 			}
-			feeds = append(feeds, f)
+			states = append(feeds, f)
 		}
-		return feeds
+		return states
 	}
 	b.zones, b.lists = open(opts.Zones, true), open(opts.Lists, false)
 	if err := errors.Join(errs...); err != nil {
@@ -74,15 +74,15 @@ func Open(opts Options, previous *Blocker) (*Blocker, error) {
 	return b, nil
 }
 
-func (b *Blocker) feeds() []*feed {
+func (b *Blocker) allSources() []*sourceState {
 	if b == nil {
 		return nil
 	}
 	return slices.Concat(b.zones, b.lists)
 }
 
-func (b *Blocker) find(like *feed) *feed {
-	for _, f := range b.feeds() {
+func (b *Blocker) find(like *sourceState) *sourceState {
+	for _, f := range b.allSources() {
 		if f.Source == like.Source && f.isZone == like.isZone {
 			return f
 		}
@@ -93,13 +93,13 @@ func (b *Blocker) find(like *feed) *feed {
 // Start begins to download and refresh in the background, until Stop.
 func (b *Blocker) Start(ctx context.Context) {
 	ctx, b.stop = context.WithCancel(ctx)
-	for _, f := range b.feeds() {
+	for _, f := range b.allSources() {
 		if f.URL != "" && b.client == nil {
 			b.client = newClient(b.opts.Resolve)
 		}
 	}
-	for _, f := range b.feeds() {
-		b.workers.Go(func() { b.follow(ctx, f) })
+	for _, f := range b.allSources() {
+		b.workers.Go(func() { b.refreshLoop(ctx, f) })
 	}
 }
 
@@ -125,7 +125,7 @@ type Status struct {
 
 // Status describes the zones, and then the lists. A nil Blocker has none.
 func (b *Blocker) Status() (all []Status) {
-	for _, f := range b.feeds() {
+	for _, f := range b.allSources() {
 		v := f.current.Load()
 		all = append(all, Status{f.Name, f.isZone, v.size(), v.rejected, v.problems, v.refreshed, v.failure})
 	}

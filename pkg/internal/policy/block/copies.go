@@ -2,9 +2,13 @@ package block
 
 import (
 	"crypto/sha256"
+	"errors"
 	"fmt"
+	"io"
 	"os"
 	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safefile"
 )
 
 // A folder keeps the last good download of each URL. It is held open, so that it
@@ -20,7 +24,7 @@ func openFolder(path string) folder {
 	return folder{root, err}
 }
 
-func (f *feed) copyName() string {
+func (f *sourceState) copyName() string {
 	sum := sha256.Sum256(fmt.Append(nil, f.URL, f.isZone))
 	return fmt.Sprintf("list-%x.txt", sum[:8])
 }
@@ -39,45 +43,33 @@ func (f folder) touch(name string) {
 	}
 }
 
-// A draft is a file that takes the place of a copy once it is whole. It keeps
-// its errors for commit, so that a full disk does not stop a download.
-type draft struct {
-	folder
-	name string
-	file *os.File
-}
-
-const draftSuffix = ".new"
-
-func (f folder) newDraft(name string) *draft {
-	d := &draft{folder: f, name: name}
-	if d.err == nil {
-		_ = d.root.Remove(name + draftSuffix) // left by a crash; the next line reports any trouble
-		d.file, d.err = d.open(name+draftSuffix, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
+// save replaces a copy by what download writes, unless that fails. It calls
+// download in any case, and a full disk does not stop it.
+func (f folder) save(name string, download func(io.Writer) error) (err, saveErr error) {
+	out, called := &lenientWriter{Writer: io.Discard}, false
+	if saveErr = f.err; saveErr == nil {
+		_ = f.root.Remove(name + ".new") // left by a crash; the next line reports any trouble
+		saveErr = safefile.Replace(f.root, name, name+".new", 0o644, func(file io.Writer) error {
+			out.Writer, called = file, true
+			err = download(out)
+			return errors.Join(err, out.err)
+		})
 	}
-	return d
+	if !called {
+		err = download(out)
+	}
+	return err, saveErr
 }
 
-func (d *draft) Write(p []byte) (int, error) {
-	if d.err == nil {
-		_, d.err = d.file.Write(p)
+// A lenientWriter keeps its first error to itself.
+type lenientWriter struct {
+	io.Writer
+	err error
+}
+
+func (w *lenientWriter) Write(p []byte) (int, error) {
+	if w.err == nil {
+		_, w.err = w.Writer.Write(p)
 	}
 	return len(p), nil
-}
-
-func (d *draft) commit() error {
-	if d.err != nil {
-		return d.err
-	}
-	if err := d.file.Sync(); err != nil {
-		return err
-	}
-	return d.root.Rename(d.name+draftSuffix, d.name)
-}
-
-func (d *draft) discard() {
-	if d.file != nil {
-		d.file.Close()
-		_ = d.root.Remove(d.name + draftSuffix) // gone already after commit
-	}
 }

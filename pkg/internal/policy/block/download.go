@@ -66,7 +66,7 @@ func checkRedirect(next *http.Request, via []*http.Request) error {
 }
 
 // download returns the rules at f's URL, which are those of old if the server says so.
-func (b *Blocker) download(ctx context.Context, f *feed, old *version) (_ *rules, etag string, err error) {
+func (b *Blocker) download(ctx context.Context, f *sourceState, old *version) (_ *rules, etag string, err error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, f.URL, nil)
 	if err != nil {
 		return nil, "", withoutURL(err)
@@ -90,19 +90,20 @@ func (b *Blocker) download(ctx context.Context, f *feed, old *version) (_ *rules
 		return nil, "", errTooLarge
 	}
 
-	saved := b.copies.newDraft(f.copyName())
-	defer saved.discard()
-	read, err := readRules(io.TeeReader(&limitedReader{response.Body, maxSize}, saved), f.isZone)
-	switch {
-	case err != nil:
+	var read *rules
+	err, saveErr := b.copies.save(f.copyName(), func(saved io.Writer) (err error) {
+		switch read, err = readRules(io.TeeReader(&limitedReader{response.Body, maxSize}, saved), f.isZone); {
+		case err != nil || read.size() > 0:
+			return err
+		case read.rejected > 0:
+			return fmt.Errorf("no line is a rule; %s", read.problems[0])
+		}
+		return errors.New("it is empty")
+	})
+	if err != nil {
 		return nil, "", err
-	case read.size() == 0 && read.rejected > 0:
-		return nil, "", fmt.Errorf("no line is a rule; %s", read.problems[0])
-	case read.size() == 0:
-		return nil, "", errors.New("it is empty")
-	}
-	if err := saved.commit(); err != nil {
-		b.opts.Logger.Warn("a block list is in force, but will not survive a restart", "list", f.Name, "cause", err)
+	} else if saveErr != nil {
+		b.opts.Logger.Warn("a block list is in force, but will not survive a restart", "list", f.Name, "cause", saveErr)
 		return read, "", nil // without its tag, so that the next refresh can save it
 	}
 	return read, response.Header.Get("ETag"), nil

@@ -67,8 +67,8 @@ func matches(read *rules, name wire.Name, want rule) (found bool) {
 }
 
 func asFilter(name wire.Name, r rule) string {
-	form := map[Action]string{listed: "%s^", listedFirmly: "%s^$important", excepted: "@@%s^", exceptedFirmly: "@@%s^$important"}[r.action]
-	return fmt.Sprintf(form, map[reach]string{itself: "|", below: "||*.", subtree: "||"}[r.reach]+name.String())
+	form := map[Action]string{listed: "%s^", listedImportant: "%s^$important", excepted: "@@%s^", exceptedImportant: "@@%s^$important"}[r.action]
+	return fmt.Sprintf(form, map[ruleScope]string{itself: "|", below: "||*.", subtree: "||"}[r.reach]+name.String())
 }
 
 func asRecord(name wire.Name, r rule) string {

@@ -139,11 +139,11 @@ func (p *listParser) filter(number uint32, text []byte) error {
 	r := rule{itself, listed, number}
 	switch {
 	case isException && important:
-		r.action = exceptedFirmly
+		r.action = exceptedImportant
 	case isException:
 		r.action = excepted
 	case important:
-		r.action = listedFirmly
+		r.action = listedImportant
 	}
 	if rest, ok := bytes.CutPrefix(text, []byte("||*.")); ok {
 		text, r.reach = rest, below

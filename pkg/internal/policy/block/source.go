@@ -33,8 +33,8 @@ func (s Source) tag() string {
 	return tag[:min(len(tag), maxLen)]
 }
 
-// A feed is a source and its latest version.
-type feed struct {
+// A sourceState is a source and its latest version.
+type sourceState struct {
 	Source
 	isZone  bool
 	due     time.Time // of the first refresh; zero for at once
@@ -61,7 +61,7 @@ const (
 var errTooLarge = fmt.Errorf("it is larger than %d MiB", maxSize>>20)
 
 // open gives f its first version. Only a file can fail.
-func (b *Blocker) open(f, previous *feed) error {
+func (b *Blocker) open(f, previous *sourceState) error {
 	if previous != nil && f.URL != "" {
 		f.current.Store(previous.current.Load())
 		return nil
@@ -82,14 +82,14 @@ func (b *Blocker) open(f, previous *feed) error {
 			first.refreshed = modified
 		}
 		f.due = first.refreshed.Add(b.opts.Refresh)
-		b.announce(first)
+		b.logLoaded(first)
 	}
 	f.current.Store(first)
 	return nil
 }
 
 // readFile reads f's file or, for a URL, its copy.
-func (b *Blocker) readFile(ctx context.Context, f *feed) (_ *rules, modified time.Time, err error) {
+func (b *Blocker) readFile(ctx context.Context, f *sourceState) (_ *rules, modified time.Time, err error) {
 	open, name := os.OpenFile, f.Path
 	if f.URL != "" {
 		open, name = b.copies.open, f.copyName()
@@ -130,7 +130,7 @@ func (r *limitedReader) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (b *Blocker) announce(v *version) {
+func (b *Blocker) logLoaded(v *version) {
 	log := b.opts.Logger.With("list", v.source.Name)
 	log.Info("block list loaded", "names", v.size(), "rejected", v.rejected)
 	for _, problem := range v.problems {
@@ -138,8 +138,8 @@ func (b *Blocker) announce(v *version) {
 	}
 }
 
-// follow refreshes f until ctx ends. After a failure it tries again sooner.
-func (b *Blocker) follow(ctx context.Context, f *feed) {
+// refreshLoop refreshes f until ctx ends. After a failure it tries again sooner.
+func (b *Blocker) refreshLoop(ctx context.Context, f *sourceState) {
 	every := b.opts.Refresh
 	if every == 0 && f.URL == "" {
 		return
@@ -163,7 +163,7 @@ func (b *Blocker) follow(ctx context.Context, f *feed) {
 	}
 }
 
-func (b *Blocker) refresh(ctx context.Context, f *feed) (ok bool) {
+func (b *Blocker) refresh(ctx context.Context, f *sourceState) (ok bool) {
 	defer b.opts.Panics.Catch(nil)
 	old := f.current.Load()
 	next := *old
@@ -188,7 +188,7 @@ func (b *Blocker) refresh(ctx context.Context, f *feed) (ok bool) {
 		b.opts.OnChange()
 	}
 	if changed || next.rejected != old.rejected {
-		b.announce(&next)
+		b.logLoaded(&next)
 	}
 	return true
 }

@@ -9,18 +9,18 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// A reach says which names a rule matches, given its own.
-type reach uint8
+// A ruleScope says which names a rule matches, given its own.
+type ruleScope uint8
 
 const (
-	itself reach = 1 << iota
+	itself ruleScope = 1 << iota
 	below
 	subtree = itself | below
 )
 
 // A rule is what one line says of one name.
 type rule struct {
-	reach  reach
+	reach  ruleScope
 	action Action
 	line   uint32
 }
@@ -33,7 +33,7 @@ type table struct {
 	// would hold the names twice.
 	chunks [][]byte
 	count  int
-	slots  []uint32 // open addressing; an entry's place plus one
+	slots  []uint32 // open addressing; an entry's offset plus one
 	seed   maphash.Seed
 }
 
@@ -64,9 +64,9 @@ func (t *table) add(name []byte, r rule) error {
 	return nil
 }
 
-func (t *table) entry(place uint32) ([]byte, rule) {
-	e := t.chunks[place>>chunkBits][place%chunkLen:]
-	return e[nameAt : nameAt+int(e[lengthAt])], rule{reach(e[reachAt]), Action(e[actionAt]), binary.LittleEndian.Uint32(e)}
+func (t *table) entry(offset uint32) ([]byte, rule) {
+	e := t.chunks[offset>>chunkBits][offset%chunkLen:]
+	return e[nameAt : nameAt+int(e[lengthAt])], rule{ruleScope(e[reachAt]), Action(e[actionAt]), binary.LittleEndian.Uint32(e)}
 }
 
 // index makes the table searchable. Of equal rules it counts and keeps the first.
@@ -79,15 +79,15 @@ func (t *table) index() {
 	}
 }
 
-func (t *table) insert(place uint32) {
-	name, r := t.entry(place)
+func (t *table) insert(offset uint32) {
+	name, r := t.entry(offset)
 	slot := t.home(maphash.Bytes(t.seed, name))
 	for ; t.slots[slot] != 0; slot = t.next(slot) {
 		if other, o := t.entry(t.slots[slot] - 1); o.reach == r.reach && o.action == r.action && string(other) == string(name) {
 			return
 		}
 	}
-	t.slots[slot] = place + 1
+	t.slots[slot] = offset + 1
 	t.count++
 }
 

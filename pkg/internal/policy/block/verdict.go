@@ -24,8 +24,8 @@ const (
 	// The rules of lists, from the weakest to the strongest.
 	listed
 	excepted
-	listedFirmly
-	exceptedFirmly
+	listedImportant
+	exceptedImportant
 )
 
 func (a Action) String() string {
@@ -91,7 +91,7 @@ func (b *Blocker) ForName(q wire.Question) Verdict {
 			return true
 		})
 	}
-	if strongest == listed || strongest == listedFirmly {
+	if strongest == listed || strongest == listedImportant {
 		// Never provisional: to keep such names from any server is half the point of a list.
 		v.Action, v.Provisional = b.opts.Response, false
 	}
@@ -123,15 +123,15 @@ func (b *Blocker) ForAddresses(v Verdict, addrs []netip.Addr) Verdict {
 const (
 	// blockedTTL is short, so that clients soon notice when a name is allowed again.
 	blockedTTL = 60
-	// reuse is how long our caches keep a blocked answer. A change of a list flushes them.
-	reuse = 3600
+	// cacheTTL is how long our caches keep a blocked answer. A change of a list flushes them.
+	cacheTTL = 3600
 )
 
 // Step returns the answer of a verdict whose action is NXDomain or a later one.
 func (v Verdict) Step(q wire.Question, now wire.Time) wire.AnswerStep {
 	step := wire.AnswerStep{
 		Cause:    wire.Errorf(wire.EDEBlocked, "%s:%d", v.from.source.tag(), v.line),
-		StoredAt: now, Expires: now + reuse, FixedTTL: true, Route: wire.RouteBlock,
+		StoredAt: now, Expires: now + cacheTTL, FixedTTL: true, Route: wire.RouteBlock,
 	}
 	switch {
 	case v.Action == NXDomain:

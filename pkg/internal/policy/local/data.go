@@ -116,7 +116,7 @@ func (d *Data) HasClass(class wire.Class) bool { return d.classes[class] != nil 
 func (d *Data) Answer(q wire.Question, floor wire.Name, now wire.Time) (wire.AnswerStep, bool) {
 	if class := d.classes[q.Class]; class != nil {
 		if step, ok := class.answer(q, floor); ok {
-			return asOurs(step, now), true
+			return markAuthoritative(step, now), true
 		}
 	}
 	return wire.AnswerStep{}, false

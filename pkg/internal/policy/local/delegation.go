@@ -27,7 +27,7 @@ func (d *Data) Delegations() []Delegation {
 			if !z.delegates(name) || in.closestZone(name) != z {
 				continue
 			}
-			if cut := z.turnOff(wire.NewQuestion(name, wire.TypeNS)); cut.Name == name {
+			if cut := z.findCut(wire.NewQuestion(name, wire.TypeNS)); cut.Name == name {
 				servers := cut.Targets()
 				all = append(all, Delegation{Zone: name, Servers: servers, Addrs: in.glue(z, servers)})
 			}

@@ -65,8 +65,8 @@ func syntheticSOA(apex wire.Name, class wire.Class) wire.RRset {
 	return soa
 }
 
-// asOurs marks a step as local data.
-func asOurs(step wire.AnswerStep, now wire.Time) wire.AnswerStep {
+// markAuthoritative marks a step as local data.
+func markAuthoritative(step wire.AnswerStep, now wire.Time) wire.AnswerStep {
 	step.Local, step.FixedTTL = true, true
 	step.StoredAt, step.Expires = now, now+reuse
 	return step

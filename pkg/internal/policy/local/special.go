@@ -33,9 +33,9 @@ func Localhost(q wire.Question, now wire.Time) (wire.AnswerStep, bool) {
 	switch {
 	case q.Class != wire.ClassIN:
 	case q.Name.Within(localhost):
-		return asOurs(localhostNode.answerOrNoData(q), now), true
+		return markAuthoritative(localhostNode.answerOrNoData(q), now), true
 	case q.Name == reverseLoopback4 || q.Name == reverseLoopback6:
-		return asOurs(loopbackNode.answerOrNoData(q), now), true
+		return markAuthoritative(loopbackNode.answerOrNoData(q), now), true
 	}
 	return wire.AnswerStep{}, false
 }
@@ -48,7 +48,7 @@ func Special(q wire.Question, now wire.Time) (wire.AnswerStep, bool) {
 	}
 	if addr, ok := dottedDecimal(q.Name); ok {
 		own := node{wire.NewRRset(q.Name, wire.TypeA, zonefile.DefaultTTL, addr.AsSlice())}
-		return asOurs(own.answerOrNoData(q), now), true
+		return markAuthoritative(own.answerOrNoData(q), now), true
 	}
 	apex, ok := specialZone(q.Name)
 	// A validator behind us needs the parent's proof that the zone is unsigned
@@ -56,12 +56,12 @@ func Special(q wire.Question, now wire.Time) (wire.AnswerStep, bool) {
 	if !ok || q.Type == wire.TypeDS && q.Name == apex && apex.Within(arpa) {
 		return wire.AnswerStep{}, false
 	}
-	return asOurs(denial(wire.NXDomain, syntheticSOA(apex, wire.ClassIN)), now), true
+	return markAuthoritative(denial(wire.NXDomain, syntheticSOA(apex, wire.ClassIN)), now), true
 }
 
-// Confined reports whether name is in onion (RFC 7686 §2) or invalid (RFC 6761
+// NeverForwarded reports whether name is in onion (RFC 7686 §2) or invalid (RFC 6761
 // §6.4). Unlike the other special zones, not even a local router serves those.
-func Confined(name wire.Name) bool {
+func NeverForwarded(name wire.Name) bool {
 	top := name.Suffix(1).Label()
 	return top == "onion" || top == "invalid"
 }

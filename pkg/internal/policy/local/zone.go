@@ -38,7 +38,7 @@ func (z *zone) add(set wire.RRset) {
 // answer looks up a name within the zone. It returns false for one that is
 // delegated away.
 func (z *zone) answer(q wire.Question) (wire.AnswerStep, bool) {
-	if turn := z.turnOff(q); turn != nil {
+	if turn := z.findCut(q); turn != nil {
 		if turn.Type == wire.TypeNS {
 			return wire.AnswerStep{}, false
 		}
@@ -54,9 +54,9 @@ func (z *zone) answer(q wire.Question) (wire.AnswerStep, bool) {
 	return denial(wire.NoError, z.soa), true
 }
 
-// turnOff returns the delegation or DNAME that a search from the apex meets
+// findCut returns the delegation or DNAME that a search from the apex meets
 // first. It hides all that lies below it.
-func (z *zone) turnOff(q wire.Question) *wire.RRset {
+func (z *zone) findCut(q wire.Question) *wire.RRset {
 	var highest *wire.RRset
 	for name := q.Name; ; name = name.Parent() {
 		sets := z.nodes[name]

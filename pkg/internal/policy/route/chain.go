@@ -12,8 +12,8 @@ import (
 
 const maxAliases = 16
 
-// A chase is one request on its way along a chain.
-type chase struct {
+// A chainState is one request on its way along a chain.
+type chainState struct {
 	*Router
 	Request
 	publicAlias bool // the chain has passed a public CNAME, under rebind_protection
@@ -28,7 +28,7 @@ type chase struct {
 // After async.ErrPending it is called again, and starts over. That costs
 // little, as the task keeps what it has fetched.
 func (r *Router) Chain(chain []wire.AnswerStep, task *resolve.Task, req Request) ([]wire.AnswerStep, error) {
-	c := chase{Router: r, Request: req, task: task, until: math.MaxInt64}
+	c := chainState{Router: r, Request: req, task: task, until: math.MaxInt64}
 	chain, err := c.follow(chain)
 	if task.AwaitsRefresh() {
 		return nil, async.ErrPending
@@ -36,7 +36,7 @@ func (r *Router) Chain(chain []wire.AnswerStep, task *resolve.Task, req Request)
 	return chain, err
 }
 
-func (c *chase) follow(chain []wire.AnswerStep) ([]wire.AnswerStep, error) {
+func (c *chainState) follow(chain []wire.AnswerStep) ([]wire.AnswerStep, error) {
 	seen := make([]wire.Name, 0, maxAliases+1)
 	for q := c.Question; ; {
 		step, err := c.step64(q, len(chain) == 0)
@@ -63,11 +63,11 @@ func (c *chase) follow(chain []wire.AnswerStep) ([]wire.AnswerStep, error) {
 	}
 }
 
-func (c *chase) limit(until wire.Time) { c.until = min(c.until, until) }
+func (c *chainState) capExpiry(until wire.Time) { c.until = min(c.until, until) }
 
 // search answers a short name with a CNAME to the first completion that exists.
 // A failure ends the search: the next suffix might give another host.
-func (c *chase) search(q wire.Question, now wire.Time) (wire.AnswerStep, bool, error) {
+func (c *chainState) search(q wire.Question, now wire.Time) (wire.AnswerStep, bool, error) {
 	if q.Type == wire.TypeDS || q.Type == wire.TypeDNSKEY {
 		return wire.AnswerStep{}, false, nil // a validator is asking about a top-level domain
 	}
@@ -78,17 +78,17 @@ func (c *chase) search(q wire.Question, now wire.Time) (wire.AnswerStep, bool, e
 		if c.policy = before; err != nil { // the chain will judge the candidate that it gets
 			return step, false, err
 		}
-		if c.limit(step.Expires); exists(candidate, &step) {
+		if c.capExpiry(step.Expires); exists(candidate, &step) {
 			ttl := min(max(c.until-now, 0), maxTTL)
 			alias := wire.NewRRset(q.Name, wire.TypeCNAME, uint32(ttl), []byte(candidate))
-			return c.ours(q, wire.AnswerStep{Answer: []wire.RRset{alias}, StoredAt: now, Expires: now + ttl}, "search list"), true, nil
+			return c.markLocal(q, wire.AnswerStep{Answer: []wire.RRset{alias}, StoredAt: now, Expires: now + ttl}, "search list"), true, nil
 		}
 	}
 	return wire.AnswerStep{}, false, nil
 }
 
 // refuseBogus returns the error that takes the place of a bogus step, unless it may be served.
-func (c *chase) refuseBogus(q wire.Question, step *wire.AnswerStep) error {
+func (c *chainState) refuseBogus(q wire.Question, step *wire.AnswerStep) error {
 	_, _, forClock := wire.LongestMatch(c.TimeServers, c.Name)
 	outOfDate := step.Cause.Code == wire.EDESignatureExpired || step.Cause.Code == wire.EDESignatureNotYetValid
 	switch {

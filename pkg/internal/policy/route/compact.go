@@ -12,7 +12,7 @@ func exists(name wire.Name, step *wire.AnswerStep) bool {
 
 // restoreNXDomain turns a compact denial into NXDOMAIN (RFC 9824 §5), but not
 // for a client that gets the proof, which validates only as NODATA.
-func (c *chase) restoreNXDomain(name wire.Name, step *wire.AnswerStep) {
+func (c *chainState) restoreNXDomain(name wire.Name, step *wire.AnswerStep) {
 	if c.DNSSECOK || !dnssec.IsCompactDenial(name, step) {
 		return
 	}

@@ -29,8 +29,8 @@ var (
 	ip6Arpa         = wire.MustName("ip6.arpa")
 )
 
-// places returns the octets that hold the IPv4 address under a prefix.
-func places(prefix netip.Prefix) (octets [4]int) {
+// v4Octets returns the octets that hold the IPv4 address under a prefix.
+func v4Octets(prefix netip.Prefix) (octets [4]int) {
 	at := prefix.Bits() / 8
 	for i := range octets {
 		if at == reservedOctet {
@@ -43,7 +43,7 @@ func places(prefix netip.Prefix) (octets [4]int) {
 
 func embed(prefix netip.Prefix, v4 netip.Addr) netip.Addr {
 	v6 := prefix.Addr().As16()
-	for i, at := range places(prefix) {
+	for i, at := range v4Octets(prefix) {
 		v6[at] = v4.As4()[i]
 	}
 	return netip.AddrFrom16(v6)
@@ -54,7 +54,7 @@ func extract(prefix netip.Prefix, v6 netip.Addr) (netip.Addr, bool) {
 		return netip.Addr{}, false
 	}
 	var v4 [4]byte
-	for i, at := range places(prefix) {
+	for i, at := range v4Octets(prefix) {
 		v4[i] = v6.As16()[at]
 	}
 	return netip.AddrFrom4(v4), true
@@ -62,13 +62,13 @@ func extract(prefix netip.Prefix, v6 netip.Addr) (netip.Addr, bool) {
 
 // synthesises is false for a client that validates by itself, which would
 // refuse what we make (§5.5).
-func (c *chase) synthesises() bool {
+func (c *chainState) synthesises() bool {
 	return c.DNS64.IsValid() && c.Class == wire.ClassIN && (!c.DNSSECOK || !c.task.CheckingDisabled)
 }
 
 // step64 is step, but where an AAAA question gets no usable address it makes
 // some from the name's A records.
-func (c *chase) step64(q wire.Question, maySearch bool) (wire.AnswerStep, error) {
+func (c *chainState) step64(q wire.Question, maySearch bool) (wire.AnswerStep, error) {
 	if q.Type != wire.TypeAAAA || !c.synthesises() {
 		return c.step(q, maySearch)
 	}
@@ -78,7 +78,7 @@ func (c *chase) step64(q wire.Question, maySearch bool) (wire.AnswerStep, error)
 	step, err := c.step(q, maySearch)
 	c.task.Deadline = deadline
 	if set := wire.FindType(step.Answer, wire.TypeAAAA); err == nil && set != nil && slices.ContainsFunc(set.Data, isMapped) {
-		step = narrow(step, *set, slices.DeleteFunc(slices.Clone(set.Data), isMapped)) // §5.1.4
+		step = replaceData(step, *set, slices.DeleteFunc(slices.Clone(set.Data), isMapped)) // §5.1.4
 	}
 	isNoData := err == nil && len(step.Answer) == 0 && exists(q.Name, &step)
 	if !isNoData && (!isOutage(err) || step.Route == wire.RouteScript || c.task.OutOfTime()) {
@@ -89,7 +89,7 @@ func (c *chase) step64(q wire.Question, maySearch bool) (wire.AnswerStep, error)
 }
 
 // fromA is given the denial or the failure of the AAAA question q.
-func (c *chase) fromA(q wire.Question, step wire.AnswerStep, err error) (wire.AnswerStep, error) {
+func (c *chainState) fromA(q wire.Question, step wire.AnswerStep, err error) (wire.AnswerStep, error) {
 	a, errA := c.step(wire.NewQuestion(q.Name, wire.TypeA), false)
 	switch {
 	case async.Pending(errA), errA != nil && err == nil && !errors.Is(errA, ErrNotLocal):
@@ -107,7 +107,7 @@ func (c *chase) fromA(q wire.Question, step wire.AnswerStep, err error) (wire.An
 		step.Expires = min(step.Expires, a.Expires)
 		return step, err
 	}
-	c.note(q, "DNS64")
+	c.traceRoute(q, "DNS64")
 	return made, nil
 }
 
@@ -122,7 +122,7 @@ func isOutage(err error) bool {
 	return err != nil && !slices.ContainsFunc(refusals, func(refusal error) bool { return errors.Is(err, refusal) })
 }
 
-func (c *chase) synthesise(name wire.Name, denial, a *wire.AnswerStep) (wire.AnswerStep, bool) {
+func (c *chainState) synthesise(name wire.Name, denial, a *wire.AnswerStep) (wire.AnswerStep, bool) {
 	set := wire.FindType(a.Answer, wire.TypeA)
 	if set == nil {
 		return wire.AnswerStep{}, false
@@ -142,7 +142,7 @@ func (c *chase) synthesise(name wire.Name, denial, a *wire.AnswerStep) (wire.Ans
 	step.Answer, step.Authority, step.Local = []wire.RRset{made}, nil, false
 	step.StoredAt, step.Expires, step.FixedTTL = now, min(a.Expires, denial.Expires), a.FixedTTL && denial.FixedTTL
 	if !c.DNSSECOK || denial.Status != wire.Secure { // §5.5
-		step.Status = unproven(step.Status)
+		step.Status = withoutSecure(step.Status)
 	}
 	return step, len(made.Data) > 0
 }
@@ -156,7 +156,7 @@ func remaining(step *wire.AnswerStep, ttl uint32, now wire.Time) uint32 {
 
 // reverse64 answers for the reverse name of a synthesised address with an alias
 // for that of the IPv4 address (§5.3.1).
-func (c *chase) reverse64(q wire.Question, now wire.Time) (wire.AnswerStep, bool) {
+func (c *chainState) reverse64(q wire.Question, now wire.Time) (wire.AnswerStep, bool) {
 	if q.Type != wire.TypePTR || !c.synthesises() {
 		return wire.AnswerStep{}, false
 	}

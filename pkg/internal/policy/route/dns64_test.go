@@ -39,7 +39,7 @@ func TestEveryPrefixLengthThereAndBack(t *testing.T) {
 }
 
 func TestTheTTLOfASynthesisedRecord(t *testing.T) {
-	c := chase{Router: &Router{DNS64: wellKnownPrefix}, task: new(resolve.Task)}
+	c := chainState{Router: &Router{DNS64: wellKnownPrefix}, task: new(resolve.Task)}
 	new(resolve.Resolver).Begin(c.task, 0, time.Now(), nil, nil)
 	const age = 100
 	born := c.task.Second() - age

@@ -19,18 +19,18 @@ var (
 
 // A policy is what the rules have decided for the rest of a chain.
 type policy struct {
-	// settled is set by a rule that passes or rewrites a name. No other applies
+	// final is set by a rule that passes or rewrites a name. No other applies
 	// after it, or the target of a rewrite could be rewritten again.
-	settled bool
+	final   bool
 	tcpOnly bool
 }
 
 // filter answers q as the block lists and zones say, and else by the later routes.
-func (c *chase) filter(q wire.Question, now wire.Time, maySearch bool) (step wire.AnswerStep, err error) {
+func (c *chainState) filter(q wire.Question, now wire.Time, maySearch bool) (step wire.AnswerStep, err error) {
 	verdict := c.Blocking.ForName(q)
 	resolved := verdict.Provisional
 	if resolved {
-		if step, err = c.outside(q, now, maySearch); async.Pending(err) {
+		if step, err = c.routeExternal(q, now, maySearch); async.Pending(err) {
 			return step, err
 		}
 		if set := wire.FindType(step.Answer, q.Type); err == nil && set != nil {
@@ -40,13 +40,13 @@ func (c *chase) filter(q wire.Question, now wire.Time, maySearch bool) (step wir
 	if t := c.task.Trace(); t != nil && verdict.Matched() {
 		t.Notef(trace.Route, "%s: %s", q, verdict)
 	}
-	c.policy = policy{settled: verdict.Action != block.None, tcpOnly: verdict.Action == block.TCPOnly}
+	c.policy = policy{final: verdict.Action != block.None, tcpOnly: verdict.Action == block.TCPOnly}
 	switch verdict.Action {
 	case block.None, block.Pass, block.TCPOnly:
 		if resolved {
 			return step, err
 		}
-		return c.outside(q, now, maySearch)
+		return c.routeExternal(q, now, maySearch)
 	case block.Drop:
 		return wire.AnswerStep{}, ErrDrop
 	}

@@ -28,8 +28,8 @@ func isPrivate(addr netip.Addr) bool {
 		slices.ContainsFunc(morePrivate, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
-// leadsInside judges an address under a NAT64 prefix by where it is translated to.
-func (r *Router) leadsInside(raw []byte) bool {
+// isPrivateData judges an address under a NAT64 prefix by where it is translated to.
+func (r *Router) isPrivateData(raw []byte) bool {
 	addr, _ := netip.AddrFromSlice(raw)
 	for _, prefix := range [...]netip.Prefix{r.DNS64, wellKnownPrefix} {
 		if v4, ok := extract(prefix, addr); ok {
@@ -40,7 +40,7 @@ func (r *Router) leadsInside(raw []byte) bool {
 }
 
 // stopRebinding strips private addresses from the step of a public name.
-func (c *chase) stopRebinding(q wire.Question, up *resolve.Upstream, step wire.AnswerStep) wire.AnswerStep {
+func (c *chainState) stopRebinding(q wire.Question, up *resolve.Upstream, step wire.AnswerStep) wire.AnswerStep {
 	if _, _, private := wire.LongestMatch(privateZones, q.Name); private || up != c.Resolver.Upstreams.For(anyName) {
 		return step
 	}
@@ -52,14 +52,14 @@ func (c *chase) stopRebinding(q wire.Question, up *resolve.Upstream, step wire.A
 
 // afterAlias keeps a public name from reaching private addresses by way of the
 // names that everybody has for them, such as "localhost." and "10.0.0.1.".
-func (c *chase) afterAlias(q wire.Question, step wire.AnswerStep) wire.AnswerStep {
+func (c *chainState) afterAlias(q wire.Question, step wire.AnswerStep) wire.AnswerStep {
 	if !c.publicAlias {
 		return step
 	}
 	return c.stripPrivate(q, step)
 }
 
-func (c *chase) stripPrivate(q wire.Question, step wire.AnswerStep) wire.AnswerStep {
+func (c *chainState) stripPrivate(q wire.Question, step wire.AnswerStep) wire.AnswerStep {
 	set := wire.FindType(step.Answer, q.Type)
 	if set == nil {
 		return step
@@ -67,7 +67,7 @@ func (c *chase) stripPrivate(q wire.Question, step wire.AnswerStep) wire.AnswerS
 	var kept [][]byte
 	switch q.Type {
 	case wire.TypeA, wire.TypeAAAA:
-		kept = slices.DeleteFunc(slices.Clone(set.Data), c.leadsInside)
+		kept = slices.DeleteFunc(slices.Clone(set.Data), c.isPrivateData)
 	case wire.TypeSVCB, wire.TypeHTTPS:
 		kept = c.withoutPrivateHints(set)
 	default:
@@ -76,26 +76,26 @@ func (c *chase) stripPrivate(q wire.Question, step wire.AnswerStep) wire.AnswerS
 	if slices.EqualFunc(kept, set.Data, slices.Equal) {
 		return step
 	}
-	c.note(q, "rebind_protection has stripped private addresses")
-	if step = narrow(step, *set, kept); len(kept) == 0 {
+	c.traceRoute(q, "rebind_protection has stripped private addresses")
+	if step = replaceData(step, *set, kept); len(kept) == 0 {
 		step.Route = wire.RouteBlock
 	}
 	step.Cause = errRebinding
 	return step
 }
 
-// narrow returns a step that has other data in its set, or is a denial if there
+// replaceData returns a step that has other data in its set, or is a denial if there
 // is none. No signature vouches for it.
-func narrow(step wire.AnswerStep, set wire.RRset, data [][]byte) wire.AnswerStep {
+func replaceData(step wire.AnswerStep, set wire.RRset, data [][]byte) wire.AnswerStep {
 	set.Data, set.Sigs = data, nil
-	step.Answer, step.Authority, step.Status = []wire.RRset{set}, nil, unproven(step.Status)
+	step.Answer, step.Authority, step.Status = []wire.RRset{set}, nil, withoutSecure(step.Status)
 	if len(data) == 0 {
 		step.Answer, step.Authority = nil, []wire.RRset{wire.SyntheticSOA(set.Name, set.TTL)}
 	}
 	return step
 }
 
-func unproven(status wire.Status) wire.Status {
+func withoutSecure(status wire.Status) wire.Status {
 	if status == wire.Secure {
 		return wire.Indeterminate
 	}
@@ -126,7 +126,7 @@ func (r *Router) stripHints(service *dns.SVCB) (changed bool) {
 	var gone []dns.SVCBKey
 	strip := func(key dns.SVCBKey, hints *[]net.IP) {
 		before := len(*hints)
-		*hints = slices.DeleteFunc(*hints, func(ip net.IP) bool { return r.leadsInside(ip) })
+		*hints = slices.DeleteFunc(*hints, func(ip net.IP) bool { return r.isPrivateData(ip) })
 		if changed = changed || len(*hints) < before; len(*hints) == 0 {
 			gone = append(gone, key)
 		}

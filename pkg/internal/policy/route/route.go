@@ -51,43 +51,43 @@ type Request struct {
 var ErrNotLocal = errors.New("the name is not in local data")
 
 // step routes one name. The first route that yields an answer wins.
-func (c *chase) step(q wire.Question, maySearch bool) (wire.AnswerStep, error) {
+func (c *chainState) step(q wire.Question, maySearch bool) (wire.AnswerStep, error) {
 	now := c.task.Second()
 	if step, ok, err := c.script(q, now); ok || err != nil {
 		return step, err
 	}
 	if step, ok := local.Localhost(q, now); ok {
-		return c.afterAlias(q, c.ours(q, step, "localhost")), nil
+		return c.afterAlias(q, c.markLocal(q, step, "localhost")), nil
 	}
 	if step, ok := c.Local.Answer(q, c.Resolver.Upstreams.Zone(q.AuthorityName()), now); ok {
-		return c.ours(q, step, "local data"), nil
+		return c.markLocal(q, step, "local data"), nil
 	}
 	if c.LocalOnly || q.Class != wire.ClassIN {
 		return wire.AnswerStep{}, ErrNotLocal
 	}
-	if c.Blocking != nil && !c.policy.settled {
+	if c.Blocking != nil && !c.policy.final {
 		return c.filter(q, now, maySearch)
 	}
-	return c.outside(q, now, maySearch)
+	return c.routeExternal(q, now, maySearch)
 }
 
-// outside is the routes that come after blocking.
-func (c *chase) outside(q wire.Question, now wire.Time, maySearch bool) (wire.AnswerStep, error) {
+// routeExternal is the routes that come after blocking.
+func (c *chainState) routeExternal(q wire.Question, now wire.Time, maySearch bool) (wire.AnswerStep, error) {
 	if maySearch && c.Searchable(q.Name) {
 		if step, ok, err := c.search(q, now); ok || err != nil {
 			return step, err
 		}
 	}
 	if step, ok := c.reverse64(q, now); ok {
-		return c.ours(q, step, "DNS64"), nil
+		return c.markLocal(q, step, "DNS64"), nil
 	}
 	up := c.Resolver.Upstreams.For(q)
 	if c.specialZonesApply(q.Name, up) {
 		if step, ok := local.Special(q, now); ok {
-			return c.afterAlias(q, c.ours(q, step, "special zone")), nil
+			return c.afterAlias(q, c.markLocal(q, step, "special zone")), nil
 		}
 	}
-	c.note(q, up.Label)
+	c.traceRoute(q, up.Label)
 	step, err := c.task.Lookup(q, up)
 	if step.Route = up.Route(); err == nil && step.Status == wire.Bogus {
 		err = c.refuseBogus(q, &step)
@@ -98,7 +98,7 @@ func (c *chase) outside(q wire.Question, now wire.Time, maySearch bool) (wire.An
 	return step, err
 }
 
-func (c *chase) script(q wire.Question, now wire.Time) (wire.AnswerStep, bool, error) {
+func (c *chainState) script(q wire.Question, now wire.Time) (wire.AnswerStep, bool, error) {
 	if q.Class != wire.ClassIN || !c.Scripts.Covers(q.Name) {
 		return wire.AnswerStep{}, false, nil
 	}
@@ -109,22 +109,22 @@ func (c *chase) script(q wire.Question, now wire.Time) (wire.AnswerStep, bool, e
 	}
 	if ok || err != nil {
 		step.Route = wire.RouteScript
-		c.note(q, "script")
+		c.traceRoute(q, "script")
 	} else {
-		c.note(q, "the script returned nil")
+		c.traceRoute(q, "the script returned nil")
 		// It may answer the next time, so what the other routes say is kept no longer than its results.
-		c.limit(now + c.ScriptTTL)
+		c.capExpiry(now + c.ScriptTTL)
 	}
 	return step, ok, err
 }
 
-func (c *chase) ours(q wire.Question, step wire.AnswerStep, source string) wire.AnswerStep {
-	c.note(q, source)
+func (c *chainState) markLocal(q wire.Question, step wire.AnswerStep, source string) wire.AnswerStep {
+	c.traceRoute(q, source)
 	step.Route = wire.RouteLocal
 	return step
 }
 
-func (c *chase) note(q wire.Question, route string) {
+func (c *chainState) traceRoute(q wire.Question, route string) {
 	if t := c.task.Trace(); t != nil {
 		t.Notef(trace.Route, "%s: %s", q, route)
 	}

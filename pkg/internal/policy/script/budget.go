@@ -87,7 +87,7 @@ func (m *machine) scan(value lua.LValue) {
 // allocate pays for memory that is about to be taken.
 func (m *machine) allocate(bytes int) {
 	if m.used.bytes += bytes; m.used.bytes > m.limits.bytes {
-		m.overrun("memory limit exceeded (%d MiB allocated)", m.limits.bytes>>20)
+		m.exceedLimit("memory limit exceeded (%d MiB allocated)", m.limits.bytes>>20)
 	}
 }
 
@@ -99,25 +99,25 @@ func (m *machine) allocateString(size int) {
 
 func (m *machine) checkString(size int) {
 	if size > maxString {
-		m.stop(&fault{text: fmt.Sprintf("memory limit exceeded (a string of over %d MiB)", maxString>>20)})
+		m.stop(&scriptError{text: fmt.Sprintf("memory limit exceeded (a string of over %d MiB)", maxString>>20)})
 	}
 }
 
 func (m *machine) check() {
 	used := &m.used
 	if used.steps > m.limits.steps {
-		m.overrun("time limit exceeded (%d steps); see scripting.timeout", m.limits.steps)
+		m.exceedLimit("time limit exceeded (%d steps); see scripting.timeout", m.limits.steps)
 	}
 	used.nextCheck = min(used.steps+checkSteps, m.limits.steps)
 	if err := m.Err(); err != nil {
-		m.stop(&fault{text: "stopped: " + err.Error()})
+		m.stop(&scriptError{text: "stopped: " + err.Error()})
 	}
 	if !used.timing {
 		// Only the processor time of our own thread counts: a busy host is not the script's fault.
 		runtime.LockOSThread()
 		used.timing, used.started, used.startedCPU = true, time.Now(), cpuTime(unix.CLOCK_THREAD_CPUTIME_ID)
 	} else if time.Since(used.started) > m.limits.cpu && cpuTime(unix.CLOCK_THREAD_CPUTIME_ID)-used.startedCPU > m.limits.cpu {
-		m.overrun("time limit exceeded (%s of processor time); see scripting.timeout", m.limits.cpu)
+		m.exceedLimit("time limit exceeded (%s of processor time); see scripting.timeout", m.limits.cpu)
 	}
 }
 
@@ -133,8 +133,8 @@ func cpuTime(clock int32) time.Duration {
 	return time.Duration(now.Nano())
 }
 
-func (m *machine) overrun(format string, limit any) {
-	m.stop(&fault{text: fmt.Sprintf(format, limit), overrun: true})
+func (m *machine) exceedLimit(format string, limit any) {
+	m.stop(&scriptError{text: fmt.Sprintf(format, limit), overrun: true})
 }
 
 // A builder makes a string of unknown length within the budget.

@@ -34,7 +34,7 @@ const chunkName = "script"
 type Program struct {
 	name  string
 	proto *lua.FunctionProto
-	slow  lane // this script's share of slowLane
+	slow  runSlots // this script's share of slowPool
 }
 
 // Compile checks a script and prepares it to be run. The source is text in any
@@ -44,21 +44,21 @@ func Compile(name string, source []byte) (*Program, error) {
 	if err != nil {
 		return nil, fmt.Errorf("script %s: %w", name, err)
 	}
-	proto, fault := compile(text)
-	if fault != nil {
-		return nil, errors.New(fault.describe(name))
+	proto, failure := compile(text)
+	if failure != nil {
+		return nil, errors.New(failure.describe(name))
 	}
-	return &Program{name: name, proto: proto, slow: make(lane, slowRunsPerScript)}, nil
+	return &Program{name: name, proto: proto, slow: make(runSlots, slowRunsPerScript)}, nil
 }
 
-func compile(text []byte) (proto *lua.FunctionProto, failed *fault) {
+func compile(text []byte) (proto *lua.FunctionProto, failed *scriptError) {
 	defer func() {
 		switch cause := recover().(type) {
 		case nil:
-		case *fault:
+		case *scriptError:
 			failed = cause
 		default:
-			failed = &fault{text: fmt.Sprint("the compiler failed: ", cause)}
+			failed = &scriptError{text: fmt.Sprint("the compiler failed: ", cause)}
 		}
 	}()
 	if len(text) > maxSource {
@@ -74,7 +74,7 @@ func compile(text []byte) (proto *lua.FunctionProto, failed *fault) {
 		proto, err = lua.Compile(new(rewriter).block(chunk), chunkName)
 	}
 	if err != nil {
-		return nil, syntaxFault(err, text)
+		return nil, syntaxError(err, text)
 	}
 	finish(proto)
 	return proto, nil
@@ -82,24 +82,24 @@ func compile(text []byte) (proto *lua.FunctionProto, failed *fault) {
 
 // refuse ends the compilation.
 func refuse(line int, format string, args ...any) {
-	panic(&fault{line: line, text: fmt.Sprintf(format, args...)})
+	panic(&scriptError{line: line, text: fmt.Sprintf(format, args...)})
 }
 
-func syntaxFault(err error, text []byte) *fault {
+func syntaxError(err error, text []byte) *scriptError {
 	if syntax, ok := errors.AsType[*parse.Error](err); ok {
 		if syntax.Pos.Line == parse.EOF {
 			lastLine := 1 + bytes.Count(bytes.TrimRight(text, "\r\n"), []byte("\n"))
-			return &fault{line: lastLine, text: syntax.Message + " at the end of the script"}
+			return &scriptError{line: lastLine, text: syntax.Message + " at the end of the script"}
 		}
 		if c := syntax.Token; len(c) == 1 && (c[0] < ' ' || c[0] > '~') {
-			return &fault{line: syntax.Pos.Line, text: fmt.Sprintf("byte %#02x is not printable ASCII, so it may stand only in a string or a comment", c[0])}
+			return &scriptError{line: syntax.Pos.Line, text: fmt.Sprintf("byte %#02x is not printable ASCII, so it may stand only in a string or a comment", c[0])}
 		}
-		return &fault{line: syntax.Pos.Line, text: syntax.Message + " near '" + syntax.Token + "'"}
+		return &scriptError{line: syntax.Pos.Line, text: syntax.Message + " near '" + syntax.Token + "'"}
 	}
 	if compiler, ok := errors.AsType[*lua.CompileError](err); ok {
-		return &fault{line: max(compiler.Line, 1), text: compiler.Message}
+		return &scriptError{line: max(compiler.Line, 1), text: compiler.Message}
 	}
-	return &fault{text: err.Error()}
+	return &scriptError{text: err.Error()}
 }
 
 // checkTokens applies the limits that must hold before the parser sees the text.
@@ -202,8 +202,8 @@ func finish(proto *lua.FunctionProto) {
 	}
 }
 
-// A fault is why a script was refused or its run failed.
-type fault struct {
+// A scriptError is why a script was refused or its run failed.
+type scriptError struct {
 	line    int // 0 if no line is to blame
 	text    string
 	overrun bool // a larger budget might have been enough
@@ -212,7 +212,7 @@ type fault struct {
 const maxFaultText = 200
 
 // describe gives one short printable line, whatever the script put in the text.
-func (f *fault) describe(script string) string {
+func (f *scriptError) describe(script string) string {
 	text := f.text
 	if len(text) > maxFaultText {
 		text = text[:maxFaultText] + "..."

@@ -238,7 +238,7 @@ func TestAFloodOfEndlessRunsStarvesNoOtherName(t *testing.T) {
 	for range 200 {
 		flood.Go(func() { _, _, _ = flooded.Run(ctx, question("evil.dyn.test.", wire.TypeA), time.Hour) })
 	}
-	for len(slowLane) < slowRunsPerScript {
+	for len(slowPool) < slowRunsPerScript {
 		time.Sleep(time.Millisecond)
 	}
 	patience, stop := context.WithTimeout(ctx, time.Minute)
@@ -248,7 +248,7 @@ func TestAFloodOfEndlessRunsStarvesNoOtherName(t *testing.T) {
 			t.Errorf("answered %t, error %v", answered, err)
 		}
 	}
-	if running := len(slowLane); running != slowRunsPerScript {
+	if running := len(slowPool); running != slowRunsPerScript {
 		t.Errorf("%d endless runs are under way, want %d", running, slowRunsPerScript)
 	}
 }

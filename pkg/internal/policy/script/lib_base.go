@@ -48,7 +48,7 @@ func raiseError(m *machine) int {
 	value, level := m.arg(1), m.intArgOr(2, 1)
 	if text, ok := m.toText(value); ok && level > 0 {
 		m.allocateString(len(text))
-		value = located(m.lineAbove(level-1), text)
+		value = withPosition(m.lineAbove(level-1), text)
 	}
 	m.raise(value)
 	return 0

@@ -28,8 +28,8 @@ type machine struct {
 	callee     string // the built-in function last entered
 	errorLine  int
 	returnLine int
-	fatal      *fault // why the run must end, whatever pcall would like
-	broken     bool   // the VM panicked, so the states can't be trusted again
+	fatal      *scriptError // why the run must end, whatever pcall would like
+	broken     bool         // the VM panicked, so the states can't be trusted again
 }
 
 // idleStates holds states between runs. They hold nothing that a script can change.
@@ -61,7 +61,7 @@ func (m *machine) release() {
 // good until the next call, or the error that the function raised.
 func (m *machine) protect(function lua.LValue, args []lua.LValue) (results *lua.LState, raised lua.LValue) {
 	if m.depth > maxPcallDepth {
-		m.stop(&fault{text: fmt.Sprintf("stack overflow (pcall nested more than %d deep)", maxPcallDepth)})
+		m.stop(&scriptError{text: fmt.Sprintf("stack overflow (pcall nested more than %d deep)", maxPcallDepth)})
 	}
 	if m.depth == len(m.states) {
 		m.states = append(m.states, newState())
@@ -73,7 +73,7 @@ func (m *machine) protect(function lua.LValue, args []lua.LValue) (results *lua.
 	defer func() { m.state = outer; m.depth-- }()
 
 	inner.SetTop(0)
-	inner.Push(&lua.LFunction{IsG: true, GFunction: m.guarded})
+	inner.Push(&lua.LFunction{IsG: true, GFunction: m.recovering})
 	inner.Push(function)
 	for _, arg := range args {
 		inner.Push(arg)
@@ -84,9 +84,9 @@ func (m *machine) protect(function lua.LValue, args []lua.LValue) (results *lua.
 	return inner, nil
 }
 
-// guarded calls its first argument with the others, and sees each error while
+// recovering calls its first argument with the others, and sees each error while
 // the frames that raised it still stand.
-func (m *machine) guarded(state *lua.LState) int {
+func (m *machine) recovering(state *lua.LState) int {
 	defer func() {
 		cause := recover()
 		if cause == nil {
@@ -96,10 +96,10 @@ func (m *machine) guarded(state *lua.LState) int {
 		raised, ok := cause.(*lua.ApiError)
 		if !ok {
 			raised = &lua.ApiError{Object: lua.LNil}
-			m.broken, m.fatal = true, &fault{text: fmt.Sprint("the interpreter failed: ", cause)}
+			m.broken, m.fatal = true, &scriptError{text: fmt.Sprint("the interpreter failed: ", cause)}
 		}
 		if isOverflow(state, raised.Object) {
-			m.broken, m.fatal = true, &fault{text: "stack overflow (calls nest too deep or pass too many values)"}
+			m.broken, m.fatal = true, &scriptError{text: "stack overflow (calls nest too deep or pass too many values)"}
 		}
 		if m.fatal != nil && m.fatal.line == 0 {
 			m.fatal.line = m.errorLine
@@ -146,7 +146,7 @@ func (m *machine) lineAbove(skip int) int {
 }
 
 // stop ends the run.
-func (m *machine) stop(cause *fault) {
+func (m *machine) stop(cause *scriptError) {
 	m.fatal = cause
 	m.raise(lua.LNil)
 }
@@ -156,31 +156,31 @@ func (m *machine) raise(value lua.LValue) { m.state.Error(value, 0) }
 
 // failf throws an error message that starts with the current line.
 func (m *machine) failf(format string, args ...any) {
-	m.raise(located(m.line(), fmt.Sprintf(format, args...)))
+	m.raise(withPosition(m.line(), fmt.Sprintf(format, args...)))
 }
 
-func located(line int, text string) lua.LValue {
+func withPosition(line int, text string) lua.LValue {
 	if line == 0 {
 		return lua.LString(text)
 	}
 	return lua.LString(chunkName + ":" + strconv.Itoa(line) + ": " + text)
 }
 
-// faultOf explains an error that no pcall caught.
-func (m *machine) faultOf(raised lua.LValue) *fault {
+// errorOf explains an error that no pcall caught.
+func (m *machine) errorOf(raised lua.LValue) *scriptError {
 	if m.fatal != nil {
 		return m.fatal
 	}
 	switch value := raised.(type) {
 	case lua.LNumber:
-		return &fault{line: m.errorLine, text: formatNumber(float64(value))}
+		return &scriptError{line: m.errorLine, text: formatNumber(float64(value))}
 	case lua.LString:
 		rest, ours := strings.CutPrefix(string(value), chunkName+":")
 		digits, text, _ := strings.Cut(rest, ": ")
 		if line, err := strconv.Atoi(digits); ours && err == nil {
-			return &fault{line: line, text: text}
+			return &scriptError{line: line, text: text}
 		}
-		return &fault{line: m.errorLine, text: string(value)}
+		return &scriptError{line: m.errorLine, text: string(value)}
 	}
-	return &fault{line: m.errorLine, text: fmt.Sprintf("error with a %s value", raised.Type())}
+	return &scriptError{line: m.errorLine, text: fmt.Sprintf("error with a %s value", raised.Type())}
 }

@@ -12,17 +12,17 @@ import (
 
 const defaultTimeout = 50 * time.Millisecond
 
-// A lane bounds the runs that are under way. Those that wait take turns.
-type lane chan struct{}
+// A runSlots bounds the runs that are under way. Those that wait take turns.
+type runSlots chan struct{}
 
-// Every run starts in the quick lane on a sliver of its budget. The few that need
-// more start over in the slow lane, which they may as they have no side effects.
+// Every run starts in the quick pool, with a small part of its budget. The few that need
+// more start over in the slow pool, which they may as they have no side effects.
 // So a flood of runs that go to the limit queues up apart from all others, takes
-// about half of the processors, and leaves a place for another script.
+// about half of the processors, and leaves a slot for another script.
 var (
 	slowRunsPerScript = max(1, runtime.GOMAXPROCS(0)/2)
-	slowLane          = make(lane, slowRunsPerScript+1)
-	quickLane         = make(lane, 2*runtime.GOMAXPROCS(0))
+	slowPool          = make(runSlots, slowRunsPerScript+1)
+	quickPool         = make(runSlots, 2*runtime.GOMAXPROCS(0))
 )
 
 var quickLimits = limits{steps: 10_000, bytes: 256 << 10, cpu: 2 * time.Millisecond}
@@ -39,50 +39,50 @@ func (p *Program) Run(ctx context.Context, q wire.Question, timeout time.Duratio
 
 func (p *Program) runWithin(ctx context.Context, q wire.Question, full limits) ([]wire.RRset, bool, error) {
 	quick := limits{min(full.steps, quickLimits.steps), min(full.bytes, quickLimits.bytes), min(full.cpu, quickLimits.cpu)}
-	result := p.attempt(ctx, q, quick, quickLane)
-	if result.fault != nil && result.fault.overrun {
-		result = p.attempt(ctx, q, full, p.slow, slowLane)
+	result := p.attempt(ctx, q, quick, quickPool)
+	if result.failure != nil && result.failure.overrun {
+		result = p.attempt(ctx, q, full, p.slow, slowPool)
 	}
-	if result.fault != nil {
-		return nil, false, &wire.Error{Code: wire.EDEOther, Text: result.fault.describe(p.name)}
+	if result.failure != nil {
+		return nil, false, &wire.Error{Code: wire.EDEOther, Text: result.failure.describe(p.name)}
 	}
 	return result.sets, result.answered, nil
 }
 
-type outcome struct {
+type runResult struct {
 	sets     []wire.RRset
 	answered bool
-	fault    *fault
+	failure  *scriptError
 }
 
-// attempt runs the script once it has a place in each of the lanes.
-func (p *Program) attempt(ctx context.Context, q wire.Question, within limits, lanes ...lane) outcome {
-	for _, lane := range lanes {
+// attempt runs the script once it has a slot in each of the pools.
+func (p *Program) attempt(ctx context.Context, q wire.Question, within limits, pools ...runSlots) runResult {
+	for _, pool := range pools {
 		select {
-		case lane <- struct{}{}:
-			defer func() { <-lane }()
+		case pool <- struct{}{}:
+			defer func() { <-pool }()
 		case <-ctx.Done():
-			return outcome{fault: &fault{text: "not run: " + ctx.Err().Error()}}
+			return runResult{failure: &scriptError{text: "not run: " + ctx.Err().Error()}}
 		}
 	}
 	m := &machine{Context: ctx, limits: within, used: usage{nextCheck: min(checkSteps, within.steps)}}
 	defer m.release()
 
-	var result outcome
+	var result runResult
 	main := func(state *lua.LState) int {
 		state.Push(&lua.LFunction{Proto: p.proto, Env: m.newGlobals(q)})
 		state.Call(0, 1)
 		if returned := state.Get(-1); lua.LVAsBool(returned) {
-			result = outcome{sets: m.answer(q, returned), answered: true}
+			result = runResult{sets: m.answer(q, returned), answered: true}
 		}
 		return 0
 	}
 	if _, raised := m.protect(&lua.LFunction{IsG: true, GFunction: main}, nil); raised != nil {
-		failed := m.faultOf(raised)
+		failed := m.errorOf(raised)
 		if failed.line == 0 {
 			failed.line = m.returnLine
 		}
-		return outcome{fault: failed}
+		return runResult{failure: failed}
 	}
 	return result
 }

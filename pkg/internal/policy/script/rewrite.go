@@ -9,6 +9,9 @@ import (
 
 // A rewriter turns the operations of a syntax tree whose cost depends on their
 // operands into calls of the functions in operators.go, and bounds its depth.
+//
+// gopher-lua's own limit, a context, is checked only between instructions. Under
+// one of 50 ms, v1.1.2 spends over 2 GiB and many seconds on "t[60000000] = 1".
 type rewriter struct {
 	depth     int
 	functions int // that enclose the current node

@@ -10,10 +10,12 @@ import (
 	"sync/atomic"
 )
 
-// A vettedConn fails rather than pass on a reply that would make the client
-// panic, on a goroutine of its own where nothing can catch that: one with an
-// absurd length or depth, or one that no command has asked for.
-type vettedConn struct {
+// A checkedConn finds the ends of RESP messages before valkey-go parses them, and
+// fails rather than pass on one with an absurd length or depth, or one that no
+// command has asked for. The library panics at those on a goroutine of its own,
+// where nothing can recover: with v1.0.80 the reply "%-1\r\n" ends the daemon.
+// Once TestBadReplyEndsOnlyTheConnection passes without this file, it can go.
+type checkedConn struct {
 	net.Conn
 	commands, replies framer
 	unanswered        atomic.Int64
@@ -21,7 +23,7 @@ type vettedConn struct {
 
 var errBadReply = errors.New("the server's reply is malformed, too large or unasked for")
 
-func dialVetted(ctx context.Context, addr string, dialer *net.Dialer, config *tls.Config) (net.Conn, error) {
+func dialChecked(ctx context.Context, addr string, dialer *net.Dialer, config *tls.Config) (net.Conn, error) {
 	dial := dialer.DialContext
 	if config != nil {
 		dial = (&tls.Dialer{NetDialer: dialer, Config: config}).DialContext
@@ -30,15 +32,15 @@ func dialVetted(ctx context.Context, addr string, dialer *net.Dialer, config *tl
 	if err != nil {
 		return nil, err
 	}
-	return &vettedConn{Conn: conn}, nil
+	return &checkedConn{Conn: conn}, nil
 }
 
-func (c *vettedConn) Write(p []byte) (int, error) {
+func (c *checkedConn) Write(p []byte) (int, error) {
 	c.unanswered.Add(c.commands.count(p))
 	return c.Conn.Write(p)
 }
 
-func (c *vettedConn) Read(p []byte) (int, error) {
+func (c *checkedConn) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
 	if c.unanswered.Add(-c.replies.count(p[:n])) < 0 || c.replies.broken {
 		c.replies.broken = true

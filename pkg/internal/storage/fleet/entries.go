@@ -13,37 +13,37 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// A value is a checksum, its writer's place in the log, and a record of the
+// A value is a checksum, its writer's place in the log, and an entry of the
 // cache, which begins with the entry's key.
 const (
 	checksumLen = 4
-	recordAt    = checksumLen + 16
+	entryAt     = checksumLen + 16
 )
 
-func encode(seen mark, record []byte) []byte {
-	value := make([]byte, checksumLen, recordAt+len(record))
-	value = append(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(value, seen.millis), seen.sequence), record...)
+func encode(seen streamID, entry []byte) []byte {
+	value := make([]byte, checksumLen, entryAt+len(entry))
+	value = append(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(value, seen.millis), seen.sequence), entry...)
 	binary.BigEndian.PutUint32(value, crc32.ChecksumIEEE(value[checksumLen:]))
 	return value
 }
 
-func decode(value []byte) (seen mark, record []byte, ok bool) {
-	if len(value) < recordAt || binary.BigEndian.Uint32(value) != crc32.ChecksumIEEE(value[checksumLen:]) {
+func decode(value []byte) (seen streamID, entry []byte, ok bool) {
+	if len(value) < entryAt || binary.BigEndian.Uint32(value) != crc32.ChecksumIEEE(value[checksumLen:]) {
 		return seen, nil, false
 	}
-	return mark{binary.BigEndian.Uint64(value[checksumLen:]), binary.BigEndian.Uint64(value[checksumLen+8:])}, value[recordAt:], true
+	return streamID{binary.BigEndian.Uint64(value[checksumLen:]), binary.BigEndian.Uint64(value[checksumLen+8:])}, value[entryAt:], true
 }
 
 // A server that misses slowLimit deadlines in a row is left alone for a while.
 const (
 	slowLimit = 5
-	restFor   = time.Second
+	slowPause = time.Second
 )
 
 // Fetch copies to the node's cache the steps that the fleet has for name under
 // the given types. It gives up after wait, and reports whether it found any.
 func (n *Node) Fetch(ctx context.Context, epoch cache.Epoch, wait time.Duration, name wire.Name, types ...wire.Type) (found bool) {
-	client, rest := n.client.Load(), n.restUntil.Load()
+	client, rest := n.client.Load(), n.pausedUntil.Load()
 	if client == nil || rest != nil && time.Now().Before(*rest) {
 		return false
 	}
@@ -57,7 +57,7 @@ func (n *Node) Fetch(ctx context.Context, epoch cache.Epoch, wait time.Duration,
 	}
 	if err != nil {
 		if n.failures.Add(1); n.slowInARow.Add(1) >= slowLimit {
-			n.restUntil.Store(new(time.Now().Add(restFor)))
+			n.pausedUntil.Store(new(time.Now().Add(slowPause)))
 		}
 		return false
 	}
@@ -65,9 +65,9 @@ func (n *Node) Fetch(ctx context.Context, epoch cache.Epoch, wait time.Duration,
 	now := wire.Now()
 	for i := range min(len(values), len(keys)) {
 		value, _ := values[i].AsBytes() // absent, it fails the checksum
-		seen, record, ok := decode(value)
-		if ok && bytes.HasPrefix(record, []byte(keys[i][len(n.prefix):])) && !n.log.covers(seen, name) {
-			result, _ := n.opts.Cache.Restore(epoch, record, now, now) // garbage is a miss
+		seen, entry, ok := decode(value)
+		if ok && bytes.HasPrefix(entry, []byte(keys[i][len(n.prefix):])) && !n.log.covers(seen, name) {
+			result, _ := n.opts.Cache.Restore(epoch, entry, now, now) // garbage is a miss
 			found = found || result.Stored
 		}
 	}
@@ -105,7 +105,7 @@ type write struct {
 
 // Share offers the fleet a step that was resolved in the given epoch. It never waits.
 func (n *Node) Share(epoch cache.Epoch, name wire.Name, typ wire.Type, step *wire.AnswerStep, rank cache.Rank) {
-	// In this order: a flush that the mark includes has ended the epoch by now.
+	// In this order: a flush that seen includes has ended the epoch by now.
 	seen := n.log.applied()
 	if n.client.Load() == nil || !n.opts.Cache.Accepts(epoch) {
 		return

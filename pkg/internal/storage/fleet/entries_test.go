@@ -24,7 +24,7 @@ func TestOnlyTheServersOwnDelayCountsAgainstIt(t *testing.T) {
 		for range slowLimit {
 			node.Fetch(ctx, epoch, time.Millisecond, wire.Root, cache.AnyType)
 		}
-		return node.restUntil.Load() != nil
+		return node.pausedUntil.Load() != nil
 	}
 
 	givenUp, cancel := context.WithCancel(t.Context())

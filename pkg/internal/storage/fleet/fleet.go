@@ -48,13 +48,13 @@ type Node struct {
 	prefix string
 
 	// client is nil unless the server is connected and its log has been caught up with.
-	client        atomic.Pointer[valkey.Client]
-	log           flushLog
-	synced, noted time.Time // when the log was last followed, and SyncFile last dated
-	writes        chan write
+	client          atomic.Pointer[valkey.Client]
+	log             flushLog
+	synced, touched time.Time // when the log was last followed, and SyncFile last dated
+	writes          chan write
 
-	slowInARow atomic.Int32
-	restUntil  atomic.Pointer[time.Time]
+	slowInARow  atomic.Int32
+	pausedUntil atomic.Pointer[time.Time]
 
 	hits, misses, failures atomic.Uint64
 
@@ -80,7 +80,7 @@ func New(opts Options) (*Node, error) {
 	dial.DisableCache, dial.DisableRetry, dial.ForceSingleClient = true, true, true
 	dial.AlwaysPipelining, dial.PipelineMultiplex = true, -1 // one connection, which a timeout does not close
 	dial.Dialer.Timeout, dial.ConnWriteTimeout = commandTimeout, commandTimeout
-	dial.DialCtxFn = dialVetted
+	dial.DialCtxFn = dialChecked
 	const queuedWrites = 4096
 	return &Node{opts: opts, dial: dial, prefix: "shortstop:1:" + opts.Fingerprint + ":", writes: make(chan write, queuedWrites), stop: func() {}}, nil
 }
@@ -121,7 +121,7 @@ func (n *Node) session(ctx context.Context) (wasUp bool, err error) {
 		if err := errors.Join(n.publish(ctx, client), n.follow(ctx, client, wasUp)); err != nil {
 			return wasUp, err
 		}
-		if n.noteSync(); !wasUp {
+		if n.touchSyncFile(); !wasUp {
 			wasUp = true
 			n.caughtUp()
 			n.client.Store(&client)
@@ -131,7 +131,7 @@ func (n *Node) session(ctx context.Context) (wasUp bool, err error) {
 }
 
 const (
-	noteSyncEvery = 10 * time.Second
+	touchInterval = 10 * time.Second
 	// clockSlack allows for the server's clock, which dates the flushes, to differ from ours.
 	clockSlack = time.Minute
 )
@@ -144,7 +144,7 @@ func (n *Node) rewind() {
 	n.log.applying.Lock()
 	defer n.log.applying.Unlock()
 	n.log.since = n.synced.Add(-clockSlack)
-	n.log.edit(func() { n.log.flushes, n.log.done = nil, mark{} })
+	n.log.edit(func() { n.log.flushes, n.log.done = nil, streamID{} })
 }
 
 // caughtUp has all flushes from now on carried out, however the server dates them.
@@ -154,9 +154,9 @@ func (n *Node) caughtUp() {
 	n.log.since = time.Time{}
 }
 
-func (n *Node) noteSync() {
-	if n.synced = time.Now(); n.synced.Sub(n.noted) >= noteSyncEvery {
-		n.noted = n.synced
+func (n *Node) touchSyncFile() {
+	if n.synced = time.Now(); n.synced.Sub(n.touched) >= touchInterval {
+		n.touched = n.synced
 		// If this fails, the next start makes flushes that were not needed.
 		if file, err := os.OpenFile(n.opts.SyncFile, os.O_WRONLY|os.O_CREATE|os.O_TRUNC|syscall.O_NOFOLLOW, 0o600); err == nil {
 			file.Close() // truncating has dated it

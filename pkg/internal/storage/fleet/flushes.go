@@ -20,22 +20,22 @@ import (
 // counts as flushed, since nobody can tell.
 const maxLog = 1000
 
-// A mark is a place in the log: the ID of an entry of a Redis stream.
-type mark struct{ millis, sequence uint64 }
+// A streamID is a place in the log: the ID of an entry of a Redis stream.
+type streamID struct{ millis, sequence uint64 }
 
-func parseMark(id string) (m mark, err error) {
+func parseStreamID(id string) (m streamID, err error) {
 	_, err = fmt.Sscanf(id, "%d-%d", &m.millis, &m.sequence)
 	return m, err
 }
 
-func (m mark) String() string { return fmt.Sprintf("%d-%d", m.millis, m.sequence) }
+func (m streamID) String() string { return fmt.Sprintf("%d-%d", m.millis, m.sequence) }
 
-func (m mark) before(other mark) bool {
+func (m streamID) before(other streamID) bool {
 	return cmp.Or(cmp.Compare(m.millis, other.millis), cmp.Compare(m.sequence, other.sequence)) < 0
 }
 
 type flush struct {
-	mark
+	streamID
 	scope cache.Scope
 }
 
@@ -43,30 +43,30 @@ type flush struct {
 type flushLog struct {
 	mu      sync.RWMutex
 	flushes []flush
-	done    mark          // all flushes up to here have been carried out on this node
+	done    streamID      // all flushes up to here have been carried out on this node
 	unsent  []cache.Scope // this node's own, which the server has yet to get
 
 	applying sync.Mutex
 	since    time.Time // earlier flushes have reached this node; guarded by applying
 }
 
-type outcome struct {
+type flushResult struct {
 	removed int
 	err     error
 }
 
-func (l *flushLog) applied() mark {
+func (l *flushLog) applied() streamID {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	return l.done
 }
 
 // covers reports whether name was flushed after an entry's writer had got to seen.
-func (l *flushLog) covers(seen mark, name wire.Name) bool {
+func (l *flushLog) covers(seen streamID, name wire.Name) bool {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	for _, f := range slices.Backward(l.flushes) {
-		if !seen.before(f.mark) {
+		if !seen.before(f.streamID) {
 			return l.awaitsServer(name)
 		} else if f.scope.Has(name) {
 			return true
@@ -115,7 +115,7 @@ func (n *Node) awaitClient(ctx context.Context) valkey.Client {
 }
 
 // flushAll appends to the log, and follows it as far. It returns nil if either fails.
-func (n *Node) flushAll(ctx context.Context, client valkey.Client, scope cache.Scope) *outcome {
+func (n *Node) flushAll(ctx context.Context, client valkey.Client, scope cache.Scope) *flushResult {
 	n.log.applying.Lock()
 	defer n.log.applying.Unlock()
 	own, err := n.append(ctx, client, scope)
@@ -129,15 +129,15 @@ func (n *Node) flushAll(ctx context.Context, client valkey.Client, scope cache.S
 	return n.apply(entries, own)
 }
 
-func (n *Node) append(ctx context.Context, client valkey.Client, scope cache.Scope) (mark, error) {
+func (n *Node) append(ctx context.Context, client valkey.Client, scope cache.Scope) (streamID, error) {
 	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
 	defer cancel()
 	id, err := client.Do(ctx, client.B().Xadd().Key(n.prefix+"flushes").Maxlen().Threshold(strconv.Itoa(maxLog)).Id("*").
 		FieldValue().FieldValue("name", scope.Name.String()).FieldValue("subtree", strconv.FormatBool(scope.Subtree)).Build()).ToString()
 	if err != nil {
-		return mark{}, err
+		return streamID{}, err
 	}
-	return parseMark(id)
+	return parseStreamID(id)
 }
 
 // publish sends the flushes that were made while the server was away.
@@ -158,7 +158,7 @@ func (n *Node) follow(ctx context.Context, client valkey.Client, wait bool) erro
 	entries, err := n.read(ctx, client, wait)
 	n.log.applying.Lock()
 	defer n.log.applying.Unlock()
-	n.apply(entries, mark{})
+	n.apply(entries, streamID{})
 	return err
 }
 
@@ -178,9 +178,9 @@ func (n *Node) read(ctx context.Context, client valkey.Client, wait bool) ([]val
 }
 
 // apply carries out flushes in order, and returns the outcome of the one at own.
-func (n *Node) apply(entries []valkey.XRangeEntry, own mark) (result *outcome) {
+func (n *Node) apply(entries []valkey.XRangeEntry, own streamID) (result *flushResult) {
 	for i, entry := range entries {
-		at, err := parseMark(entry.ID)
+		at, err := parseStreamID(entry.ID)
 		if err != nil || !n.log.applied().before(at) {
 			continue
 		}
@@ -194,7 +194,7 @@ func (n *Node) apply(entries []valkey.XRangeEntry, own mark) (result *outcome) {
 		if at == own || int64(at.millis) >= n.log.since.UnixMilli() {
 			removed, err := n.opts.Flush(next.scope)
 			if at == own {
-				result = &outcome{removed, err}
+				result = &flushResult{removed, err}
 			} else if err != nil {
 				n.opts.Logger.Warn("a flush of the fleet did not reach the cache on disk", "cause", err)
 			}

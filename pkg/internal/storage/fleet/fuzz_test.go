@@ -36,7 +36,7 @@ func FuzzEntry(f *testing.F) {
 		if seen, inner, ok := decode(record); ok && !bytes.Equal(encode(seen, inner), record) {
 			t.Error("a value was accepted that no node writes")
 		}
-		if seen, inner, ok := decode(encode(mark{1, 2}, record)); !ok || seen != (mark{1, 2}) || !bytes.Equal(inner, record) {
+		if seen, inner, ok := decode(encode(streamID{1, 2}, record)); !ok || seen != (streamID{1, 2}) || !bytes.Equal(inner, record) {
 			t.Error("the record does not come back out of its value")
 		}
 		c := cache.New(1 << 20)

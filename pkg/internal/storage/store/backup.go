@@ -26,7 +26,7 @@ func (d *Data) contents(prefix string) (Contents, error) {
 	}
 	contents, err := decodeContents(pairs)
 	if err != nil {
-		return Contents{}, dataError(d.place.path, err)
+		return Contents{}, dataError(d.loc.path, err)
 	}
 	return contents, nil
 }
@@ -125,12 +125,12 @@ func RestoreOverDamaged(path string, r io.Reader, check func(Contents) error) (a
 }
 
 func setAside(path string) (string, error) {
-	place, err := openPlace(path)
+	loc, err := openLocation(path)
 	if err != nil {
 		return "", err
 	}
-	defer place.folder.Close()
-	return place.setAside()
+	defer loc.folder.Close()
+	return loc.setAside()
 }
 
 func readBackup(r io.Reader, check func(Contents) error) ([]pair, error) {

@@ -12,28 +12,28 @@ const (
 	// maxBuffered is how many chunks may wait for the writer: 16 MiB.
 	maxBuffered = 256
 	// With this many waiting, the writer doesn't wait for its next turn.
-	hurryAt = maxBuffered / 4
+	flushAt = maxBuffered / 4
 )
 
 // A buffer holds entries on their way to the disk. Its locks are never held
 // across I/O. It also numbers chunks and tombstones, which so share one order.
 type buffer struct {
-	// Each name has its lane, so cores seldom meet, and its entries keep their order.
-	lanes [8]lane
+	// Each name has its shard, so cores seldom meet, and its entries keep their order.
+	shards [8]bufferShard
 
-	mu      sync.Mutex // taken under that of a lane; all of those together stand for it
+	mu      sync.Mutex // taken under that of a shard; all of those together stand for it
 	chunks  []*bufferedChunk
 	last    uint64 // the latest sequence number given out
 	dropped atomic.Uint64
 }
 
-type lane struct {
+type bufferShard struct {
 	mu   sync.Mutex
-	open *bufferedChunk // the one of chunks that takes the lane's entries, or nil
+	open *bufferedChunk // the one of chunks that takes the shard's entries, or nil
 	_    [48]byte       // a cache line for each
 }
 
-var laneSeed = maphash.MakeSeed()
+var shardSeed = maphash.MakeSeed()
 
 type bufferedChunk struct {
 	sequence uint64
@@ -43,24 +43,24 @@ type bufferedChunk struct {
 
 var chunkPool = sync.Pool{New: func() any { return &bufferedChunk{data: make([]byte, 0, chunkSize)} }}
 
-// add reports whether the writer should hurry.
-func (b *buffer) add(name wire.Name, data []byte) (hurry bool) {
-	l := &b.lanes[maphash.String(laneSeed, string(name))%uint64(len(b.lanes))]
+// add reports whether the writer should flush now.
+func (b *buffer) add(name wire.Name, data []byte) (flushNow bool) {
+	l := &b.shards[maphash.String(shardSeed, string(name))%uint64(len(b.shards))]
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.open == nil || !fits(l.open.data, name, data) {
-		if l.open, hurry = b.newChunk(); l.open == nil {
+		if l.open, flushNow = b.newChunk(); l.open == nil {
 			b.dropped.Add(1)
 			return false
 		}
 	}
 	l.open.data = appendEntry(l.open.data, name, data)
 	l.open.count++
-	return hurry
+	return flushNow
 }
 
 // newChunk returns nil if the buffer is full.
-func (b *buffer) newChunk() (chunk *bufferedChunk, hurry bool) {
+func (b *buffer) newChunk() (chunk *bufferedChunk, flushNow bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if len(b.chunks) == maxBuffered {
@@ -70,21 +70,21 @@ func (b *buffer) newChunk() (chunk *bufferedChunk, hurry bool) {
 	chunk = chunkPool.Get().(*bufferedChunk)
 	*chunk = bufferedChunk{sequence: b.last, data: chunk.data[:0]}
 	b.chunks = append(b.chunks, chunk)
-	return chunk, len(b.chunks) == hurryAt
+	return chunk, len(b.chunks) == flushAt
 }
 
 // betweenChunks closes all chunks, and runs do before another is opened.
 func (b *buffer) betweenChunks(do func()) {
-	for i := range b.lanes {
-		b.lanes[i].mu.Lock()
-		defer b.lanes[i].mu.Unlock()
-		b.lanes[i].open = nil
+	for i := range b.shards {
+		b.shards[i].mu.Lock()
+		defer b.shards[i].mu.Unlock()
+		b.shards[i].open = nil
 	}
 	do()
 }
 
-// mark returns a number above those of all entries so far and below those to come.
-func (b *buffer) mark() (sequence uint64) {
+// nextSequence returns a number above those of all entries so far and below those to come.
+func (b *buffer) nextSequence() (sequence uint64) {
 	b.betweenChunks(func() {
 		b.last++
 		sequence = b.last

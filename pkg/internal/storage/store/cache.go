@@ -30,7 +30,7 @@ type CacheOptions struct {
 	// that is smaller has little to lose by a rewrite.
 	LiveBytes func() int64
 	// Fingerprint stands for the settings that entries depend on. A file with another
-	// stamp starts empty.
+	// fingerprint starts empty.
 	Fingerprint string
 	// OwnPath says that no other program's file belongs at this path, so that
 	// one we can't recognise at all counts as damaged, not as ErrForeign.
@@ -50,17 +50,17 @@ type Cache struct {
 	spec   spec
 	buffer buffer
 
-	hurry, stop, stopped chan struct{}
-	closeOnce            func() error
+	flushNow, stop, stopped chan struct{}
+	closeOnce               func() error
 
-	mu       sync.Mutex // held across I/O, and so never taken by Append
-	journal  *journal   // nil while there is no file, or one that can't be written
-	stamp    string
-	loads    int  // calls of Load under way
-	loaded   bool // one has finished
-	failing  bool // writes are failing, which has been logged
-	failedAt time.Time
-	closed   bool
+	mu          sync.Mutex // held across I/O, and so never taken by Append
+	journal     *journal   // nil while there is no file, or one that can't be written
+	fingerprint string
+	loads       int  // calls of Load under way
+	loaded      bool // one has finished
+	failing     bool // writes are failing, which has been logged
+	failedAt    time.Time
+	closed      bool
 }
 
 // OpenCache opens the file for this process alone, making it and its folder if
@@ -71,25 +71,25 @@ func OpenCache(path string, opts CacheOptions) (*Cache, error) {
 	opts.MaxBytes = max(cmp.Or(opts.MaxBytes, defaultMaxBytes), leastMaxBytes)
 	opts.CompactInterval = cmp.Or(opts.CompactInterval, time.Hour)
 	opts.Logger = cmp.Or(opts.Logger, slog.Default()).With("file", path)
-	place, err := openPlace(path)
+	loc, err := openLocation(path)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	c := &Cache{
-		opts: opts, stamp: opts.Fingerprint,
-		spec:  spec{place: place, format: cacheFormat, maxBytes: opts.MaxBytes},
-		hurry: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
+		opts: opts, fingerprint: opts.Fingerprint,
+		spec:     spec{loc: loc, format: cacheFormat, maxBytes: opts.MaxBytes},
+		flushNow: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
 	}
-	c.journal, c.buffer.last, err = openJournal(c.spec, c.stamp)
+	c.journal, c.buffer.last, err = openJournal(c.spec, c.fingerprint)
 	if errors.Is(err, ErrDamaged) || opts.OwnPath && errors.Is(err, ErrForeign) {
 		if err = c.setAside(err); err == nil {
 			err = c.begin()
 		}
 	}
-	if isFull(err) || isReadOnly(err) && place.has(place.name) {
+	if isFull(err) || isReadOnly(err) && loc.exists(loc.name) {
 		c.report(err)
 	} else if err != nil {
-		place.folder.Close()
+		loc.folder.Close()
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	c.closeOnce = sync.OnceValue(c.close)
@@ -102,7 +102,7 @@ func OpenCache(path string, opts CacheOptions) (*Cache, error) {
 func (c *Cache) Append(name wire.Name, data []byte) {
 	if c.buffer.add(name, data) {
 		select {
-		case c.hurry <- struct{}{}:
+		case c.flushNow <- struct{}{}:
 		default:
 		}
 	}
@@ -123,12 +123,12 @@ func (c *Cache) Load(visit func(Entry)) error {
 	c.mu.Unlock()
 
 	var keys [][]byte
-	err := c.with(j, func() (err error) {
+	err := c.whileCurrent(j, func() (err error) {
 		keys, err = j.checkChunks()
 		return err
 	})
 	for i := 0; i < len(keys) && err == nil; i++ {
-		err = c.with(j, func() error { return j.replay(keys[i], visit) })
+		err = c.whileCurrent(j, func() error { return j.replay(keys[i], visit) })
 	}
 
 	c.mu.Lock()
@@ -140,13 +140,13 @@ func (c *Cache) Load(visit func(Entry)) error {
 	if errors.Is(err, errSuperseded) {
 		return nil
 	}
-	return c.named(err)
+	return c.withPath(err)
 }
 
 var errSuperseded = errors.New("the journal has been replaced")
 
-// with runs work under the lock, if j is still the journal.
-func (c *Cache) with(j *journal, work func() error) error {
+// whileCurrent runs work under the lock, if j is still the journal.
+func (c *Cache) whileCurrent(j *journal, work func() error) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if j == nil || c.journal != j {
@@ -163,22 +163,22 @@ func (c *Cache) Forget(name wire.Name, subtree bool) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.invalidate(func(j *journal) error {
-		gone, sequence := scope{name, subtree}, c.buffer.mark()
+		gone, sequence := scope{name, subtree}, c.buffer.nextSequence()
 		j.forgotten[gone] = sequence
 		return j.write(gone.tombstone(sequence))
 	})
 }
 
-// Reset durably forgets all entries, whether or not the stamp is a new one.
+// Reset durably forgets all entries, whether or not the fingerprint is a new one.
 // What Forget says about memory holds here too.
-func (c *Cache) Reset(stamp string) error {
+func (c *Cache) Reset(fingerprint string) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.stamp = stamp
+	c.fingerprint = fingerprint
 	c.dropBuffered()
 	return c.invalidate(func(j *journal) error {
 		c.journal = newJournal(j.db)
-		return j.empty(stamp)
+		return j.empty(fingerprint)
 	})
 }
 
@@ -186,7 +186,7 @@ func (c *Cache) Reset(stamp string) error {
 // file goes instead, which takes no room on the disk.
 func (c *Cache) invalidate(change func(*journal) error) error {
 	if c.closed {
-		return c.named(fs.ErrClosed)
+		return c.withPath(fs.ErrClosed)
 	}
 	if c.journal != nil {
 		err := change(c.journal)
@@ -197,7 +197,7 @@ func (c *Cache) invalidate(change func(*journal) error) error {
 	}
 	c.dropBuffered()
 	if err := c.discard(); err != nil {
-		return c.named(fmt.Errorf("%w (the entries are gone from memory, but return if the daemon restarts before this file can be written)", err))
+		return c.withPath(fmt.Errorf("%w (the entries are gone from memory, but return if the daemon restarts before this file can be written)", err))
 	}
 	return nil
 }
@@ -206,7 +206,7 @@ func (c *Cache) invalidate(change func(*journal) error) error {
 func (c *Cache) discard() error {
 	defer c.release()
 	if c.journal == nil {
-		if !c.spec.place.has(c.spec.place.name) {
+		if !c.spec.loc.exists(c.spec.loc.name) {
 			return nil
 		}
 		// Only a file that proves to be ours may go, and only such a one is written to.
@@ -214,7 +214,7 @@ func (c *Cache) discard() error {
 			return err
 		}
 	}
-	return c.spec.place.remove()
+	return c.spec.loc.remove()
 }
 
 func (c *Cache) dropBuffered() {
@@ -232,12 +232,12 @@ func (c *Cache) close() error {
 	c.report(c.flush())
 	c.release()
 	c.closed = true
-	return c.named(c.spec.place.folder.Close())
+	return c.withPath(c.spec.loc.folder.Close())
 }
 
-func (c *Cache) named(err error) error {
+func (c *Cache) withPath(err error) error {
 	if err == nil {
 		return nil
 	}
-	return fmt.Errorf("%s: %w", c.spec.place.path, err)
+	return fmt.Errorf("%s: %w", c.spec.loc.path, err)
 }

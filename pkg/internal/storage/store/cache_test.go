@@ -65,7 +65,7 @@ func TestForget(t *testing.T) {
 	})
 }
 
-func TestStamp(t *testing.T) {
+func TestFingerprint(t *testing.T) {
 	path := tempPath(t)
 	for _, step := range []struct{ open, reset, reopen, want string }{
 		{"one", "", "one", "new=1 old=1"},

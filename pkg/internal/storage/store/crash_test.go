@@ -76,7 +76,7 @@ func TestKillBringsNothingForgottenBack(t *testing.T) {
 		for i := 1; ; i++ {
 			c.Append(step(i), []byte(strconv.Itoa(i)))
 			pad(c, 100<<10)
-			c.hurry <- struct{}{}
+			c.flushNow <- struct{}{}
 			ok(t, c.Forget(step(i), false))
 			fmt.Println(i)
 		}

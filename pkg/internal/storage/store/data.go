@@ -24,11 +24,11 @@ func keyFor(prefix string, name wire.Name) []byte { return []byte(prefix + strin
 
 // Data is data.db. A change is durable by the time its method returns.
 type Data struct {
-	mu        sync.Mutex
-	place     *place
-	db        *database // nil while there is no room to make the file
-	closed    bool
-	hindrance error // what keeps changes out, if it was so from the start
+	mu       sync.Mutex
+	loc      *location
+	db       *database // nil while there is no room to make the file
+	closed   bool
+	writeErr error // what keeps changes out, if it was so from the start
 }
 
 // OpenData opens the file for this process alone, making it and its folder if
@@ -37,13 +37,13 @@ type Data struct {
 //
 // On a full or read-only disk it opens what there is, and each change tries again.
 func OpenData(path string) (*Data, error) {
-	place, err := openPlace(path)
+	loc, err := openLocation(path)
 	if err != nil {
 		return nil, dataError(path, err)
 	}
-	d := &Data{place: place}
+	d := &Data{loc: loc}
 	if err := d.open(); err != nil {
-		place.folder.Close()
+		loc.folder.Close()
 		return nil, dataError(path, err)
 	}
 	if err := d.view(func(t *table) error { return t.each(nil, func(pair) error { return nil }) }); err != nil {
@@ -54,13 +54,13 @@ func OpenData(path string) (*Data, error) {
 }
 
 func (d *Data) open() (err error) {
-	d.db, err = spec{place: d.place, format: dataFormat}.open()
-	switch exists := d.place.has(d.place.name); {
+	d.db, err = spec{loc: d.loc, format: dataFormat}.open()
+	switch exists := d.loc.exists(d.loc.name); {
 	case isFull(err) && !exists:
-		d.hindrance, err = err, nil
+		d.writeErr, err = err, nil
 	case isReadOnly(err) && exists:
-		d.hindrance = err
-		d.db, err = spec{place: d.place, format: dataFormat, readOnly: true}.open()
+		d.writeErr = err
+		d.db, err = spec{loc: d.loc, format: dataFormat, readOnly: true}.open()
 	}
 	return err
 }
@@ -72,7 +72,7 @@ func (d *Data) reopen() error {
 			return err
 		}
 	}
-	db, err := spec{place: d.place, format: dataFormat}.open()
+	db, err := spec{loc: d.loc, format: dataFormat}.open()
 	switch {
 	case err != nil && d.db != nil:
 		return errors.Join(err, d.db.flock(unix.LOCK_EX))
@@ -81,7 +81,7 @@ func (d *Data) reopen() error {
 	case d.db != nil:
 		d.db.close()
 	}
-	d.db, d.hindrance = db, nil
+	d.db, d.writeErr = db, nil
 	return nil
 }
 
@@ -89,10 +89,10 @@ func (d *Data) reopen() error {
 func (d *Data) WriteError() error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.hindrance
+	return d.writeErr
 }
 
-// dataError adds the path and the cure to an error that is about the file.
+// dataError adds the path and a hint to an error that is about the file.
 func dataError(path string, err error) error {
 	switch {
 	case errors.Is(err, ErrDamaged), errors.Is(err, ErrForeign):
@@ -113,9 +113,9 @@ func (d *Data) Close() error {
 		return nil
 	}
 	if d.closed = true; d.db == nil {
-		return d.place.folder.Close()
+		return d.loc.folder.Close()
 	}
-	return errors.Join(d.db.close(), d.place.folder.Close())
+	return errors.Join(d.db.close(), d.loc.folder.Close())
 }
 
 func (d *Data) view(read func(*table) error) error {
@@ -129,7 +129,7 @@ func (d *Data) view(read func(*table) error) error {
 
 func (d *Data) update(change func(*table) error) error {
 	return d.transact(change, func(work func(*table) error) error {
-		if d.hindrance != nil {
+		if d.writeErr != nil {
 			if err := d.reopen(); err != nil {
 				return err
 			}
@@ -142,7 +142,7 @@ func (d *Data) transact(work func(*table) error, run func(work func(*table) erro
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.closed {
-		return dataError(d.place.path, fs.ErrClosed)
+		return dataError(d.loc.path, fs.ErrClosed)
 	}
 	var refusal error // of the request, and so no fault of the file
 	err := run(func(t *table) error {
@@ -152,7 +152,7 @@ func (d *Data) transact(work func(*table) error, run func(work func(*table) erro
 	if err == nil || refusal != nil && !errors.Is(err, ErrDamaged) {
 		return err
 	}
-	return dataError(d.place.path, err)
+	return dataError(d.loc.path, err)
 }
 
 func (d *Data) get(key []byte) (value []byte, err error) {
@@ -183,8 +183,8 @@ func (d *Data) pairs(prefix string) (pairs []pair, err error) {
 	return pairs, err
 }
 
-// about names the object of an error.
-func about(kind string, name wire.Name, err error) error {
+// wrapName names the object of an error.
+func wrapName(kind string, name wire.Name, err error) error {
 	if err == nil {
 		return nil
 	}
@@ -199,13 +199,13 @@ type Script struct {
 
 // SetScript adds or replaces a script.
 func (d *Data) SetScript(name wire.Name, source []byte) error {
-	return about("script", name, d.put(keyFor(scriptPrefix, name), source))
+	return wrapName("script", name, d.put(keyFor(scriptPrefix, name), source))
 }
 
 // Script returns a script's source, or ErrNotFound.
 func (d *Data) Script(name wire.Name) ([]byte, error) {
 	source, err := d.get(keyFor(scriptPrefix, name))
-	return source, about("script", name, err)
+	return source, wrapName("script", name, err)
 }
 
 // Scripts returns all scripts in the canonical order of their names.
@@ -216,7 +216,7 @@ func (d *Data) Scripts() ([]Script, error) {
 
 // DeleteScript removes a script, or returns ErrNotFound.
 func (d *Data) DeleteScript(name wire.Name) error {
-	return about("script", name, d.delete(keyFor(scriptPrefix, name)))
+	return wrapName("script", name, d.delete(keyFor(scriptPrefix, name)))
 }
 
 // Anchors returns what SetAnchors stored, or nil.

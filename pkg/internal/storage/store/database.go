@@ -25,7 +25,7 @@ type database struct {
 
 // A spec says which database to open.
 type spec struct {
-	place    *place
+	loc      *location
 	format   format
 	maxBytes int64 // 0 for no limit
 	readOnly bool
@@ -41,7 +41,7 @@ func (s spec) open() (*database, error) {
 	if s.readOnly {
 		mode = os.O_RDONLY
 	}
-	file, err := s.place.lock(s.place.name, mode)
+	file, err := s.loc.lock(s.loc.name, mode)
 	if errors.Is(err, fs.ErrNotExist) {
 		return s.create()
 	} else if err != nil {
@@ -56,7 +56,7 @@ func (s spec) open() (*database, error) {
 		db.close()
 		return nil, err
 	}
-	_ = s.place.folder.Remove(s.place.draftName()) // a crash may have left one; at worst the next draft reuses it
+	_ = s.loc.folder.Remove(s.loc.tempName()) // a crash may have left one; at worst the next temporary file reuses it
 	return db, nil
 }
 
@@ -77,7 +77,7 @@ func (db *database) check() (version uint32, err error) {
 		return 0, os.NewSyscallError("mmap", err)
 	}
 	defer unix.Munmap(content) //nolint:errcheck // fails only for memory that is not mapped
-	err = db.guarded(func() (err error) {
+	err = db.recovering(func() (err error) {
 		if err = checkPages(content); err == nil {
 			version, err = db.checkContent()
 		}
@@ -113,7 +113,7 @@ func (db *database) checkContent() (version uint32, err error) {
 
 // attach hands bbolt the file that we have locked already.
 func (db *database) attach() (err error) {
-	db.bolt, err = bolt.Open(db.place.path, 0, &bolt.Options{
+	db.bolt, err = bolt.Open(db.loc.path, 0, &bolt.Options{
 		OpenFile:     func(string, int, os.FileMode) (*os.File, error) { return db.file, nil },
 		ReadOnly:     db.readOnly,
 		Timeout:      lockWait,
@@ -127,8 +127,8 @@ func (db *database) attach() (err error) {
 	return err
 }
 
-// guarded turns a panic into an error, that of a mapped page that can't be read too.
-func (db *database) guarded(work func() error) (err error) {
+// recovering turns a panic into an error, that of a mapped page that can't be read too.
+func (db *database) recovering(work func() error) (err error) {
 	if db.broken != nil {
 		return db.broken
 	}
@@ -143,7 +143,7 @@ func (db *database) guarded(work func() error) (err error) {
 }
 
 func (db *database) view(read func(*table) error) error {
-	return db.guarded(func() error {
+	return db.recovering(func() error {
 		return db.bolt.View(func(tx *bolt.Tx) error {
 			defer db.unmapPages(tx)
 			return read(&table{tx: tx, bucket: tx.Bucket(bucketName)})
@@ -161,7 +161,7 @@ func (db *database) unmapPages(tx *bolt.Tx) {
 
 // update makes all of a change or none of it.
 func (db *database) update(change func(*table) error) error {
-	return db.guarded(func() error {
+	return db.recovering(func() error {
 		return db.bolt.Update(func(tx *bolt.Tx) error {
 			t := &table{tx: tx, bucket: tx.Bucket(bucketName)}
 			if _, err := t.readHeader(db.format); err != nil {

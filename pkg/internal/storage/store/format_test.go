@@ -87,15 +87,15 @@ func TestUpgradeAndRefusalOfNewerFiles(t *testing.T) {
 	d := openData(t, path)
 	fillSample(t, d)
 	ok(t, d.Close())
-	place := must(openPlace(path))
-	defer place.folder.Close()
+	loc := must(openLocation(path))
+	defer loc.folder.Close()
 
 	before, failure := must(os.ReadFile(path)), errors.New("can't convert")
 	failing := next(dataFormat, func(p pair) (pair, error) { return p, failure })
-	wantError(t, errorOf(spec{place: place, format: failing}.open()), failure)
+	wantError(t, errorOf(spec{loc: loc, format: failing}.open()), failure)
 	equal(t, holds(path, before), true)
 
-	db := must(spec{place: place, format: next(dataFormat, shout)}.open())
+	db := must(spec{loc: loc, format: next(dataFormat, shout)}.open())
 	ok(t, db.view(func(table *table) error {
 		equal(t, string(must(table.get([]byte(statisticsKey)))), "TOTALS")
 		return nil
@@ -106,7 +106,7 @@ func TestUpgradeAndRefusalOfNewerFiles(t *testing.T) {
 	equal(t, holds(path, before), true)
 
 	ok(t, os.Remove(path))
-	ok(t, must(spec{place: place, format: next(cacheFormat, shout)}.open()).close())
+	ok(t, must(spec{loc: loc, format: next(cacheFormat, shout)}.open()).close())
 	wantError(t, errorOf(OpenCache(path, CacheOptions{OwnPath: true})), ErrNewer)
 }
 

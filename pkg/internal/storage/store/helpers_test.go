@@ -169,10 +169,10 @@ func byName(words string) string {
 }
 
 // afterRestart closes c, and returns what a new process would load.
-func afterRestart(t testing.TB, c *Cache, stamp string) string {
+func afterRestart(t testing.TB, c *Cache, fingerprint string) string {
 	t.Helper()
 	ok(t, c.Close())
-	c, _ = openCache(t, c.spec.place.path, CacheOptions{Fingerprint: stamp})
+	c, _ = openCache(t, c.spec.loc.path, CacheOptions{Fingerprint: fingerprint})
 	defer c.Close()
 	return loaded(t, c)
 }

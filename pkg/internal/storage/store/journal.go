@@ -16,7 +16,7 @@ const (
 	tombstoneKey  = 'f'
 )
 
-var stampKey = []byte("stamp")
+var fingerprintKey = []byte("stamp")
 
 func sequenceKey(kind byte, sequence uint64) []byte {
 	return binary.BigEndian.AppendUint64([]byte{kind}, sequence)
@@ -79,19 +79,19 @@ type journal struct {
 func newJournal(db *database) *journal { return &journal{db: db, forgotten: tombstones{}} }
 
 // openJournal also returns the highest sequence number in use. A file with
-// another stamp is emptied.
-func openJournal(s spec, stamp string) (j *journal, last uint64, err error) {
+// another fingerprint is emptied.
+func openJournal(s spec, fingerprint string) (j *journal, last uint64, err error) {
 	db, err := s.open()
 	if err != nil {
 		return nil, 0, err
 	}
 	j, current := newJournal(db), false
 	err = db.view(func(t *table) error {
-		have, err := t.get(stampKey)
+		have, err := t.get(fingerprintKey)
 		if err != nil && !errors.Is(err, ErrNotFound) {
 			return err
 		}
-		if current = err == nil && string(have) == stamp; !current {
+		if current = err == nil && string(have) == fingerprint; !current {
 			return nil
 		}
 		for _, key := range t.keys() {
@@ -100,7 +100,7 @@ func openJournal(s spec, stamp string) (j *journal, last uint64, err error) {
 		return t.each([]byte{tombstoneKey}, j.forgotten.add)
 	})
 	if err == nil && !current {
-		err = j.empty(stamp)
+		err = j.empty(fingerprint)
 	}
 	if err != nil {
 		db.close()
@@ -109,8 +109,8 @@ func openJournal(s spec, stamp string) (j *journal, last uint64, err error) {
 	return j, last, nil
 }
 
-func (j *journal) empty(stamp string) error {
-	return j.db.update(func(t *table) error { return t.replace(pair{stampKey, []byte(stamp)}) })
+func (j *journal) empty(fingerprint string) error {
+	return j.db.update(func(t *table) error { return t.replace(pair{fingerprintKey, []byte(fingerprint)}) })
 }
 
 func (j *journal) write(pairs ...pair) error {

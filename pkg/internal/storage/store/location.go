@@ -14,9 +14,9 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safefile"
 )
 
-// A place is where a database lives. It holds the folder open, so that the file
+// A location is where a database lives. It holds the folder open, so that the file
 // can still be replaced after a chroot.
-type place struct {
+type location struct {
 	folder *os.Root
 	name   string
 	path   string // as it was given, for messages
@@ -27,7 +27,7 @@ const (
 	lockRetry = 10 * time.Millisecond
 )
 
-func openPlace(path string) (*place, error) {
+func openLocation(path string) (*location, error) {
 	target, err := safefile.Resolve(path)
 	if err != nil {
 		return nil, err
@@ -39,21 +39,21 @@ func openPlace(path string) (*place, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &place{folder: folder, name: filepath.Base(target), path: path}, nil
+	return &location{folder: folder, name: filepath.Base(target), path: path}, nil
 }
 
-func (p *place) draftName() string { return p.name + ".new" }
+func (p *location) tempName() string { return p.name + ".new" }
 
 // lock opens a file of the folder for this process alone. A lock stays with its
 // inode, so it counts only if name still leads there once we have it.
-func (p *place) lock(name string, flags int) (*os.File, error) {
+func (p *location) lock(name string, flags int) (*os.File, error) {
 	for deadline := time.Now().Add(lockWait); time.Now().Before(deadline); time.Sleep(lockRetry) {
 		file, err := p.folder.OpenFile(name, flags, 0o600)
 		if err != nil {
 			return nil, err
 		}
 		err = unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB)
-		if err == nil && p.leadsTo(name, file) {
+		if err == nil && p.isSameFile(name, file) {
 			return file, nil
 		}
 		file.Close()
@@ -64,20 +64,20 @@ func (p *place) lock(name string, flags int) (*os.File, error) {
 	return nil, ErrLocked
 }
 
-func (p *place) leadsTo(name string, file *os.File) bool {
+func (p *location) isSameFile(name string, file *os.File) bool {
 	named, err1 := p.folder.Stat(name)
 	held, err2 := file.Stat()
 	return err1 == nil && err2 == nil && os.SameFile(named, held)
 }
 
-func (p *place) has(name string) bool {
+func (p *location) exists(name string) bool {
 	_, err := p.folder.Lstat(name)
 	return !errors.Is(err, fs.ErrNotExist)
 }
 
-// adopt gives a file that root made to the folder's owner, whose daemon must
+// chownToFolder gives a file that root made to the folder's owner, whose daemon must
 // be able to open it later.
-func (p *place) adopt(file *os.File) {
+func (p *location) chownToFolder(file *os.File) {
 	if info, err := p.folder.Stat("."); err == nil && os.Geteuid() == 0 {
 		owner := info.Sys().(*syscall.Stat_t)
 		_ = file.Chown(int(owner.Uid), int(owner.Gid)) // without the right to, root keeps it
@@ -85,17 +85,10 @@ func (p *place) adopt(file *os.File) {
 }
 
 // sync makes a change of names durable.
-func (p *place) sync() error {
-	folder, err := p.folder.Open(".")
-	if err != nil {
-		return err
-	}
-	defer folder.Close()
-	return folder.Sync()
-}
+func (p *location) sync() error { return safefile.SyncDir(p.folder, ".") }
 
 // setAside renames the file to a name that is free, and returns the new path.
-func (p *place) setAside() (string, error) {
+func (p *location) setAside() (string, error) {
 	file, err := p.lock(p.name, os.O_RDWR)
 	if err != nil {
 		return "", err
@@ -124,7 +117,7 @@ func isReadOnly(err error) bool { return errors.Is(err, unix.EROFS) || errors.Is
 
 var errNotRegular = errors.New("not a regular file")
 
-func (p *place) remove() error {
+func (p *location) remove() error {
 	if err := p.folder.Remove(p.name); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}

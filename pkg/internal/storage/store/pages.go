@@ -9,7 +9,8 @@ import (
 
 // bbolt trusts its file: one bad offset makes it read outside its mapping,
 // recurse without end or allocate without bound, and the last two can't be
-// recovered from. So we check the structure before bbolt sees it. This is
+// recovered from. The file of TestLoopOfPagesIsRefused ends v1.5.0 with a fatal
+// stack overflow. So we check the structure before bbolt sees it. This is
 // version 2 of its format, which is in the machine's byte order.
 const (
 	boltMagic   = 0xED0CDAED

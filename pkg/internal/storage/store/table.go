@@ -24,18 +24,18 @@ type table struct {
 	count  uint64
 }
 
-// seal appends a checksum that covers the key as well.
-func seal(key, value []byte) []byte {
-	sealed := append(make([]byte, 0, len(value)+checksumLen), value...)
-	return binary.BigEndian.AppendUint32(sealed, checksum(0, key, value))
+// addChecksum appends a checksum that covers the key as well.
+func addChecksum(key, value []byte) []byte {
+	stored := append(make([]byte, 0, len(value)+checksumLen), value...)
+	return binary.BigEndian.AppendUint32(stored, checksum(0, key, value))
 }
 
-func unseal(key, sealed []byte) ([]byte, error) {
-	end := len(sealed) - checksumLen
-	if end < 0 || checksum(0, key, sealed[:end]) != binary.BigEndian.Uint32(sealed[end:]) {
+func stripChecksum(key, stored []byte) ([]byte, error) {
+	end := len(stored) - checksumLen
+	if end < 0 || checksum(0, key, stored[:end]) != binary.BigEndian.Uint32(stored[end:]) {
 		return nil, damaged("the value of key %.40q fails its checksum", key)
 	}
-	return sealed[:end:end], nil
+	return stored[:end:end], nil
 }
 
 func (t *table) has(key []byte) bool { return t.bucket != nil && t.bucket.Get(key) != nil }
@@ -44,18 +44,18 @@ func (t *table) get(key []byte) ([]byte, error) {
 	if t.bucket == nil {
 		return nil, ErrNotFound
 	}
-	sealed := t.bucket.Get(key)
-	if sealed == nil {
+	stored := t.bucket.Get(key)
+	if stored == nil {
 		return nil, ErrNotFound
 	}
-	return unseal(key, sealed)
+	return stripChecksum(key, stored)
 }
 
 func (t *table) put(key, value []byte) error {
 	if !t.has(key) {
 		t.count++
 	}
-	return t.bucket.Put(key, seal(key, value))
+	return t.bucket.Put(key, addChecksum(key, value))
 }
 
 func (t *table) putAll(pairs ...pair) error {
@@ -93,11 +93,11 @@ func (t *table) each(prefix []byte, visit func(pair) error) error {
 		return nil
 	}
 	cursor := t.bucket.Cursor()
-	for key, sealed := cursor.Seek(prefix); key != nil && bytes.HasPrefix(key, prefix); key, sealed = cursor.Next() {
+	for key, stored := cursor.Seek(prefix); key != nil && bytes.HasPrefix(key, prefix); key, stored = cursor.Next() {
 		if bytes.Equal(key, headerKey) {
 			continue
 		}
-		value, err := unseal(key, sealed)
+		value, err := stripChecksum(key, stored)
 		if err != nil {
 			return err
 		}
@@ -141,5 +141,5 @@ func (t *table) readHeader(f format) (uint32, error) {
 }
 
 func (t *table) writeHeader(f format) error {
-	return t.bucket.Put(headerKey, seal(headerKey, binary.BigEndian.AppendUint64(f.header(), t.count)))
+	return t.bucket.Put(headerKey, addChecksum(headerKey, binary.BigEndian.AppendUint64(f.header(), t.count)))
 }

@@ -7,34 +7,34 @@ import (
 	bolt "go.etcd.io/bbolt"
 )
 
-// A draft is a database being written beside its place. It takes that place by
+// A tempDB is a database being written beside its place. It takes that place by
 // a rename, so a crash leaves the old file or the new one, and never half of one.
-type draft struct {
+type tempDB struct {
 	db        *database
 	pending   []pair
 	size      int // of pending
 	published bool
 }
 
-// draftBatch bounds the memory that one of a draft's transactions takes.
-const draftBatch = 2 << 20
+// tempBatch bounds the memory that one of a temporary file's transactions takes.
+const tempBatch = 2 << 20
 
-// newDraft starts an empty database. The caller must discard it in the end.
-func (s spec) newDraft() (*draft, error) {
-	file, err := s.place.lock(s.place.draftName(), os.O_RDWR|os.O_CREATE)
+// newTempDB starts an empty database. The caller must discard it in the end.
+func (s spec) newTempDB() (*tempDB, error) {
+	file, err := s.loc.lock(s.loc.tempName(), os.O_RDWR|os.O_CREATE)
 	if err != nil {
 		return nil, err
 	}
-	s.place.adopt(file)
-	d := &draft{db: &database{spec: s, file: file}}
-	if err := d.db.guarded(d.begin); err != nil {
+	s.loc.chownToFolder(file)
+	d := &tempDB{db: &database{spec: s, file: file}}
+	if err := d.db.recovering(d.begin); err != nil {
 		d.discard()
 		return nil, err
 	}
 	return d, nil
 }
 
-func (d *draft) begin() error {
+func (d *tempDB) begin() error {
 	if err := d.db.file.Truncate(0); err != nil { // a crash may have left one
 		return err
 	}
@@ -51,32 +51,32 @@ func (d *draft) begin() error {
 	})
 }
 
-// add copies p into the draft.
-func (d *draft) add(p pair) error {
+// add copies p into the temporary file.
+func (d *tempDB) add(p pair) error {
 	d.pending = append(d.pending, pair{slices.Clone(p.key), slices.Clone(p.value)})
-	if d.size += len(p.value); d.size < draftBatch {
+	if d.size += len(p.value); d.size < tempBatch {
 		return nil
 	}
 	return d.flush()
 }
 
-func (d *draft) flush() error {
+func (d *tempDB) flush() error {
 	pairs := d.pending
 	d.pending, d.size = nil, 0
 	return d.db.update(func(t *table) error { return t.putAll(pairs...) })
 }
 
-// publish puts the draft in its place and makes db that database. Once the
+// publish puts the temporary file in its place and makes db that database. Once the
 // rename is done db is the new one, even if an error follows.
-func (d *draft) publish(db *database) error {
+func (d *tempDB) publish(db *database) error {
 	if err := d.flush(); err != nil {
 		return err
 	}
 	if err := d.db.bolt.Sync(); err != nil {
 		return err
 	}
-	place := d.db.place
-	if err := place.folder.Rename(place.draftName(), place.name); err != nil {
+	loc := d.db.loc
+	if err := loc.folder.Rename(loc.tempName(), loc.name); err != nil {
 		return err
 	}
 	d.published, d.db.bolt.NoSync, d.db.bolt.NoGrowSync = true, false, false
@@ -84,25 +84,25 @@ func (d *draft) publish(db *database) error {
 		db.close()
 	}
 	*db = *d.db
-	return place.sync()
+	return loc.sync()
 }
 
-// discard removes the draft, unless it was published.
-func (d *draft) discard() {
+// discard removes the temporary file, unless it was published.
+func (d *tempDB) discard() {
 	if !d.published {
-		_ = d.db.place.folder.Remove(d.db.place.draftName()) // else the next draft reuses it
+		_ = d.db.loc.folder.Remove(d.db.loc.tempName()) // else the next temporary file reuses it
 		d.db.close()
 	}
 }
 
 func (s spec) create() (*database, error) {
-	d, err := s.newDraft()
+	d, err := s.newTempDB()
 	if err != nil {
 		return nil, err
 	}
-	if s.place.has(s.place.name) { // another process was first, or it is a link to nowhere
+	if s.loc.exists(s.loc.name) { // another process was first, or it is a link to nowhere
 		d.discard()
-		if _, err := s.place.folder.Stat(s.place.name); err != nil {
+		if _, err := s.loc.folder.Stat(s.loc.name); err != nil {
 			return nil, err
 		}
 		return s.open()
@@ -121,7 +121,7 @@ func (s spec) create() (*database, error) {
 // rebuild replaces the file, whose pairs are of the given version, by an
 // up-to-date copy without free pages.
 func (db *database) rebuild(version uint32) error {
-	d, err := db.newDraft()
+	d, err := db.newTempDB()
 	if err != nil {
 		return err
 	}

@@ -26,14 +26,14 @@ func (c *Cache) run() {
 		case <-c.stop:
 			return
 		case <-ticker.C:
-		case <-c.hurry:
+		case <-c.flushNow:
 		}
 		now := time.Now()
-		if j, since := c.commit(); j != nil && !now.Before(nextRewrite) && !c.upkeep(c.rewrite(j, since)) {
+		if j, since := c.commit(); j != nil && !now.Before(nextRewrite) && !c.checkMaintenance(c.rewrite(j, since)) {
 			nextRewrite = now.Add(rewriteBackoff)
 		}
 		if !now.Before(nextCompaction) {
-			c.upkeep(c.compact())
+			c.checkMaintenance(c.compact())
 			nextCompaction = now.Add(c.opts.CompactInterval)
 		}
 	}
@@ -50,8 +50,8 @@ func (c *Cache) commit() (due *journal, since uint64) {
 	if !full {
 		c.report(err)
 	}
-	if c.journal != nil && c.loaded && c.loads == 0 && (full || c.overgrown()) {
-		return c.journal, c.buffer.mark()
+	if c.journal != nil && c.loaded && c.loads == 0 && (full || c.needsRewrite()) {
+		return c.journal, c.buffer.nextSequence()
 	}
 	return nil, 0
 }
@@ -75,11 +75,11 @@ func (c *Cache) flush() error {
 
 // begin makes a new journal after the file has gone.
 func (c *Cache) begin() error {
-	j, _, err := openJournal(c.spec, c.stamp)
+	j, _, err := openJournal(c.spec, c.fingerprint)
 	if err != nil {
 		return err
 	}
-	if err := j.empty(c.stamp); err != nil { // whatever is there now has missed our tombstones
+	if err := j.empty(c.fingerprint); err != nil { // whatever is there now has missed our tombstones
 		j.db.close()
 		return err
 	}
@@ -87,7 +87,7 @@ func (c *Cache) begin() error {
 	return nil
 }
 
-func (c *Cache) overgrown() bool {
+func (c *Cache) needsRewrite() bool {
 	size, free, err := c.journal.db.usage()
 	c.report(err)
 	if err != nil {
@@ -104,7 +104,7 @@ func (c *Cache) overgrown() bool {
 // rewrite replaces a journal by a snapshot. Meanwhile new entries wait in the
 // buffer, and Forget goes on in the old file; its tombstones are carried over.
 func (c *Cache) rewrite(old *journal, since uint64) error {
-	d, err := c.spec.newDraft()
+	d, err := c.spec.newTempDB()
 	if err != nil {
 		return err
 	}
@@ -113,11 +113,11 @@ func (c *Cache) rewrite(old *journal, since uint64) error {
 	if fresh.snapshotBytes, err = c.writeSnapshot(d); err != nil {
 		return err
 	}
-	return c.with(old, func() error {
+	return c.whileCurrent(old, func() error {
 		if c.loads > 0 {
 			return errSuperseded
 		}
-		d.pending = append(d.pending, pair{stampKey, []byte(c.stamp)})
+		d.pending = append(d.pending, pair{fingerprintKey, []byte(c.fingerprint)})
 		for gone, sequence := range old.forgotten {
 			if sequence > since {
 				fresh.forgotten[gone] = sequence
@@ -132,7 +132,7 @@ func (c *Cache) rewrite(old *journal, since uint64) error {
 	})
 }
 
-func (c *Cache) writeSnapshot(d *draft) (size int64, err error) {
+func (c *Cache) writeSnapshot(d *tempDB) (size int64, err error) {
 	if c.opts.Snapshot == nil {
 		return 0, nil
 	}
@@ -166,8 +166,8 @@ func (c *Cache) compact() error {
 	return err
 }
 
-// upkeep reports the outcome of a rewrite or compaction, and whether it was good.
-func (c *Cache) upkeep(err error) bool {
+// checkMaintenance reports the outcome of a rewrite or compaction, and whether it was good.
+func (c *Cache) checkMaintenance(err error) bool {
 	if err == nil || errors.Is(err, errSuperseded) {
 		return true
 	}
@@ -195,7 +195,7 @@ func (c *Cache) report(err error) {
 func (c *Cache) setAside(cause error) error {
 	c.release()
 	c.dropBuffered() // their tombstones went with the file
-	aside, err := c.spec.place.setAside()
+	aside, err := c.spec.loc.setAside()
 	if err == nil {
 		c.opts.Logger.Warn("the saved cache was set aside and starts empty", "cause", cause, "moved_to", aside)
 	}

@@ -13,7 +13,7 @@ import (
 // AddZone stores a new zone, or returns ErrExists. Like every change to a zone,
 // it is refused if the result would fail zonefile.Check.
 func (d *Data) AddZone(zone zonefile.Zone) error {
-	return about("zone", zone.Name, d.update(func(t *table) error {
+	return wrapName("zone", zone.Name, d.update(func(t *table) error {
 		if t.has(keyFor(zonePrefix, zone.Name)) {
 			return ErrExists
 		}
@@ -23,7 +23,7 @@ func (d *Data) AddZone(zone zonefile.Zone) error {
 
 // SetZone stores a zone in place of any that has its name.
 func (d *Data) SetZone(zone zonefile.Zone) error {
-	return about("zone", zone.Name, d.update(func(t *table) error { return putZone(t, zone) }))
+	return wrapName("zone", zone.Name, d.update(func(t *table) error { return putZone(t, zone) }))
 }
 
 // Zone returns a zone with its records, or ErrNotFound.
@@ -32,7 +32,7 @@ func (d *Data) Zone(name wire.Name) (zone zonefile.Zone, err error) {
 		zone, err = getZone(t, name)
 		return err
 	})
-	return zone, about("zone", name, err)
+	return zone, wrapName("zone", name, err)
 }
 
 // Zones returns all zones in the canonical order of their names.
@@ -43,7 +43,7 @@ func (d *Data) Zones() ([]zonefile.Zone, error) {
 
 // DeleteZone removes a zone with its records, or returns ErrNotFound.
 func (d *Data) DeleteZone(name wire.Name) error {
-	return about("zone", name, d.delete(keyFor(zonePrefix, name)))
+	return wrapName("zone", name, d.delete(keyFor(zonePrefix, name)))
 }
 
 // AddRecords adds all the records to a zone or none. It returns ErrExists if the
@@ -84,7 +84,7 @@ func (d *Data) DeleteRecords(name wire.Name, match func(dns.RR) bool) (int, erro
 }
 
 func (d *Data) editZone(name wire.Name, edit func(*zonefile.Zone) error) error {
-	return about("zone", name, d.update(func(t *table) error {
+	return wrapName("zone", name, d.update(func(t *table) error {
 		zone, err := getZone(t, name)
 		if err != nil {
 			return err

@@ -58,7 +58,7 @@ var (
 // A checker finds records that contradict earlier ones, or that a zone has no room for.
 type checker struct {
 	apex   wire.Name // empty for records that belong to no zone
-	owners map[owner]holdings
+	owners map[owner]ownerTypes
 
 	records, size int
 }
@@ -68,14 +68,14 @@ type owner struct {
 	class wire.Class
 }
 
-// holdings is what an owner has so far.
-type holdings struct {
+// ownerTypes is what an owner has so far.
+type ownerTypes struct {
 	cname, dname, soa []byte    // the types of which a name has one record at most
 	other             wire.Type // any type that can't stand beside a CNAME
 }
 
 func newChecker(apex wire.Name) *checker {
-	return &checker{apex: apex, owners: map[owner]holdings{}}
+	return &checker{apex: apex, owners: map[owner]ownerTypes{}}
 }
 
 func (c *checker) add(rr dns.RR) error {
@@ -103,7 +103,7 @@ func (c *checker) add(rr dns.RR) error {
 	return err
 }
 
-func (h *holdings) add(set *wire.RRset) error {
+func (h *ownerTypes) add(set *wire.RRset) error {
 	if only := h.single(set.Type); only != nil {
 		data := wire.CanonicalData(set.Type, set.Data[0])
 		if *only != nil && !bytes.Equal(*only, data) {
@@ -120,7 +120,7 @@ func (h *holdings) add(set *wire.RRset) error {
 	return nil
 }
 
-func (h *holdings) single(typ wire.Type) *[]byte {
+func (h *ownerTypes) single(typ wire.Type) *[]byte {
 	switch typ {
 	case wire.TypeCNAME:
 		return &h.cname
