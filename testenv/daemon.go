@@ -10,6 +10,8 @@ import (
 	"slices"
 	"syscall"
 	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/control"
 )
 
 // nobody is the user and group of an unprivileged daemon.
@@ -191,4 +193,10 @@ func (d *Daemon) JSON(result any, args ...string) error {
 		return fmt.Errorf("decode the output of shortstop %v: %w\n%s", args, err, out)
 	}
 	return nil
+}
+
+// Status returns what the status command says.
+func (d *Daemon) Status() (status control.Status, err error) {
+	err = d.JSON(&status, "status")
+	return status, err
 }

@@ -1,9 +1,12 @@
 package testenv
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net"
+	"net/http"
 	"net/netip"
 	"os"
 	"runtime"
@@ -148,6 +151,27 @@ func (h *Host) DialFrom(network string, from netip.Addr, to netip.AddrPort) (net
 		dialer.LocalAddr = &net.UDPAddr{IP: from.AsSlice()}
 	}
 	return On(h, func() (net.Conn, error) { return dialer.Dial(network, to.String()) })
+}
+
+// Get fetches a path by HTTP from the host, with a bearer token unless that is empty.
+func (h *Host) Get(addr netip.AddrPort, path, token string) (status int, body string, err error) {
+	client := http.Client{Timeout: Patience, Transport: &http.Transport{
+		DisableKeepAlives: true,
+		DialContext:       func(context.Context, string, string) (net.Conn, error) { return h.Dial("tcp", addr) },
+	}}
+	request, err := http.NewRequest(http.MethodGet, "http://"+addr.String()+path, nil)
+	if err != nil {
+		return 0, "", err
+	} else if token != "" {
+		request.Header.Set("Authorization", "Bearer "+token)
+	}
+	response, err := client.Do(request)
+	if err != nil {
+		return 0, "", err
+	}
+	defer response.Body.Close()
+	text, err := io.ReadAll(response.Body)
+	return response.StatusCode, string(text), err
 }
 
 // Listen opens a TCP socket on the host.

@@ -1,11 +1,7 @@
 package testenv
 
 import (
-	"context"
 	"fmt"
-	"io"
-	"net"
-	"net/http"
 	"net/netip"
 	"os"
 	"strconv"
@@ -74,22 +70,13 @@ func (d *Daemon) Metrics(series ...string) ([]float64, error) {
 	if err != nil {
 		return nil, fmt.Errorf("metrics need http.listen: %w", err)
 	}
-	client := http.Client{Timeout: Patience, Transport: &http.Transport{
-		DisableKeepAlives: true,
-		DialContext:       func(context.Context, string, string) (net.Conn, error) { return d.edge.Dial("tcp", addr) },
-	}}
-	response, err := client.Get("http://" + addr.String() + "/metrics")
-	if err != nil {
-		return nil, err
-	}
-	defer response.Body.Close()
-	text, err := io.ReadAll(response.Body)
+	_, text, err := d.edge.Get(addr, "/metrics", "")
 	if err != nil {
 		return nil, err
 	}
 	values := make([]float64, len(series))
 	for i, name := range series {
-		value, err := field("/metrics", string(text), name+" ")
+		value, err := field("/metrics", text, name+" ")
 		if err == nil {
 			values[i], err = strconv.ParseFloat(value, 64)
 		}
