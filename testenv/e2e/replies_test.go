@@ -2,180 +2,18 @@ package e2e
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
 	"os"
-	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/miekg/dns"
 
-	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
-
-// briefWait is how long a query waits that is meant to get no reply, or may be repeated.
-const briefWait = 300 * time.Millisecond
-
-// An appliance is a daemon in its network, seen as its clients and its operator see it.
-// Its methods take questions such as "www.example. A", and replies as [gist] writes them.
-type appliance struct {
-	*testenv.Env
-	*testenv.Daemon
-}
-
-// newAppliance makes the test parallel, and builds all but the running daemon.
-func newAppliance(t *testing.T, configs ...testenv.Config) appliance {
-	t.Helper()
-	t.Parallel()
-	env := testenv.New(t)
-	d, err := env.NewDaemon(configs...)
-	testenv.Check(t, err)
-	return appliance{env, d}
-}
-
-func (a appliance) start(t *testing.T, configs ...testenv.Config) appliance {
-	t.Helper()
-	testenv.Check(t, a.Configure(configs...))
-	testenv.Check(t, a.Start())
-	return a
-}
-
-// gist writes a reply's rcode, its AA, AD and TC flags and its answers: "NOERROR ad 192.0.2.1".
-func gist(reply *dns.Msg) string {
-	words := []string{dns.RcodeToString[reply.Rcode]}
-	for flag, set := range map[string]bool{"aa": reply.Authoritative, "ad": reply.AuthenticatedData, "tc": reply.Truncated} {
-		if set {
-			words = append(words, flag)
-		}
-	}
-	slices.Sort(words[1:])
-	return strings.Join(append(words, testenv.Answers(reply)...), " ")
-}
-
-func (a appliance) try(question string, options ...testenv.QueryOption) (*dns.Msg, error) {
-	name, qtype, _ := strings.Cut(question, " ")
-	return a.Exchange(name, dns.StringToType[strings.ToUpper(qtype)], options...)
-}
-
-func (a appliance) want(t *testing.T, question, want string, options ...testenv.QueryOption) *dns.Msg {
-	t.Helper()
-	reply, err := a.try(question, options...)
-	testenv.Check(t, err)
-	if got := gist(reply); got != want {
-		t.Fatalf("%s: got %q, want %q\n%v", question, got, want, reply)
-	}
-	return reply
-}
-
-// wantFailure expects SERVFAIL, with an Extended DNS Error that has the given words.
-func (a appliance) wantFailure(t *testing.T, question string, words ...string) {
-	t.Helper()
-	cause := testenv.ExtendedError(a.want(t, question, "SERVFAIL"))
-	if cause == nil {
-		t.Fatalf("%s: SERVFAIL without a cause", question)
-	}
-	wantWords(t, cause.ExtraText, words...)
-}
-
-func (a appliance) wantSilence(t *testing.T, question string, options ...testenv.QueryOption) {
-	t.Helper()
-	if reply, err := a.try(question, append(options, testenv.Within(briefWait))...); err == nil {
-		t.Errorf("%s: want no reply, got\n%v", question, reply)
-	}
-}
-
-// wantFromKernel expects the very next reply to be the wanted one, and then the
-// same with the daemon frozen.
-func (a appliance) wantFromKernel(t *testing.T, question, want string, options ...testenv.QueryOption) (reply *dns.Msg) {
-	t.Helper()
-	testenv.Eventually(t, "the kernel's answer to "+question, func() bool {
-		a.want(t, question, want, options...)
-		time.Sleep(10 * time.Millisecond) // saves most of the waits for a reply that can't come yet
-		testenv.Check(t, a.Freeze())
-		var err error
-		reply, err = a.try(question, append(options, testenv.Within(briefWait))...)
-		testenv.Check(t, a.Thaw())
-		return err == nil
-	})
-	if got := gist(reply); got != want {
-		t.Fatalf("%s from the kernel: got %q, want %q", question, got, want)
-	}
-	return reply
-}
-
-// do runs a command that must succeed.
-func (a appliance) do(t *testing.T, args ...string) string {
-	t.Helper()
-	out, err := a.CLI(args...)
-	testenv.Check(t, err)
-	return out
-}
-
-// refuses runs a command that must fail with the given words.
-func (a appliance) refuses(t *testing.T, args []string, words ...string) {
-	t.Helper()
-	out, err := a.CLI(args...)
-	if err == nil {
-		t.Fatalf("%v succeeded:\n%s", args, out)
-	}
-	wantWords(t, out+err.Error(), words...)
-}
-
-// wontStart expects "run" to fail with the given words.
-func (a appliance) wontStart(t *testing.T, words ...string) {
-	t.Helper()
-	a.refuses(t, []string{"run"}, words...)
-}
-
-// file writes a file beside the config, and returns its path.
-func (a appliance) file(t *testing.T, name, text string) string {
-	t.Helper()
-	testenv.Check(t, a.WriteFile(name, text))
-	return a.Dir + "/" + name
-}
-
-func (a appliance) status(t *testing.T) (status control.Status) {
-	t.Helper()
-	testenv.Check(t, a.JSON(&status, "status"))
-	return status
-}
-
-// private starts a server, to which no delegation leads, for an unsigned zone.
-func (a appliance) private(t *testing.T, origin, text string) *zone.Server {
-	t.Helper()
-	s := zone.NewServer(zone.New(origin, text, zone.Options{Unsigned: true}))
-	addr, _ := a.Tree.NewAddrs()
-	s.Addrs = []netip.Addr{addr}
-	testenv.Check(t, a.StartServer(s))
-	return s
-}
-
-func wantWords(t *testing.T, text string, words ...string) {
-	t.Helper()
-	for _, word := range words {
-		if !strings.Contains(text, word) {
-			t.Errorf("want %q in\n%s", word, text)
-		}
-	}
-}
-
-func clearRD(q *testenv.Query) { q.Msg.RecursionDesired = false }
-
-func inClass(class uint16) testenv.QueryOption {
-	return func(q *testenv.Query) { q.Msg.Question[0].Qclass = class }
-}
-
-// overBoth runs a subtest for UDP and one for TCP.
-func overBoth(t *testing.T, test func(*testing.T, testenv.QueryOption)) {
-	t.Run("UDP", func(t *testing.T) { test(t, func(*testenv.Query) {}) })
-	t.Run("TCP", func(t *testing.T) { test(t, testenv.TCP) })
-}
-
-// manyConnections is for tests that open connections faster than the daemon sees them close.
-var manyConnections = testenv.Config{"tcp_per_ip_limit": 64}
 
 func TestChecksComeInOrder(t *testing.T) {
 	a := newAppliance(t).start(t, testenv.XDP("generic"), manyConnections)
@@ -364,4 +202,70 @@ func TestNoRouteToTheRootsIsNamed(t *testing.T) {
 	testenv.Eventually(t, "an answer once the route is back", func() bool {
 		return gist(a.Ask(t, "www.alg13.example.", dns.TypeA)) == "NOERROR ad 192.0.2.1"
 	})
+}
+
+func TestMetaTypesAreNotResolved(t *testing.T) {
+	const name = "www.alg13.example."
+	a := newAppliance(t).start(t)
+	want := func(rcode int, code uint16, types ...uint16) {
+		t.Helper()
+		for _, qtype := range types {
+			reply := a.Ask(t, name, qtype)
+			if cause := testenv.ExtendedError(reply); reply.Rcode != rcode || cause == nil || cause.InfoCode != code {
+				t.Errorf("want rcode %d with Extended DNS Error %d, got\n%v", rcode, code, reply)
+			}
+		}
+	}
+	want(dns.RcodeFormatError, dns.ExtendedErrorCodeInvalidQueryType, dns.TypeNXNAME, dns.TypeNone, dns.TypeOPT, dns.TypeTSIG)
+	want(dns.RcodeNotImplemented, dns.ExtendedErrorCodeNotSupported, dns.TypeTKEY, dns.TypeMAILA, dns.TypeMAILB, 129, 248)
+	a.refuses(t, []string{"query", name, "NXNAME"}, "FORMERR")
+	if asked := a.Tree.Log.Queries(); len(asked) > 0 {
+		t.Errorf("servers were asked %v", asked)
+	}
+	for _, dataType := range []uint16{127, 256} { // on either side of the range
+		if reply := a.Ask(t, name, dataType); gist(reply) != "NOERROR ad" {
+			t.Errorf("want a secure denial, got\n%v", reply)
+		}
+	}
+}
+
+func TestOnionAndInvalidGoOnlyToServersNamedForThem(t *testing.T) {
+	a := newAppliance(t, testenv.Config{"trust_anchors": nil, "search": []string{"corp"}, "ndots": 2})
+	router, tor := a.private(t, ".", "* A 10.0.0.1"), a.private(t, "onion.", "x A 10.0.0.2")
+	router.AddZone(zone.New("corp.", "onion A 10.0.0.3\nalias CNAME x.onion.", zone.Options{Unsigned: true}))
+	a.file(t, "resolv.conf", fmt.Sprintln("nameserver", router.Addrs[0]))
+	rule := func(match string, s *zone.Server) testenv.Config {
+		return testenv.Config{"forward_rules": []testenv.Config{{"match": match, "servers": s.Addrs}}}
+	}
+	noRoutes := testenv.Config{"forward_zones": nil, "forward_rules": nil, "resolv_conf": nil}
+	a.start(t)
+
+	for what, catchAll := range map[string]testenv.Config{
+		"zone": forwarding(".", router.Addrs), "rule": rule("*", router), "resolv_conf": {"resolv_conf": "resolv.conf"},
+	} {
+		t.Run(what, func(t *testing.T) {
+			a.reload(t, noRoutes, catchAll)
+			for _, question := range []string{"x.onion. A", "x.onion. DS", "a.b.ONION. AAAA", "x.invalid. A"} {
+				wantSOAAlone(t, a.want(t, question, "NXDOMAIN aa"))
+			}
+			a.want(t, "alias.corp. A", "NXDOMAIN x.onion.")
+			wantWords(t, a.do(t, "query", "a.b.onion", "--search"), "NXDOMAIN")
+			a.want(t, "onion. A", "NOERROR onion.corp. 10.0.0.3")
+			for _, name := range []string{"a.home.arpa.", "1.0.0.10.in-addr.arpa.", "a.b.local.", "a.b.test."} {
+				a.want(t, name+" A", "NOERROR 10.0.0.1")
+			}
+		})
+	}
+	for _, named := range []testenv.Config{forwarding("onion", tor.Addrs), forwarding("x.onion", tor.Addrs), rule("*.onion", tor)} {
+		a.reload(t, noRoutes, forwarding(".", router.Addrs), named)
+		a.want(t, "x.onion. A", "NOERROR 10.0.0.2")
+	}
+	for _, q := range router.Log.Queries() {
+		if strings.Contains(q.Name, ".onion.") || strings.Contains(q.Name, ".invalid.") {
+			t.Errorf("the forwarder was asked for %v", q)
+		}
+	}
+
+	a.reload(t, noRoutes, forwarding(".", router.Addrs), testenv.Config{"special_zones": false})
+	a.want(t, "x.onion. A", "NOERROR 10.0.0.1")
 }
