@@ -2,11 +2,13 @@ package testenv
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"net"
 	"net/netip"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"syscall"
@@ -15,8 +17,8 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/control"
 )
 
-// nobody is the user and group of an unprivileged daemon.
-const nobody = 65534
+// Nobody is the user and group of an unprivileged daemon.
+const Nobody = 65534
 
 // A Daemon is shortstop on the edge host. Its fields may be set before
 // [Daemon.Start]. It is not safe to start or configure concurrently.
@@ -106,13 +108,12 @@ func (d *Daemon) Start() error {
 	if err != nil {
 		return err
 	}
-	cmd := Command(d.binary, append([]string{"run", "--config", d.ConfigFile}, d.Args...)...)
+	cmd := d.Command(append([]string{"run"}, d.Args...)...)
 	cmd.Dir, cmd.Env = d.Dir, append(os.Environ(), d.Env...)
 	if d.Unprivileged {
-		if cmd.Path, err = d.prepareForNobody(); err != nil {
+		if err := errors.Join(d.RunAs(cmd, Nobody), os.Chown(d.Dir, Nobody, Nobody), d.edge.Sysctl("net.ipv4.ip_unprivileged_port_start", "0")); err != nil {
 			return err
 		}
-		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
 	}
 	if d.Process, err = d.edge.Start(cmd); err != nil {
 		return err
@@ -157,17 +158,18 @@ func (d *Daemon) readyAddr() (netip.AddrPort, error) {
 	return listen[0], nil
 }
 
-// prepareForNobody returns a copy of the binary, as nobody may not reach the original.
-func (d *Daemon) prepareForNobody() (binary string, err error) {
-	binary = filepath.Join(d.Dir, "shortstop")
+// Command returns a shortstop command with this configuration, for [Host.Start].
+func (d *Daemon) Command(args ...string) *exec.Cmd {
+	return Command(d.binary, slices.Concat(args, []string{"--config", d.ConfigFile})...)
+}
+
+// RunAs gives cmd a user and group, and a copy of the binary, as they may not reach the original.
+func (d *Daemon) RunAs(cmd *exec.Cmd, id uint32) error {
+	cmd.Path = filepath.Join(d.Dir, "shortstop")
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: id, Gid: id}}
 	// Were the copy open in this process, a concurrent fork could make it "text file busy".
-	if _, err := d.edge.Run("install", d.binary, binary); err != nil {
-		return "", err
-	}
-	if err := os.Chown(d.Dir, nobody, nobody); err != nil {
-		return "", err
-	}
-	return binary, d.edge.Sysctl("net.ipv4.ip_unprivileged_port_start", "0")
+	_, err := d.edge.Run("install", d.binary, cmd.Path)
+	return err
 }
 
 // Restart stops the daemon with a signal and starts it again. Unless the

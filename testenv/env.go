@@ -1,11 +1,17 @@
 package testenv
 
 import (
+	"context"
 	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
 	"slices"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -113,4 +119,32 @@ func (e *Env) Dig(tb testing.TB, args ...string) string {
 		tb.Fatalf("%v%s", err, out)
 	}
 	return out
+}
+
+// Patience is how long anything is waited for. It is long because it matters
+// only when something is wrong, and test machines are busy.
+const Patience = time.Minute
+
+// Await polls until done reports true. The error names what did not happen.
+func Await(what string, done func() bool) error {
+	deadline := time.Now().Add(Patience)
+	for pause := time.Millisecond; !done(); pause = min(2*pause, 50*time.Millisecond) {
+		if time.Now().After(deadline) {
+			return fmt.Errorf("waited %v for %s", Patience, what)
+		}
+		time.Sleep(pause)
+	}
+	return nil
+}
+
+// Main runs a command of the test environment, and exits if it fails. A signal
+// only ends ctx, so that run removes what it has made.
+func Main(name string, run func(ctx context.Context) error) {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGPIPE)
+	err := run(ctx)
+	stop()
+	if err != nil && !errors.Is(err, flag.ErrHelp) {
+		fmt.Fprintf(os.Stderr, "%s: %v\n", name, err)
+		os.Exit(1)
+	}
 }

@@ -176,6 +176,14 @@ func (n *Network) StartServer(s *zone.Server) error {
 	return nil
 }
 
+// StartPrivateZone serves an unsigned zone at a new address, to which no delegation leads.
+func (n *Network) StartPrivateZone(origin, text string) (*zone.Server, error) {
+	s := zone.NewServer(zone.New(origin, text, zone.Options{Unsigned: true}))
+	addr, _ := n.Tree.NewAddrs()
+	s.Addrs = []netip.Addr{addr}
+	return s, n.StartServer(s)
+}
+
 // StartTLSServer serves s over TLS at port 853 of addr, on the servers host.
 func (n *Network) StartTLSServer(s *zone.Server, addr netip.Addr, cert *Certificate) (*zone.Listener, error) {
 	return n.serve(s, netip.AddrPortFrom(addr, dotPort), func(at netip.AddrPort) (*zone.Listener, error) {

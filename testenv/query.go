@@ -4,6 +4,7 @@ import (
 	"crypto/tls"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -82,6 +83,15 @@ func (n *Network) Exchange(name string, qtype uint16, options ...QueryOption) (*
 		return nil, fmt.Errorf("ask %v for %s %v: %w", q.To, name, dns.Type(qtype), err)
 	}
 	return reply, nil
+}
+
+// ExchangeSecure is [Network.Exchange] for an A record, and fails unless the reply is that address alone, with AD.
+func (n *Network) ExchangeSecure(name, address string, options ...QueryOption) (*dns.Msg, error) {
+	reply, err := n.Exchange(name, dns.TypeA, options...)
+	if err == nil && (reply.Rcode != dns.RcodeSuccess || !reply.AuthenticatedData || !slices.Equal(Answers(reply), []string{address})) {
+		err = fmt.Errorf("want %s with AD for %s, got\n%v", address, name, reply)
+	}
+	return reply, err
 }
 
 func (q Query) send() (*dns.Msg, error) {

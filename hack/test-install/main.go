@@ -11,10 +11,8 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"os/signal"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/testenv"
@@ -30,13 +28,7 @@ const (
 )
 
 func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx)
-	stop()
-	if err != nil {
-		fmt.Fprintln(os.Stderr, "test-install: FAILED:", err)
-		os.Exit(1)
-	}
+	testenv.Main("test-install: FAILED", run)
 	fmt.Println("test-install: passed")
 }
 

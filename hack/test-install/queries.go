@@ -5,11 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 	"sync"
 	"time"
-
-	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/testenv"
@@ -17,10 +14,7 @@ import (
 
 // ask sends one query from the test host, once, and wants the right answer, validated.
 func (t *trial) ask(addr netip.Addr, name string, options ...testenv.QueryOption) error {
-	reply, err := t.network.Exchange(name, dns.TypeA, append(options, testenv.Via(t.network.Servers), testenv.To(addr))...)
-	if err == nil && (!reply.AuthenticatedData || !slices.Equal(testenv.Answers(reply), []string{hotAddress})) {
-		return fmt.Errorf("want %s with AD for %s, and got:\n%v", hotAddress, name, reply)
-	}
+	_, err := t.network.ExchangeSecure(name, hotAddress, append(options, testenv.Via(t.network.Servers), testenv.To(addr))...)
 	return err
 }
 

@@ -8,13 +8,10 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"flag"
 	"fmt"
 	"math/rand/v2"
 	"os"
-	"os/signal"
 	"path/filepath"
-	"syscall"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/testenv"
@@ -26,18 +23,10 @@ const (
 	chartFile = "performance.svg"
 )
 
-func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, os.Args[1:])
-	stop()
-	if err != nil && !errors.Is(err, flag.ErrHelp) {
-		fmt.Fprintln(os.Stderr, "bench:", err)
-		os.Exit(1)
-	}
-}
+func main() { testenv.Main("bench", run) }
 
-func run(ctx context.Context, args []string) (err error) {
-	o, err := parseOptions(args, os.Stderr)
+func run(ctx context.Context) (err error) {
+	o, err := parseOptions(os.Args[1:], os.Stderr)
 	if err != nil {
 		return err
 	}

@@ -12,7 +12,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/testenv"
 )
 
@@ -298,7 +297,6 @@ func (t *trial) floodAt(ctx context.Context, perSecond float64) (r result, sent 
 }
 
 func (t *trial) limited() (uint64, error) {
-	var status control.Status
-	err := t.daemon.JSON(&status, "status")
+	status, err := t.daemon.Status()
 	return status.XDP.Limited + status.Queries.Limited, err
 }

@@ -11,8 +11,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/signal"
-	"syscall"
 
 	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/zone"
@@ -24,16 +22,7 @@ const (
 	burst = 100
 )
 
-func main() {
-	// A signal waits for the end of the scene, so that the temporary folder goes too.
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGPIPE)
-	err := run(ctx, os.Stdout)
-	stop()
-	if err != nil {
-		fmt.Fprintln(os.Stderr, "demo:", err)
-		os.Exit(1)
-	}
-}
+func main() { testenv.Main("demo", func(ctx context.Context) error { return run(ctx, os.Stdout) }) }
 
 func run(ctx context.Context, out io.Writer) (err error) {
 	if os.Geteuid() != 0 {

@@ -5,14 +5,11 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/miekg/dns"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/testenv"
 )
 
@@ -30,7 +27,7 @@ func (d *demo) start() (err error) {
 	if d.daemon, err = d.StartDaemon(testenv.XDP("generic"), limit); err != nil {
 		return err
 	}
-	status, err := d.status()
+	status, err := d.daemon.Status()
 	if err != nil {
 		return err
 	} else if !status.XDP.Active {
@@ -60,7 +57,7 @@ func (d *demo) miss() error {
 func (d *demo) repeat() error {
 	d.title("2. The kernel answers the repeat, even while the daemon is frozen")
 	err := testenv.Await("the answer in the kernel", func() bool {
-		status, err := d.status()
+		status, err := d.daemon.Status()
 		return err != nil || status.XDP.Entries > 0
 	})
 	if err = errors.Join(err, d.daemon.Freeze()); err != nil {
@@ -80,20 +77,16 @@ func (d *demo) repeat() error {
 
 // ask describes the reply, which must be the right one and validated.
 func (d *demo) ask(options ...testenv.QueryOption) (string, error) {
-	reply, err := d.Exchange(name, dns.TypeA, append(options, testenv.Within(patience))...)
+	reply, err := d.ExchangeSecure(name, address, append(options, testenv.Within(patience))...)
 	if err != nil {
 		return "", err
 	}
-	answers := testenv.Answers(reply)
-	if !slices.Equal(answers, []string{address}) || !reply.AuthenticatedData {
-		return "", fmt.Errorf("want %s with AD, got\n%v", address, reply)
-	}
-	return fmt.Sprintf("%s, validated, TTL %d", strings.Join(answers, " "), reply.Answer[0].Header().Ttl), nil
+	return fmt.Sprintf("%s, validated, TTL %d", address, reply.Answer[0].Header().Ttl), nil
 }
 
 // tally shows who has answered so far, and checks it.
 func (d *demo) tally(byKernel, byDaemon uint64) error {
-	status, err := d.status()
+	status, err := d.daemon.Status()
 	if err != nil {
 		return err
 	}
@@ -102,11 +95,6 @@ func (d *demo) tally(byKernel, byDaemon uint64) error {
 		return fmt.Errorf("want %d by the kernel and %d by the daemon", byKernel, byDaemon)
 	}
 	return nil
-}
-
-func (d *demo) status() (status control.Status, err error) {
-	err = d.daemon.JSON(&status, "status")
-	return status, err
 }
 
 // The flood comes in waves, and the neighbour asks once in each.
@@ -155,7 +143,7 @@ func (d *demo) flood() error {
 
 // checkCutOff checks that the flooder got no more than its due, and that the daemon was spared.
 func (d *demo) checkCutOff(answered, due int) error {
-	status, err := d.status()
+	status, err := d.daemon.Status()
 	if err != nil {
 		return err
 	}

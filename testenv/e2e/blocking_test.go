@@ -47,8 +47,7 @@ func TestBlockedNamesAreAnsweredFromTheKernel(t *testing.T) {
 
 	a.wantFromKernel(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
 	a.file(t, "ads.txt", "www.alg13.example\nwww.alg8.example")
-	testenv.Check(t, a.Configure(blockingConfig("response", "null"), blockingConfig("allow", []string{"alias.alg8.example"})))
-	a.do(t, "reload")
+	a.reload(t, blockingConfig("response", "null"), blockingConfig("allow", []string{"alias.alg8.example"}))
 	wantBlockedBy(t, a.wantFromKernel(t, "www.alg13.example. A", "NOERROR 0.0.0.0"), "ads.txt:1")
 	a.want(t, "www.alg13.example. AAAA", "NOERROR ::")
 	a.want(t, "alias.alg8.example. A", "NOERROR ad www.alg8.example. 192.0.2.1")
@@ -213,9 +212,7 @@ func TestRebindProtection(t *testing.T) {
 		a.want(t, question, want, testenv.DO)
 	}
 
-	all := testenv.Config{"servers": a.Unbound(t).Addrs}
-	testenv.Check(t, a.Configure(testenv.Config{"forward_zones": testenv.Config{".": all}}))
-	a.do(t, "reload")
+	a.reload(t, forwarding(".", a.Unbound(t).Addrs))
 	a.want(t, "mixed.rebind.example. A", "NOERROR 192.0.2.1")
 }
 

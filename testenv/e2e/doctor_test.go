@@ -66,12 +66,8 @@ func TestDoctorWithAndWithoutADaemon(t *testing.T) {
 
 func TestDoctorWithoutRoot(t *testing.T) {
 	a := newAppliance(t, testenv.XDP("generic"))
-	cmd := a.runCommand(t)
-	copied := a.Dir + "/shortstop"
-	_, err := a.Edge.Run("install", cmd.Path, copied)
-	testenv.Check(t, err)
-	cmd.Path, cmd.Args[1] = copied, "doctor"
-	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 4711, Gid: 4711}}
+	cmd := a.Command("doctor")
+	testenv.Check(t, a.RunAs(cmd, 4711))
 	doctor, err := a.Edge.Start(cmd)
 	testenv.Check(t, err)
 	if doctor.Wait() == nil {

@@ -94,8 +94,7 @@ func TestEncryptedSettingsReload(t *testing.T) {
 	a.refuses(t, []string{"reload"}, renewed.CertFile, "does not match")
 	a.want(t, question, answer, testenv.TLS(old))
 
-	testenv.Check(t, a.Configure(testenv.Config{"tls": testenv.Config{"key_file": renewed.KeyFile, "doq": nil}}))
-	a.do(t, "reload")
+	a.reload(t, testenv.Config{"tls": testenv.Config{"key_file": renewed.KeyFile, "doq": nil}})
 	a.want(t, question, answer, testenv.TLS(renewed))
 	testenv.Check(t, a.AwaitLog("tls.doq: the new value takes effect at the next restart"))
 
@@ -138,8 +137,7 @@ func TestEncryptedUpstreamDnsdistByName(t *testing.T) {
 	a.want(t, "missing.nsec3.example. A", "NXDOMAIN ad")
 	wantWords(t, a.do(t, "query", "www.alg15.example", "--trace"), "over HTTPS", "192.0.2.1")
 
-	testenv.Check(t, a.Configure(forwardAllEncrypted("https://dns.provider.example/wrong", cert)))
-	a.do(t, "reload")
+	a.reload(t, forwardAllEncrypted("https://dns.provider.example/wrong", cert))
 	a.wantFailure(t, "www.alg8.example. A", "HTTP status 404")
 	dnsdist.Kill()
 	a.wantFailure(t, "www.alg10.example. A", "connection refused")

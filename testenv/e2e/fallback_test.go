@@ -3,7 +3,7 @@ package e2e
 import (
 	"net/netip"
 	"os"
-	"path/filepath"
+	"os/exec"
 	"strconv"
 	"syscall"
 	"testing"
@@ -77,17 +77,10 @@ func TestBadConfigNamesEveryMistake(t *testing.T) {
 func TestRunsWithNoConfigAndNoRoot(t *testing.T) {
 	a := newAppliance(t)
 	testenv.Check(t, a.CutUplink()) // the built-in roots are not in this network
-	binary, err := testenv.Binary()
-	testenv.Check(t, err)
-	const nobody = 65534
-	copied := filepath.Join(a.Dir, "shortstop")
-	_, err = a.Edge.Run("install", binary, copied)
-	testenv.Check(t, err)
-	testenv.Check(t, os.Chown(a.Dir, nobody, nobody))
+	testenv.Check(t, os.Chown(a.Dir, testenv.Nobody, testenv.Nobody))
 	launch := func(args ...string) *testenv.Process {
-		cmd := testenv.Command(copied, args...)
-		cmd.Dir, cmd.Env = a.Dir, []string{"HOME=" + a.Dir}
-		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
+		cmd := &exec.Cmd{Args: append([]string{"shortstop"}, args...), Dir: a.Dir, Env: []string{"HOME=" + a.Dir}}
+		testenv.Check(t, a.RunAs(cmd, testenv.Nobody))
 		process, err := a.Edge.Start(cmd)
 		testenv.Check(t, err)
 		return process

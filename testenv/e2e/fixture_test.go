@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"net/netip"
 	"slices"
 	"strings"
 	"testing"
@@ -66,6 +65,16 @@ func (a appliance) want(t *testing.T, question, want string, options ...testenv.
 		t.Fatalf("%s: got %q, want %q\n%v", question, got, want, reply)
 	}
 	return reply
+}
+
+// awaitAnswer asks until it gets the wanted reply.
+func (a appliance) awaitAnswer(t *testing.T, question, want string) {
+	t.Helper()
+	testenv.Eventually(t, want+" for "+question, func() bool {
+		reply, err := a.try(question)
+		testenv.Check(t, err)
+		return gist(reply) == want
+	})
 }
 
 // wantFailure expects SERVFAIL, with an Extended DNS Error that has the given words.
@@ -135,19 +144,18 @@ func (a appliance) file(t *testing.T, name, text string) string {
 	return a.Dir + "/" + name
 }
 
-func (a appliance) status(t *testing.T) (status control.Status) {
+func (a appliance) status(t *testing.T) control.Status {
 	t.Helper()
-	testenv.Check(t, a.JSON(&status, "status"))
+	status, err := a.Status()
+	testenv.Check(t, err)
 	return status
 }
 
 // private starts a server, to which no delegation leads, for an unsigned zone.
 func (a appliance) private(t *testing.T, origin, text string) *zone.Server {
 	t.Helper()
-	s := zone.NewServer(zone.New(origin, text, zone.Options{Unsigned: true}))
-	addr, _ := a.Tree.NewAddrs()
-	s.Addrs = []netip.Addr{addr}
-	testenv.Check(t, a.StartServer(s))
+	s, err := a.StartPrivateZone(origin, text)
+	testenv.Check(t, err)
 	return s
 }
 

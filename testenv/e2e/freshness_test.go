@@ -53,5 +53,5 @@ func TestStaleAnswerServesWhileTheUplinkIsDown(t *testing.T) {
 
 	a.Tree.ZoneOf(name).Replace("brief 1 A 192.0.2.9")
 	testenv.Check(t, a.ConnectUplink())
-	testenv.Eventually(t, "the new answer", func() bool { return gist(a.Ask(t, name, dns.TypeA)) == "NOERROR ad 192.0.2.9" })
+	a.awaitAnswer(t, name+" A", "NOERROR ad 192.0.2.9")
 }

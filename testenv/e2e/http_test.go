@@ -1,9 +1,6 @@
 package e2e
 
 import (
-	"context"
-	"io"
-	"net"
 	"net/http"
 	"net/netip"
 	"os"
@@ -22,29 +19,11 @@ var (
 	withHTTP = testenv.Config{"http": testenv.Config{"listen": httpAddr}}
 )
 
-// get fetches a path of http.listen from the client host.
-func (a appliance) get(t *testing.T, path, token string) (status int, body string) {
-	t.Helper()
-	client := http.Client{Timeout: testenv.Patience, Transport: &http.Transport{
-		DisableKeepAlives: true,
-		DialContext:       func(context.Context, string, string) (net.Conn, error) { return a.Client.Dial("tcp", httpAddr) },
-	}}
-	req, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+httpAddr.String()+path, nil)
-	testenv.Check(t, err)
-	if token != "" {
-		req.Header.Set("Authorization", "Bearer "+token)
-	}
-	resp, err := client.Do(req)
-	testenv.Check(t, err)
-	defer resp.Body.Close()
-	text, err := io.ReadAll(resp.Body)
-	testenv.Check(t, err)
-	return resp.StatusCode, string(text)
-}
-
+// wantHTTP fetches a path of http.listen from the client host.
 func (a appliance) wantHTTP(t *testing.T, path, token string, want int) string {
 	t.Helper()
-	status, body := a.get(t, path, token)
+	status, body, err := a.Client.Get(httpAddr, path, token)
+	testenv.Check(t, err)
 	if status != want {
 		t.Fatalf("%s: want %d, got %d %s", path, want, status, body)
 	}
@@ -60,9 +39,7 @@ func (a appliance) token(t *testing.T) string {
 
 func (a appliance) tail(t *testing.T) *testenv.Process {
 	t.Helper()
-	binary, err := testenv.Binary()
-	testenv.Check(t, err)
-	tail, err := a.Edge.Start(testenv.Command(binary, "tail", "--config", a.ConfigFile))
+	tail, err := a.Edge.Start(a.Command("tail"))
 	testenv.Check(t, err)
 	testenv.Check(t, tail.AwaitLog("following"))
 	return tail
@@ -113,7 +90,8 @@ func TestTheTokenOutlastsARestartAndChangesAtAReload(t *testing.T) {
 	made := a.token(t)
 	testenv.Check(t, a.Restart(syscall.SIGINT))
 	testenv.Eventually(t, "readiness", func() bool {
-		status, _ := a.get(t, "/readyz", "")
+		status, _, err := a.Client.Get(httpAddr, "/readyz", "")
+		testenv.Check(t, err)
 		return status == http.StatusOK
 	})
 	a.wantHTTP(t, "/api/v1/status", "", http.StatusUnauthorized)
@@ -123,8 +101,7 @@ func TestTheTokenOutlastsARestartAndChangesAtAReload(t *testing.T) {
 	}
 
 	const chosen = "a-token-that-the-operator-chose"
-	testenv.Check(t, a.Configure(testenv.Config{"http": testenv.Config{"token_file": a.file(t, "token", chosen+"\n")}}))
-	a.do(t, "reload")
+	a.reload(t, testenv.Config{"http": testenv.Config{"token_file": a.file(t, "token", chosen+"\n")}})
 	a.wantHTTP(t, "/api/v1/status", made, http.StatusUnauthorized)
 	a.wantHTTP(t, "/api/v1/status", chosen, http.StatusOK)
 }

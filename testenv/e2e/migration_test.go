@@ -228,7 +228,7 @@ func TestAPIcastHighTrafficAcrossAnExpiry(t *testing.T) {
 	}
 	wantOneExchange(t, cluster)
 	release()
-	testenv.Eventually(t, "the new address", func() bool { return gist(a.Ask(t, "app.cluster.local.", dns.TypeA)) == "NOERROR 10.0.0.2" })
+	a.awaitAnswer(t, "app.cluster.local. A", "NOERROR 10.0.0.2")
 }
 
 func TestDnscacheServiceFolderIsImported(t *testing.T) {

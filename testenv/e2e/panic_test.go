@@ -33,16 +33,6 @@ func (a appliance) wantPanics(t *testing.T, least int) {
 	testenv.Check(t, a.AwaitLog("planted by the test"))
 }
 
-// awaitAnswer waits until a failure that is remembered has given way to the wanted reply.
-func (a appliance) awaitAnswer(t *testing.T, question, want string) {
-	t.Helper()
-	testenv.Eventually(t, want+" for "+question, func() bool {
-		reply, err := a.try(question)
-		testenv.Check(t, err)
-		return gist(reply) == want
-	})
-}
-
 func wantInternalError(t *testing.T, reply *dns.Msg) {
 	t.Helper()
 	if cause := testenv.ExtendedError(reply); gist(reply) != "SERVFAIL" || cause == nil || !strings.Contains(cause.ExtraText, "internal error") {

@@ -128,7 +128,7 @@ func TestPassedSocketsAreServed(t *testing.T) {
 	} {
 		t.Run(tc.network, func(t *testing.T) {
 			a := newAppliance(t, testenv.XDP("generic"))
-			cmd := a.runCommand(t, "LISTEN_FDS=1")
+			cmd := a.runCommand("LISTEN_FDS=1")
 			cmd.ExtraFiles = []*os.File{a.passedSocket(t, tc.network, tc.address)}
 			// This query is what would have made a supervisor start the daemon.
 			conn, err := a.Client.Dial(tc.network[:3], netip.AddrPortFrom(tc.reached[0], 53))
@@ -158,7 +158,7 @@ func TestPassedSocketsAreServed(t *testing.T) {
 
 func TestPassedFileThatIsNoSocketIsAnError(t *testing.T) {
 	a := newAppliance(t)
-	cmd := a.runCommand(t, "LISTEN_FDS=1")
+	cmd := a.runCommand("LISTEN_FDS=1")
 	file, err := os.Open(a.ConfigFile)
 	testenv.Check(t, err)
 	defer file.Close()
@@ -197,7 +197,7 @@ func TestSupervisorHearsOfEveryPhase(t *testing.T) {
 			}
 		}
 	}
-	a.launch(t, a.runCommand(t, "NOTIFY_SOCKET="+path, "WATCHDOG_USEC=400000"))
+	a.launch(t, a.runCommand("NOTIFY_SOCKET="+path, "WATCHDOG_USEC=400000"))
 	await("READY=1", "STATUS=serving", "edge0 in generic mode")
 	await("WATCHDOG=1")
 	a.file(t, "config.json", "{")
@@ -218,7 +218,7 @@ func TestStuckLogReaderDelaysNothing(t *testing.T) {
 	for err == nil { // until the pipe is full
 		_, err = writer.WriteString("\n")
 	}
-	cmd := a.runCommand(t)
+	cmd := a.runCommand()
 	cmd.Stderr = writer
 	a.launch(t, cmd)
 	a.want(t, hotQuestion(0), hotAnswer)
@@ -229,14 +229,11 @@ func TestStuckLogReaderDelaysNothing(t *testing.T) {
 
 // The daemon's user owns the state and pin folders, and root works in them too.
 func TestRootIsNotLedAstrayByPlantedLinks(t *testing.T) {
-	t.Parallel()
-	env := testenv.New(t)
-	d, err := env.NewDaemon()
-	testenv.Check(t, err)
+	d := newAppliance(t)
 	victims := t.TempDir()
 	victim := filepath.Join(victims, "precious")
 	testenv.Check(t, os.WriteFile(victim, []byte("keep me"), 0o600))
-	testenv.Check(t, env.Edge.Do(func() error {
+	testenv.Check(t, d.Edge.Do(func() error {
 		for link, target := range map[string]string{filepath.Join(d.StateDir, "cache.db"): victim, filepath.Join(d.PinDir, "programs"): victims} {
 			if err := os.MkdirAll(filepath.Dir(link), 0o700); err != nil {
 				return err
@@ -252,7 +249,7 @@ func TestRootIsNotLedAstrayByPlantedLinks(t *testing.T) {
 	if _, err := d.CLI("cache", "flush", "--all"); err == nil {
 		t.Error("root opened the cache through the link")
 	}
-	_, err = d.CLI("detach", "--all")
+	_, err := d.CLI("detach", "--all")
 	if text, readErr := os.ReadFile(victim); string(text) != "keep me" {
 		t.Errorf("the file holds %.20q (%v); detach said %v", text, readErr, err)
 	}

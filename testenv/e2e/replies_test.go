@@ -154,8 +154,7 @@ func TestSpecialNamesStayHome(t *testing.T) {
 	if asked := a.Tree.Log.Queries(); len(asked) > 0 {
 		t.Errorf("servers were asked %v", asked)
 	}
-	testenv.Check(t, a.Configure(testenv.Config{"special_zones": false}))
-	a.do(t, "reload")
+	a.reload(t, testenv.Config{"special_zones": false})
 	a.want(t, "a.onion. PTR", "NXDOMAIN ad")
 	a.want(t, "localhost. A", "NOERROR aa 127.0.0.1")
 }
@@ -199,9 +198,7 @@ func TestNoRouteToTheRootsIsNamed(t *testing.T) {
 	testenv.Check(t, a.CutUplink())
 	a.wantFailure(t, "www.alg13.example. A", "no route")
 	testenv.Check(t, a.ConnectUplink())
-	testenv.Eventually(t, "an answer once the route is back", func() bool {
-		return gist(a.Ask(t, "www.alg13.example.", dns.TypeA)) == "NOERROR ad 192.0.2.1"
-	})
+	a.awaitAnswer(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
 }
 
 func TestMetaTypesAreNotResolved(t *testing.T) {

@@ -76,11 +76,8 @@ func (a appliance) launch(t *testing.T, cmd *exec.Cmd) {
 	testenv.Eventually(t, "the daemon's status", func() bool { _, err := a.CLI("status"); return err == nil || a.Exited() })
 }
 
-func (a appliance) runCommand(t *testing.T, env ...string) *exec.Cmd {
-	t.Helper()
-	binary, err := testenv.Binary()
-	testenv.Check(t, err)
-	cmd := testenv.Command(binary, "run", "--config", a.ConfigFile)
+func (a appliance) runCommand(env ...string) *exec.Cmd {
+	cmd := a.Command("run")
 	cmd.Env = append(os.Environ(), env...)
 	return cmd
 }

@@ -95,7 +95,7 @@ func TestScriptFileIsReadAgainInTime(t *testing.T) {
 	a.start(t, scriptFile("dyn", a.file(t, "a.lua", answering("10.0.0.1"))))
 	a.wantFromKernel(t, "dyn. A", "NOERROR 10.0.0.1")
 	a.file(t, "a.lua", answering("10.0.0.2"))
-	testenv.Eventually(t, "the new script's answer", func() bool { return gist(a.Ask(t, "dyn.", dns.TypeA)) == "NOERROR 10.0.0.2" })
+	a.awaitAnswer(t, "dyn. A", "NOERROR 10.0.0.2")
 }
 
 func TestEditedScriptFileIsNoPartOfOtherChanges(t *testing.T) {

@@ -74,7 +74,7 @@ func TestZoneWhoseServerWasDownAnswersAgain(t *testing.T) {
 	a.StopServer(server)
 	a.wantFailure(t, "www.unsigned.example. A", "no server of unsigned.example.", "refused")
 	testenv.Check(t, a.StartServer(server))
-	testenv.Eventually(t, "an answer", func() bool { return gist(a.Ask(t, "www.unsigned.example.", dns.TypeA)) == "NOERROR 192.0.2.1" })
+	a.awaitAnswer(t, "www.unsigned.example. A", "NOERROR 192.0.2.1")
 }
 
 func TestSilentRootsAreNamedInTime(t *testing.T) {

@@ -6,8 +6,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/miekg/dns"
-
 	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
@@ -34,11 +32,7 @@ func addSteadyZone(tree *zone.Hierarchy) {
 // learnSteadyNames then silences their server, so that only a cache can answer for them.
 func (t *trial) learnSteadyNames() error {
 	for n := range 3 * steadyNames { // to the cache, a name that is asked once looks like the flood's
-		reply, err := t.network.Exchange(steadyName(n), dns.TypeA)
-		if err == nil {
-			err = checkSecure(reply, steadyAddress(n))
-		}
-		if err != nil {
+		if _, err := t.network.ExchangeSecure(steadyName(n), steadyAddress(n)); err != nil {
 			return err
 		}
 	}
@@ -67,10 +61,7 @@ func (t *trial) witness(ctx context.Context) error {
 
 func (t *trial) askSteady(n int, options []testenv.QueryOption) error {
 	for try := 1; ; try++ {
-		reply, err := t.network.Exchange(steadyName(n), dns.TypeA, options...)
-		if err == nil {
-			return checkSecure(reply, steadyAddress(n))
-		} else if try >= t.Tries {
+		if reply, err := t.network.ExchangeSecure(steadyName(n), steadyAddress(n), options...); reply != nil || try >= t.Tries {
 			return err
 		}
 		t.result.Repeated++
@@ -79,14 +70,7 @@ func (t *trial) askSteady(n int, options []testenv.QueryOption) error {
 
 func (t *trial) awaitNewName(name string) error {
 	return testenv.Await(name+" to resolve", func() bool {
-		reply, err := t.network.Exchange(name, dns.TypeA, testenv.Within(stubTimeout))
-		return t.daemon.Exited() || err == nil && checkSecure(reply, "192.0.2.1") == nil
+		_, err := t.network.ExchangeSecure(name, "192.0.2.1", testenv.Within(stubTimeout))
+		return t.daemon.Exited() || err == nil
 	})
-}
-
-func checkSecure(reply *dns.Msg, address string) error {
-	if reply.Rcode != dns.RcodeSuccess || !reply.AuthenticatedData || strings.Join(testenv.Answers(reply), " ") != address {
-		return fmt.Errorf("want %s with AD, got\n%v", address, reply)
-	}
-	return nil
 }

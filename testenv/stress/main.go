@@ -14,12 +14,11 @@ import (
 	"flag"
 	"fmt"
 	"os"
-	"os/signal"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/figures"
 )
 
@@ -31,17 +30,10 @@ type mode func(*flag.FlagSet) func(context.Context) (tables string, err error)
 
 var modes = map[string]mode{"floods": floodsMode, "soak": soakMode}
 
-func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, os.Args[1:])
-	stop()
-	if err != nil && !errors.Is(err, flag.ErrHelp) {
-		fmt.Fprintln(os.Stderr, "stress:", err)
-		os.Exit(1)
-	}
-}
+func main() { testenv.Main("stress", run) }
 
-func run(ctx context.Context, args []string) error {
+func run(ctx context.Context) error {
+	args := os.Args[1:]
 	if len(args) == 0 || modes[args[0]] == nil {
 		return errors.New("the first argument must be floods or soak")
 	}

@@ -49,10 +49,7 @@ func newWorld() (w *world, err error) {
 	for n := range w.changing {
 		w.change(n)
 	}
-	w.forwarder = zone.NewServer(zone.New(forwardedZone, "* A 192.0.2.77", zone.Options{Unsigned: true}))
-	addr, _ := tree.NewAddrs()
-	w.forwarder.Addrs = []netip.Addr{addr}
-	if err := w.StartServer(w.forwarder); err != nil {
+	if w.forwarder, err = w.StartPrivateZone(forwardedZone, "* A 192.0.2.77"); err != nil {
 		return nil, errors.Join(err, w.Close())
 	}
 	return w, nil
