@@ -81,7 +81,7 @@ func (c *Certificate) write(dir string) error {
 	if err != nil {
 		return err
 	}
-	if dir, err = openDir(dir, "tls"); err != nil {
+	if dir, err = publicTempDir(dir, "tls"); err != nil {
 		return err
 	}
 	c.CertFile, c.KeyFile = filepath.Join(dir, "cert.pem"), filepath.Join(dir, "key.pem")

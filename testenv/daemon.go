@@ -60,7 +60,7 @@ func (n *Network) NewDaemon(configs ...Config) (*Daemon, error) {
 	if err != nil {
 		return nil, err
 	}
-	dir, err := openDir(n.Dir, "daemon")
+	dir, err := publicTempDir(n.Dir, "daemon")
 	if err != nil {
 		return nil, err
 	}
@@ -136,7 +136,7 @@ func (d *Daemon) awaitControl() error {
 			return false
 		}
 		defer conn.Close()
-		if conn.SetDeadline(time.Now().Add(Patience)) != nil {
+		if conn.SetDeadline(time.Now().Add(WaitTimeout)) != nil {
 			return false
 		}
 		fmt.Fprint(conn, "OPTIONS * HTTP/1.0\r\n\r\n")

@@ -17,7 +17,7 @@ func (h *Host) Connect(device string, peer *Host, peerDevice string) error {
 	veth := netlink.NewVeth(attrs)
 	veth.PeerName, veth.PeerNamespace = peerDevice, netlink.NsFd(peer.network.Fd())
 	return inOrder(
-		func() error { return h.about("add "+device, h.Netlink.LinkAdd(veth)) },
+		func() error { return h.wrap("add "+device, h.Netlink.LinkAdd(veth)) },
 		func() error { return h.setUp(device) },
 		func() error { return peer.setUp(peerDevice) },
 		func() error { return h.awaitCarrier(device) },
@@ -27,15 +27,15 @@ func (h *Host) Connect(device string, peer *Host, peerDevice string) error {
 
 // AddAddr gives a device one more address, with the prefix's route.
 func (h *Host) AddAddr(device string, prefix netip.Prefix) error {
-	return h.withLink(device, "add "+prefix.String(), func(link netlink.Link) error {
+	return h.withDevice(device, "add "+prefix.String(), func(link netlink.Link) error {
 		return h.Netlink.AddrReplace(link, &netlink.Addr{IPNet: ipNet(prefix), Flags: unix.IFA_F_NODAD})
 	})
 }
 
-// Claim makes addresses the host's own, so that servers can bind them.
-func (h *Host) Claim(addrs ...netip.Addr) error {
+// AddLocalAddrs makes addresses the host's own, so that servers can bind them.
+func (h *Host) AddLocalAddrs(addrs ...netip.Addr) error {
 	for _, addr := range addrs {
-		if err := h.AddAddr("lo", single(addr)); err != nil {
+		if err := h.AddAddr("lo", hostPrefix(addr)); err != nil {
 			return err
 		}
 	}
@@ -56,7 +56,7 @@ func (h *Host) SetGRO(device string, on bool) error {
 	}{data: unsafe.Pointer(&value)}
 	copy(request.name[:], device)
 
-	return h.about("set GRO on "+device, h.Do(func() error {
+	return h.wrap("set GRO on "+device, h.Do(func() error {
 		socket, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 		if err != nil {
 			return err
@@ -69,7 +69,7 @@ func (h *Host) SetGRO(device string, on bool) error {
 	}))
 }
 
-func (h *Host) setUp(device string) error { return h.withLink(device, "set up", h.Netlink.LinkSetUp) }
+func (h *Host) setUp(device string) error { return h.withDevice(device, "set up", h.Netlink.LinkSetUp) }
 
 // awaitCarrier waits because the kernel drops packets until it has noticed the peer.
 func (h *Host) awaitCarrier(device string) error {
@@ -81,19 +81,19 @@ func (h *Host) awaitCarrier(device string) error {
 
 // addRoute routes prefix through gateway.
 func (h *Host) addRoute(prefix netip.Prefix, gateway netip.Addr) error {
-	return h.about("route "+prefix.String(), h.Netlink.RouteReplace(route(prefix, gateway)))
+	return h.wrap("route "+prefix.String(), h.Netlink.RouteReplace(route(prefix, gateway)))
 }
 
-func (h *Host) withLink(device, action string, f func(netlink.Link) error) error {
+func (h *Host) withDevice(device, action string, f func(netlink.Link) error) error {
 	link, err := h.Netlink.LinkByName(device)
 	if err == nil {
 		err = f(link)
 	}
-	return h.about(device+": "+action, err)
+	return h.wrap(device+": "+action, err)
 }
 
-// about names the host and the action in err, which may be nil.
-func (h *Host) about(action string, err error) error {
+// wrap names the host and the action in err, which may be nil.
+func (h *Host) wrap(action string, err error) error {
 	if err == nil {
 		return nil
 	}
@@ -108,7 +108,7 @@ func ipNet(p netip.Prefix) *net.IPNet {
 	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
 }
 
-func single(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }
+func hostPrefix(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }
 
 // inOrder runs steps until one fails.
 func inOrder(steps ...func() error) error {

@@ -31,7 +31,7 @@ func (d *Daemon) MountDisk(size int) (*Disk, error) {
 			func() error { return unix.Mount(state, d.StateDir, "", unix.MS_BIND, "") },
 		)
 	})
-	return &Disk{d.edge, d.StateDir, filepath.Join(root, "filler")}, d.edge.about("mount a disk", err)
+	return &Disk{d.edge, d.StateDir, filepath.Join(root, "filler")}, d.edge.wrap("mount a disk", err)
 }
 
 // Fill takes all the room that is left. As on most disks, what a file already
@@ -95,7 +95,7 @@ func (k *Disk) setAttributes(flags int) error {
 	})
 }
 
-func (k *Disk) do(what string, f func() error) error { return k.host.about(what, k.host.Do(f)) }
+func (k *Disk) do(what string, f func() error) error { return k.host.wrap(what, k.host.Do(f)) }
 
 // StateFiles returns the names in the state folder, sorted, on a [Disk] or not.
 func (d *Daemon) StateFiles() (names []string, err error) {
@@ -109,8 +109,8 @@ func (d *Daemon) StateFiles() (names []string, err error) {
 // A Damage returns what becomes of a file's contents, which it may change.
 type Damage func(contents []byte) []byte
 
-// Cut keeps a share of a file, from 0 to 1.
-func Cut(share float64) Damage {
+// Truncate keeps a share of a file, from 0 to 1.
+func Truncate(share float64) Damage {
 	return func(contents []byte) []byte { return contents[:int(share*float64(len(contents)))] }
 }
 
@@ -131,7 +131,7 @@ func FlipBits(count int, seed uint64) Damage {
 
 // Damage rewrites a file in place, as the host sees it.
 func (h *Host) Damage(path string, damage Damage) error {
-	return h.about("damage "+path, h.Do(func() error {
+	return h.wrap("damage "+path, h.Do(func() error {
 		contents, err := os.ReadFile(path)
 		if err != nil {
 			return err

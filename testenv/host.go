@@ -21,7 +21,7 @@ import (
 // devices and /sys/fs/bpf is its own. It shares all other files with the machine.
 type Host struct {
 	Name    string
-	Netlink *netlink.Handle // configures the host's links, addresses and routes
+	Netlink *netlink.Handle // configures the host's devices, addresses and routes
 	CPUs    *unix.CPUSet    // if set, the programs that the host starts run only on these
 
 	network, mounts *os.File
@@ -33,7 +33,7 @@ type Host struct {
 // NewHost returns a host that has only a loopback device.
 func NewHost(name string) (*Host, error) {
 	h := &Host{Name: name}
-	if err := onSpareThread(h.create); err != nil {
+	if err := onOwnThread(h.create); err != nil {
 		h.Close()
 		return nil, fmt.Errorf("create host %s: %w", name, err)
 	}
@@ -86,7 +86,7 @@ var hostSysctls = []string{
 // Do runs f on the host. Sockets that f opens and programs that it starts stay
 // there, but goroutines that it starts are not on the host.
 func (h *Host) Do(f func() error) error {
-	return onSpareThread(func() error {
+	return onOwnThread(func() error {
 		if err := h.enter(); err != nil {
 			return fmt.Errorf("enter host %s: %w", h.Name, err)
 		}
@@ -111,9 +111,9 @@ func (h *Host) enter() error {
 	return unix.Chdir(dir)
 }
 
-// onSpareThread runs f on a thread that ends with it, so that no other
+// onOwnThread runs f on a thread that ends with it, so that no other
 // goroutine ever runs in the namespaces that f entered.
-func onSpareThread(f func() error) error {
+func onOwnThread(f func() error) error {
 	done := make(chan error, 1)
 	go func() {
 		err := errors.New("function on a host did not return") // as after t.Fatal
@@ -125,7 +125,7 @@ func onSpareThread(f func() error) error {
 		}
 		// The main thread cannot end. Holding it forces the next try elsewhere.
 		defer runtime.UnlockOSThread()
-		err = onSpareThread(f)
+		err = onOwnThread(f)
 	}()
 	return <-done
 }
@@ -146,7 +146,7 @@ func (h *Host) Dial(network string, to netip.AddrPort) (net.Conn, error) {
 
 // DialFrom is [Host.Dial] from one of the host's addresses, over "udp" or "tcp".
 func (h *Host) DialFrom(network string, from netip.Addr, to netip.AddrPort) (net.Conn, error) {
-	dialer := net.Dialer{Timeout: Patience, LocalAddr: &net.TCPAddr{IP: from.AsSlice()}}
+	dialer := net.Dialer{Timeout: WaitTimeout, LocalAddr: &net.TCPAddr{IP: from.AsSlice()}}
 	if network == "udp" {
 		dialer.LocalAddr = &net.UDPAddr{IP: from.AsSlice()}
 	}
@@ -155,7 +155,7 @@ func (h *Host) DialFrom(network string, from netip.Addr, to netip.AddrPort) (net
 
 // Get fetches a path by HTTP from the host, with a bearer token unless that is empty.
 func (h *Host) Get(addr netip.AddrPort, path, token string) (status int, body string, err error) {
-	client := http.Client{Timeout: Patience, Transport: &http.Transport{
+	client := http.Client{Timeout: WaitTimeout, Transport: &http.Transport{
 		DisableKeepAlives: true,
 		DialContext:       func(context.Context, string, string) (net.Conn, error) { return h.Dial("tcp", addr) },
 	}}

@@ -29,28 +29,28 @@ var (
 	Clients4 = parseAddrs("10.53.0.10", "10.53.0.11", "10.53.0.12", "10.53.0.13")
 	Clients6 = parseAddrs("fd53::10", "fd53::11", "fd53::12", "fd53::13")
 
-	// Stranger4 and Stranger6 are the client host's too, but outside the default access list.
-	Stranger4 = netip.MustParseAddr("203.0.113.9")
-	Stranger6 = netip.MustParseAddr("2001:db8:c::9")
+	// Denied4 and Denied6 are the client host's too, but outside the default access list.
+	Denied4 = netip.MustParseAddr("203.0.113.9")
+	Denied6 = netip.MustParseAddr("2001:db8:c::9")
 
 	// Uplink4 and Uplink6 are where name servers see the edge's queries come from.
 	Uplink4 = netip.MustParseAddr("10.54.0.1")
 	Uplink6 = netip.MustParseAddr("fd54::1")
 )
 
-// A family is the address plan for IPv4 or IPv6. The servers host follows the uplink.
+// A family is the set of addresses for IPv4 or IPv6. The servers host follows the uplink.
 type family struct {
-	edge, stranger, uplink netip.Addr
-	clients                []netip.Addr
-	subnetBits             int
+	edge, denied, uplink netip.Addr
+	clients              []netip.Addr
+	subnetBits           int
 }
 
 var families = []family{
-	{Edge4, Stranger4, Uplink4, Clients4, 24},
-	{Edge6, Stranger6, Uplink6, Clients6, 64},
+	{Edge4, Denied4, Uplink4, Clients4, 24},
+	{Edge6, Denied6, Uplink6, Clients6, 64},
 }
 
-func (f family) everywhere() netip.Prefix { return netip.PrefixFrom(f.edge, 0).Masked() }
+func (f family) defaultRoute() netip.Prefix { return netip.PrefixFrom(f.edge, 0).Masked() }
 
 // A Network is three hosts and a DNS hierarchy. No host forwards packets, and
 // whatever the edge sends to an address that nobody has is lost in silence.
@@ -78,12 +78,12 @@ func NewNetwork(tree *zone.Hierarchy) (*Network, error) {
 }
 
 func (n *Network) makeDir() (err error) {
-	n.Dir, err = openDir("", "shortstop")
+	n.Dir, err = publicTempDir("", "shortstop")
 	return err
 }
 
-// openDir makes a temporary folder that a daemon can read even if it is not root.
-func openDir(parent, name string) (string, error) {
+// publicTempDir makes a temporary folder that a daemon can read even if it is not root.
+func publicTempDir(parent, name string) (string, error) {
 	dir, err := os.MkdirTemp(parent, name+"-")
 	if err != nil {
 		return "", err
@@ -115,10 +115,10 @@ func (n *Network) assign(f family) error {
 	errs := []error{
 		n.Edge.AddAddr(EdgeDevice, subnet(f.edge)),
 		n.Edge.AddAddr(UplinkDevice, subnet(f.uplink)),
-		n.Edge.addRoute(single(f.stranger), f.clients[0]),
+		n.Edge.addRoute(hostPrefix(f.denied), f.clients[0]),
 		n.Servers.AddAddr(ServersDevice, subnet(f.uplink.Next())),
-		n.Servers.addRoute(f.everywhere(), f.uplink),
-		n.Client.Claim(f.stranger),
+		n.Servers.addRoute(f.defaultRoute(), f.uplink),
+		n.Client.AddLocalAddrs(f.denied),
 	}
 	// A program that binds no source gets the oldest IPv4 address, but the newest IPv6 one.
 	clients := slices.Clone(f.clients)
@@ -128,21 +128,21 @@ func (n *Network) assign(f family) error {
 	for _, addr := range clients {
 		errs = append(errs, n.Client.AddAddr(ClientDevice, subnet(addr)))
 	}
-	return errors.Join(append(errs, n.Client.addRoute(f.everywhere(), f.edge))...)
+	return errors.Join(append(errs, n.Client.addRoute(f.defaultRoute(), f.edge))...)
 }
 
-// CutUplink leaves the edge with no route to any name server.
-func (n *Network) CutUplink() (err error) {
+// DisconnectUplink leaves the edge with no route to any name server.
+func (n *Network) DisconnectUplink() (err error) {
 	for _, f := range families {
-		err = errors.Join(err, n.Edge.Netlink.RouteDel(route(f.everywhere(), f.uplink.Next())))
+		err = errors.Join(err, n.Edge.Netlink.RouteDel(route(f.defaultRoute(), f.uplink.Next())))
 	}
-	return n.Edge.about("cut the uplink", err)
+	return n.Edge.wrap("cut the uplink", err)
 }
 
-// ConnectUplink undoes [Network.CutUplink].
+// ConnectUplink undoes [Network.DisconnectUplink].
 func (n *Network) ConnectUplink() (err error) {
 	for _, f := range families {
-		err = errors.Join(err, n.Edge.addRoute(f.everywhere(), f.uplink.Next()))
+		err = errors.Join(err, n.Edge.addRoute(f.defaultRoute(), f.uplink.Next()))
 	}
 	return err
 }
@@ -192,7 +192,7 @@ func (n *Network) StartTLSServer(s *zone.Server, addr netip.Addr, cert *Certific
 }
 
 func (n *Network) serve(s *zone.Server, at netip.AddrPort, listen func(netip.AddrPort) (*zone.Listener, error)) (*zone.Listener, error) {
-	if err := n.Servers.Claim(at.Addr()); err != nil {
+	if err := n.Servers.AddLocalAddrs(at.Addr()); err != nil {
 		return nil, err
 	}
 	listener, err := On(n.Servers, func() (*zone.Listener, error) { return listen(at) })

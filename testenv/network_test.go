@@ -29,8 +29,8 @@ func TestClientReachesTheEdgeFromEveryAddress(t *testing.T) {
 	env := newBare(t)
 	server := zone.NewServer(zone.New("example.", zone.Sample, zone.Options{}))
 	for edge, clients := range map[netip.Addr][]netip.Addr{
-		testenv.Edge4: slices.Concat(testenv.Clients4, []netip.Addr{testenv.Stranger4}),
-		testenv.Edge6: slices.Concat(testenv.Clients6, []netip.Addr{testenv.Stranger6}),
+		testenv.Edge4: slices.Concat(testenv.Clients4, []netip.Addr{testenv.Denied4}),
+		testenv.Edge6: slices.Concat(testenv.Clients6, []netip.Addr{testenv.Denied6}),
 	} {
 		listener, err := testenv.On(env.Edge, func() (*zone.Listener, error) { return server.Listen(netip.AddrPortFrom(edge, 53)) })
 		testenv.Check(t, err)
@@ -73,7 +73,7 @@ func TestOnlyTheEdgeReachesServers(t *testing.T) {
 		expect("stopped", syscall.ECONNREFUSED, fromEdge)
 		testenv.Check(t, env.StartServer(late))
 
-		testenv.Check(t, env.CutUplink())
+		testenv.Check(t, env.DisconnectUplink())
 		expect("cut off", syscall.ENETUNREACH, fromEdge)
 		testenv.Check(t, env.ConnectUplink())
 		expect("back again", nil, fromEdge)

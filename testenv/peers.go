@@ -102,11 +102,11 @@ func (n *Network) newPeer(name string, options PeerOptions) (p *Peer, err error)
 		p.Addrs = []netip.Addr{v4, v6}
 	}
 	if p.host == n.Servers {
-		if err := n.Servers.Claim(p.Addrs...); err != nil {
+		if err := n.Servers.AddLocalAddrs(p.Addrs...); err != nil {
 			return nil, err
 		}
 	}
-	p.dir, err = openDir(n.Dir, name)
+	p.dir, err = publicTempDir(n.Dir, name)
 	return p, err
 }
 

@@ -87,7 +87,7 @@ func (h *Host) Start(cmd *exec.Cmd) (*Process, error) {
 	}
 	if cmd.Process == nil {
 		p.log.Close()
-		return nil, h.about("start "+p.Name, p.err)
+		return nil, h.wrap("start "+p.Name, p.err)
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -225,19 +225,19 @@ func (p *Process) limit(resource int, limit uint64) (restore func() error, err e
 	}
 	set := func(soft uint64) error {
 		err := unix.Prlimit(p.Pid(), resource, &unix.Rlimit{Cur: soft, Max: old.Max}, nil)
-		return p.host.about("set a limit of "+p.Name, err)
+		return p.host.wrap("set a limit of "+p.Name, err)
 	}
 	return func() error { return set(old.Cur) }, set(limit)
 }
 
-// Wait returns how the program ended, as exec.Cmd.Wait does. After [Patience] it kills it.
+// Wait returns how the program ended, as exec.Cmd.Wait does. After [WaitTimeout] it kills it.
 func (p *Process) Wait() error {
 	select {
 	case <-p.exited:
 		return p.err
-	case <-time.After(Patience):
+	case <-time.After(WaitTimeout):
 		p.Kill()
-		return fmt.Errorf("killed %s after %v: %w", p.Name, Patience, context.DeadlineExceeded)
+		return fmt.Errorf("killed %s after %v: %w", p.Name, WaitTimeout, context.DeadlineExceeded)
 	}
 }
 

@@ -72,7 +72,7 @@ func Within(timeout time.Duration) QueryOption { return func(q *Query) { q.Timeo
 func (n *Network) Exchange(name string, qtype uint16, options ...QueryOption) (*dns.Msg, error) {
 	q := Query{
 		Msg:  new(dns.Msg).SetQuestion(dns.Fqdn(name), qtype).SetEdns0(1232, false),
-		Host: n.Client, To: netip.AddrPortFrom(Edge4, dnsPort), Timeout: Patience,
+		Host: n.Client, To: netip.AddrPortFrom(Edge4, dnsPort), Timeout: WaitTimeout,
 	}
 	q.Msg.AuthenticatedData = true
 	for _, option := range options {

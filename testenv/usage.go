@@ -87,22 +87,22 @@ func (d *Daemon) Metrics(series ...string) ([]float64, error) {
 	return values, nil
 }
 
-// A Level is what a daemon holds at one moment.
-type Level struct{ Goroutines, Descriptors int }
+// A Usage is what a daemon holds at one moment.
+type Usage struct{ Goroutines, Descriptors int }
 
-// Level reads the daemon's level from [Daemon.Metrics]. That request is part of it.
-func (d *Daemon) Level() (Level, error) {
+// Usage reads the daemon's usage from [Daemon.Metrics]. That request is part of it.
+func (d *Daemon) Usage() (Usage, error) {
 	values, err := d.Metrics("go_goroutines", "process_open_fds")
 	if err != nil {
-		return Level{}, err
+		return Usage{}, err
 	}
-	return Level{int(values[0]), int(values[1])}, nil
+	return Usage{int(values[0]), int(values[1])}, nil
 }
 
-// AwaitLevel waits until the daemon holds no more than limit, and returns what it holds.
-func (d *Daemon) AwaitLevel(limit Level) (now Level, err error) {
+// AwaitUsage waits until the daemon holds no more than limit, and returns what it holds.
+func (d *Daemon) AwaitUsage(limit Usage) (now Usage, err error) {
 	timeout := Await("goroutines and descriptors to return", func() bool {
-		now, err = d.Level()
+		now, err = d.Usage()
 		return err != nil || now.Goroutines <= limit.Goroutines && now.Descriptors <= limit.Descriptors
 	})
 	if timeout != nil {

@@ -16,8 +16,8 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv"
 )
 
-// patience bounds the boot and each command, on an emulated CPU of a busy host.
-const patience = 5 * time.Minute
+// commandTimeout bounds the boot and each command, on an emulated CPU of a busy host.
+const commandTimeout = 5 * time.Minute
 
 // A machine is the virtual one, reached through the agent on its second serial
 // port (see hack/test-install-image). It ends with the network.
@@ -33,11 +33,11 @@ func boot(ctx context.Context, network *testenv.Network, image, packages string)
 		return nil, err
 	}
 	agent, agentPeer, err1 := socketPair()
-	cable, cablePeer, err2 := socketPair()
+	qemuNet, qemuNetPeer, err2 := socketPair()
 	if err := errors.Join(err1, err2); err != nil {
 		return nil, err
 	}
-	if err := plugIn(host, cable); err != nil {
+	if err := connectTaps(host, qemuNet); err != nil {
 		return nil, err
 	}
 	cmd := testenv.Command("qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot", "-m", "1024", "-smp", "2", "-snapshot",
@@ -46,9 +46,9 @@ func boot(ctx context.Context, network *testenv.Network, image, packages string)
 		"-drive", "if=virtio,format=raw,file="+packages+".disk",
 		"-serial", "stdio", "-chardev", "socket,id=agent,fd=3", "-serial", "chardev:agent",
 		"-netdev", "socket,id=cable,fd=4", "-device", "virtio-net-pci,netdev=cable,romfile=")
-	cmd.ExtraFiles = []*os.File{agentPeer, cablePeer}
+	cmd.ExtraFiles = []*os.File{agentPeer, qemuNetPeer}
 	qemu, err := host.Start(cmd)
-	if err := errors.Join(err, agentPeer.Close(), cablePeer.Close()); err != nil {
+	if err := errors.Join(err, agentPeer.Close(), qemuNetPeer.Close()); err != nil {
 		return nil, fmt.Errorf("%w (qemu is in Debian's package qemu-system-x86)", err)
 	}
 	context.AfterFunc(ctx, qemu.Kill)
@@ -70,7 +70,7 @@ func socketPair() (ours, theirs *os.File, err error) {
 }
 
 func (m *machine) readLine() (string, error) {
-	if err := m.agent.SetDeadline(time.Now().Add(patience)); err != nil {
+	if err := m.agent.SetDeadline(time.Now().Add(commandTimeout)); err != nil {
 		return "", err
 	}
 	line, err := m.replies.ReadString('\n')

@@ -1,5 +1,5 @@
-// Test-install takes the deb through its life in a Debian 12 machine under qemu,
-// with real systemd and Linux 6.1. The machine's only link is virtio-net to a
+// Test-install installs, upgrades and removes the deb in a Debian 12 machine under qemu,
+// with real systemd and Linux 6.1. The machine's only device is virtio-net to a
 // test host, which serves a signed hierarchy and has no way out.
 //
 // Run it from the checkout's top folder, as root: make test-install.
@@ -61,7 +61,7 @@ func run(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	return (&trial{machine: m, network: network}).run()
+	return (&installation{machine: m, network: network}).run()
 }
 
 // script runs one of hack's scripts with more environment, and returns its output.
@@ -75,13 +75,13 @@ func script(ctx context.Context, path string, env ...string) (string, error) {
 	return strings.TrimSpace(string(out)), nil
 }
 
-// A trial is the life of one installation. Each step builds on those before.
-type trial struct {
+// An installation is the package in one machine, from install to purge. Each step builds on those before.
+type installation struct {
 	*machine
 	network *testenv.Network
 }
 
-func (t *trial) run() error {
+func (t *installation) run() error {
 	for _, step := range []struct {
 		title string
 		run   func() error

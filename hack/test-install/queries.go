@@ -13,12 +13,12 @@ import (
 )
 
 // ask sends one query from the test host, once, and wants the right answer, validated.
-func (t *trial) ask(addr netip.Addr, name string, options ...testenv.QueryOption) error {
+func (t *installation) ask(addr netip.Addr, name string, options ...testenv.QueryOption) error {
 	_, err := t.network.ExchangeSecure(name, hotAddress, append(options, testenv.Via(t.network.Servers), testenv.To(addr))...)
 	return err
 }
 
-func (t *trial) status() (status control.Status, err error) {
+func (t *installation) status() (status control.Status, err error) {
 	out, err := t.output("shortstop status --json")
 	if err != nil {
 		return status, err
@@ -27,7 +27,7 @@ func (t *trial) status() (status control.Status, err error) {
 }
 
 // attached returns the status if the program is pinned on this one device, in this mode.
-func (t *trial) attached(device, mode string) (control.Status, error) {
+func (t *installation) attached(device, mode string) (control.Status, error) {
 	status, err := t.status()
 	if on := status.XDP.Interfaces; err == nil && (len(on) != 1 || on[0].Name != device || on[0].Mode != mode || !on[0].Pinned) {
 		err = fmt.Errorf("want a pinned program on %s in %s mode, and the status has %+v", device, mode, on)
@@ -36,7 +36,7 @@ func (t *trial) attached(device, mode string) (control.Status, error) {
 }
 
 // hits checks that a new name resolves at an address, and that the kernel answers its repeats.
-func (t *trial) hits(addr netip.Addr, device, mode string) error {
+func (t *installation) hits(addr netip.Addr, device, mode string) error {
 	const repeats = 10
 	name := newName()
 	if err := t.ask(addr, name); err != nil {
@@ -66,7 +66,7 @@ func newName() string { return fmt.Sprintf("n%d.any.%s", time.Now().UnixNano(), 
 
 // underLoad runs a script that replaces the daemon, and fails if one of the steady
 // queries meanwhile is lost or wrong. They stay below the default rate limit.
-func (t *trial) underLoad(script string) error {
+func (t *installation) underLoad(script string) error {
 	const interval = 25 * time.Millisecond
 	before, err := t.status()
 	if err := errors.Join(err, t.ask(plainAddr, hotName)); err != nil {

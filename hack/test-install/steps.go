@@ -13,7 +13,7 @@ import (
 )
 
 // inOrder runs steps until one fails. A string is a script for the machine.
-func (t *trial) inOrder(steps ...any) (err error) {
+func (t *installation) inOrder(steps ...any) (err error) {
 	for i := 0; i < len(steps) && err == nil; i++ {
 		if script, ok := steps[i].(string); ok {
 			err = t.sh(script)
@@ -24,9 +24,9 @@ func (t *trial) inOrder(steps ...any) (err error) {
 	return err
 }
 
-func (t *trial) nativeHits() error { return t.hits(plainAddr, "eth0", "native") }
+func (t *installation) nativeHits() error { return t.hits(plainAddr, "eth0", "native") }
 
-func (t *trial) prepare() error {
+func (t *installation) prepare() error {
 	return t.sh(`
 		[[ $(uname -r) == 6.1.* ]]
 		udevadm settle
@@ -51,7 +51,7 @@ func codeBlock(language string) (string, error) {
 	return string(match[1]), nil
 }
 
-func (t *trial) followInstallPage() error {
+func (t *installation) followInstallPage() error {
 	block, err := codeBlock("sh")
 	if err != nil {
 		return err
@@ -65,7 +65,7 @@ func (t *trial) followInstallPage() error {
 			return err
 		}
 		if i == 0 {
-			if err := t.adoptHierarchy(); err != nil {
+			if err := t.useTestRoot(); err != nil {
 				return err
 			}
 		}
@@ -77,7 +77,7 @@ func (t *trial) followInstallPage() error {
 	return err
 }
 
-func (t *trial) typeIn(command string) error {
+func (t *installation) typeIn(command string) error {
 	show("$ " + command)
 	if !strings.HasSuffix(command, "# on another machine") {
 		return t.sh("cd /mnt/" + firstVersion + "\n" + command)
@@ -89,9 +89,9 @@ func (t *trial) typeIn(command string) error {
 	return err
 }
 
-// adoptHierarchy checks that the package alone gave a running resolver, and then
+// useTestRoot checks that the package alone gave a running resolver, and then
 // makes the one edit that the page lacks: the test's root takes the internet's place.
-func (t *trial) adoptHierarchy() error {
+func (t *installation) useTestRoot() error {
 	roots, err1 := json.Marshal(t.network.Tree.RootAddrs())
 	anchors, err2 := json.Marshal(t.network.Tree.TrustAnchors())
 	if err := errors.Join(err1, err2); err != nil {
@@ -103,7 +103,7 @@ func (t *trial) adoptHierarchy() error {
 		echo '"root_servers": %s, "trust_anchors": %s,' | sed -i '/^{/r /dev/stdin' /etc/shortstop/config.json`, roots, anchors))
 }
 
-func (t *trial) checkService() error {
+func (t *installation) checkService() error {
 	const capabilities = "000000c000001400" // BPF, PERFMON, NET_ADMIN, NET_BIND_SERVICE
 	return t.inOrder(`
 		systemctl --quiet is-enabled shortstop.service
@@ -122,7 +122,7 @@ func (t *trial) checkService() error {
 		func() error { return t.ask(plainAddr, hotName, testenv.TCP) })
 }
 
-func (t *trial) reload() error {
+func (t *installation) reload() error {
 	return t.sh(`
 		pid=$(property MainPID)
 		sed -i '/^{/a "local_records": ["printer.example. 300 A 192.168.1.9"],' /etc/shortstop/config.json
@@ -134,7 +134,7 @@ func (t *trial) reload() error {
 		[ "$(property MainPID)" = "$pid" ]`)
 }
 
-func (t *trial) upgrade() error {
+func (t *installation) upgrade() error {
 	return t.inOrder(`
 		shortstop zone add kept.example 'www 300 A 192.0.2.7'
 		cp /etc/shortstop/config.json /root`,
@@ -147,7 +147,7 @@ func (t *trial) upgrade() error {
 }
 
 // crash has systemd replace a daemon that is killed, and one that hangs.
-func (t *trial) crash() error {
+func (t *installation) crash() error {
 	for _, fault := range [][2]string{{"KILL", "code=killed, status=9/KILL"}, {"STOP", "Watchdog timeout"}} {
 		if err := t.underLoad(fmt.Sprintf(`
 			pid=$(property MainPID)
@@ -161,7 +161,7 @@ func (t *trial) crash() error {
 }
 
 // activate shows what the socket unit is for: a query waits for a daemon that is not there yet.
-func (t *trial) activate() error {
+func (t *installation) activate() error {
 	dropIn, err := codeBlock("ini")
 	if err != nil {
 		return err
@@ -191,7 +191,7 @@ func serveOn(device string) string {
 		systemctl restart shortstop`
 }
 
-func (t *trial) vlan() error {
+func (t *installation) vlan() error {
 	return t.inOrder(`
 		ip link add link eth0 name eth0.10 up type vlan id 10
 		ip address add 192.168.10.2/24 dev eth0.10
@@ -203,7 +203,7 @@ func (t *trial) vlan() error {
 		ip link delete eth0.10`)
 }
 
-func (t *trial) bond() error {
+func (t *installation) bond() error {
 	return t.inOrder(`
 		ip address flush dev eth0
 		ip link set eth0 down
@@ -220,7 +220,7 @@ func (t *trial) bond() error {
 		func() error { return t.hits(plainAddr, "bond0", "native") })
 }
 
-func (t *trial) remove() error {
+func (t *installation) remove() error {
 	return t.inOrder(`
 		[[ $(ip link) == *xdp* ]]
 		apt-get -qq -y remove shortstop

@@ -26,18 +26,18 @@ var vlanTag = []byte{0x81, 0x00, 0, 10}
 
 const tagOffset = 12
 
-// plugIn connects qemu's socket to two taps on the host, one for untagged frames
+// connectTaps connects qemu's socket to two taps on the host, one for untagged frames
 // and one for VLAN 10. So the host's kernel needs no VLAN support, and a reply
 // that has lost its tag reaches the wrong device and is dropped.
-func plugIn(host *testenv.Host, cable *os.File) error {
+func connectTaps(host *testenv.Host, qemuNet *os.File) error {
 	plain, err1 := addTap(host, "plain0", plainAddr.Prev())
 	tagged, err2 := addTap(host, "vlan10", vlanAddr.Prev())
 	if err := errors.Join(err1, err2); err != nil {
 		return err
 	}
-	go toMachine(cable, plain, nil)
-	go toMachine(cable, tagged, vlanTag)
-	go fromMachine(cable, plain, tagged)
+	go toMachine(qemuNet, plain, nil)
+	go toMachine(qemuNet, tagged, vlanTag)
+	go fromMachine(qemuNet, plain, tagged)
 	return nil
 }
 
@@ -51,7 +51,7 @@ func addTap(host *testenv.Host, name string, addr netip.Addr) (*os.File, error) 
 }
 
 // toMachine copies frames until either side closes. On qemu's socket, each follows its length.
-func toMachine(cable, tap *os.File, tag []byte) {
+func toMachine(qemuNet, tap *os.File, tag []byte) {
 	frame := make([]byte, 1<<16)
 	for {
 		n, err := tap.Read(frame)
@@ -59,17 +59,17 @@ func toMachine(cable, tap *os.File, tag []byte) {
 			return
 		}
 		length := binary.BigEndian.AppendUint32(nil, uint32(n+len(tag)))
-		if _, err := cable.Write(slices.Concat(length, frame[:tagOffset], tag, frame[tagOffset:n])); err != nil {
+		if _, err := qemuNet.Write(slices.Concat(length, frame[:tagOffset], tag, frame[tagOffset:n])); err != nil {
 			return
 		}
 	}
 }
 
-func fromMachine(cable, plain, tagged *os.File) {
+func fromMachine(qemuNet, plain, tagged *os.File) {
 	var length uint32
-	for binary.Read(cable, binary.BigEndian, &length) == nil {
+	for binary.Read(qemuNet, binary.BigEndian, &length) == nil {
 		frame := make([]byte, length)
-		if _, err := io.ReadFull(cable, frame); err != nil {
+		if _, err := io.ReadFull(qemuNet, frame); err != nil {
 			return
 		}
 		// A frame that a tap refuses is lost, as on a wire.

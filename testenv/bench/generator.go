@@ -20,7 +20,7 @@ import (
 )
 
 const (
-	// inFlight queries fit in a veth's ring of 256, so the link loses none.
+	// inFlight queries fit in a veth's ring of 256, so the device loses none.
 	inFlight = 200
 	// A query is lost when it has waited lostAfter and many later ones have had
 	// their replies, or in any case after lostAtLatest. Time alone would take a
@@ -34,7 +34,7 @@ const (
 
 // A generator drives the programs of load.c on the client's device.
 type generator struct {
-	rig     *rig
+	testbed *testbed
 	objects loadObjects
 	state   *loadState
 	frames  []loadFrame
@@ -57,13 +57,13 @@ func (w laneWatch) lost(answers uint64) bool {
 	return waited > lostAtLatest || waited > lostAfter && answers-w.answers > 10*inFlight
 }
 
-// A span is a run of the generator's frames.
-type span struct{ first, end uint32 }
+// A frameRange is a run of the generator's frames.
+type frameRange struct{ first, end uint32 }
 
 // newGenerator attaches a generator that has room for so many frames.
-func newGenerator(r *rig, frames int) (_ *generator, err error) {
-	g := &generator{rig: r}
-	defer g.undoOnError(&err)
+func newGenerator(r *testbed, frames int) (_ *generator, err error) {
+	g := &generator{testbed: r}
+	defer g.closeOnError(&err)
 	spec, err := loadLoad()
 	if err != nil {
 		return nil, err
@@ -75,7 +75,7 @@ func newGenerator(r *rig, frames int) (_ *generator, err error) {
 	if err := spec.LoadAndAssign(&g.objects, nil); err != nil {
 		return nil, fmt.Errorf("load the generator: %w", err)
 	}
-	g.later(g.objects.Close)
+	g.onClose(g.objects.Close)
 	if g.frames, err = mapArray[loadFrame](g.objects.Frames, &g.cleanups); err != nil {
 		return nil, err
 	}
@@ -93,7 +93,7 @@ func newGenerator(r *rig, frames int) (_ *generator, err error) {
 	if err != nil {
 		return nil, err
 	}
-	g.later(attached.Close)
+	g.onClose(attached.Close)
 	return g, r.Edge.Do(g.openSeedSocket)
 }
 
@@ -102,7 +102,7 @@ func mapArray[T any](m *ebpf.Map, c *cleanups) ([]T, error) {
 	if err != nil {
 		return nil, fmt.Errorf("map %v: %w", m, err)
 	}
-	c.later(func() error { return unix.Munmap(memory) })
+	c.onClose(func() error { return unix.Munmap(memory) })
 	return unsafe.Slice((*T)(unsafe.Pointer(&memory[0])), m.MaxEntries()), nil
 }
 
@@ -120,23 +120,23 @@ func (g *generator) openSeedSocket() (err error) {
 	if g.seeds, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
 		return fmt.Errorf("open a packet socket: %w", err)
 	}
-	g.later(func() error { return unix.Close(g.seeds) })
-	return unix.Bind(g.seeds, &unix.SockaddrLinklayer{Ifindex: g.rig.edgeDevice.Index})
+	g.onClose(func() error { return unix.Close(g.seeds) })
+	return unix.Bind(g.seeds, &unix.SockaddrLinklayer{Ifindex: g.testbed.edgeDevice.Index})
 }
 
 // add stores a frame for each of the questions.
-func (g *generator) add(questions []question, f *framer) span {
+func (g *generator) add(questions []question, f *framer) frameRange {
 	first := g.used
 	for _, q := range questions {
 		frame := &g.frames[g.used]
 		frame.Len = uint16(copy(frame.Bytes[:], f.frame(q)))
 		g.used++
 	}
-	return span{first, g.used}
+	return frameRange{first, g.used}
 }
 
-// cue chooses what the programs send, and in which mode.
-func (g *generator) cue(s span, repeat bool, mode loadMode) {
+// selectFrames chooses what the programs send, and in which mode.
+func (g *generator) selectFrames(s frameRange, repeat bool, mode loadMode) {
 	g.state.First, g.state.Next, g.state.End, g.state.Repeat = s.first, s.first, s.end, 0
 	if repeat {
 		g.state.Repeat = 1
@@ -165,8 +165,8 @@ func (g *generator) seed(lane int) error {
 }
 
 // loop starts to keep inFlight queries in flight.
-func (g *generator) loop(s span, repeat bool) error {
-	g.cue(s, repeat, loadModeMODE_LOOP)
+func (g *generator) loop(s frameRange, repeat bool) error {
+	g.selectFrames(s, repeat, loadModeMODE_LOOP)
 	for lane := range inFlight {
 		if err := g.seed(lane); err != nil {
 			return err
@@ -180,8 +180,8 @@ func (g *generator) loop(s span, repeat bool) error {
 }
 
 // poll replaces lost queries, and reports how far the loop has come.
-func (g *generator) poll() (tally, error) {
-	t := tally{
+func (g *generator) poll() (counters, error) {
+	t := counters{
 		answers: atomic.LoadUint64(&g.state.Answers), failures: atomic.LoadUint64(&g.state.Failures),
 		done: g.state.Repeat == 0 && atomic.LoadUint32(&g.state.Next) >= g.state.End,
 	}
@@ -218,8 +218,8 @@ func (p *pacer) wait() {
 
 // roundTrips sends count queries at a fixed rate, whatever becomes of them. One
 // with no reply when its lane's turn comes again is lost, and counts as that slow.
-func (g *generator) roundTrips(ctx context.Context, s span, perSecond, count int) (times []time.Duration, lost uint64, err error) {
-	g.cue(s, true, loadModeMODE_TIMED)
+func (g *generator) roundTrips(ctx context.Context, s frameRange, perSecond, count int) (times []time.Duration, lost uint64, err error) {
+	g.selectFrames(s, true, loadModeMODE_TIMED)
 	defer g.halt()
 	gap := time.Second / time.Duration(perSecond)
 	pace := pacer{gap: gap, slack: gap}
@@ -242,10 +242,10 @@ func (g *generator) roundTrips(ctx context.Context, s span, perSecond, count int
 
 // flood sends up to perSecond packets a second for a while, with no regard for
 // replies. It returns how many it sent.
-func (g *generator) flood(ctx context.Context, s span, perSecond float64, length time.Duration) (sent uint64, err error) {
+func (g *generator) flood(ctx context.Context, s frameRange, perSecond float64, length time.Duration) (sent uint64, err error) {
 	burst := g.objects.Copies.MaxEntries()
 	pace := pacer{gap: time.Duration(float64(burst) * float64(time.Second) / perSecond), slack: 200 * time.Microsecond}
-	g.cue(s, true, loadModeMODE_FLOOD)
+	g.selectFrames(s, true, loadModeMODE_FLOOD)
 	defer g.halt()
 	before := atomic.LoadUint64(&g.state.Sent)
 	for start := time.Now(); time.Since(start) < length && ctx.Err() == nil; {

@@ -58,7 +58,7 @@ func TestChecker(t *testing.T) {
 func newTestTrial(t *testing.T, w workload, hooks ...zone.Hook) *trial {
 	need.Program(t, "ip", "iproute2")
 	need.Program(t, "ethtool", "ethtool")
-	r := &rig{Network: testenv.NewWith(t, newTree(0)).Network}
+	r := &testbed{Network: testenv.NewWith(t, newTree(0)).Network}
 	testenv.Check(t, r.connect())
 	server := zone.NewServer(r.Tree.ZoneOf(plainZone))
 	server.SetHooks(hooks...)
@@ -66,10 +66,10 @@ func newTestTrial(t *testing.T, w workload, hooks ...zone.Hook) *trial {
 	testenv.Check(t, err)
 	t.Cleanup(func() { listener.Close() })
 
-	s, err := newStage(r, new(w.withDefaults()), 1, 0)
+	s, err := newScenario(r, new(w.withDefaults()), 1, 0)
 	testenv.Check(t, err)
 	t.Cleanup(func() { testenv.Check(t, s.generator.close()) })
-	return &trial{stage: s, checker: checker{tree: r.Tree}}
+	return &trial{scenario: s, checker: checker{tree: r.Tree}}
 }
 
 func TestGeneratorReplacesLostQueries(t *testing.T) {
@@ -77,7 +77,7 @@ func TestGeneratorReplacesLostQueries(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			trial := newTestTrial(t, workload{cached: 100, ipv6: ipv6}, zone.First(inFlight, zone.Drop()))
 			testenv.Check(t, trial.generator.loop(trial.measured, true))
-			got, err := follow(t.Context(), trial.generator.poll, func(now tally) bool { return now.answers > 2*inFlight })
+			got, err := pollUntil(t.Context(), trial.generator.poll, func(now counters) bool { return now.answers > 2*inFlight })
 			testenv.Check(t, err)
 			if got.lost < inFlight || got.failures > 0 {
 				t.Errorf("got %+v, want at least %d lost and no failure", got, inFlight)
@@ -100,7 +100,7 @@ func TestFloodMultipliesItsQueries(t *testing.T) {
 func TestFailuresAreNotCountedAsAnswers(t *testing.T) {
 	trial := newTestTrial(t, workload{cached: 100}, zone.Rcode(dns.RcodeServerFailure))
 	testenv.Check(t, trial.generator.loop(trial.measured, true))
-	got, err := follow(t.Context(), trial.generator.poll, func(now tally) bool { return now.failures > 2*inFlight })
+	got, err := pollUntil(t.Context(), trial.generator.poll, func(now counters) bool { return now.failures > 2*inFlight })
 	if err != nil || got.answers > 0 {
 		t.Errorf("got %+v, %v", got, err)
 	}
@@ -113,7 +113,7 @@ func TestAWrongReplyEndsTheWatch(t *testing.T) {
 			m.Answer = m.Answer[1:]
 		}
 	}))
-	err := trial.checker.watch(t.Context(), trial.rig.Client, testenv.Edge4, trial.questions)
+	err := trial.checker.watch(t.Context(), trial.testbed.Client, testenv.Edge4, trial.questions)
 	if err == nil || !strings.Contains(err.Error(), "wrong reply") {
 		t.Errorf("got %v", err)
 	}

@@ -37,16 +37,16 @@ func run(ctx context.Context) (err error) {
 	for _, w := range o.workloads {
 		signedNames = max(signedNames, w.signed)
 	}
-	r, err := newRig(signedNames)
+	r, err := newTestbed(signedNames)
 	if err != nil {
 		return err
 	}
-	defer r.undo(&err)
+	defer r.closeInto(&err)
 
 	found := &report{Command: o.command, Date: time.Now().Format(time.DateOnly), Machine: figures.Machine(), Versions: o.peerVersions(r.Client)}
 	var failures error
 	for _, w := range o.workloads {
-		results, err := o.play(ctx, r, &w)
+		results, err := o.runWorkload(ctx, r, &w)
 		if failures = errors.Join(failures, err); len(results) > 0 {
 			found.Tables = append(found.Tables, newTable(&w, results))
 		}
@@ -76,17 +76,17 @@ func (o *options) prepare() error {
 	return err
 }
 
-// play measures a workload's targets in turns. One that fails is left out.
-func (o *options) play(ctx context.Context, r *rig, w *workload) (results []result, err error) {
-	s, err := newStage(r, w, o.seed, o.length)
+// runWorkload measures a workload's targets in turns. One that fails is left out.
+func (o *options) runWorkload(ctx context.Context, r *testbed, w *workload) (results []result, err error) {
+	s, err := newScenario(r, w, o.seed, o.length)
 	if err != nil {
 		return nil, err
 	}
-	defer s.generator.undo(&err)
+	defer s.generator.closeInto(&err)
 	measured := map[string][]result{}
 	for range o.runs {
 		for _, name := range w.targets {
-			t, start := &trial{stage: s}, time.Now()
+			t, start := &trial{scenario: s}, time.Now()
 			if o.perf {
 				t.profile = filepath.Join(o.out, w.name+"-"+name+".perf")
 			}
@@ -113,12 +113,12 @@ func (o *options) play(ctx context.Context, r *rig, w *workload) (results []resu
 
 func (r result) summary() string {
 	if r.MedianMicros > 0 {
-		return figures.Whole(r.MedianMicros) + " µs"
+		return figures.WithCommas(r.MedianMicros) + " µs"
 	}
 	return brief(r.PerCore) + " a core"
 }
 
-func newStage(r *rig, w *workload, seed uint64, length time.Duration) (*stage, error) {
+func newScenario(r *testbed, w *workload, seed uint64, length time.Duration) (*scenario, error) {
 	random := rand.New(rand.NewPCG(seed, 0))
 	warm, measured := w.questions(random)
 	g, err := newGenerator(r, len(warm)+len(measured))
@@ -126,7 +126,7 @@ func newStage(r *rig, w *workload, seed uint64, length time.Duration) (*stage, e
 		return nil, err
 	}
 	f := &framer{edgeMAC: r.edgeDevice.HardwareAddr, pool: w.pool(), clients: w.clients, random: random}
-	return &stage{rig: r, workload: w, generator: g, questions: measured, warm: g.add(warm, f), measured: g.add(measured, f), length: length}, nil
+	return &scenario{testbed: r, workload: w, generator: g, questions: measured, warm: g.add(warm, f), measured: g.add(measured, f), length: length}, nil
 }
 
 // write prints the report, and saves it in every form.

@@ -62,13 +62,13 @@ func parseOptions(args []string, usage io.Writer) (*options, error) {
 		return nil, err
 	}
 	if *targetList == "" {
-		return o, o.plan(chosenWorkloads, nil)
+		return o, o.selectWorkloads(chosenWorkloads, nil)
 	}
 	chosenTargets, err := choose("target", *targetList, everyone)
 	if err != nil {
 		return nil, err
 	}
-	return o, o.plan(chosenWorkloads, chosenTargets)
+	return o, o.selectWorkloads(chosenWorkloads, chosenTargets)
 }
 
 func choose(kind, list string, known []string) ([]string, error) {
@@ -81,7 +81,7 @@ func choose(kind, list string, known []string) ([]string, error) {
 	return names, nil
 }
 
-func (o *options) plan(chosenWorkloads, chosenTargets []string) error {
+func (o *options) selectWorkloads(chosenWorkloads, chosenTargets []string) error {
 	for _, w := range workloads {
 		if chosenTargets != nil {
 			unchosen := func(name string) bool { return !slices.Contains(chosenTargets, name) }

@@ -52,19 +52,19 @@ func (c core) set() *unix.CPUSet {
 	return &set
 }
 
-// take moves a thread to the core.
-func (c core) take(thread int) error {
+// pin moves a thread to the core.
+func (c core) pin(thread int) error {
 	if err := unix.SchedSetaffinity(thread, c.set()); err != nil && !errors.Is(err, unix.ESRCH) {
 		return fmt.Errorf("pin thread %d to CPU %d: %w", thread, c, err)
 	}
 	return nil
 }
 
-// takeProcess moves all our threads, in two rounds for those born during the first.
-func (c core) takeProcess() (err error) {
+// pinProcess moves all our threads, in two rounds for those started during the first.
+func (c core) pinProcess() (err error) {
 	for range 2 {
 		for _, thread := range numbersIn("/proc/self/task") {
-			err = errors.Join(err, c.take(thread))
+			err = errors.Join(err, c.pin(thread))
 		}
 	}
 	return err

@@ -24,10 +24,10 @@ func (r *report) markdown() string {
 		for _, ratio := range r.Ratios {
 			rows = append(rows, []string{ratio.Workload, ratio.Of, multiple(ratio.Value)})
 		}
-		text += "\n" + figures.Grid(rows, 2)
+		text += "\n" + figures.Table(rows, 2)
 	}
 	for _, t := range r.Tables {
-		text += fmt.Sprintf("\n### %s (`%s`)\n\n%s", t.Title, t.Workload, figures.Grid(t.rows(), 1))
+		text += fmt.Sprintf("\n### %s (`%s`)\n\n%s", t.Title, t.Workload, figures.Table(t.rows(), 1))
 	}
 	return text
 }
@@ -42,14 +42,14 @@ func (t table) rows() [][]string {
 	}
 	rows := [][]string{append(head, "RSS MiB", "Lost", "Checked")}
 	for _, r := range t.Results {
-		row := []string{r.Target, figures.Whole(r.MedianMicros), figures.Whole(r.P99Micros)}
+		row := []string{r.Target, figures.WithCommas(r.MedianMicros), figures.WithCommas(r.P99Micros)}
 		if !t.isLatency() {
-			row = []string{r.Target, figures.Whole(r.PerCore), multiple(r.Ratio), figures.Whole(r.PerSecond), fmt.Sprintf("%.0f%%", 100*r.Busy)}
+			row = []string{r.Target, figures.WithCommas(r.PerCore), multiple(r.Ratio), figures.WithCommas(r.PerSecond), fmt.Sprintf("%.0f%%", 100*r.Busy)}
 		}
 		if t.hasMisses() {
 			row = append(row, multiple(r.Upstream))
 		}
-		rows = append(rows, append(row, figures.Whole(r.MemoryMiB), figures.Whole(float64(r.Lost)), figures.Whole(float64(r.Checked))))
+		rows = append(rows, append(row, figures.WithCommas(r.MemoryMiB), figures.WithCommas(float64(r.Lost)), figures.WithCommas(float64(r.Checked))))
 	}
 	return rows
 }

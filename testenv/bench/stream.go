@@ -53,17 +53,17 @@ func (t *trial) overStreams(ctx context.Context, port uint16, alpn string, open 
 	config := t.certificate.ClientConfig()
 	config.NextProtos = []string{alpn}
 	for _, from := range testenv.Clients4 {
-		conn, err := t.rig.Client.DialFrom("tcp", from, netip.AddrPortFrom(testenv.Edge4, port))
+		conn, err := t.testbed.Client.DialFrom("tcp", from, netip.AddrPortFrom(testenv.Edge4, port))
 		if err != nil {
 			return result{}, err
 		}
 		defer conn.Close()
 		pumps.Go(func() { fail(s.pump(tls.Client(conn, config), open)) })
 	}
-	poll := func() (tally, error) {
-		return tally{answers: s.answers.Load(), failures: s.failures.Load()}, context.Cause(ctx)
+	poll := func() (counters, error) {
+		return counters{answers: s.answers.Load(), failures: s.failures.Load()}, context.Cause(ctx)
 	}
-	if _, err := follow(ctx, poll, func(now tally) bool { return now.answers > 2*uint64(len(s.queries)) }); err != nil {
+	if _, err := pollUntil(ctx, poll, func(now counters) bool { return now.answers > 2*uint64(len(s.queries)) }); err != nil {
 		return result{}, err
 	}
 	return t.observed(ctx, func() (result, error) { return t.steady(ctx, poll) })

@@ -43,9 +43,9 @@ func (w *workload) cacheMiB() int { return max(512, w.cached/500) }
 func (w *workload) encrypted() bool { return w.name == "dot" || w.name == "doh" }
 
 func (t *trial) startReflector() error {
-	attached, err := attach(t.rig.Edge, t.rig.edgeDevice, t.generator.objects.Reflect)
+	attached, err := attach(t.testbed.Edge, t.testbed.edgeDevice, t.generator.objects.Reflect)
 	if err == nil {
-		t.later(attached.Close)
+		t.onClose(attached.Close)
 	}
 	return err
 }
@@ -57,27 +57,27 @@ func (t *trial) startShortstop(mode testenv.Config) (err error) {
 		config = config.With(testenv.Config{"xdp": testenv.Config{"cache_entries": t.workload.cached / 100_000 << 17}})
 	}
 	if t.workload.forward {
-		config["forward_zones"] = testenv.Config{".": testenv.Config{"servers": []netip.Addr{t.rig.nsd()}, "validate": false}}
+		config["forward_zones"] = testenv.Config{".": testenv.Config{"servers": []netip.Addr{t.testbed.nsd()}, "validate": false}}
 	}
 	if t.workload.limited {
 		config["rate_limit"] = testenv.Config{"queries_per_second": 50, "burst": 100}
 	}
 	if t.workload.encrypted() {
-		if t.certificate, err = testenv.NewCertificate(t.rig.Dir, "dns.test"); err != nil {
+		if t.certificate, err = testenv.NewCertificate(t.testbed.Dir, "dns.test"); err != nil {
 			return err
 		}
 		edge := []netip.Addr{testenv.Edge4}
 		config["tls"] = testenv.Config{"cert_file": t.certificate.CertFile, "key_file": t.certificate.KeyFile, "dot": edge, "doh": edge}
 	}
-	d, err := t.rig.NewDaemon(config)
+	d, err := t.testbed.NewDaemon(config)
 	if err != nil {
 		return err
 	}
-	t.later(func() error { return os.RemoveAll(d.Dir) })
+	t.onClose(func() error { return os.RemoveAll(d.Dir) })
 	err = d.Start()
 	if d.Process != nil {
 		t.daemon, t.process = d, d.Process
-		t.later(func() error { return d.Stop(syscall.SIGINT) }) // which detaches
+		t.onClose(func() error { return d.Stop(syscall.SIGINT) }) // which detaches
 	}
 	return err
 }
@@ -96,14 +96,14 @@ func (t *trial) startUnbound() error {
 	trust-anchor-signaling: no
 `, testenv.Edge4, dohPort, t.workload.cacheMiB())
 	if t.workload.forward {
-		config += fmt.Sprintf("\tmodule-config: iterator\nforward-zone:\n\tname: .\n\tforward-addr: %v\n", t.rig.nsd())
+		config += fmt.Sprintf("\tmodule-config: iterator\nforward-zone:\n\tname: .\n\tforward-addr: %v\n", t.testbed.nsd())
 	} else {
 		config += "\tmodule-config: \"validator iterator\"\n"
 	}
-	peer, err := t.rig.StartUnbound(testenv.PeerOptions{Host: t.rig.Edge, Addrs: []netip.Addr{testenv.Edge4, testenv.Edge6}, Config: config})
+	peer, err := t.testbed.StartUnbound(testenv.PeerOptions{Host: t.testbed.Edge, Addrs: []netip.Addr{testenv.Edge4, testenv.Edge6}, Config: config})
 	if peer != nil && peer.Process != nil {
 		t.certificate = peer.Certificate
-		t.adopt(peer.Process)
+		t.setProcess(peer.Process)
 	}
 	return err
 }
@@ -160,9 +160,9 @@ setUDPSocketBufferSizes(4194304, 4194304)
 setMaxTCPClientThreads(1)
 newServer({address = '%v', maxInFlight = 1000}):setUp()
 getPool(''):setCache(newPacketCache(%d))
-`, testenv.Edge4, testenv.Edge6, t.rig.nsd(), 4*(t.workload.cached+t.workload.fresh))
+`, testenv.Edge4, testenv.Edge6, t.testbed.nsd(), 4*(t.workload.cached+t.workload.fresh))
 	if t.workload.encrypted() {
-		if t.certificate, err = testenv.NewCertificate(t.rig.Dir, "dns.test"); err != nil {
+		if t.certificate, err = testenv.NewCertificate(t.testbed.Dir, "dns.test"); err != nil {
 			return err
 		}
 		config += fmt.Sprintf(`
@@ -174,22 +174,24 @@ addDOHLocal('%[1]v:443', %[2]q, %[3]q, '/dns-query')
 }
 
 func (t *trial) anchor() string {
-	return strings.Join(strings.Fields(t.rig.Tree.TrustAnchors()[0]), " ")
+	return strings.Join(strings.Fields(t.testbed.Tree.TrustAnchors()[0]), " ")
 }
 
 // startPeer runs a program in a folder with its files. The folder is in memory,
 // which is where Knot Resolver's manual wants the cache.
 func (t *trial) startPeer(files map[string]string, program string, args ...string) error {
-	dir, err := os.MkdirTemp(t.rig.Dir, program)
+	dir, err := os.MkdirTemp(t.testbed.Dir, program)
 	if err != nil {
 		return err
 	}
-	files["root.hints"] = t.rig.Tree.RootHints()
-	err = t.rig.Edge.Do(func() (err error) {
+	files["root.hints"] = t.testbed.Tree.RootHints()
+	err = t.testbed.Edge.Do(func() (err error) {
 		if err := syscall.Mount("tmpfs", dir, "tmpfs", 0, ""); err != nil {
 			return fmt.Errorf("mount %s: %w", dir, err)
 		}
-		t.later(func() error { return t.rig.Edge.Do(func() error { return syscall.Unmount(dir, syscall.MNT_DETACH) }) })
+		t.onClose(func() error {
+			return t.testbed.Edge.Do(func() error { return syscall.Unmount(dir, syscall.MNT_DETACH) })
+		})
 		for name, text := range files {
 			err = errors.Join(err, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o644))
 		}
@@ -200,15 +202,15 @@ func (t *trial) startPeer(files map[string]string, program string, args ...strin
 	}
 	cmd := testenv.Command(program, args...)
 	cmd.Dir = dir
-	process, err := t.rig.Edge.Start(cmd)
+	process, err := t.testbed.Edge.Start(cmd)
 	if err != nil {
 		return err
 	}
-	t.adopt(process)
+	t.setProcess(process)
 	return process.AwaitTCP(netip.AddrPortFrom(testenv.Edge6, dnsPort))
 }
 
-func (t *trial) adopt(p *testenv.Process) {
+func (t *trial) setProcess(p *testenv.Process) {
 	t.process = p
-	t.later(func() error { p.Kill(); return nil })
+	t.onClose(func() error { p.Kill(); return nil })
 }

@@ -18,19 +18,19 @@ import (
 // samples is how many parts a measurement has. The median one counts.
 const samples = 3
 
-// A stage is a workload that is ready to be played.
-type stage struct {
-	rig            *rig
+// A scenario is a workload that is ready to run.
+type scenario struct {
+	testbed        *testbed
 	workload       *workload
 	generator      *generator
 	questions      []question // the measured ones
-	warm, measured span
+	warm, measured frameRange
 	length         time.Duration // of a measurement
 }
 
 // A trial is one target, newly started, under one workload.
 type trial struct {
-	*stage
+	*scenario
 	profile string // where perf records the server's core, if anywhere
 	checker checker
 
@@ -40,23 +40,23 @@ type trial struct {
 	cleanups
 }
 
-// A tally is what a source of load has seen so far.
-type tally struct {
+// counters are what a source of load has seen so far.
+type counters struct {
 	answers, failures, lost uint64
 	done                    bool // its script has run out
 }
 
-// A source reports its tally. It is asked often, and tends to its load then.
-type source func() (tally, error)
+// A source reports its counters. It is asked often, and replaces lost queries then.
+type source func() (counters, error)
 
 func (t *trial) run(ctx context.Context, name string) (r result, err error) {
-	defer t.undo(&err)
-	t.checker.tree = t.rig.Tree
+	defer t.closeInto(&err)
+	t.checker.tree = t.testbed.Tree
 	if err := targets[name].start(t); err != nil {
 		return r, err
 	}
-	t.later(func() error { t.generator.halt(); return nil })
-	if err := errors.Join(t.rig.pinDevices(), t.rig.setPolling(true)); err != nil {
+	t.onClose(func() error { t.generator.halt(); return nil })
+	if err := errors.Join(t.testbed.pinDevices(), t.testbed.setPolling(true)); err != nil {
 		return r, err
 	}
 	if err := t.prime(); err != nil {
@@ -79,7 +79,7 @@ func (t *trial) prime() error {
 		return nil
 	}
 	first := question{signed: t.workload.signed > 0}
-	_, err := t.rig.Exchange(first.name(), first.qtype())
+	_, err := t.testbed.Exchange(first.name(), first.qtype())
 	return err
 }
 
@@ -89,7 +89,7 @@ func (t *trial) warmUp(ctx context.Context) error {
 		if err := t.generator.loop(t.warm, false); err != nil {
 			return err
 		}
-		if _, err := follow(ctx, t.generator.poll, func(now tally) bool { return now.done }); err != nil {
+		if _, err := pollUntil(ctx, t.generator.poll, func(now counters) bool { return now.done }); err != nil {
 			return err
 		}
 		time.Sleep(100 * time.Millisecond) // for the last replies
@@ -97,9 +97,9 @@ func (t *trial) warmUp(ctx context.Context) error {
 	return nil
 }
 
-// follow polls a source until enough says so. It gives up on a server that has stopped answering.
-func follow(ctx context.Context, poll source, enough func(tally) bool) (tally, error) {
-	const patience = 10 * time.Second
+// pollUntil polls a source until enough says so. It gives up on a server that has stopped answering.
+func pollUntil(ctx context.Context, poll source, enough func(counters) bool) (counters, error) {
+	const stallTimeout = 10 * time.Second
 	var answers uint64
 	for moved := time.Now(); ctx.Err() == nil; time.Sleep(10 * time.Millisecond) {
 		now, err := poll()
@@ -108,23 +108,23 @@ func follow(ctx context.Context, poll source, enough func(tally) bool) (tally, e
 		}
 		if now.answers != answers {
 			answers, moved = now.answers, time.Now()
-		} else if time.Since(moved) > patience {
-			return now, fmt.Errorf("no answer for %v", patience)
+		} else if time.Since(moved) > stallTimeout {
+			return now, fmt.Errorf("no answer for %v", stallTimeout)
 		}
 	}
-	return tally{}, context.Cause(ctx)
+	return counters{}, context.Cause(ctx)
 }
 
 // observed runs measure while a socket client checks replies, and perf records if it should.
 func (t *trial) observed(ctx context.Context, measure func() (result, error)) (r result, err error) {
 	runtime.GC() // now, and not on the client's core while it is needed
 	var c cleanups
-	defer c.undo(&err)
+	defer c.closeInto(&err)
 	if t.process != nil && !t.workload.encrypted() { // those clients check their own replies
 		watching, stop := context.WithCancel(ctx)
-		verdict := make(chan error, 1)
-		go func() { verdict <- t.checker.watch(watching, t.rig.Client, t.workload.pool().edge, t.questions) }()
-		c.later(func() error { t.generator.halt(); stop(); return <-verdict })
+		checked := make(chan error, 1)
+		go func() { checked <- t.checker.watch(watching, t.testbed.Client, t.workload.pool().edge, t.questions) }()
+		c.onClose(func() error { t.generator.halt(); stop(); return <-checked })
 	}
 	if t.profile != "" {
 		if err := t.record(&c); err != nil {
@@ -135,12 +135,12 @@ func (t *trial) observed(ctx context.Context, measure func() (result, error)) (r
 }
 
 func (t *trial) record(c *cleanups) error {
-	perf, err := t.rig.Client.Start(testenv.Command("perf", "record", "-g", "--no-buildid-cache",
-		"--cpu", strconv.Itoa(int(t.rig.server)), "--output", t.profile, "--", "sh", "-c", "echo recording; exec sleep 3600"))
+	perf, err := t.testbed.Client.Start(testenv.Command("perf", "record", "-g", "--no-buildid-cache",
+		"--cpu", strconv.Itoa(int(t.testbed.server)), "--output", t.profile, "--", "sh", "-c", "echo recording; exec sleep 3600"))
 	if err != nil {
 		return err
 	}
-	c.later(func() error {
+	c.onClose(func() error {
 		// perf writes its file, and then dies of a signal.
 		if exit, ok := errors.AsType[*exec.ExitError](perf.Stop(syscall.SIGINT)); ok && exit.Exited() {
 			return fmt.Errorf("perf: %w\n%s", exit, perf.Log())
@@ -152,7 +152,7 @@ func (t *trial) record(c *cleanups) error {
 
 // timed turns the count that work returns into rates.
 func (t *trial) timed(work func() (uint64, error)) (result, error) {
-	idleBefore, err := t.rig.server.idle()
+	idleBefore, err := t.testbed.server.idle()
 	if err != nil {
 		return result{}, err
 	}
@@ -162,19 +162,19 @@ func (t *trial) timed(work func() (uint64, error)) (result, error) {
 		return result{}, err
 	}
 	elapsed := time.Since(start)
-	idleAfter, err := t.rig.server.idle()
+	idleAfter, err := t.testbed.server.idle()
 	return rates(count, elapsed, idleAfter-idleBefore), err
 }
 
 // sample counts a source's answers for a while, or until it runs out.
 func (t *trial) sample(ctx context.Context, poll source, length time.Duration) (result, error) {
-	var before, after tally
+	var before, after counters
 	r, err := t.timed(func() (_ uint64, err error) {
 		if before, err = poll(); err != nil {
 			return 0, err
 		}
 		end := time.Now().Add(length)
-		after, err = follow(ctx, poll, func(now tally) bool { return now.done || time.Now().After(end) && now.answers > before.answers })
+		after, err = pollUntil(ctx, poll, func(now counters) bool { return now.done || time.Now().After(end) && now.answers > before.answers })
 		return after.answers - before.answers, err
 	})
 	if err != nil {
@@ -223,7 +223,7 @@ func (t *trial) throughput(ctx context.Context) (result, error) {
 // once measures a script that has new names, and what they cost in queries upstream.
 func (t *trial) once(ctx context.Context) (result, error) {
 	answered := atomic.LoadUint64(&t.generator.state.Answers)
-	before, err := t.rig.sentUpstream()
+	before, err := t.testbed.sentUpstream()
 	if err != nil {
 		return result{}, err
 	}
@@ -231,13 +231,13 @@ func (t *trial) once(ctx context.Context) (result, error) {
 	if err != nil {
 		return r, err
 	}
-	after, err := t.rig.sentUpstream()
+	after, err := t.testbed.sentUpstream()
 	r.Upstream = float64(after-before) / float64(max(atomic.LoadUint64(&t.generator.state.Answers)-answered, 1))
 	return r, err
 }
 
 func (t *trial) latency(ctx context.Context) (result, error) {
-	if err := errors.Join(t.warmUp(ctx), t.rig.setPolling(false)); err != nil {
+	if err := errors.Join(t.warmUp(ctx), t.testbed.setPolling(false)); err != nil {
 		return result{}, err
 	}
 	return t.observed(ctx, func() (result, error) {

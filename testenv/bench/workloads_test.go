@@ -97,11 +97,11 @@ func TestOptionsChooseOnlyTargetsThatTakePart(t *testing.T) {
 	} {
 		o, err := parseOptions(strings.Fields(args), io.Discard)
 		testenv.Check(t, err)
-		var plan []string
+		var selectWorkloads []string
 		for _, w := range o.workloads {
-			plan = append(plan, w.name+":"+strings.Join(w.targets, ","))
+			selectWorkloads = append(selectWorkloads, w.name+":"+strings.Join(w.targets, ","))
 		}
-		if got := strings.Join(plan, " "); got != want {
+		if got := strings.Join(selectWorkloads, " "); got != want {
 			t.Errorf("%s: got %s, want %s", args, got, want)
 		}
 	}

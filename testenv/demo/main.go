@@ -35,8 +35,8 @@ func run(ctx context.Context, out io.Writer) (err error) {
 	defer func() { err = errors.Join(err, network.Close()) }()
 
 	d := demo{Network: network, out: out}
-	for _, scene := range []func() error{d.start, d.miss, d.repeat, d.flood} {
-		if err := errors.Join(scene(), context.Cause(ctx)); err != nil {
+	for _, step := range []func() error{d.start, d.miss, d.repeat, d.flood} {
+		if err := errors.Join(step(), context.Cause(ctx)); err != nil {
 			return err
 		}
 	}
@@ -51,7 +51,7 @@ func newTree() *zone.Hierarchy {
 	return tree
 }
 
-// A demo is the stage of the scenes.
+// A demo is what the steps share.
 type demo struct {
 	*testenv.Network
 	daemon *testenv.Daemon
@@ -60,7 +60,7 @@ type demo struct {
 
 func (d *demo) title(text string) { fmt.Fprintf(d.out, "\n%s\n\n", text) }
 
-// say prints one line about one of the actors.
+// say prints one line about a client, the daemon or a server.
 func (d *demo) say(who, format string, args ...any) {
 	fmt.Fprintf(d.out, "   %-10s %s\n", who, fmt.Sprintf(format, args...))
 }

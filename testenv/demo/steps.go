@@ -17,8 +17,8 @@ const (
 	name    = "www.shop.example."
 	address = "192.0.2.80"
 
-	// patience is how long a client waits for a reply that is due.
-	patience = 10 * time.Second
+	// replyTimeout is how long a client waits for a reply that is due.
+	replyTimeout = 10 * time.Second
 )
 
 func (d *demo) start() (err error) {
@@ -51,7 +51,7 @@ func (d *demo) miss() error {
 		d.say("daemon", "asks %-17s for %v", d.Tree.ServerAt(q.To).Name, q)
 	}
 	d.say("client", "gets %s", answer)
-	return d.tally(0, 1)
+	return d.checkCounts(0, 1)
 }
 
 func (d *demo) repeat() error {
@@ -72,20 +72,20 @@ func (d *demo) repeat() error {
 	}
 	d.say("client", "gets %s", answer)
 	d.say("daemon", "goes on with SIGCONT")
-	return d.tally(1, 1)
+	return d.checkCounts(1, 1)
 }
 
 // ask describes the reply, which must be the right one and validated.
 func (d *demo) ask(options ...testenv.QueryOption) (string, error) {
-	reply, err := d.ExchangeSecure(name, address, append(options, testenv.Within(patience))...)
+	reply, err := d.ExchangeSecure(name, address, append(options, testenv.Within(replyTimeout))...)
 	if err != nil {
 		return "", err
 	}
 	return fmt.Sprintf("%s, validated, TTL %d", address, reply.Answer[0].Header().Ttl), nil
 }
 
-// tally shows who has answered so far, and checks it.
-func (d *demo) tally(byKernel, byDaemon uint64) error {
+// checkCounts shows who has answered so far, and checks it.
+func (d *demo) checkCounts(byKernel, byDaemon uint64) error {
 	status, err := d.daemon.Status()
 	if err != nil {
 		return err
@@ -147,7 +147,7 @@ func (d *demo) checkCutOff(answered, due int) error {
 	if err != nil {
 		return err
 	}
-	reached := status.Queries.UDP - 1 // the miss of the first scene
+	reached := status.Queries.UDP - 1 // the miss of the first step
 	d.say("status", "dropped by the kernel: %d, seen by the daemon: %d", status.XDP.Limited, reached)
 	switch {
 	case answered == 0 || answered > due:

@@ -28,7 +28,7 @@ func wantBlockedBy(t *testing.T, reply *dns.Msg, text string) {
 }
 
 func TestBlockedNamesAreAnsweredFromTheKernel(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"), blockingConfig("lists", []string{"ads.txt"}))
+	a := newFixture(t, testenv.XDP("generic"), blockingConfig("lists", []string{"ads.txt"}))
 	a.file(t, "ads.txt", "\ufeff127.0.0.1 localhost\r\n0.0.0.0 other.test WWW.alg8.example #x\r\nnot a rule\r\n||alg10.example^\r\n@@||wild.alg10.example^\r\n")
 	a.start(t, testenv.Config{"local_records": []string{"mine.alg10.example. A 192.0.2.77", "cloak.test. CNAME www.alg8.example."}})
 	wantWords(t, a.Log(), "line=3", "not a rule")
@@ -63,11 +63,11 @@ type blockListSite struct {
 	downloads atomic.Int64
 }
 
-func serveBlockList(t *testing.T, a appliance, text string) *blockListSite {
+func serveBlockList(t *testing.T, a fixture, text string) *blockListSite {
 	t.Helper()
 	addr, _ := a.Tree.NewAddrs()
 	a.Tree.ZoneOf("unsigned.example.").Add("lists A " + addr.String())
-	testenv.Check(t, a.Servers.Claim(addr))
+	testenv.Check(t, a.Servers.AddLocalAddrs(addr))
 	listener, err := a.Servers.Listen(netip.AddrPortFrom(addr, 80))
 	testenv.Check(t, err)
 	site := &blockListSite{}
@@ -89,13 +89,13 @@ func (s *blockListSite) awaitRefresh(t *testing.T) {
 	testenv.Eventually(t, "a refresh", func() bool { return s.downloads.Load() >= before+2 })
 }
 
-func awaitBlocked(t *testing.T, a appliance, name string) {
+func awaitBlocked(t *testing.T, a fixture, name string) {
 	t.Helper()
 	testenv.Eventually(t, name+" to be blocked", func() bool { return a.Ask(t, name, dns.TypeA).Rcode == dns.RcodeNameError })
 }
 
 func TestADownloadedListSurvivesBadDownloadsAndRestarts(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
+	a := newFixture(t, testenv.XDP("generic"))
 	site := serveBlockList(t, a, "lists.unsigned.example\nwww.alg8.example")
 	a.start(t)
 	awaitBlocked(t, a, "www.alg8.example.")
@@ -115,13 +115,13 @@ func TestADownloadedListSurvivesBadDownloadsAndRestarts(t *testing.T) {
 	wantWords(t, a.Log(), "web page")
 	a.want(t, "www.alg8.example. A", "NOERROR ad 192.0.2.1")
 
-	testenv.Check(t, a.CutUplink())
+	testenv.Check(t, a.DisconnectUplink())
 	testenv.Check(t, a.Restart(syscall.SIGINT))
 	wantBlockedBy(t, a.want(t, "www.alg13.example. A", "NXDOMAIN"), "lists.unsigned.example:1")
 }
 
 func TestAMillionNamesSwapUnderLoad(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
+	a := newFixture(t, testenv.XDP("generic"))
 	var names strings.Builder
 	for n := range 1_000_000 {
 		fmt.Fprintf(&names, "0.0.0.0 ad%d.wild.unsigned.example\n", n)
@@ -140,7 +140,7 @@ func TestAMillionNamesSwapUnderLoad(t *testing.T) {
 			for n := 0; n < maxEach && !swapped.Load(); n++ {
 				blocked := fmt.Sprintf("ad%d.wild.unsigned.example. A", client*maxEach+n)
 				for question, want := range map[string]string{blocked: "NXDOMAIN", "www.alg8.example. A": "NOERROR ad 192.0.2.1"} {
-					if reply, err := a.try(question); err != nil || gist(reply) != want {
+					if reply, err := a.try(question); err != nil || summary(reply) != want {
 						t.Errorf("%s: got %v, %v", question, reply, err)
 						return
 					}
@@ -154,7 +154,7 @@ func TestAMillionNamesSwapUnderLoad(t *testing.T) {
 }
 
 func TestResponsePolicyZone(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"), blockingConfig("rpz", []string{"policy.rpz"}), blockingConfig("lists", []string{"ads.txt"}))
+	a := newFixture(t, testenv.XDP("generic"), blockingConfig("rpz", []string{"policy.rpz"}), blockingConfig("lists", []string{"ads.txt"}))
 	a.file(t, "ads.txt", "||alg14.example^")
 	a.file(t, "policy.rpz", `@ SOA localhost. nobody.invalid. 1 1 1 1 1
 www.alg8.example    CNAME *.
@@ -191,9 +191,9 @@ func TestRebindProtection(t *testing.T) {
 		six    AAAA  64:ff9b::10.0.0.1
 		public A     192.0.2.1
 		web    HTTPS 1 . mandatory=ipv6hint alpn=h2 ipv4hint=10.0.0.1,192.0.2.1 ipv6hint=fe80::1`
-	a := newAppliance(t, testenv.Config{"rebind_protection": true, "local_records": []string{"nas.test. A 10.0.0.5"}})
+	a := newFixture(t, testenv.Config{"rebind_protection": true, "local_records": []string{"nas.test. A 10.0.0.5"}})
 	a.Tree.Add("rebind.example.", records, zone.Options{})
-	corp := testenv.Config{"servers": a.private(t, "corp.test.", records).Addrs}
+	corp := testenv.Config{"servers": a.privateZone(t, "corp.test.", records).Addrs}
 	a.start(t, testenv.Config{"stub_zones": testenv.Config{"corp.test": corp}})
 
 	reply := a.want(t, "lan.rebind.example. A", "NOERROR")
@@ -228,7 +228,7 @@ func TestDNS64(t *testing.T) {
 		text   TXT   "no address"
 		broken A     192.0.2.2
 		listed A     192.0.2.3`
-	a := newAppliance(t, testenv.XDP("generic"), blockingConfig("lists", []string{"ads.txt"}), testenv.Config{
+	a := newFixture(t, testenv.XDP("generic"), blockingConfig("lists", []string{"ads.txt"}), testenv.Config{
 		"dns64": testenv.Config{"prefix": "64:ff9b::/96"}, "local_records": []string{"33.2.0.192.in-addr.arpa. PTR four.nat.example."},
 	})
 	a.file(t, "ads.txt", "listed.nat.example")

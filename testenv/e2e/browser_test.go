@@ -28,7 +28,7 @@ func (d devTools) Allocate(ctx context.Context, opts ...chromedp.BrowserOption) 
 func (devTools) Wait()          {}
 func (devTools) Attaches() bool { return true }
 
-func (a appliance) startChromium(t *testing.T) devTools {
+func (a fixture) startChromium(t *testing.T) devTools {
 	commandsIn, commands, err := os.Pipe()
 	testenv.Check(t, err)
 	defer commandsIn.Close()
@@ -52,7 +52,7 @@ func (a appliance) startChromium(t *testing.T) devTools {
 }
 
 // openDashboard fails the test if the page throws, or breaks its own security policy.
-func (a appliance) openDashboard(t *testing.T) browser {
+func (a fixture) openDashboard(t *testing.T) browser {
 	ctx, stopAll := chromedp.NewAllocatorContext(context.Background(), a.startChromium(t))
 	ctx, stopTab := chromedp.NewContext(ctx)
 	watched := make(chan struct{})
@@ -79,7 +79,7 @@ func (a appliance) openDashboard(t *testing.T) browser {
 
 func (b browser) do(steps ...chromedp.Action[chromedp.Void]) {
 	b.t.Helper()
-	ctx, cancel := context.WithTimeout(b.ctx, testenv.Patience)
+	ctx, cancel := context.WithTimeout(b.ctx, testenv.WaitTimeout)
 	defer cancel()
 	testenv.Check(b.t, chromedp.Do(ctx, steps...))
 }
@@ -87,7 +87,7 @@ func (b browser) do(steps ...chromedp.Action[chromedp.Void]) {
 // eval returns the value of a JavaScript expression, as a string.
 func (b browser) eval(format string, args ...any) string {
 	b.t.Helper()
-	ctx, cancel := context.WithTimeout(b.ctx, testenv.Patience)
+	ctx, cancel := context.WithTimeout(b.ctx, testenv.WaitTimeout)
 	defer cancel()
 	value, err := chromedp.Run(ctx, chromedp.Evaluate[string]("String("+fmt.Sprintf(format, args...)+")"))
 	testenv.Check(b.t, err)

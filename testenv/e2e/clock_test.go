@@ -14,7 +14,7 @@ import (
 )
 
 // step moves the clock, and waits until the daemon has dealt with that.
-func (a appliance) step(t *testing.T, by time.Duration) {
+func (a fixture) step(t *testing.T, by time.Duration) {
 	t.Helper()
 	noticed := func() int { return strings.Count(a.Log(), "the clock has stepped") }
 	before := noticed()
@@ -24,8 +24,8 @@ func (a appliance) step(t *testing.T, by time.Duration) {
 
 func TestClockStepNeitherStretchesNorCutsTTLs(t *testing.T) {
 	const question, ttl = "www.corp. A", 600
-	a := newRigged(t, testenv.XDP("generic"))
-	corp := a.private(t, "corp.", "www 600 A 10.0.0.1")
+	a := newWithFaults(t, testenv.XDP("generic"))
+	corp := a.privateZone(t, "corp.", "www 600 A 10.0.0.1")
 	a.start(t, forwarding("corp", corp.Addrs)).wantFromKernel(t, question, "NOERROR 10.0.0.1")
 	for addr, by := range map[string]time.Duration{"10.0.0.2": -48 * time.Hour, "10.0.0.3": 5 * time.Minute} {
 		corp.Zones()[0].Replace("www 600 A " + addr)
@@ -42,9 +42,9 @@ func TestClockStepNeitherStretchesNorCutsTTLs(t *testing.T) {
 	a.want(t, question, "NOERROR 10.0.0.4") // neither cache.db nor the kernel brings the old one back
 }
 
-func TestSignaturesAreJudgedByTheSteppedClock(t *testing.T) {
+func TestSignaturesAreCheckedByTheSteppedClock(t *testing.T) {
 	const question, secure, decade = "www.alg13.example. A", "NOERROR ad 192.0.2.1", 10 * 365 * 24 * time.Hour
-	a := newRigged(t, testenv.XDP("generic")).start(t, zoneOf("lan", "www A 10.0.0.1"))
+	a := newWithFaults(t, testenv.XDP("generic")).start(t, zoneOf("lan", "www A 10.0.0.1"))
 	for by, code := range map[time.Duration]uint16{decade: dns.ExtendedErrorCodeSignatureExpired, -decade: dns.ExtendedErrorCodeSignatureNotYetValid} {
 		a.wantFromKernel(t, question, secure)
 		a.step(t, by)
@@ -58,8 +58,8 @@ func TestSignaturesAreJudgedByTheSteppedClock(t *testing.T) {
 }
 
 func TestServerThatWasLameIsAskedAgainAfterAStepBack(t *testing.T) {
-	a := newRigged(t)
-	addr, _ := a.Tree.NewAddrs() // one alone, as each address is judged apart
+	a := newWithFaults(t)
+	addr, _ := a.Tree.NewAddrs() // one alone, as the health of each address is kept apart
 	lame, sound := a.Tree.NewServer("ns1.shop.test.", addr), a.Tree.NewServer("ns2.shop.test.")
 	a.Tree.Add("shop.test.", "*.wild A 192.0.2.2", zone.Options{Unsigned: true}, lame, sound)
 	ask := a.start(t).wildcardAsker(t, "shop.test.")
@@ -86,7 +86,7 @@ func TestNodeWhoseClockWasAheadFollowsTheFleetsFlushes(t *testing.T) {
 	testenv.Eventually(t, "both nodes to connect again", func() bool {
 		return !slices.ContainsFunc(f.nodes, func(n fleetNode) bool { return strings.Count(n.Log(), "the shared cache is in use") < 2 })
 	})
-	appliance{f.Env, ahead.Daemon}.step(t, -time.Hour)
+	fixture{f.Env, ahead.Daemon}.step(t, -time.Hour)
 
 	name := f.newName()
 	f.Ask(t, name, dns.TypeA, ahead.at)
@@ -98,8 +98,8 @@ func TestNodeWhoseClockWasAheadFollowsTheFleetsFlushes(t *testing.T) {
 
 func TestClockStepWhileNoDaemonRuns(t *testing.T) {
 	const question = "www.corp. A"
-	a := newRigged(t, testenv.XDP("generic"))
-	corp := a.private(t, "corp.", "www 600 A 10.0.0.1")
+	a := newWithFaults(t, testenv.XDP("generic"))
+	corp := a.privateZone(t, "corp.", "www 600 A 10.0.0.1")
 	a.start(t, forwarding("corp", corp.Addrs)).wantFromKernel(t, question, "NOERROR 10.0.0.1")
 	for addr, by := range map[string]time.Duration{"10.0.0.2": -time.Hour, "10.0.0.3": 3 * time.Hour} {
 		corp.Zones()[0].Replace("www 600 A " + addr)

@@ -20,12 +20,12 @@ import (
 )
 
 // eachDamage puts damaged versions of a file in its place, one for each call of try.
-func (a appliance) eachDamage(t *testing.T, path string, try func(damaged []byte)) {
+func (a fixture) eachDamage(t *testing.T, path string, try func(damaged []byte)) {
 	t.Helper()
 	whole, err := os.ReadFile(path)
 	testenv.Check(t, err)
 	for _, damage := range []testenv.Damage{
-		testenv.Cut(0), testenv.Cut(0.1), testenv.Cut(0.5),
+		testenv.Truncate(0), testenv.Truncate(0.1), testenv.Truncate(0.5),
 		testenv.FlipBits(1, 1), testenv.FlipBits(1, 2), testenv.FlipBits(5, 3), testenv.FlipBits(100, 4),
 	} {
 		testenv.Check(t, os.WriteFile(path, whole, 0o600))
@@ -38,7 +38,7 @@ func (a appliance) eachDamage(t *testing.T, path string, try func(damaged []byte
 
 // Damage may fall on a page that is no longer in use, and then does no harm.
 func TestDamagedDataIsServedWholeOrLeftUntouched(t *testing.T) {
-	a := newAppliance(t, scriptsFor("dyn")).start(t)
+	a := newFixture(t, scriptsFor("dyn")).start(t)
 	a.storeSamples(t)
 	testenv.Check(t, a.Stop(syscall.SIGINT))
 	path := filepath.Join(a.StateDir, "data.db")
@@ -56,7 +56,7 @@ func TestDamagedDataIsServedWholeOrLeftUntouched(t *testing.T) {
 }
 
 func TestDamagedCacheChangesNoAnswer(t *testing.T) {
-	a := newAppliance(t)
+	a := newFixture(t)
 	ask := func([]byte) {
 		a.start(t).awaitWarm(t)
 		a.want(t, "alias.alg13.example. A", "NOERROR ad www.alg13.example. 192.0.2.1")
@@ -69,10 +69,10 @@ func TestDamagedCacheChangesNoAnswer(t *testing.T) {
 }
 
 func TestFilesCutUnderARunningDaemonChangeNoAnswer(t *testing.T) {
-	a := newAppliance(t, scriptsFor("dyn")).start(t)
+	a := newFixture(t, scriptsFor("dyn")).start(t)
 	a.storeSamples(t)
 	for _, name := range []string{"cache.db", "data.db"} {
-		testenv.Check(t, a.Edge.Damage(filepath.Join(a.StateDir, name), testenv.Cut(0)))
+		testenv.Check(t, a.Edge.Damage(filepath.Join(a.StateDir, name), testenv.Truncate(0)))
 	}
 	a.wantSamples(t, "cut")
 	testenv.Check(t, a.AwaitLog("cache.db.damaged"))
@@ -83,7 +83,7 @@ func TestFilesCutUnderARunningDaemonChangeNoAnswer(t *testing.T) {
 }
 
 func TestDamagedBackupsAndDumpsChangeNothing(t *testing.T) {
-	a := newAppliance(t, scriptsFor("dyn")).start(t)
+	a := newFixture(t, scriptsFor("dyn")).start(t)
 	backup, dump := filepath.Join(a.Dir, "backup"), filepath.Join(a.Dir, "dump")
 	a.do(t, "zone", "add", "lan", "www A 10.0.0.9")
 	a.want(t, "www.unsigned.test. A", "NOERROR 192.0.2.1")
@@ -101,7 +101,7 @@ func TestDamagedBackupsAndDumpsChangeNothing(t *testing.T) {
 
 // killAtWrite kills the daemon as soon as it has written to a file of the state
 // folder, which provoke is to bring about. provoke is repeated until then.
-func (a appliance) killAtWrite(t *testing.T, name string, provoke func()) {
+func (a fixture) killAtWrite(t *testing.T, name string, provoke func()) {
 	t.Helper()
 	events, err := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
 	testenv.Check(t, err)
@@ -116,7 +116,7 @@ func (a appliance) killAtWrite(t *testing.T, name string, provoke func()) {
 		runtime.LockOSThread()
 		_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), -20) // without the right to, it is late more often
 		buf := make([]byte, 4096)
-		for deadline := time.Now().Add(testenv.Patience); time.Now().Before(deadline); {
+		for deadline := time.Now().Add(testenv.WaitTimeout); time.Now().Before(deadline); {
 			_, _ = unix.Poll([]unix.PollFd{{Fd: int32(events), Events: unix.POLLIN}}, 1000) // the read tells
 			if n, err := unix.Read(events, buf); err == nil && bytes.Contains(buf[:n], []byte(name+"\x00")) {
 				return nil
@@ -130,7 +130,7 @@ func (a appliance) killAtWrite(t *testing.T, name string, provoke func()) {
 	testenv.Check(t, killer.Wait())
 }
 
-func (a appliance) wantNoLitter(t *testing.T) {
+func (a fixture) wantNoTempFiles(t *testing.T) {
 	t.Helper()
 	names, err := a.StateFiles()
 	testenv.Check(t, err)
@@ -141,7 +141,7 @@ func (a appliance) wantNoLitter(t *testing.T) {
 
 func TestSIGKILLDuringARestoreLeavesAllOrNothing(t *testing.T) {
 	const zones = 10
-	a := newAppliance(t).start(t)
+	a := newFixture(t).start(t)
 	client := control.NewClient(a.ControlSocket)
 	var backups [2]bytes.Buffer
 	for i := range backups {
@@ -167,19 +167,19 @@ func TestSIGKILLDuringARestoreLeavesAllOrNothing(t *testing.T) {
 		a.start(t)
 		reply, err := a.try("www.z0. A")
 		testenv.Check(t, err)
-		if acknowledged || gist(reply) == fmt.Sprint("NOERROR aa 10.0.0.", other) {
+		if acknowledged || summary(reply) == fmt.Sprint("NOERROR aa 10.0.0.", other) {
 			restored = other
 		}
 		for n := range zones {
 			a.want(t, fmt.Sprint("www.z", n, ". A"), fmt.Sprint("NOERROR aa 10.0.0.", restored))
 		}
 	}
-	a.wantNoLitter(t)
+	a.wantNoTempFiles(t)
 }
 
-func TestSIGKILLDuringCompactionLosesNothingAndLeavesNoLitter(t *testing.T) {
+func TestSIGKILLDuringCompactionLosesNothingAndLeavesNoTempFile(t *testing.T) {
 	const flushed = "www.unsigned.example"
-	a := newAppliance(t, scriptsFor("dyn")).start(t)
+	a := newFixture(t, scriptsFor("dyn")).start(t)
 	a.storeSamples(t)
 	a.want(t, flushed+". A", "NOERROR 192.0.2.1")
 	a.want(t, "www.unsigned.test. A", "NOERROR 192.0.2.1")
@@ -187,7 +187,7 @@ func TestSIGKILLDuringCompactionLosesNothingAndLeavesNoLitter(t *testing.T) {
 	a.do(t, "cache", "flush", flushed)
 	testenv.Check(t, a.Stop(syscall.SIGINT))
 
-	// The kill may come too late, so it is repeated until it has left a draft.
+	// The kill may come too late, so it is repeated until it has left the temporary file.
 	testenv.Eventually(t, "a kill within a compaction", func() bool {
 		a.start(t, testenv.Config{"cache": testenv.Config{"compact_interval": 1, "compact_threshold": 0.01}})
 		a.killAtWrite(t, "cache.db.new", func() { _, _ = a.CLI("cache", "flush", "other.example") }) // frees pages
@@ -195,7 +195,7 @@ func TestSIGKILLDuringCompactionLosesNothingAndLeavesNoLitter(t *testing.T) {
 		return err == nil
 	})
 	a.start(t, testenv.Config{"cache": nil}).awaitWarm(t)
-	a.wantNoLitter(t)
+	a.wantNoTempFiles(t)
 	a.refuses(t, []string{"cache", "lookup", flushed}, "not cached")
 	wantWords(t, a.do(t, "cache", "lookup", "www.unsigned.test"), "192.0.2.1")
 	a.wantSamples(t, "killed")

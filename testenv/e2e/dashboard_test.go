@@ -16,7 +16,7 @@ const markup = "<marquee>&amp"
 // The flows share one browser, since it is slow to start.
 func TestDashboard(t *testing.T) {
 	need.Program(t, "chromium", "chromium")
-	a := newAppliance(t, withHTTP, testenv.XDP("generic"), testenv.Config{
+	a := newFixture(t, withHTTP, testenv.XDP("generic"), testenv.Config{
 		"blocking":  testenv.Config{"lists": []string{"ads.txt"}},
 		"scripting": testenv.Config{"enabled": true, "subdomains": []string{"dyn.test"}},
 	})
@@ -24,7 +24,7 @@ func TestDashboard(t *testing.T) {
 	page := a.start(t).openDashboard(t)
 	for _, flow := range []struct {
 		name string
-		run  func(*testing.T, appliance, browser)
+		run  func(*testing.T, fixture, browser)
 	}{
 		{"sign in", signInFlow}, {"overview", overviewFlow}, {"hostile name", hostileNameFlow}, {"trace and flush", traceFlow},
 		{"zones", zonesFlow}, {"override", overrideFlow}, {"scripts", scriptsFlow}, {"phone", phoneFlow}, {"sign out", signOutFlow},
@@ -35,14 +35,14 @@ func TestDashboard(t *testing.T) {
 	}
 }
 
-func signInFlow(t *testing.T, a appliance, b browser) {
+func signInFlow(t *testing.T, a fixture, b browser) {
 	b.submit("#sign-in", "wrong")
 	b.await("#sign-in .bad", "missing or wrong")
 	b.submit("#sign-in", a.token(t))
 	b.await("h1", "Overview")
 }
 
-func overviewFlow(t *testing.T, a appliance, b browser) {
+func overviewFlow(t *testing.T, a fixture, b browser) {
 	a.wantFromKernel(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
 	b.await(".ranking li:has(.kernel)", "www.alg13.example.")
 	b.await(".ranking", "10.53.0.10")
@@ -54,7 +54,7 @@ func overviewFlow(t *testing.T, a appliance, b browser) {
 	b.await(".readout", "kernel")
 }
 
-func hostileNameFlow(t *testing.T, a appliance, b browser) {
+func hostileNameFlow(t *testing.T, a fixture, b browser) {
 	b.goTo("log")
 	b.await(".badge.good", "live")
 	a.want(t, markup+".alg13.example. A", "NXDOMAIN ad")
@@ -70,7 +70,7 @@ func hostileNameFlow(t *testing.T, a appliance, b browser) {
 	}
 }
 
-func traceFlow(t *testing.T, a appliance, b browser) {
+func traceFlow(t *testing.T, a fixture, b browser) {
 	b.goTo("trace")
 	b.submit("#trace", "x.ads.example")
 	b.await(".steps", "ads.txt line 2")
@@ -85,7 +85,7 @@ func traceFlow(t *testing.T, a appliance, b browser) {
 	b.await(".steps .badge", "ask")
 }
 
-func zonesFlow(t *testing.T, a appliance, b browser) {
+func zonesFlow(t *testing.T, a fixture, b browser) {
 	b.goTo("zones")
 	b.submit("#add-zone", "corp.test")
 	b.submit("#add-record", "www A 192.0.2.300")
@@ -104,7 +104,7 @@ func zonesFlow(t *testing.T, a appliance, b browser) {
 	a.want(t, "www.corp.test. A", "NOERROR aa 192.0.2.7")
 }
 
-func overrideFlow(t *testing.T, a appliance, b browser) {
+func overrideFlow(t *testing.T, a fixture, b browser) {
 	a.wantFromKernel(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
 	b.await(".card:has(#override)", "until the next config load")
 	b.press("#override", " ")
@@ -115,7 +115,7 @@ func overrideFlow(t *testing.T, a appliance, b browser) {
 	a.want(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
 }
 
-func scriptsFlow(t *testing.T, a appliance, b browser) {
+func scriptsFlow(t *testing.T, a fixture, b browser) {
 	b.goTo("scripts")
 	b.set("#script textarea", "\nreturn }")
 	b.submit("#script", "dyn.test")
@@ -128,7 +128,7 @@ func scriptsFlow(t *testing.T, a appliance, b browser) {
 	a.want(t, "x.dyn.test. A", "NOERROR 192.0.2.8")
 }
 
-func phoneFlow(t *testing.T, _ appliance, b browser) {
+func phoneFlow(t *testing.T, _ fixture, b browser) {
 	b.do(chromedp.EmulateViewport(360, 740))
 	for _, view := range [][2]string{{"overview", ".ranking"}, {"log", "#entries"}, {"trace", "#flush"}, {"zones", "#records"}, {"scripts", "#script"}} {
 		b.goTo(view[0])
@@ -144,7 +144,7 @@ func phoneFlow(t *testing.T, _ appliance, b browser) {
 	}
 }
 
-func signOutFlow(t *testing.T, _ appliance, b browser) {
+func signOutFlow(t *testing.T, _ fixture, b browser) {
 	if foreign := b.eval(`performance.getEntriesByType("resource").map((r) => r.name).filter((url) => !url.startsWith(location.origin))`); foreign != "" {
 		t.Errorf("the page loaded %s", foreign)
 	}

@@ -13,7 +13,7 @@ import (
 
 func TestZonesThatNSDServesValidate(t *testing.T) {
 	need.Program(t, "nsd", "nsd")
-	a := newAppliance(t)
+	a := newFixture(t)
 	for _, origin := range []string{"example.", "test.", "alg8.example.", "nsec3.example."} {
 		_, err := a.ReplaceWithNSD(a.Tree.ServerOf(origin))
 		testenv.Check(t, err)
@@ -43,7 +43,7 @@ func TestSettingsThatLetBrokenZonesThrough(t *testing.T) {
 		"time_servers":        {testenv.Config{"time_servers": []string{"example"}}, failed, served, "is the clock wrong?"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			a := newAppliance(t).start(t, tc.config)
+			a := newFixture(t).start(t, tc.config)
 			a.want(t, "www.bogus.example. A", tc.bogus)
 			a.want(t, "www.expired.example. A", tc.expired)
 			a.want(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
@@ -53,7 +53,7 @@ func TestSettingsThatLetBrokenZonesThrough(t *testing.T) {
 }
 
 // addCompactZone adds a zone that denies names as RFC 9824 does.
-func (a appliance) addCompactZone(origin, text string) *zone.Server {
+func (a fixture) addCompactZone(origin, text string) *zone.Server {
 	z := a.Tree.Add(origin, text, zone.Options{})
 	server := a.Tree.ServerOf(origin)
 	server.SetHooks(func(x *zone.Exchange) {
@@ -74,7 +74,7 @@ func (a appliance) addCompactZone(origin, text string) *zone.Server {
 }
 
 func TestCompactDenialMeansThatTheNameIsAbsent(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"), testenv.Config{
+	a := newFixture(t, testenv.XDP("generic"), testenv.Config{
 		"search": []string{"compact.example", "alg13.example"}, "dns64": testenv.Config{"prefix": "2001:db8:64::/96"},
 	})
 	server := a.addCompactZone("compact.example.", "host A 192.0.2.7\na.ent A 192.0.2.8")
@@ -112,7 +112,7 @@ func TestCompactDenialMeansThatTheNameIsAbsent(t *testing.T) {
 
 func TestForgedNXNAMEDeniesNoSignedName(t *testing.T) {
 	const origin, name = "alg13.example.", "www.alg13.example."
-	a := newAppliance(t)
+	a := newFixture(t)
 	forged := zone.New(origin, "", zone.Options{}).Sign(zone.Parse(origin, dns.HashName(name, dns.SHA1, 0, "")+" NSEC3 1 0 0 - "+strings.Repeat("V", 32)+" NXNAME")...)
 	a.Tree.ServerOf(origin).SetHooks(zone.For(name, dns.TypeSRV, zone.Rewrite(func(m *dns.Msg) { m.Ns = append(m.Ns, forged...) })))
 	a.start(t).want(t, name+" SRV", "NOERROR ad")

@@ -20,7 +20,7 @@ import (
 
 // wantDiagnosis runs doctor, and expects for each "level check: words" a finding
 // of that level and check with those words. Only the failures named may occur.
-func (a appliance) wantDiagnosis(t *testing.T, wanted ...string) {
+func (a fixture) wantDiagnosis(t *testing.T, wanted ...string) {
 	t.Helper()
 	out, failed := a.CLI("doctor", "--json")
 	var report struct {
@@ -48,7 +48,7 @@ func (a appliance) wantDiagnosis(t *testing.T, wanted ...string) {
 }
 
 func TestDoctorWithAndWithoutADaemon(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"), testenv.Config{"rate_limit": testenv.Config{"queries_per_second": 0.01, "burst": 2}})
+	a := newFixture(t, testenv.XDP("generic"), testenv.Config{"rate_limit": testenv.Config{"queries_per_second": 0.01, "burst": 2}})
 	a.wantDiagnosis(t, "ok kernel: Linux", "ok rights: capabilities", "ok bpffs: "+a.PinDir, "ok device: edge0 (veth, MTU 1500) is free",
 		"ok port: 10.53.0.1:53 is free", "ok roots: answer", "ok dnssec: secure", "ok state folder: free")
 	if _, err := os.Stat(a.StateDir); err == nil {
@@ -65,7 +65,7 @@ func TestDoctorWithAndWithoutADaemon(t *testing.T) {
 }
 
 func TestDoctorWithoutRoot(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
+	a := newFixture(t, testenv.XDP("generic"))
 	cmd := a.Command("doctor")
 	testenv.Check(t, a.RunAs(cmd, 4711))
 	doctor, err := a.Edge.Start(cmd)
@@ -77,12 +77,12 @@ func TestDoctorWithoutRoot(t *testing.T) {
 }
 
 func TestDoctorNamesWhatKeepsTheDaemonFromWorking(t *testing.T) {
-	a := newAppliance(t, testenv.Config{
+	a := newFixture(t, testenv.Config{
 		"listen": []string{"0.0.0.0:53"}, "timeout": 1, "user": "no-such-user",
 		"xdp":           testenv.Config{"mode": "native", "interfaces": []string{"nosuch0", testenv.EdgeDevice}},
 		"forward_zones": testenv.Config{"corp.": testenv.Config{"servers": []string{"10.54.0.99"}}},
 	})
-	testenv.Check(t, a.CutUplink())
+	testenv.Check(t, a.DisconnectUplink())
 	stub, err := a.Edge.ListenUDP(netip.MustParseAddrPort("127.0.0.53:53"))
 	testenv.Check(t, err)
 	defer stub.Close()
@@ -94,7 +94,7 @@ func TestDoctorNamesWhatKeepsTheDaemonFromWorking(t *testing.T) {
 
 func TestForeignProgramIsNamedAndKept(t *testing.T) {
 	const xdpPass = 2
-	a := newAppliance(t, testenv.XDP("auto"))
+	a := newFixture(t, testenv.XDP("auto"))
 	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Name: "firewall", Type: ebpf.XDP, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, xdpPass), asm.Return()}})
 	testenv.Check(t, err)
 	defer program.Close()
@@ -113,7 +113,7 @@ func TestForeignProgramIsNamedAndKept(t *testing.T) {
 }
 
 func TestRefusedNativeModeFallsBackAndAnswers(t *testing.T) {
-	a := newAppliance(t)
+	a := newFixture(t)
 	bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "br0", TxQLen: -1}}
 	testenv.Check(t, a.Edge.Netlink.LinkAdd(bridge))
 	for host, name := range map[*testenv.Host]string{a.Edge: testenv.EdgeDevice, a.Client: testenv.ClientDevice} {
@@ -130,7 +130,7 @@ func TestRefusedNativeModeFallsBackAndAnswers(t *testing.T) {
 
 func TestFrameThatCannotGrowIsAnsweredAndShown(t *testing.T) {
 	text := fmt.Sprintf(`long.lan. TXT "%s" "%[1]s" "%[1]s" "%[1]s"`, strings.Repeat("x", 250))
-	a := newAppliance(t, testenv.XDP("native"), testenv.Config{"local_records": []string{text}}).start(t)
+	a := newFixture(t, testenv.XDP("native"), testenv.Config{"local_records": []string{text}}).start(t)
 	for range 3 {
 		if reply, err := a.try("long.lan. TXT"); err != nil || len(reply.Answer) != 1 {
 			t.Fatalf("got %v, %v", reply, err)

@@ -19,8 +19,8 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv"
 )
 
-// A saving is one way in which people or their tools write a text.
-type saving struct {
+// A fileEncoding is one way in which people or their tools write a text.
+type fileEncoding struct {
 	name    string
 	save    func(string) string
 	retypes bool // it changes words or spaces, which only some formats allow
@@ -35,7 +35,7 @@ func encodedIn(e encoding.Encoding, lineEnd string) func(string) string {
 	}
 }
 
-var savings = []saving{
+var fileEncodings = []fileEncoding{
 	{name: "clean", save: replacing()},
 	{name: "BOM and CRLF", save: encodedIn(unicode.UTF8BOM, "\r\n")},
 	{name: "bare CR", save: replacing("\n", "\r")},
@@ -96,7 +96,7 @@ BASE
 const savedScript = "-- déjà\nreturn { dns.txt_record(qname:gsub('xn%-%-bcher%-kva', 'bücher'), 'caféNN') }\n"
 
 // sampleWriter returns a function that saves a sample for the daemon.
-func (a appliance) sampleWriter(t *testing.T) func(s sample, save func(string) string, number int) {
+func (a fixture) sampleWriter(t *testing.T) func(s sample, save func(string) string, number int) {
 	testenv.Check(t, a.Configure(withHTTP, testenv.Config{"http": testenv.Config{"token_file": "token"}}))
 	base := strings.TrimPrefix(readText(t, a.ConfigFile), "{")
 	return func(s sample, save func(string) string, number int) {
@@ -116,7 +116,7 @@ func readText(t *testing.T, path string) string {
 }
 
 // saveSecrets writes a new token and a new certificate.
-func (a appliance) saveSecrets(t *testing.T, save func(string) string, token string) *testenv.Certificate {
+func (a fixture) saveSecrets(t *testing.T, save func(string) string, token string) *testenv.Certificate {
 	cert := a.issueCertificate(t, "edge.test")
 	for file, from := range map[string]string{"cert.pem": cert.CertFile, "key.pem": cert.KeyFile, "ca.pem": cert.CAFile} {
 		a.file(t, file, save(readText(t, from)))
@@ -126,9 +126,9 @@ func (a appliance) saveSecrets(t *testing.T, save func(string) string, token str
 }
 
 func TestEveryKindOfFileInEveryWayOfSaving(t *testing.T) {
-	a := newAppliance(t)
+	a := newFixture(t)
 	write := a.sampleWriter(t)
-	for number, way := range savings {
+	for number, way := range fileEncodings {
 		t.Log("saved as:", way.name)
 		strictly := way.save
 		if way.retypes {
@@ -151,7 +151,7 @@ func TestEveryKindOfFileInEveryWayOfSaving(t *testing.T) {
 			for question, want := range s.answers {
 				reply, err := a.try(numbered(question, number), testenv.TLS(cert))
 				testenv.Check(t, err)
-				if got := gist(reply); !strings.EqualFold(got, numbered(want, number)) { // names in data keep their case
+				if got := summary(reply); !strings.EqualFold(got, numbered(want, number)) { // names in data keep their case
 					t.Fatalf("%s, %s: got %q, want %q", s.file, question, got, want)
 				}
 			}
@@ -167,7 +167,7 @@ func TestEveryKindOfFileInEveryWayOfSaving(t *testing.T) {
 }
 
 // uploadSamples takes the ways that lead past the config: commands, standard input and the API.
-func (a appliance) uploadSamples(t *testing.T, wordy, strictly func(string) string, number int) {
+func (a fixture) uploadSamples(t *testing.T, wordy, strictly func(string) string, number int) {
 	t.Helper()
 	a.file(t, "upload", wordy(numbered("; déjà\nbücher txt \"caféNN\"\n", number)))
 	if out, err := a.shell("shortstop zone import stored.bücher.test - <upload"); err != nil {
@@ -197,7 +197,7 @@ func (a appliance) uploadSamples(t *testing.T, wordy, strictly func(string) stri
 }
 
 func TestFilesThatCannotBeReadNameTheCauseAndTheLine(t *testing.T) {
-	a := newAppliance(t)
+	a := newFixture(t)
 	write := a.sampleWriter(t)
 	a.saveSecrets(t, replacing(), "a-token-of-some-length")
 	for _, s := range samples {

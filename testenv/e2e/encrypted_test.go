@@ -16,7 +16,7 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
 
-func (a appliance) issueCertificate(t *testing.T, name string, more ...string) *testenv.Certificate {
+func (a fixture) issueCertificate(t *testing.T, name string, more ...string) *testenv.Certificate {
 	t.Helper()
 	cert, err := testenv.NewCertificate(a.Dir, name, more...)
 	testenv.Check(t, err)
@@ -24,7 +24,7 @@ func (a appliance) issueCertificate(t *testing.T, name string, more ...string) *
 }
 
 // startEncrypted serves all three transports on wildcards, at their usual ports.
-func (a appliance) startEncrypted(t *testing.T) *testenv.Certificate {
+func (a fixture) startEncrypted(t *testing.T) *testenv.Certificate {
 	t.Helper()
 	cert := a.issueCertificate(t, "edge.test", testenv.Edge4.String())
 	everywhere := []string{"0.0.0.0", "::"}
@@ -36,7 +36,7 @@ func (a appliance) startEncrypted(t *testing.T) *testenv.Certificate {
 
 func TestEncryptedAnswersReachKdig(t *testing.T) {
 	need.Program(t, "kdig", "knot-dnsutils")
-	a := newAppliance(t)
+	a := newFixture(t)
 	cert := a.startEncrypted(t)
 	kdig := func(server netip.Addr, args ...string) (string, error) {
 		if !slices.Contains(args, "+quic") { // kdig 3.2 crashes when it checks a certificate over QUIC
@@ -58,12 +58,12 @@ func TestEncryptedAnswersReachKdig(t *testing.T) {
 		t.Errorf("want 12 queries and 2 addresses for DoQ: %+v", got)
 	}
 	wantWords(t, a.do(t, "status"), "DoH", "0.0.0.0:443")
-	a.wantSilence(t, "www.alg13.example. A", testenv.TLS(cert), testenv.From(testenv.Stranger4))
+	a.wantSilence(t, "www.alg13.example. A", testenv.TLS(cert), testenv.From(testenv.Denied4))
 }
 
 func TestEncryptedAnswersReachCurl(t *testing.T) {
 	need.Program(t, "curl", "curl")
-	a := newAppliance(t)
+	a := newFixture(t)
 	cert := a.startEncrypted(t)
 	query, err := new(dns.Msg).SetQuestion("www.alg13.example.", dns.TypeA).Pack()
 	testenv.Check(t, err)
@@ -79,7 +79,7 @@ func TestEncryptedAnswersReachCurl(t *testing.T) {
 			packet, err := os.ReadFile(replyFile)
 			testenv.Check(t, err)
 			var reply dns.Msg
-			if err := reply.Unpack(packet); err != nil || gist(&reply) != "NOERROR 192.0.2.1" {
+			if err := reply.Unpack(packet); err != nil || summary(&reply) != "NOERROR 192.0.2.1" {
 				t.Errorf("got %v, %v", &reply, err)
 			}
 		}
@@ -87,7 +87,7 @@ func TestEncryptedAnswersReachCurl(t *testing.T) {
 }
 
 func TestEncryptedSettingsReload(t *testing.T) {
-	a := newAppliance(t)
+	a := newFixture(t)
 	const question, answer = "www.alg13.example. A", "NOERROR ad 192.0.2.1"
 	old, renewed := a.startEncrypted(t), a.issueCertificate(t, "renewed.test")
 	testenv.Check(t, a.Configure(testenv.Config{"tls": testenv.Config{"cert_file": renewed.CertFile}}))
@@ -107,10 +107,10 @@ func forwardAllEncrypted(server string, cert *testenv.Certificate) testenv.Confi
 }
 
 // startDnsdist serves DoH at https://dns.provider.example/resolve, in front of Unbound.
-func (a appliance) startDnsdist(t *testing.T) (*testenv.Process, *testenv.Certificate) {
+func (a fixture) startDnsdist(t *testing.T) (*testenv.Process, *testenv.Certificate) {
 	t.Helper()
 	addr, _ := a.Tree.NewAddrs()
-	testenv.Check(t, a.Servers.Claim(addr))
+	testenv.Check(t, a.Servers.AddLocalAddrs(addr))
 	a.Tree.Add("provider.example.", "dns A "+addr.String(), zone.Options{})
 	cert, at := a.issueCertificate(t, "dns.provider.example"), netip.AddrPortFrom(addr, 443)
 	config := a.file(t, "dnsdist.conf", fmt.Sprintf(`
@@ -128,7 +128,7 @@ func (a appliance) startDnsdist(t *testing.T) (*testenv.Process, *testenv.Certif
 
 func TestEncryptedUpstreamDnsdistByName(t *testing.T) {
 	need.Program(t, "dnsdist", "dnsdist")
-	a := newAppliance(t)
+	a := newFixture(t)
 	dnsdist, cert := a.startDnsdist(t)
 	// The server's own name lies in the zone that is forwarded to it.
 	a.start(t, forwardAllEncrypted("https://dns.provider.example/resolve", cert), testenv.Config{"insecure_zones": []string{"whoami.test"}})
@@ -144,7 +144,7 @@ func TestEncryptedUpstreamDnsdistByName(t *testing.T) {
 }
 
 func TestEncryptedUpstreamsOfOneShortstopToAnother(t *testing.T) {
-	a := newAppliance(t)
+	a := newFixture(t)
 	cert := a.startEncrypted(t)
 	for i, scheme := range []string{"tls", "https", "quic"} {
 		at := netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 1, byte(i + 1)}), 53)
@@ -159,7 +159,7 @@ func TestEncryptedUpstreamsOfOneShortstopToAnother(t *testing.T) {
 }
 
 func TestResolvConfWithoutServersIsWarnedOf(t *testing.T) {
-	a := newAppliance(t)
+	a := newFixture(t)
 	a.start(t, testenv.Config{"resolv_conf": a.file(t, "resolv.conf", "search alg13.example\n")})
 	testenv.Check(t, a.AwaitLog("resolv_conf lists no nameserver"))
 	a.want(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")

@@ -12,7 +12,7 @@ import (
 )
 
 func TestWithoutCapabilitiesItSaysWhyAndAnswers(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("auto"), testenv.Config{"rate_limit": testenv.Config{"queries_per_second": 0.01, "burst": 2}})
+	a := newFixture(t, testenv.XDP("auto"), testenv.Config{"rate_limit": testenv.Config{"queries_per_second": 0.01, "burst": 2}})
 	a.Unprivileged = true
 	a.start(t)
 	wantWords(t, a.Log(), "userspace", "CAP_BPF")
@@ -22,7 +22,7 @@ func TestWithoutCapabilitiesItSaysWhyAndAnswers(t *testing.T) {
 	a.want(t, question, found)
 	a.want(t, question, found)
 	a.wantSilence(t, question)
-	a.wantSilence(t, question, testenv.From(testenv.Stranger4))
+	a.wantSilence(t, question, testenv.From(testenv.Denied4))
 	a.want(t, question, found, testenv.IPv6)
 
 	testenv.Check(t, a.Stop(syscall.SIGINT))
@@ -34,7 +34,7 @@ func TestWithoutCapabilitiesItSaysWhyAndAnswers(t *testing.T) {
 }
 
 func TestAutoFallsBackForEachDevice(t *testing.T) {
-	a := newAppliance(t).start(t, testenv.Config{"xdp": testenv.Config{"interfaces": []string{"nosuch0", testenv.EdgeDevice}}})
+	a := newFixture(t).start(t, testenv.Config{"xdp": testenv.Config{"interfaces": []string{"nosuch0", testenv.EdgeDevice}}})
 	modes := map[string]string{}
 	for _, device := range a.status(t).XDP.Interfaces {
 		if modes[device.Name] = device.Mode; device.Reason == "" {
@@ -47,18 +47,18 @@ func TestAutoFallsBackForEachDevice(t *testing.T) {
 	a.wantFromKernel(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
 }
 
-func TestTakenPortNamesItsHolder(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
+func TestTakenPortNamesItsOwner(t *testing.T) {
+	a := newFixture(t, testenv.XDP("generic"))
 	holder, err := a.Edge.ListenUDP(netip.AddrPortFrom(testenv.Edge4, 53))
 	testenv.Check(t, err)
 	defer holder.Close()
-	a.wontStart(t, "10.53.0.1:53", strconv.Itoa(os.Getpid()), "listen")
+	a.wantStartFailure(t, "10.53.0.1:53", strconv.Itoa(os.Getpid()), "listen")
 	a.wantNoProgram(t)
 }
 
 func TestSecondInstanceLeavesTheFirstAlone(t *testing.T) {
-	a := newAppliance(t).start(t, testenv.XDP("generic"))
-	a.wontStart(t, strconv.Itoa(a.Pid()))
+	a := newFixture(t).start(t, testenv.XDP("generic"))
+	a.wantStartFailure(t, strconv.Itoa(a.Pid()))
 	a.wantFromKernel(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
 	if pid := a.status(t).PID; pid != a.Pid() {
 		t.Errorf("process %d has the control socket, want %d", pid, a.Pid())
@@ -66,7 +66,7 @@ func TestSecondInstanceLeavesTheFirstAlone(t *testing.T) {
 }
 
 func TestBadConfigNamesEveryMistake(t *testing.T) {
-	a := newAppliance(t)
+	a := newFixture(t)
 	a.file(t, "config.json", "{\n  // a comment\n  \"cache\": {\"szie\": 1},\n  \"port\": 70000,\n}")
 	for _, command := range [][]string{{"run"}, {"config", "check"}} {
 		a.refuses(t, command, "config.json:3", "szie", `"size"`, "config.json:4", "port")
@@ -75,8 +75,8 @@ func TestBadConfigNamesEveryMistake(t *testing.T) {
 
 // This is the command of "make run".
 func TestRunsWithNoConfigAndNoRoot(t *testing.T) {
-	a := newAppliance(t)
-	testenv.Check(t, a.CutUplink()) // the built-in roots are not in this network
+	a := newFixture(t)
+	testenv.Check(t, a.DisconnectUplink()) // the built-in roots are not in this network
 	testenv.Check(t, os.Chown(a.Dir, testenv.Nobody, testenv.Nobody))
 	launch := func(args ...string) *testenv.Process {
 		cmd := &exec.Cmd{Args: append([]string{"shortstop"}, args...), Dir: a.Dir, Env: []string{"HOME=" + a.Dir}}

@@ -16,32 +16,32 @@ import (
 // briefWait is how long a query waits that is meant to get no reply, or may be repeated.
 const briefWait = 300 * time.Millisecond
 
-// An appliance is a daemon in its network, seen as its clients and its operator see it.
-// Its methods take questions such as "www.example. A", and replies as [gist] writes them.
-type appliance struct {
+// A fixture is a daemon in its network, seen as its clients and its operator see it.
+// Its methods take questions such as "www.example. A", and replies as [summary] writes them.
+type fixture struct {
 	*testenv.Env
 	*testenv.Daemon
 }
 
-// newAppliance makes the test parallel, and builds all but the running daemon.
-func newAppliance(t *testing.T, configs ...testenv.Config) appliance {
+// newFixture makes the test parallel, and builds all but the running daemon.
+func newFixture(t *testing.T, configs ...testenv.Config) fixture {
 	t.Helper()
 	t.Parallel()
 	env := testenv.New(t)
 	d, err := env.NewDaemon(configs...)
 	testenv.Check(t, err)
-	return appliance{env, d}
+	return fixture{env, d}
 }
 
-func (a appliance) start(t *testing.T, configs ...testenv.Config) appliance {
+func (a fixture) start(t *testing.T, configs ...testenv.Config) fixture {
 	t.Helper()
 	testenv.Check(t, a.Configure(configs...))
 	testenv.Check(t, a.Start())
 	return a
 }
 
-// gist writes a reply's rcode, its AA, AD and TC flags and its answers: "NOERROR ad 192.0.2.1".
-func gist(reply *dns.Msg) string {
+// summary writes a reply's rcode, its AA, AD and TC flags and its answers: "NOERROR ad 192.0.2.1".
+func summary(reply *dns.Msg) string {
 	words := []string{dns.RcodeToString[reply.Rcode]}
 	for flag, set := range map[string]bool{"aa": reply.Authoritative, "ad": reply.AuthenticatedData, "tc": reply.Truncated} {
 		if set {
@@ -52,33 +52,33 @@ func gist(reply *dns.Msg) string {
 	return strings.Join(append(words, testenv.Answers(reply)...), " ")
 }
 
-func (a appliance) try(question string, options ...testenv.QueryOption) (*dns.Msg, error) {
+func (a fixture) try(question string, options ...testenv.QueryOption) (*dns.Msg, error) {
 	name, qtype, _ := strings.Cut(question, " ")
 	return a.Exchange(name, dns.StringToType[strings.ToUpper(qtype)], options...)
 }
 
-func (a appliance) want(t *testing.T, question, want string, options ...testenv.QueryOption) *dns.Msg {
+func (a fixture) want(t *testing.T, question, want string, options ...testenv.QueryOption) *dns.Msg {
 	t.Helper()
 	reply, err := a.try(question, options...)
 	testenv.Check(t, err)
-	if got := gist(reply); got != want {
+	if got := summary(reply); got != want {
 		t.Fatalf("%s: got %q, want %q\n%v", question, got, want, reply)
 	}
 	return reply
 }
 
 // awaitAnswer asks until it gets the wanted reply.
-func (a appliance) awaitAnswer(t *testing.T, question, want string) {
+func (a fixture) awaitAnswer(t *testing.T, question, want string) {
 	t.Helper()
 	testenv.Eventually(t, want+" for "+question, func() bool {
 		reply, err := a.try(question)
 		testenv.Check(t, err)
-		return gist(reply) == want
+		return summary(reply) == want
 	})
 }
 
 // wantFailure expects SERVFAIL, with an Extended DNS Error that has the given words.
-func (a appliance) wantFailure(t *testing.T, question string, words ...string) {
+func (a fixture) wantFailure(t *testing.T, question string, words ...string) {
 	t.Helper()
 	cause := testenv.ExtendedError(a.want(t, question, "SERVFAIL"))
 	if cause == nil {
@@ -87,7 +87,7 @@ func (a appliance) wantFailure(t *testing.T, question string, words ...string) {
 	wantWords(t, cause.ExtraText, words...)
 }
 
-func (a appliance) wantSilence(t *testing.T, question string, options ...testenv.QueryOption) {
+func (a fixture) wantSilence(t *testing.T, question string, options ...testenv.QueryOption) {
 	t.Helper()
 	if reply, err := a.try(question, append(options, testenv.Within(briefWait))...); err == nil {
 		t.Errorf("%s: want no reply, got\n%v", question, reply)
@@ -96,7 +96,7 @@ func (a appliance) wantSilence(t *testing.T, question string, options ...testenv
 
 // wantFromKernel expects the very next reply to be the wanted one, and then the
 // same with the daemon frozen.
-func (a appliance) wantFromKernel(t *testing.T, question, want string, options ...testenv.QueryOption) (reply *dns.Msg) {
+func (a fixture) wantFromKernel(t *testing.T, question, want string, options ...testenv.QueryOption) (reply *dns.Msg) {
 	t.Helper()
 	testenv.Eventually(t, "the kernel's answer to "+question, func() bool {
 		a.want(t, question, want, options...)
@@ -107,14 +107,14 @@ func (a appliance) wantFromKernel(t *testing.T, question, want string, options .
 		testenv.Check(t, a.Thaw())
 		return err == nil
 	})
-	if got := gist(reply); got != want {
+	if got := summary(reply); got != want {
 		t.Fatalf("%s from the kernel: got %q, want %q", question, got, want)
 	}
 	return reply
 }
 
 // do runs a command that must succeed.
-func (a appliance) do(t *testing.T, args ...string) string {
+func (a fixture) do(t *testing.T, args ...string) string {
 	t.Helper()
 	out, err := a.CLI(args...)
 	testenv.Check(t, err)
@@ -122,7 +122,7 @@ func (a appliance) do(t *testing.T, args ...string) string {
 }
 
 // refuses runs a command that must fail with the given words.
-func (a appliance) refuses(t *testing.T, args []string, words ...string) {
+func (a fixture) refuses(t *testing.T, args []string, words ...string) {
 	t.Helper()
 	out, err := a.CLI(args...)
 	if err == nil {
@@ -131,28 +131,28 @@ func (a appliance) refuses(t *testing.T, args []string, words ...string) {
 	wantWords(t, out+err.Error(), words...)
 }
 
-// wontStart expects "run" to fail with the given words.
-func (a appliance) wontStart(t *testing.T, words ...string) {
+// wantStartFailure expects "run" to fail with the given words.
+func (a fixture) wantStartFailure(t *testing.T, words ...string) {
 	t.Helper()
 	a.refuses(t, []string{"run"}, words...)
 }
 
 // file writes a file beside the config, and returns its path.
-func (a appliance) file(t *testing.T, name, text string) string {
+func (a fixture) file(t *testing.T, name, text string) string {
 	t.Helper()
 	testenv.Check(t, a.WriteFile(name, text))
 	return a.Dir + "/" + name
 }
 
-func (a appliance) status(t *testing.T) control.Status {
+func (a fixture) status(t *testing.T) control.Status {
 	t.Helper()
 	status, err := a.Status()
 	testenv.Check(t, err)
 	return status
 }
 
-// private starts a server, to which no delegation leads, for an unsigned zone.
-func (a appliance) private(t *testing.T, origin, text string) *zone.Server {
+// privateZone starts a server, to which no delegation leads, for an unsigned zone.
+func (a fixture) privateZone(t *testing.T, origin, text string) *zone.Server {
 	t.Helper()
 	s, err := a.StartPrivateZone(origin, text)
 	testenv.Check(t, err)

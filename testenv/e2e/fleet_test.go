@@ -42,7 +42,7 @@ func startFleet(t testing.TB, nodes int) *fleet {
 	f := &fleet{Env: testenv.New(t)}
 	f.zone = f.Tree.Add("fleet.example.", "* A 192.0.2.1", zone.Options{})
 	f.redisAddr, _ = f.Tree.NewAddrs()
-	testenv.Check(t, f.Servers.Claim(f.redisAddr))
+	testenv.Check(t, f.Servers.AddLocalAddrs(f.redisAddr))
 	f.startRedis(t)
 	for range nodes {
 		f.addNode(t, nil)

@@ -21,7 +21,7 @@ func TestFloodsSpareCachedNamesAndLeaveNothingHeld(t *testing.T) {
 		t.Run(f.Name+" with XDP "+mode, func(t *testing.T) {
 			t.Parallel()
 			f.Rate = min(f.Rate, 1000)
-			got, err := f.Run(t.Context(), flood.Options{Limit: testenv.Patience, Tries: 10, Config: testenv.XDP(mode).With(small)})
+			got, err := f.Run(t.Context(), flood.Options{Limit: testenv.WaitTimeout, Tries: 10, Config: testenv.XDP(mode).With(small)})
 			if err != nil {
 				t.Errorf("%v\n%+v", err, got)
 			}

@@ -19,14 +19,14 @@ func forwarding(origin string, servers any, keys ...testenv.Config) testenv.Conf
 	return testenv.Config{"forward_zones": testenv.Config{origin: testenv.Config{"servers": servers}.With(keys...)}}
 }
 
-func (a appliance) reload(t *testing.T, configs ...testenv.Config) {
+func (a fixture) reload(t *testing.T, configs ...testenv.Config) {
 	t.Helper()
 	testenv.Check(t, a.Configure(configs...))
 	a.do(t, "reload")
 }
 
 // wantNoIteration fails if the edge itself has asked a server of the tree.
-func (a appliance) wantNoIteration(t *testing.T) {
+func (a fixture) wantNoIteration(t *testing.T) {
 	t.Helper()
 	for _, q := range a.Tree.Log.Queries() {
 		if from := q.From.Addr(); from == testenv.Uplink4 || from == testenv.Uplink6 {
@@ -36,7 +36,7 @@ func (a appliance) wantNoIteration(t *testing.T) {
 }
 
 func TestForwardingToUnbound(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
+	a := newFixture(t, testenv.XDP("generic"))
 	a.start(t, forwarding(".", a.Unbound(t).Addrs, testenv.Config{"validate": false}))
 	a.wantFromKernel(t, "alias.alg13.example. A", "NOERROR www.alg13.example. 192.0.2.1") // the forwarder's AD is only a claim
 	wantSOAAlone(t, a.wantFromKernel(t, "missing.alg13.example. A", "NXDOMAIN"))
@@ -63,7 +63,7 @@ func TestForwardingToUnbound(t *testing.T) {
 }
 
 func TestForwardingToUnboundOverTLS(t *testing.T) {
-	a := newAppliance(t).start(t, testenv.XDP("generic"))
+	a := newFixture(t).start(t, testenv.XDP("generic"))
 	unbound := a.Unbound(t)
 	addr, cert := unbound.Addrs[0].String(), unbound.Certificate
 	use := func(server string, keys testenv.Config) {
@@ -86,8 +86,8 @@ func TestForwardingToUnboundOverTLS(t *testing.T) {
 }
 
 func TestStubZoneOnNSD(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
-	child := a.private(t, "team.lab.example.", "www A 10.0.2.1")
+	a := newFixture(t, testenv.XDP("generic"))
+	child := a.privateZone(t, "team.lab.example.", "www A 10.0.2.1")
 	lab := zone.New("lab.example.", fmt.Sprintf(`
 		www     A     10.0.1.1
 		out     CNAME www.alg13.example.
@@ -109,8 +109,8 @@ func TestStubZoneOnNSD(t *testing.T) {
 }
 
 func TestPrivateZoneUnderASignedParent(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
-	corp := a.private(t, "corp.alg13.example.", "* A 10.0.0.7")
+	a := newFixture(t, testenv.XDP("generic"))
+	corp := a.privateZone(t, "corp.alg13.example.", "* A 10.0.0.7")
 	a.start(t)
 	a.wantFromKernel(t, "host.corp.alg13.example. A", "NXDOMAIN ad")
 
@@ -129,13 +129,13 @@ func TestPrivateZoneUnderASignedParent(t *testing.T) {
 		if reply.Rcode == dns.RcodeNameError {
 			t.Fatalf("the public denial hides the zone:\n%v", reply)
 		}
-		return gist(reply) == "NOERROR 10.0.0.7"
+		return summary(reply) == "NOERROR 10.0.0.7"
 	})
 }
 
 func TestForwardFirstFallsBackToIteration(t *testing.T) {
-	a := newAppliance(t)
-	inside := a.private(t, "alg13.example.", "* A 10.0.0.7")
+	a := newFixture(t)
+	inside := a.privateZone(t, "alg13.example.", "* A 10.0.0.7")
 	a.start(t, forwarding("alg13.example", inside.Addrs, testenv.Config{"first": true}))
 	a.want(t, "host.alg13.example. A", "NOERROR 10.0.0.7")
 	inside.SetHooks(zone.Rcode(dns.RcodeRefused))
@@ -147,8 +147,8 @@ func TestForwardFirstFallsBackToIteration(t *testing.T) {
 }
 
 func TestRulesComeBeforeTheLongestZone(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
-	server := func(n int) []netip.Addr { return a.private(t, ".", fmt.Sprint("* A 10.0.0.", n)).Addrs }
+	a := newFixture(t, testenv.XDP("generic"))
+	server := func(n int) []netip.Addr { return a.privateZone(t, ".", fmt.Sprint("* A 10.0.0.", n)).Addrs }
 	a.start(t, forwarding(".", server(1), testenv.Config{"validate": false}), forwarding("corp", server(2)), forwarding("dev.corp", server(3)),
 		testenv.Config{"forward_rules": []testenv.Config{
 			{"match": "db.dev.corp", "servers": server(4)},
@@ -171,8 +171,8 @@ func TestStrategiesChooseAndFailOver(t *testing.T) {
 		"parallel":         func(slow, fast int) bool { return slow > queries/2 && fast > queries/2 },
 	} {
 		t.Run(strategy, func(t *testing.T) {
-			a := newAppliance(t)
-			slow, fast := a.private(t, "corp.", "* A 10.0.0.7"), a.private(t, "corp.", "* A 10.0.0.7")
+			a := newFixture(t)
+			slow, fast := a.privateZone(t, "corp.", "* A 10.0.0.7"), a.privateZone(t, "corp.", "* A 10.0.0.7")
 			slow.SetHooks(zone.Delay(200 * time.Millisecond))
 			a.start(t, forwarding("corp", slices.Concat(slow.Addrs, fast.Addrs), testenv.Config{"strategy": strategy}))
 			for i := range queries {
@@ -191,8 +191,8 @@ func TestStrategiesChooseAndFailOver(t *testing.T) {
 }
 
 func TestTLSConnectionIsReusedAndMayBeClosed(t *testing.T) {
-	a := newAppliance(t)
-	corp := a.private(t, "corp.", "* A 10.0.0.7")
+	a := newFixture(t)
+	corp := a.privateZone(t, "corp.", "* A 10.0.0.7")
 	cert, err := testenv.NewCertificate(a.Dir, "dot.corp")
 	testenv.Check(t, err)
 	listener, err := a.StartTLSServer(corp, corp.Addrs[0], cert)
@@ -212,8 +212,8 @@ func TestTLSConnectionIsReusedAndMayBeClosed(t *testing.T) {
 }
 
 func TestResolvConfGivesServersAndSearchList(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
-	cluster := a.private(t, "cluster.local.", `
+	a := newFixture(t, testenv.XDP("generic"))
+	cluster := a.privateZone(t, "cluster.local.", `
 		db.apps   A 10.0.0.1
 		db        A 10.0.0.2
 		api.infra A 10.0.0.3`)
@@ -236,7 +236,7 @@ func TestResolvConfGivesServersAndSearchList(t *testing.T) {
 }
 
 func TestOutgoingIPAndHiddenTTL(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
+	a := newFixture(t, testenv.XDP("generic"))
 	source := netip.MustParsePrefix("10.54.0.77/24")
 	testenv.Check(t, a.Edge.AddAddr(testenv.UplinkDevice, source))
 	a.start(t, testenv.Config{"outgoing_ip": source.Addr(), "upstream_ipv6": false, "hide_ttl": true, "local_records": []string{"nas.lan A 10.0.0.5"}})
@@ -257,18 +257,18 @@ func TestOutgoingIPAndHiddenTTL(t *testing.T) {
 }
 
 func TestForwardingToOurselvesIsRefused(t *testing.T) {
-	a := newAppliance(t, forwarding(".", []netip.Addr{testenv.Edge4}))
-	a.wontStart(t, testenv.Edge4.String())
+	a := newFixture(t, forwarding(".", []netip.Addr{testenv.Edge4}))
+	a.wantStartFailure(t, testenv.Edge4.String())
 	testenv.Check(t, a.Configure(testenv.Config{"listen": []string{"0.0.0.0:53"}}))
-	a.wontStart(t, testenv.Edge4.String())
+	a.wantStartFailure(t, testenv.Edge4.String())
 	a.file(t, "resolv.conf", "nameserver 127.0.0.1\n")
 	testenv.Check(t, a.Configure(testenv.Config{"forward_zones": nil, "resolv_conf": "resolv.conf"}))
-	a.wontStart(t, "resolv.conf", "itself")
+	a.wantStartFailure(t, "resolv.conf", "itself")
 }
 
 func TestConfigOverridesTheSearchOfResolvConf(t *testing.T) {
-	a := newAppliance(t, testenv.Config{"resolv_conf": "resolv.conf", "trust_anchors": nil})
-	corp := a.private(t, "corp.", "db A 10.0.0.1\ndb.eu A 10.0.0.2")
+	a := newFixture(t, testenv.Config{"resolv_conf": "resolv.conf", "trust_anchors": nil})
+	corp := a.privateZone(t, "corp.", "db A 10.0.0.1\ndb.eu A 10.0.0.2")
 	corp.AddZone(zone.New(".", "", zone.Options{Unsigned: true}))
 	a.file(t, "resolv.conf", fmt.Sprintf("nameserver %v\nsearch corp\noptions ndots:2\n", corp.Addrs[0]))
 	a.start(t)

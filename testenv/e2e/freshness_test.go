@@ -17,7 +17,7 @@ func TestKernelAnswersEveryQueryForAHotName(t *testing.T) {
 	if testing.Short() {
 		span = 3 * ttl
 	}
-	a := newAppliance(t).start(t, testenv.XDP("generic"), noTTLFloor)
+	a := newFixture(t).start(t, testenv.XDP("generic"), noTTLFloor)
 	a.Tree.ZoneOf(name).Add("hot 5 A 192.0.2.1")
 	testenv.Eventually(t, "a hit in the kernel", func() bool {
 		a.want(t, name+" A", want)
@@ -42,10 +42,10 @@ func TestKernelAnswersEveryQueryForAHotName(t *testing.T) {
 
 func TestStaleAnswerServesWhileTheUplinkIsDown(t *testing.T) {
 	const name = "brief.alg13.example."
-	a := newAppliance(t).start(t, testenv.XDP("generic"), noTTLFloor)
+	a := newFixture(t).start(t, testenv.XDP("generic"), noTTLFloor)
 	a.Tree.ZoneOf(name).Add("brief 1 A 192.0.2.1")
 	a.want(t, name+" A", "NOERROR ad 192.0.2.1")
-	testenv.Check(t, a.CutUplink())
+	testenv.Check(t, a.DisconnectUplink())
 	testenv.Eventually(t, "a stale answer", func() bool {
 		cause := testenv.ExtendedError(a.want(t, name+" A", "NOERROR ad 192.0.2.1"))
 		return cause != nil && cause.InfoCode == dns.ExtendedErrorCodeStaleAnswer

@@ -20,7 +20,7 @@ var (
 )
 
 // wantHTTP fetches a path of http.listen from the client host.
-func (a appliance) wantHTTP(t *testing.T, path, token string, want int) string {
+func (a fixture) wantHTTP(t *testing.T, path, token string, want int) string {
 	t.Helper()
 	status, body, err := a.Client.Get(httpAddr, path, token)
 	testenv.Check(t, err)
@@ -30,14 +30,14 @@ func (a appliance) wantHTTP(t *testing.T, path, token string, want int) string {
 	return body
 }
 
-func (a appliance) token(t *testing.T) string {
+func (a fixture) token(t *testing.T) string {
 	t.Helper()
 	text, err := os.ReadFile(a.status(t).HTTP.TokenFile)
 	testenv.Check(t, err)
 	return strings.TrimSpace(string(text))
 }
 
-func (a appliance) tail(t *testing.T) *testenv.Process {
+func (a fixture) tail(t *testing.T) *testenv.Process {
 	t.Helper()
 	tail, err := a.Edge.Start(a.Command("tail"))
 	testenv.Check(t, err)
@@ -47,7 +47,7 @@ func (a appliance) tail(t *testing.T) *testenv.Process {
 
 func TestKernelHitsReachTailTheLogStatsAndMetrics(t *testing.T) {
 	need.Program(t, "promtool", "prometheus")
-	a := newAppliance(t, testenv.XDP("generic"), withHTTP, testenv.Config{"query_log": testenv.Config{"enabled": true, "path": "queries.log"}}).start(t)
+	a := newFixture(t, testenv.XDP("generic"), withHTTP, testenv.Config{"query_log": testenv.Config{"enabled": true, "path": "queries.log"}}).start(t)
 	tail := a.tail(t)
 	a.wantFromKernel(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
 	a.want(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1", testenv.From(testenv.Clients4[1]))
@@ -86,7 +86,7 @@ func TestKernelHitsReachTailTheLogStatsAndMetrics(t *testing.T) {
 }
 
 func TestTheTokenOutlastsARestartAndChangesAtAReload(t *testing.T) {
-	a := newAppliance(t, withHTTP).start(t)
+	a := newFixture(t, withHTTP).start(t)
 	made := a.token(t)
 	testenv.Check(t, a.Restart(syscall.SIGINT))
 	testenv.Eventually(t, "readiness", func() bool {
@@ -107,7 +107,7 @@ func TestTheTokenOutlastsARestartAndChangesAtAReload(t *testing.T) {
 }
 
 func TestStatusAndCheckShowBlockListsAndLimitedClients(t *testing.T) {
-	a := newAppliance(t, withHTTP, testenv.Config{
+	a := newFixture(t, withHTTP, testenv.Config{
 		"blocking": testenv.Config{"lists": []string{"ads.txt"}}, "rate_limit": testenv.Config{"queries_per_second": 1, "burst": 1},
 	})
 	a.file(t, "ads.txt", "ads.example\nnot a rule\n")

@@ -14,7 +14,7 @@ import (
 )
 
 func TestBareFORMERRToEDNSIsRetriedWithout(t *testing.T) {
-	a := newAppliance(t).start(t)
+	a := newFixture(t).start(t)
 	a.Tree.ServerOf("unsigned.example.").SetHooks(zone.RejectEDNS())
 	a.want(t, "www.unsigned.example. A", "NOERROR 192.0.2.1")
 	a.want(t, "www.unsigned.example. AAAA", "NOERROR 2001:db8::1")
@@ -31,7 +31,7 @@ func TestTruncatedAndOversizedRepliesArriveWhole(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			const huge = "huge.unsigned.example."
-			a := newAppliance(t).start(t, tc.config)
+			a := newFixture(t).start(t, tc.config)
 			a.Tree.ServerOf(huge).SetHooks(tc.hook)
 			a.want(t, huge+" TXT", "NOERROR tc")
 			whole := testenv.Answers(a.Tree.ZoneOf(huge).Answer(huge, dns.TypeTXT, false))
@@ -48,7 +48,7 @@ func TestReplyToAnotherQuestionIsIgnored(t *testing.T) {
 	}
 	for transport, hooks := range map[string][]zone.Hook{"UDP": nil, "TCP": {zone.Truncate()}} {
 		t.Run(transport, func(t *testing.T) {
-			a := newAppliance(t).start(t)
+			a := newFixture(t).start(t)
 			for _, edit := range otherQuestions {
 				spoof := zone.Spoof(func(m *dns.Msg) {
 					edit(&m.Question[0])
@@ -68,10 +68,10 @@ func TestReplyToAnotherQuestionIsIgnored(t *testing.T) {
 type cacheHit func(t *testing.T, question, want string, options ...testenv.QueryOption) *dns.Msg
 
 // inEachCache runs a subtest for the daemon's cache and one for the kernel's.
-func inEachCache(t *testing.T, test func(*testing.T, appliance, cacheHit)) {
+func inEachCache(t *testing.T, test func(*testing.T, fixture, cacheHit)) {
 	t.Parallel()
 	t.Run("daemon", func(t *testing.T) {
-		a := newAppliance(t).start(t)
+		a := newFixture(t).start(t)
 		test(t, a, func(t *testing.T, question, want string, options ...testenv.QueryOption) *dns.Msg {
 			t.Helper()
 			a.want(t, question, want, options...)
@@ -79,13 +79,13 @@ func inEachCache(t *testing.T, test func(*testing.T, appliance, cacheHit)) {
 		})
 	})
 	t.Run("kernel", func(t *testing.T) {
-		a := newAppliance(t).start(t, testenv.XDP("generic"))
+		a := newFixture(t).start(t, testenv.XDP("generic"))
 		test(t, a, a.wantFromKernel)
 	})
 }
 
 func TestCachesKeepCDAndDOApart(t *testing.T) {
-	inEachCache(t, func(t *testing.T, a appliance, hit cacheHit) {
+	inEachCache(t, func(t *testing.T, a fixture, hit cacheHit) {
 		hit(t, "www.bogus.example. A", "NOERROR 192.0.2.1", testenv.CD)
 		a.wantFailure(t, "www.bogus.example. A", "does not match")
 
@@ -100,12 +100,12 @@ func TestCachesKeepCDAndDOApart(t *testing.T) {
 func padding(size int) dns.EDNS0 { return &dns.EDNS0_PADDING{Padding: make([]byte, size)} }
 
 func TestCachesHeedTheClientsSize(t *testing.T) {
-	inEachCache(t, func(t *testing.T, a appliance, hit cacheHit) {
+	inEachCache(t, func(t *testing.T, a fixture, hit cacheHit) {
 		const long = "long.unsigned.example."
 		a.Tree.ZoneOf(long).Add("long TXT " + strings.Repeat(strings.Repeat("x", 199)+" ", 3))
 		// A packet on a veth can't grow by 600 bytes, so the query brings the room along.
 		roomy := func(q *testenv.Query) { q.Msg.IsEdns0().Option = []dns.EDNS0{padding(400)} }
-		hit(t, long+" TXT", gist(a.Ask(t, long, dns.TypeTXT, testenv.TCP)), roomy)
+		hit(t, long+" TXT", summary(a.Ask(t, long, dns.TypeTXT, testenv.TCP)), roomy)
 		a.want(t, long+" TXT", "NOERROR tc", testenv.NoEDNS)
 		a.want(t, long+" TXT", "NOERROR tc", roomy, func(q *testenv.Query) { q.Msg.IsEdns0().SetUDPSize(600) })
 
@@ -125,7 +125,7 @@ func TestCookiesAndLetterCaseStillHit(t *testing.T) {
 			}
 		}
 	}
-	inEachCache(t, func(t *testing.T, a appliance, hit cacheHit) {
+	inEachCache(t, func(t *testing.T, a fixture, hit cacheHit) {
 		hit(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1", withCookie("0102030405060708"))
 		before := a.status(t)
 		const mixed = "wWw.ALG13.Example."

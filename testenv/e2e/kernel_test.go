@@ -14,11 +14,11 @@ import (
 )
 
 // inBothModes runs a subtest for each XDP mode, on a daemon that has not started yet.
-func inBothModes(t *testing.T, test func(*testing.T, appliance)) {
+func inBothModes(t *testing.T, test func(*testing.T, fixture)) {
 	t.Parallel()
 	for _, mode := range []string{"generic", "native"} {
 		t.Run(mode, func(t *testing.T) {
-			a := newAppliance(t, testenv.XDP(mode))
+			a := newFixture(t, testenv.XDP(mode))
 			test(t, a)
 			if got := a.status(t).XDP.Interfaces; len(got) != 1 || got[0].Mode != mode {
 				t.Errorf("attached as %+v", got)
@@ -30,8 +30,8 @@ func inBothModes(t *testing.T, test func(*testing.T, appliance)) {
 func TestDigIsAnsweredWhileTheDaemonIsFrozen(t *testing.T) {
 	need.Program(t, "dig", "bind9-dnsutils")
 	cases := []struct {
-		question, option, gist string
-		words                  []string
+		question, option, summary string
+		words                     []string
 	}{
 		{"wWw.ALG13.example. A", "+nodnssec", "NOERROR ad 192.0.2.1", []string{"192.0.2.1"}},
 		{"wWw.ALG13.example. AAAA", "+nodnssec", "NOERROR ad 2001:db8::1", []string{"2001:db8::1"}},
@@ -40,10 +40,10 @@ func TestDigIsAnsweredWhileTheDaemonIsFrozen(t *testing.T) {
 		{"wWw.alg13.example. SRV", "+nodnssec", "NOERROR ad", []string{"NOERROR", "ANSWER: 0", "SOA"}},
 		{"wWw.alg13.example. A", "+dnssec", "NOERROR ad 192.0.2.1", []string{"RRSIG", "192.0.2.1"}},
 	}
-	inBothModes(t, func(t *testing.T, a appliance) {
+	inBothModes(t, func(t *testing.T, a fixture) {
 		a.start(t)
 		for _, tc := range cases {
-			a.want(t, strings.ToLower(tc.question), tc.gist, func(q *testenv.Query) { q.Msg.IsEdns0().SetDo(tc.option == "+dnssec") })
+			a.want(t, strings.ToLower(tc.question), tc.summary, func(q *testenv.Query) { q.Msg.IsEdns0().SetDo(tc.option == "+dnssec") })
 		}
 		testenv.Eventually(t, "all answers in the kernel", func() bool { return a.status(t).XDP.Entries >= len(cases) })
 		testenv.Check(t, a.Freeze())
@@ -74,20 +74,20 @@ func wantAgedTTLs(t *testing.T, digOutput string) {
 
 func TestBucketAndAccessListHoldWhileTheDaemonIsFrozen(t *testing.T) {
 	const burst, question, found = 20, "www.alg13.example. A", "NOERROR ad 192.0.2.1"
-	inBothModes(t, func(t *testing.T, a appliance) {
+	inBothModes(t, func(t *testing.T, a fixture) {
 		a.start(t, testenv.Config{"rate_limit": testenv.Config{"queries_per_second": 0.01, "burst": burst}})
 		a.wantFromKernel(t, question, found, testenv.From(testenv.Clients4[3]))
 		testenv.Check(t, a.Freeze())
 		for _, family := range []struct {
-			edge, stranger netip.Addr
-			clients        []netip.Addr
-		}{{testenv.Edge4, testenv.Stranger4, testenv.Clients4}, {testenv.Edge6, testenv.Stranger6, testenv.Clients6}} {
+			edge, denied netip.Addr
+			clients      []netip.Addr
+		}{{testenv.Edge4, testenv.Denied4, testenv.Clients4}, {testenv.Edge6, testenv.Denied6, testenv.Clients6}} {
 			edge := testenv.To(family.edge)
 			for range burst {
 				a.want(t, question, found, edge, testenv.From(family.clients[0]))
 			}
 			a.wantSilence(t, question, edge, testenv.From(family.clients[0]))
-			a.wantSilence(t, question, edge, testenv.From(family.stranger))
+			a.wantSilence(t, question, edge, testenv.From(family.denied))
 			a.want(t, question, found, edge, testenv.From(family.clients[1]))
 		}
 		testenv.Check(t, a.Thaw())
@@ -100,7 +100,7 @@ func TestBucketAndAccessListHoldWhileTheDaemonIsFrozen(t *testing.T) {
 
 func TestAttachAndDetachARunningDaemon(t *testing.T) {
 	const question, found = "www.alg13.example. A", "NOERROR ad 192.0.2.1"
-	a := newAppliance(t).start(t)
+	a := newFixture(t).start(t)
 	wantWords(t, a.do(t, "status"), testenv.Edge4.String(), "shortstop attach")
 	a.want(t, question, found)
 	a.refuses(t, []string{"attach", "nosuch0"}, "nosuch0")
@@ -122,12 +122,12 @@ func TestAttachAndDetachARunningDaemon(t *testing.T) {
 }
 
 func TestAttachWarnsWhereNoQueryCanArrive(t *testing.T) {
-	a := newAppliance(t).start(t, testenv.Config{"listen": []string{"127.0.0.1:53"}})
+	a := newFixture(t).start(t, testenv.Config{"listen": []string{"127.0.0.1:53"}})
 	a.do(t, "attach", testenv.EdgeDevice)
 	wantWords(t, a.do(t, "status"), "no listen address can arrive on "+testenv.EdgeDevice)
 }
 
-func (a appliance) wantNoProgram(t *testing.T) {
+func (a fixture) wantNoProgram(t *testing.T) {
 	t.Helper()
 	link, err := a.Edge.Netlink.LinkByName(testenv.EdgeDevice)
 	testenv.Check(t, err)
@@ -136,9 +136,9 @@ func (a appliance) wantNoProgram(t *testing.T) {
 	}
 }
 
-func TestOnlySIGINTTakesTheProgramAlong(t *testing.T) {
+func TestOnlySIGINTDetachesTheProgram(t *testing.T) {
 	const question, found = "www.alg13.example. A", "NOERROR ad 192.0.2.1"
-	a := newAppliance(t).start(t, testenv.XDP("generic"))
+	a := newFixture(t).start(t, testenv.XDP("generic"))
 	a.wantFromKernel(t, question, found)
 	testenv.Check(t, a.Stop(syscall.SIGINT))
 	a.wantNoProgram(t)
@@ -151,7 +151,7 @@ func TestOnlySIGINTTakesTheProgramAlong(t *testing.T) {
 }
 
 func TestWildcardRepliesFromTheAddressAsked(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"), testenv.Config{"listen": []string{"0.0.0.0:53", "[::]:53"}})
+	a := newFixture(t, testenv.XDP("generic"), testenv.Config{"listen": []string{"0.0.0.0:53", "[::]:53"}})
 	a.ReadyAt = netip.AddrPortFrom(testenv.Edge4, 53)
 	second4, second6 := netip.MustParsePrefix("10.53.0.2/24"), netip.MustParsePrefix("fd53::2/64")
 	testenv.Check(t, a.Edge.AddAddr(testenv.EdgeDevice, second4))

@@ -18,8 +18,8 @@ func zoneOf(origin string, records ...string) testenv.Config {
 }
 
 func TestLocalDataIsAnsweredFromTheKernel(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
-	delegated, forwarded := a.private(t, "lab.lan.", "www A 10.0.1.1"), a.private(t, "dev.lan.", "www A 10.0.2.1")
+	a := newFixture(t, testenv.XDP("generic"))
+	delegated, forwarded := a.privateZone(t, "lab.lan.", "www A 10.0.1.1"), a.privateZone(t, "dev.lan.", "www A 10.0.2.1")
 	a.file(t, "hosts", "10.0.0.9 printer.example printer\n")
 	a.start(t, forwarding("dev.lan", forwarded.Addrs),
 		zoneOf("lan", "nas A 10.0.0.5", "files CNAME nas", "*.apps A 10.0.0.6", "a.b TXT deep", "www.dev A 10.9.9.9",
@@ -49,10 +49,10 @@ func TestLocalDataIsAnsweredFromTheKernel(t *testing.T) {
 	a.want(t, "version.bind. TXT", "REFUSED", inClass(dns.ClassHESIOD))
 }
 
-func TestEveryLinkOfAChainIsRoutedAnew(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
+func TestEveryStepOfACNAMEChainIsRoutedAnew(t *testing.T) {
+	a := newFixture(t, testenv.XDP("generic"))
 	// This forwarder gives its own idea of the target along with the alias.
-	corp := a.private(t, "corp.", "www CNAME db.corp.\ndb A 10.9.9.9\nout CNAME www.alg15.example.")
+	corp := a.privateZone(t, "corp.", "www CNAME db.corp.\ndb A 10.9.9.9\nout CNAME www.alg15.example.")
 	a.start(t, forwarding("corp", corp.Addrs), zoneOf("lan", "shop CNAME alias.alg15.example.", "ping CNAME pong", "pong CNAME ping"),
 		testenv.Config{"local_records": []string{"db.corp A 10.0.0.7", "www.alg13.example A 10.0.0.8"}})
 	a.wantFromKernel(t, "www.corp. A", "NOERROR db.corp. 10.0.0.7")
@@ -63,7 +63,7 @@ func TestEveryLinkOfAChainIsRoutedAnew(t *testing.T) {
 }
 
 func TestZoneChangesReachAllCachesAtOnce(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
+	a := newFixture(t, testenv.XDP("generic"))
 	a.Tree.ZoneOf("unsigned.example.").Add("shop 86400 CNAME www.alg13.example.")
 	a.start(t)
 	// Each step's answer is in the kernel when the next command runs.
@@ -86,7 +86,7 @@ func TestZoneChangesReachAllCachesAtOnce(t *testing.T) {
 }
 
 func TestBadDataChangesNothing(t *testing.T) {
-	a := newAppliance(t).start(t, zoneOf("fixed", "www A 10.0.0.9"))
+	a := newFixture(t).start(t, zoneOf("fixed", "www A 10.0.0.9"))
 	a.do(t, "zone", "add", "lan", "www A 10.0.0.1")
 	before := a.do(t, "zone", "export", "lan")
 	a.refuses(t, []string{"zone", "import", "lan", a.file(t, "bad.zone", "www A 10.0.0.2\n\nftp A 10.0.0\n")}, "bad.zone:3")
@@ -103,7 +103,7 @@ func TestBadDataChangesNothing(t *testing.T) {
 }
 
 func TestOverridesThatClashAreNotStored(t *testing.T) {
-	a := newAppliance(t).start(t)
+	a := newFixture(t).start(t)
 	a.do(t, "zone", "add", "a.lan", "shop.example. A 10.0.0.1")
 	a.do(t, "zone", "add", "b.lan", "shop.example. CNAME www.b.lan.")
 	a.do(t, "backup", a.Dir+"/backup")
@@ -128,7 +128,7 @@ func TestFilesLoadAsEditorsSaveThem(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			a := newAppliance(t)
+			a := newFixture(t)
 			zoneFile, script := a.file(t, "zone", save("www A 10.0.0.1\n")), a.file(t, "a.lua", save(answering("10.0.0.2")))
 			a.start(t, testenv.Config{
 				"zones":       testenv.Config{"lan": testenv.Config{"file": "zone"}},

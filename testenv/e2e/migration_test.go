@@ -22,8 +22,8 @@ import (
 // The tests of this file use shortstop as the users of other systems did those.
 
 func TestRECALLConfigAndFlows(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
-	corp := a.private(t, "corp.", "* A 10.0.0.1")
+	a := newFixture(t, testenv.XDP("generic"))
+	corp := a.privateZone(t, "corp.", "* A 10.0.0.1")
 	corp.AddZone(zone.New("10.in-addr.arpa.", "1.0.0 PTR gw.corp.", zone.Options{Unsigned: true}))
 	devAt := netip.AddrPortFrom(corp.Addrs[0], 5300)
 	dev, err := testenv.On(a.Servers, func() (*zone.Listener, error) {
@@ -80,7 +80,7 @@ func TestRECALLConfigAndFlows(t *testing.T) {
 }
 
 func TestRECALLScripts(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"), testenv.Config{"scripting": testenv.Config{"cache_ttl": 30, "script_cache_ttl": 120}})
+	a := newFixture(t, testenv.XDP("generic"), testenv.Config{"scripting": testenv.Config{"cache_ttl": 30, "script_cache_ttl": 120}})
 	a.start(t, scriptsFor("pool.example.", "alg13.example.", "clock.example.", "all.example."))
 	a.setScript(t, "pool.example.", `
 		local pool = { "10.1.0.1", "10.1.0.2" }
@@ -111,15 +111,15 @@ func TestRECALLScripts(t *testing.T) {
 	} {
 		a.wantFromKernel(t, question, "NOERROR "+want)
 	}
-	got := gist(a.Ask(t, "pool.example.", dns.TypeA)) + gist(a.Ask(t, "clock.example.", dns.TypeTXT))
+	got := summary(a.Ask(t, "pool.example.", dns.TypeA)) + summary(a.Ask(t, "clock.example.", dns.TypeTXT))
 	if !regexp.MustCompile(`^NOERROR 10\.1\.0\.[12]NOERROR "now \d{10}"$`).MatchString(got) {
 		t.Errorf("got %s", got)
 	}
 }
 
 func TestCodexDNSFlows(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"), testenv.Config{"trust_anchors": nil})
-	branch, public := a.private(t, "branch.lan.", "files A 10.0.0.25"), a.private(t, "example.", "www A 192.0.2.1\nv4 A 192.0.2.4\nshop A 192.0.2.5")
+	a := newFixture(t, testenv.XDP("generic"), testenv.Config{"trust_anchors": nil})
+	branch, public := a.privateZone(t, "branch.lan.", "files A 10.0.0.25"), a.privateZone(t, "example.", "www A 192.0.2.1\nv4 A 192.0.2.4\nshop A 192.0.2.5")
 	a.start(t, forwarding("branch.lan", branch.Addrs), testenv.Config{
 		"upstream_servers": []netip.AddrPort{netip.AddrPortFrom(public.Addrs[0], 53)}, "upstream_strategy": "round-robin", "upstream_timeout": 3000,
 		"cache_enabled": true, "cache_forwarded_requests": true, "cache_ttl": 120, "local_records_override": true,
@@ -155,19 +155,19 @@ func TestCodexDNSFlows(t *testing.T) {
 }
 
 // likeAPIcast starts a daemon that never lets a client wait for a name that it has seen.
-func likeAPIcast(t *testing.T, records string) (appliance, *zone.Server) {
-	a := newAppliance(t, testenv.XDP("generic"), testenv.Config{"cache": testenv.Config{"min_ttl": 0, "stale_max": -1, "stale_after": 0}})
-	cluster := a.private(t, "cluster.local.", records)
+func likeAPIcast(t *testing.T, records string) (fixture, *zone.Server) {
+	a := newFixture(t, testenv.XDP("generic"), testenv.Config{"cache": testenv.Config{"min_ttl": 0, "stale_max": -1, "stale_after": 0}})
+	cluster := a.privateZone(t, "cluster.local.", records)
 	return a.start(t, forwarding("cluster.local", cluster.Addrs)), cluster
 }
 
 // askAtOnce sends queries from as many sockets, and returns a wait for their replies.
-func (a appliance) askAtOnce(count int, question, want string) (wait func() error) {
+func (a fixture) askAtOnce(count int, question, want string) (wait func() error) {
 	var clients errgroup.Group
 	for range count {
 		clients.Go(func() error {
 			reply, err := a.try(question)
-			if err == nil && gist(reply) != want {
+			if err == nil && summary(reply) != want {
 				err = fmt.Errorf("want %s, got\n%v", want, reply)
 			}
 			return err
@@ -199,7 +199,7 @@ func TestAPIcastLowTraffic(t *testing.T) {
 	}
 	release()
 	testenv.Eventually(t, "the new address", func() bool {
-		return strings.HasSuffix(gist(a.Ask(t, "app.cluster.local.", dns.TypeA)), "10.0.0.2")
+		return strings.HasSuffix(summary(a.Ask(t, "app.cluster.local.", dns.TypeA)), "10.0.0.2")
 	})
 	if n := cluster.Log.Count("app.cluster.local.", 0); n > 0 {
 		t.Errorf("the alias had not expired, and was asked for %d times", n)
@@ -232,8 +232,8 @@ func TestAPIcastHighTrafficAcrossAnExpiry(t *testing.T) {
 }
 
 func TestDnscacheServiceFolderIsImported(t *testing.T) {
-	a := newAppliance(t)
-	corp := a.private(t, "corp.", "www A 10.0.0.1")
+	a := newFixture(t)
+	corp := a.privateZone(t, "corp.", "www A 10.0.0.1")
 	for name, text := range map[string]any{
 		"env/IP": testenv.Edge4, "env/IPSEND": testenv.Uplink4, "env/CACHESIZE": 1000000, "env/HIDETTL": 1,
 		"root/ip/10.53.0.10": "", "root/servers/@": a.Tree.RootAddrs()[0], "root/servers/corp": corp.Addrs[0],
@@ -256,7 +256,7 @@ func TestDnscacheServiceFolderIsImported(t *testing.T) {
 }
 
 func TestBIND10CacheOperations(t *testing.T) {
-	a := newAppliance(t).start(t)
+	a := newFixture(t).start(t)
 	a.want(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
 	a.Tree.Log.Reset()
 	wantWords(t, a.do(t, "cache", "lookup", "www.alg13.example", "A"), "192.0.2.1", "secure")

@@ -22,7 +22,7 @@ const (
 )
 
 // shell runs a line in the daemon's folder, with the caps in force, and returns all that it prints.
-func (a appliance) shell(line string) (string, error) {
+func (a fixture) shell(line string) (string, error) {
 	binary, err := testenv.Binary()
 	if err != nil {
 		return "", err
@@ -32,7 +32,7 @@ func (a appliance) shell(line string) (string, error) {
 }
 
 // startCapped starts a daemon with data of each kind, and returns a check that all is still in force.
-func (a appliance) startCapped(t *testing.T) (unchanged func()) {
+func (a fixture) startCapped(t *testing.T) (unchanged func()) {
 	a.start(t, withHTTP, testenv.Config{
 		"hosts_files": []string{a.file(t, "hosts", "192.0.2.1 host.test")},
 		"blocking":    testenv.Config{"lists": []string{a.file(t, "list", "ads.test")}},
@@ -64,7 +64,7 @@ func repeated(count int, format string) string {
 }
 
 func TestOversizedFilesAreRefusedAtAReload(t *testing.T) {
-	a := newAppliance(t)
+	a := newFixture(t)
 	unchanged := a.startCapped(t)
 	var base testenv.Config
 	testenv.Check(t, json.Unmarshal([]byte(readText(t, a.ConfigFile)), &base))
@@ -139,7 +139,7 @@ func TestOversizedFilesAreRefusedAtAReload(t *testing.T) {
 }
 
 func TestOversizedInputIsRefusedByCommands(t *testing.T) {
-	a := newAppliance(t)
+	a := newFixture(t)
 	unchanged := a.startCapped(t)
 	a.do(t, "backup", filepath.Join(a.Dir, "backup"))
 	a.do(t, "cache", "dump", filepath.Join(a.Dir, "dump"))

@@ -19,20 +19,20 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
 
-func (a appliance) restart(t *testing.T, signal syscall.Signal) {
+func (a fixture) restart(t *testing.T, signal syscall.Signal) {
 	t.Helper()
 	testenv.Check(t, a.Restart(signal))
 	a.awaitWarm(t)
 }
 
-func (a appliance) awaitWarm(t *testing.T) {
+func (a fixture) awaitWarm(t *testing.T) {
 	t.Helper()
 	testenv.Eventually(t, "a warm cache", func() bool { return a.status(t).Cache.Warm })
 }
 
 func TestRestartWarmsTheKernelWithAgedTTLs(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
-	corp := a.private(t, "corp.", "www A 10.0.0.1")
+	a := newFixture(t, testenv.XDP("generic"))
+	corp := a.privateZone(t, "corp.", "www A 10.0.0.1")
 	a.start(t, forwarding("corp", corp.Addrs))
 	answers := map[string]string{
 		"alias.alg13.example. A":   "NOERROR ad www.alg13.example. 192.0.2.1",
@@ -61,7 +61,7 @@ func TestRestartWarmsTheKernelWithAgedTTLs(t *testing.T) {
 }
 
 func TestFlushSurvivesSIGKILL(t *testing.T) {
-	a := newAppliance(t).start(t, testenv.XDP("generic"))
+	a := newFixture(t).start(t, testenv.XDP("generic"))
 	a.want(t, "www.unsigned.example. A", "NOERROR 192.0.2.1")
 	a.want(t, "www.unsigned.test. A", "NOERROR 192.0.2.1")
 	a.restart(t, syscall.SIGTERM) // both are on disk now
@@ -78,10 +78,10 @@ func TestFlushSurvivesSIGKILL(t *testing.T) {
 }
 
 func TestRestartWithAnotherConfigForgetsTheOldAnswers(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic")).start(t, zoneOf("lan", "www A 10.0.0.1"))
+	a := newFixture(t, testenv.XDP("generic")).start(t, zoneOf("lan", "www A 10.0.0.1"))
 	a.wantFromKernel(t, "www.lan. A", "NOERROR aa 10.0.0.1")
 	a.wantFromKernel(t, "www.corp. A", "NXDOMAIN ad")
-	testenv.Check(t, a.Configure(zoneOf("lan", "www A 10.0.0.2"), forwarding("corp", a.private(t, "corp.", "www A 10.0.0.3").Addrs)))
+	testenv.Check(t, a.Configure(zoneOf("lan", "www A 10.0.0.2"), forwarding("corp", a.privateZone(t, "corp.", "www A 10.0.0.3").Addrs)))
 	testenv.Check(t, a.Restart(syscall.SIGTERM)) // the kernel keeps its answers meanwhile
 	a.want(t, "www.lan. A", "NOERROR aa 10.0.0.2")
 	a.want(t, "www.corp. A", "NOERROR 10.0.0.3")
@@ -89,13 +89,13 @@ func TestRestartWithAnotherConfigForgetsTheOldAnswers(t *testing.T) {
 
 func TestLoadedDumpReachesAllCachesAtOnce(t *testing.T) {
 	const question = "www.unsigned.example. A"
-	a := newAppliance(t).start(t, testenv.XDP("generic"))
+	a := newFixture(t).start(t, testenv.XDP("generic"))
 	dump := filepath.Join(a.Dir, "dump")
 	a.want(t, question, "NOERROR 192.0.2.1")
 	a.want(t, "www.corp. A", "NXDOMAIN ad")
 	a.do(t, "cache", "dump", dump)
 	a.do(t, "cache", "flush", "--all")
-	testenv.Check(t, a.CutUplink())
+	testenv.Check(t, a.DisconnectUplink())
 	a.wantFailure(t, question)
 
 	whole, err := os.ReadFile(dump)
@@ -109,13 +109,13 @@ func TestLoadedDumpReachesAllCachesAtOnce(t *testing.T) {
 
 	// The dump's public denial must not hide a zone that is forwarded by now.
 	testenv.Check(t, a.ConnectUplink())
-	a.reload(t, forwarding("corp", a.private(t, "corp.", "www A 10.0.0.1").Addrs))
+	a.reload(t, forwarding("corp", a.privateZone(t, "corp.", "www A 10.0.0.1").Addrs))
 	a.do(t, "cache", "load", dump)
 	a.want(t, "www.corp. A", "NOERROR 10.0.0.1")
 }
 
 func TestDamagedCacheIsSetAsideAndDamagedDataIsKept(t *testing.T) {
-	a := newAppliance(t).start(t)
+	a := newFixture(t).start(t)
 	a.do(t, "zone", "add", "lan", "marker A 10.0.0.1")
 	a.do(t, "backup", a.Dir+"/backup")
 	a.want(t, "marker.wild.alg13.example. A", "NOERROR ad 192.0.2.2")
@@ -142,7 +142,7 @@ func TestDamagedCacheIsSetAsideAndDamagedDataIsKept(t *testing.T) {
 	a.want(t, "marker.wild.alg13.example. A", "NOERROR ad 192.0.2.2")
 
 	path, content = damage("data.db")
-	a.wontStart(t, "data.db", "restore")
+	a.wantStartFailure(t, "data.db", "restore")
 	a.refuses(t, []string{"zone", "add", "office"}, "data.db")
 	wantContent(path, content)
 	a.do(t, "restore", a.Dir+"/backup")
@@ -151,7 +151,7 @@ func TestDamagedCacheIsSetAsideAndDamagedDataIsKept(t *testing.T) {
 }
 
 func TestSIGKILLLosesNoChangeThatHadReturned(t *testing.T) {
-	a := newAppliance(t).start(t, testenv.Config{"scripting": testenv.Config{"enabled": true}})
+	a := newFixture(t).start(t, testenv.Config{"scripting": testenv.Config{"enabled": true}})
 	a.do(t, "zone", "add", "lan")
 	script := a.file(t, "a.lua", answering("10.0.0.1"))
 	changes := []func(label string) (name string, args []string){
@@ -188,13 +188,13 @@ func TestSIGKILLLosesNoChangeThatHadReturned(t *testing.T) {
 	}
 	for _, names := range stored {
 		for _, name := range names {
-			wantWords(t, gist(a.Ask(t, name, dns.TypeA)), "10.0.0.1")
+			wantWords(t, summary(a.Ask(t, name, dns.TypeA)), "10.0.0.1")
 		}
 	}
 }
 
 func TestCommandsWorkWithNoDaemon(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"), scriptsFor("dyn"))
+	a := newFixture(t, testenv.XDP("generic"), scriptsFor("dyn"))
 	a.refuses(t, []string{"status"}, "no daemon")
 	a.do(t, "zone", "add", "lan", "www A 10.0.0.1")
 	a.setScript(t, "dyn", answering("10.0.0.2"))
@@ -265,13 +265,13 @@ func askForMany(env *testenv.Env, names int) error {
 				return err
 			}
 			defer conn.Close()
-			client := dns.Client{Timeout: testenv.Patience}
+			client := dns.Client{Timeout: testenv.WaitTimeout}
 			for i := first; i < names; i += clients {
 				query := new(dns.Msg).SetQuestion(fmt.Sprintf("n%d.wild.unsigned.example.", i), dns.TypeA)
 				reply, _, err := client.ExchangeWithConn(query, &dns.Conn{Conn: conn})
 				if err != nil {
 					return err
-				} else if gist(reply) != "NOERROR 192.0.2.2" {
+				} else if summary(reply) != "NOERROR 192.0.2.2" {
 					return fmt.Errorf("got\n%v", reply)
 				}
 			}

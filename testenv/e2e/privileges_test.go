@@ -16,7 +16,7 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv"
 )
 
-func (a appliance) wantEveryThread(t *testing.T, lines ...string) {
+func (a fixture) wantEveryThread(t *testing.T, lines ...string) {
 	t.Helper()
 	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", a.Pid()))
 	if len(threads) < 2 {
@@ -33,7 +33,7 @@ func TestAllWorksAfterPrivilegesAreDropped(t *testing.T) {
 	t.Parallel()
 	for _, jailed := range []bool{false, true} {
 		t.Run(fmt.Sprint("chroot=", jailed), func(t *testing.T) {
-			a := newAppliance(t, testenv.Config{"user": "4711", "group": "4712", "hosts_files": []string{"hosts"}, "xdp": testenv.Config{"mode": "generic"}})
+			a := newFixture(t, testenv.Config{"user": "4711", "group": "4712", "hosts_files": []string{"hosts"}, "xdp": testenv.Config{"mode": "generic"}})
 			root := "/"
 			if jailed {
 				root, a.PinDir = a.Dir, filepath.Join(a.Dir, "pins")
@@ -62,7 +62,7 @@ func TestAllWorksAfterPrivilegesAreDropped(t *testing.T) {
 			a.do(t, "cache", "flush", "--all") // which replaces cache.db
 			a.wantFromKernel(t, hotQuestion(0), hotAnswer)
 
-			testenv.Check(t, a.CutUplink())
+			testenv.Check(t, a.DisconnectUplink())
 			testenv.Check(t, a.Stop(syscall.SIGTERM))
 			a.want(t, hotQuestion(0), hotAnswer)
 			testenv.Check(t, a.start(t).AwaitLog("adopted the earlier"))
@@ -70,13 +70,13 @@ func TestAllWorksAfterPrivilegesAreDropped(t *testing.T) {
 			a.want(t, hotQuestion(0), hotAnswer, testenv.TCP)
 			wantWords(t, a.do(t, "zone", "list"), "corp.")
 			testenv.Check(t, a.Stop(syscall.SIGINT))
-			a.wantEstates(t, 0)
+			a.wantPinnedMaps(t, 0)
 		})
 	}
 }
 
 func TestReloadOfAConfigOutsideTheChroot(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
+	a := newFixture(t, testenv.XDP("generic"))
 	testenv.Check(t, os.Mkdir(a.StateDir, 0o755))
 	a.start(t, testenv.Config{"user": "4711", "chroot": a.StateDir})
 	a.reload(t, testenv.Config{"local_records": []string{"printer.lan. A 10.0.0.1"}})
@@ -89,15 +89,15 @@ func TestReloadOfAConfigOutsideTheChroot(t *testing.T) {
 }
 
 func TestUnknownIdentityStopsTheStart(t *testing.T) {
-	a := newAppliance(t)
+	a := newFixture(t)
 	for _, key := range []string{"user", "group", "chroot"} {
 		testenv.Check(t, a.Configure(testenv.Config{"user": nil, "group": nil, "chroot": nil}, testenv.Config{key: "no-such-thing"}))
-		a.wontStart(t, key+":", "no-such-thing", "create it")
+		a.wantStartFailure(t, key+":", "no-such-thing", "create it")
 	}
 }
 
 // passedSocket binds as a supervisor would: "udp" on a wildcard is dual-stack.
-func (a appliance) passedSocket(t *testing.T, network, address string) *os.File {
+func (a fixture) passedSocket(t *testing.T, network, address string) *os.File {
 	t.Helper()
 	socket, err := testenv.On(a.Edge, func() (socket any, err error) {
 		if strings.HasPrefix(network, "udp") {
@@ -127,7 +127,7 @@ func TestPassedSocketsAreServed(t *testing.T) {
 		{"udp4", "0.0.0.0:53", both[:1]}, {"udp6", "[fd53::1]:53", both[1:]}, {"udp", "[::]:53", both}, {"tcp", "[::]:53", both},
 	} {
 		t.Run(tc.network, func(t *testing.T) {
-			a := newAppliance(t, testenv.XDP("generic"))
+			a := newFixture(t, testenv.XDP("generic"))
 			cmd := a.runCommand("LISTEN_FDS=1")
 			cmd.ExtraFiles = []*os.File{a.passedSocket(t, tc.network, tc.address)}
 			// This query is what would have made a supervisor start the daemon.
@@ -137,7 +137,7 @@ func TestPassedSocketsAreServed(t *testing.T) {
 			early := dns.Conn{Conn: conn}
 			testenv.Check(t, early.WriteMsg(new(dns.Msg).SetQuestion("localhost.", dns.TypeA)))
 			a.launch(t, cmd)
-			testenv.Check(t, conn.SetDeadline(time.Now().Add(testenv.Patience)))
+			testenv.Check(t, conn.SetDeadline(time.Now().Add(testenv.WaitTimeout)))
 			_, err = early.ReadMsg()
 			testenv.Check(t, err)
 
@@ -157,7 +157,7 @@ func TestPassedSocketsAreServed(t *testing.T) {
 }
 
 func TestPassedFileThatIsNoSocketIsAnError(t *testing.T) {
-	a := newAppliance(t)
+	a := newFixture(t)
 	cmd := a.runCommand("LISTEN_FDS=1")
 	file, err := os.Open(a.ConfigFile)
 	testenv.Check(t, err)
@@ -167,8 +167,8 @@ func TestPassedFileThatIsNoSocketIsAnError(t *testing.T) {
 	wantWords(t, a.Log(), "LISTEN_FDS", "descriptor 3 is no socket")
 }
 
-func TestSupervisorHearsOfEveryPhase(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"), testenv.Config{"user": "4711"})
+func TestSupervisorIsNotifiedOfEveryPhase(t *testing.T) {
+	a := newFixture(t, testenv.XDP("generic"), testenv.Config{"user": "4711"})
 	path := filepath.Join(a.Dir, "notify")
 	supervisor, err := net.ListenPacket("unixgram", path)
 	testenv.Check(t, err)
@@ -185,7 +185,7 @@ func TestSupervisorHearsOfEveryPhase(t *testing.T) {
 	}()
 	await := func(prefix string, words ...string) {
 		t.Helper()
-		for deadline := time.After(testenv.Patience); ; {
+		for deadline := time.After(testenv.WaitTimeout); ; {
 			select {
 			case <-deadline:
 				t.Fatalf("no %s", prefix)
@@ -209,7 +209,7 @@ func TestSupervisorHearsOfEveryPhase(t *testing.T) {
 }
 
 func TestStuckLogReaderDelaysNothing(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"), testenv.Config{"log_level": "debug", "query_log": testenv.Config{"enabled": true}})
+	a := newFixture(t, testenv.XDP("generic"), testenv.Config{"log_level": "debug", "query_log": testenv.Config{"enabled": true}})
 	reader, writer, err := os.Pipe()
 	testenv.Check(t, err)
 	defer reader.Close()
@@ -228,8 +228,8 @@ func TestStuckLogReaderDelaysNothing(t *testing.T) {
 }
 
 // The daemon's user owns the state and pin folders, and root works in them too.
-func TestRootIsNotLedAstrayByPlantedLinks(t *testing.T) {
-	d := newAppliance(t)
+func TestRootFollowsNoSymlinkOfTheDaemonsUser(t *testing.T) {
+	d := newFixture(t)
 	victims := t.TempDir()
 	victim := filepath.Join(victims, "precious")
 	testenv.Check(t, os.WriteFile(victim, []byte("keep me"), 0o600))

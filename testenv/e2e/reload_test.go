@@ -16,7 +16,7 @@ import (
 
 func TestReloadReachesAllCachesAtOnce(t *testing.T) {
 	const question = "www.alg13.example. A"
-	a := newAppliance(t).start(t, testenv.XDP("generic"))
+	a := newFixture(t).start(t, testenv.XDP("generic"))
 	a.wantFromKernel(t, question, "NOERROR ad 192.0.2.1")
 
 	a.file(t, "zone", "www 86400 A 10.0.0.1\n")
@@ -33,7 +33,7 @@ func TestReloadReachesAllCachesAtOnce(t *testing.T) {
 	a.wantNoIteration(t) // what the servers have said is still true
 
 	for _, addr := range []string{"10.0.0.3", "10.0.0.4"} {
-		a.reload(t, forwarding("alg13.example", a.private(t, "alg13.example.", "www A "+addr).Addrs))
+		a.reload(t, forwarding("alg13.example", a.privateZone(t, "alg13.example.", "www A "+addr).Addrs))
 		a.wantFromKernel(t, question, "NOERROR "+addr)
 	}
 	a.reload(t, testenv.Config{"forward_zones": nil, "insecure_zones": []string{"alg13.example"}})
@@ -46,7 +46,7 @@ func TestReloadReachesAllCachesAtOnce(t *testing.T) {
 }
 
 func TestSIGHUPReloadsAGoodConfigOnly(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic")).start(t, zoneOf("lan", "www A 10.0.0.1"))
+	a := newFixture(t, testenv.XDP("generic")).start(t, zoneOf("lan", "www A 10.0.0.1"))
 	a.wantFromKernel(t, "www.lan. A", "NOERROR aa 10.0.0.1")
 	hangUp := func(config testenv.Config, logged string) {
 		testenv.Check(t, a.Configure(config))
@@ -60,7 +60,7 @@ func TestSIGHUPReloadsAGoodConfigOnly(t *testing.T) {
 }
 
 func TestBadReloadChangesNothing(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic")).start(t, zoneOf("lan", "www A 10.0.0.1"))
+	a := newFixture(t, testenv.XDP("generic")).start(t, zoneOf("lan", "www A 10.0.0.1"))
 	testenv.Check(t, a.Configure(zoneOf("lan", "www A 10.0.0.2"), testenv.Config{"allow": []string{"127.0.0.1"}}))
 	for word, mistake := range map[string]testenv.Config{
 		"timeuot":        {"timeuot": 1},
@@ -80,7 +80,7 @@ func TestBadReloadChangesNothing(t *testing.T) {
 }
 
 func TestFlushReachesItsScopeAlone(t *testing.T) {
-	a := newAppliance(t).start(t, testenv.XDP("generic"))
+	a := newFixture(t).start(t, testenv.XDP("generic"))
 	publish := func(addr string) {
 		for _, origin := range []string{"unsigned.example.", "unsigned.test."} {
 			a.Tree.ZoneOf(origin).Replace("www A " + addr + "\na.b.ent A " + addr)
@@ -124,8 +124,8 @@ func hold(t *testing.T, s *zone.Server) (release func()) {
 }
 
 func TestAnswerFromBeforeAChangeStaysOut(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
-	corp := a.private(t, "corp.", "www A 10.0.0.1")
+	a := newFixture(t, testenv.XDP("generic"))
+	corp := a.privateZone(t, "corp.", "www A 10.0.0.1")
 	a.start(t, forwarding("corp", corp.Addrs))
 	release := hold(t, corp)
 	var early errgroup.Group
@@ -146,7 +146,7 @@ func versioned(version int32) string { return fmt.Sprint("10.0.0.", version) }
 
 // askWhileChanging has clients ask for name without pause, each query once,
 // while change puts one version after another in force.
-func (a appliance) askWhileChanging(t *testing.T, name string, change func(addr string)) {
+func (a fixture) askWhileChanging(t *testing.T, name string, change func(addr string)) {
 	const versions, answersEach, maxQueries = 8, 20, 200_000
 	var inForce, answered atomic.Int32
 	var done atomic.Bool
@@ -182,24 +182,24 @@ func (a appliance) askWhileChanging(t *testing.T, name string, change func(addr 
 }
 
 func TestChangesUnderLoadLoseNoQueryAndLeaveNoOldAnswer(t *testing.T) {
-	for name, change := range map[string]func(*testing.T, appliance, string){
-		"reload of a zone": func(t *testing.T, a appliance, addr string) { a.reload(t, zoneOf("corp", "www A "+addr)) },
-		"reload of a forwarder": func(t *testing.T, a appliance, addr string) {
-			a.reload(t, forwarding("corp", a.private(t, "corp.", "www A "+addr).Addrs))
+	for name, change := range map[string]func(*testing.T, fixture, string){
+		"reload of a zone": func(t *testing.T, a fixture, addr string) { a.reload(t, zoneOf("corp", "www A "+addr)) },
+		"reload of a forwarder": func(t *testing.T, a fixture, addr string) {
+			a.reload(t, forwarding("corp", a.privateZone(t, "corp.", "www A "+addr).Addrs))
 		},
 		"flush of a name": flushing("www.corp"),
 		"flush of all":    flushing("--all"),
 	} {
 		t.Run(name, func(t *testing.T) {
-			a := newAppliance(t, testenv.XDP("generic"), testenv.Config{"tcp_per_ip_limit": 1000, "tcp_fork_limit": 1000})
+			a := newFixture(t, testenv.XDP("generic"), testenv.Config{"tcp_per_ip_limit": 1000, "tcp_fork_limit": 1000})
 			a.Tree.Add("corp.", "www A 10.0.0.0", zone.Options{})
 			a.start(t).askWhileChanging(t, "www.corp.", func(addr string) { change(t, a, addr) })
 		})
 	}
 }
 
-func flushing(what string) func(*testing.T, appliance, string) {
-	return func(t *testing.T, a appliance, addr string) {
+func flushing(what string) func(*testing.T, fixture, string) {
+	return func(t *testing.T, a fixture, addr string) {
 		a.Tree.ZoneOf("corp.").Replace("www A " + addr)
 		a.do(t, "cache", "flush", what)
 	}

@@ -16,7 +16,7 @@ import (
 )
 
 func TestChecksComeInOrder(t *testing.T) {
-	a := newAppliance(t).start(t, testenv.XDP("generic"), manyConnections)
+	a := newFixture(t).start(t, testenv.XDP("generic"), manyConnections)
 	const question = "www.alg13.example. A"
 	a.wantFromKernel(t, question, "NOERROR ad 192.0.2.1") // no fault may be overlooked for a hit
 
@@ -53,12 +53,12 @@ func TestChecksComeInOrder(t *testing.T) {
 		a.want(t, question, "FORMERR", transport, func(q *testenv.Query) { q.Msg.Question = nil })
 		a.want(t, "www.alg13.example. ANY", `NOERROR "RFC8482" ""`, transport)
 		a.wantSilence(t, question, transport, func(q *testenv.Query) { q.Msg.Response = true })
-		a.wantSilence(t, question, transport, testenv.From(testenv.Stranger4))
+		a.wantSilence(t, question, transport, testenv.From(testenv.Denied4))
 	})
 }
 
 func TestRepliesFollowTheRules(t *testing.T) {
-	a := newAppliance(t).start(t, manyConnections)
+	a := newFixture(t).start(t, manyConnections)
 	overBoth(t, func(t *testing.T, transport testenv.QueryOption) {
 		reply := a.want(t, "AliaS.alg13.example. A", "NOERROR ad www.alg13.example. 192.0.2.1", transport)
 		if !reply.Response || !reply.RecursionAvailable || !reply.RecursionDesired || reply.CheckingDisabled ||
@@ -112,7 +112,7 @@ func TestNonRecursiveQueries(t *testing.T) {
 		"resolve": {found, found},
 	} {
 		t.Run(setting, func(t *testing.T) {
-			a := newAppliance(t, testenv.XDP("generic"), manyConnections)
+			a := newFixture(t, testenv.XDP("generic"), manyConnections)
 			a.start(t, testenv.Config{"non_recursive": setting, "local_records": []string{"nas.lan A 10.0.0.5"}})
 			a.wantFromKernel(t, "www.alg13.example. A", found)
 			overBoth(t, func(t *testing.T, transport testenv.QueryOption) {
@@ -134,8 +134,8 @@ func TestNonRecursiveQueries(t *testing.T) {
 	}
 }
 
-func TestSpecialNamesStayHome(t *testing.T) {
-	a := newAppliance(t).start(t, testenv.XDP("generic"))
+func TestSpecialNamesAreAnsweredLocally(t *testing.T) {
+	a := newFixture(t).start(t, testenv.XDP("generic"))
 	loopback6, _ := dns.ReverseAddr("::1")
 	ula, _ := dns.ReverseAddr("fd00::1")
 	for question, want := range map[string]string{
@@ -160,7 +160,7 @@ func TestSpecialNamesStayHome(t *testing.T) {
 }
 
 func TestMalformedPacketsAreDroppedOrRefused(t *testing.T) {
-	a := newAppliance(t).start(t, testenv.XDP("generic"), manyConnections)
+	a := newFixture(t).start(t, testenv.XDP("generic"), manyConnections)
 	a.wantFromKernel(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
 	const header, tail = "\x00\x00\x01\x00\x00\x01\x00\x00\x00\x00\x00\x00", "\x00\x01\x00\x01"
 	const hit = header + "\x03www\x05alg13\x07example\x00" + tail
@@ -194,8 +194,8 @@ func TestMalformedPacketsAreDroppedOrRefused(t *testing.T) {
 }
 
 func TestNoRouteToTheRootsIsNamed(t *testing.T) {
-	a := newAppliance(t).start(t)
-	testenv.Check(t, a.CutUplink())
+	a := newFixture(t).start(t)
+	testenv.Check(t, a.DisconnectUplink())
 	a.wantFailure(t, "www.alg13.example. A", "no route")
 	testenv.Check(t, a.ConnectUplink())
 	a.awaitAnswer(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
@@ -203,7 +203,7 @@ func TestNoRouteToTheRootsIsNamed(t *testing.T) {
 
 func TestMetaTypesAreNotResolved(t *testing.T) {
 	const name = "www.alg13.example."
-	a := newAppliance(t).start(t)
+	a := newFixture(t).start(t)
 	want := func(rcode int, code uint16, types ...uint16) {
 		t.Helper()
 		for _, qtype := range types {
@@ -220,15 +220,15 @@ func TestMetaTypesAreNotResolved(t *testing.T) {
 		t.Errorf("servers were asked %v", asked)
 	}
 	for _, dataType := range []uint16{127, 256} { // on either side of the range
-		if reply := a.Ask(t, name, dataType); gist(reply) != "NOERROR ad" {
+		if reply := a.Ask(t, name, dataType); summary(reply) != "NOERROR ad" {
 			t.Errorf("want a secure denial, got\n%v", reply)
 		}
 	}
 }
 
 func TestOnionAndInvalidGoOnlyToServersNamedForThem(t *testing.T) {
-	a := newAppliance(t, testenv.Config{"trust_anchors": nil, "search": []string{"corp"}, "ndots": 2})
-	router, tor := a.private(t, ".", "* A 10.0.0.1"), a.private(t, "onion.", "x A 10.0.0.2")
+	a := newFixture(t, testenv.Config{"trust_anchors": nil, "search": []string{"corp"}, "ndots": 2})
+	router, tor := a.privateZone(t, ".", "* A 10.0.0.1"), a.privateZone(t, "onion.", "x A 10.0.0.2")
 	router.AddZone(zone.New("corp.", "onion A 10.0.0.3\nalias CNAME x.onion.", zone.Options{Unsigned: true}))
 	a.file(t, "resolv.conf", fmt.Sprintln("nameserver", router.Addrs[0]))
 	rule := func(match string, s *zone.Server) testenv.Config {

@@ -15,31 +15,31 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv"
 )
 
-// newOnDisk is newAppliance with the state folder on a disk of its own.
-func newOnDisk(t *testing.T) (appliance, *testenv.Disk) {
+// newOnDisk is newFixture with the state folder on a disk of its own.
+func newOnDisk(t *testing.T) (fixture, *testenv.Disk) {
 	t.Helper()
-	a := newAppliance(t, scriptsFor("dyn"))
+	a := newFixture(t, scriptsFor("dyn"))
 	disk, err := a.MountDisk(8 << 20)
 	testenv.Check(t, err)
 	return a, disk
 }
 
-func (a appliance) storeSamples(t *testing.T) {
+func (a fixture) storeSamples(t *testing.T) {
 	t.Helper()
 	a.do(t, "zone", "add", "lan", "www A 10.0.0.1")
 	a.setScript(t, "dyn", answering("10.0.0.2"))
 }
 
 // wantSamples expects what storeSamples has stored, and a name that was never asked for.
-func (a appliance) wantSamples(t *testing.T, newLabel string) {
+func (a fixture) wantSamples(t *testing.T, newLabel string) {
 	t.Helper()
 	a.want(t, "www.lan. A", "NOERROR aa 10.0.0.1")
 	a.want(t, "dyn. A", "NOERROR 10.0.0.2")
-	a.want(t, newLabel+".wild.unsigned.example. A", wildcardGist)
+	a.want(t, newLabel+".wild.unsigned.example. A", wildcardSummary)
 }
 
 // addLargeZone returns a command that needs more room than data.db has to spare.
-func (a appliance) addLargeZone(t *testing.T) []string {
+func (a fixture) addLargeZone(t *testing.T) []string {
 	var text strings.Builder
 	for i := range 1000 {
 		fmt.Fprintf(&text, "n%d TXT %s\n", i, strings.Repeat("x", 200))
@@ -48,7 +48,7 @@ func (a appliance) addLargeZone(t *testing.T) []string {
 }
 
 // wantRecovery expects that, with no restart, changes are stored and the cache is saved again.
-func (a appliance) wantRecovery(t *testing.T) {
+func (a fixture) wantRecovery(t *testing.T) {
 	t.Helper()
 	a.want(t, "www.large. A", "NXDOMAIN ad")
 	a.do(t, a.addLargeZone(t)...)
@@ -99,14 +99,14 @@ func TestStartOnAFullDisk(t *testing.T) {
 
 func TestReadOnlyStateFolderCostsOnlyChanges(t *testing.T) {
 	// Each returns what undoes it, and the words for the cause.
-	for name, makeReadOnly := range map[string]func(*testing.T, appliance, *testenv.Disk) (func() error, string){
-		"at start": func(t *testing.T, a appliance, disk *testenv.Disk) (func() error, string) {
+	for name, makeReadOnly := range map[string]func(*testing.T, fixture, *testenv.Disk) (func() error, string){
+		"at start": func(t *testing.T, a fixture, disk *testenv.Disk) (func() error, string) {
 			testenv.Check(t, a.Stop(syscall.SIGINT))
 			testenv.Check(t, disk.MakeReadOnly())
 			a.start(t)
 			return func() error { return nil }, "read-only file system"
 		},
-		"while running": func(t *testing.T, a appliance, disk *testenv.Disk) (func() error, string) {
+		"while running": func(t *testing.T, a fixture, disk *testenv.Disk) (func() error, string) {
 			a.restart(t, syscall.SIGINT)
 			testenv.Check(t, disk.MakeReadOnly())
 			allowWrites, err := a.LimitFileSize(0)
@@ -139,7 +139,7 @@ func TestReadOnlyStateFolderCostsOnlyChanges(t *testing.T) {
 
 func TestNoDescriptorsLeft(t *testing.T) {
 	const cached = "www.alg13.example. A"
-	a := newAppliance(t)
+	a := newFixture(t)
 	a.start(t).want(t, cached, "NOERROR ad 192.0.2.1")
 	a.do(t, "reload") // and so no upstream socket is at hand
 	restore, err := a.LimitDescriptors(0)
@@ -156,19 +156,19 @@ func TestNoDescriptorsLeft(t *testing.T) {
 		a.want(t, cached, "NOERROR ad 192.0.2.1")
 	}
 	// A loop that retried without a pause would keep a thread running, or waiting to.
-	testenv.Eventually(t, "the daemon at rest", func() bool { return a.atRest(t) })
+	testenv.Eventually(t, "the daemon at rest", func() bool { return a.isIdle(t) })
 
 	testenv.Check(t, restore())
-	if reply, err := overTCP.ReadMsg(); err != nil || gist(reply) != "NOERROR aa 127.0.0.1" {
+	if reply, err := overTCP.ReadMsg(); err != nil || summary(reply) != "NOERROR aa 127.0.0.1" {
 		t.Errorf("the client that had to wait got %v, %v", reply, err)
 	}
 	a.want(t, "www.unsigned.test. A", "NOERROR 192.0.2.1")
-	a.awaitAnswer(t, "n0.wild.unsigned.example. A", wildcardGist)
+	a.awaitAnswer(t, "n0.wild.unsigned.example. A", wildcardSummary)
 }
 
 func TestForwarderIsNotBlamedForOurLackOfDescriptors(t *testing.T) {
-	a := newAppliance(t)
-	corp, cert := a.private(t, "corp.", "* A 10.0.0.1"), a.issueCertificate(t, "corp.test")
+	a := newFixture(t)
+	corp, cert := a.privateZone(t, "corp.", "* A 10.0.0.1"), a.issueCertificate(t, "corp.test")
 	_, err := a.StartTLSServer(corp, corp.Addrs[0], cert)
 	testenv.Check(t, err)
 	a.start(t, forwarding("corp", []string{fmt.Sprint("tls://", corp.Addrs[0])}, testenv.Config{"cafile": cert.CAFile, "server_name": "corp.test"}))
@@ -184,8 +184,8 @@ func TestForwarderIsNotBlamedForOurLackOfDescriptors(t *testing.T) {
 	a.want(t, "new.corp. A", "NOERROR 10.0.0.1")
 }
 
-// atRest reports whether all of the daemon's threads sleep, many times in a row.
-func (a appliance) atRest(t *testing.T) bool {
+// isIdle reports whether all of the daemon's threads sleep, many times in a row.
+func (a fixture) isIdle(t *testing.T) bool {
 	threads, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", a.Pid()))
 	testenv.Check(t, err)
 	for _, thread := range slices.Repeat(threads, 20) {
@@ -198,7 +198,7 @@ func (a appliance) atRest(t *testing.T) bool {
 
 func TestKernelLearnsOfAnAddressThatCameWithNoDescriptorsLeft(t *testing.T) {
 	const question, answer = "www.alg13.example. A", "NOERROR ad 192.0.2.1"
-	a := newAppliance(t, testenv.XDP("generic"))
+	a := newFixture(t, testenv.XDP("generic"))
 	a.ReadyAt = netip.AddrPortFrom(testenv.Edge4, 53)
 	a.start(t, testenv.Config{"listen": []string{"0.0.0.0:53"}}).wantFromKernel(t, question, answer)
 	restore, err := a.LimitDescriptors(0)

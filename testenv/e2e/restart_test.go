@@ -21,25 +21,25 @@ const (
 
 func hotQuestion(i int) string { return fmt.Sprintf("hot%d.wild.alg13.example. A", i%hotNames) }
 
-func newHeated(t *testing.T, configs ...testenv.Config) appliance {
+func newWarmKernel(t *testing.T, configs ...testenv.Config) fixture {
 	t.Helper()
-	return newAppliance(t, testenv.XDP("generic")).heat(t, configs...)
+	return newFixture(t, testenv.XDP("generic")).warmKernel(t, configs...)
 }
 
-// heat starts a daemon whose kernel cache is the only place from which a successor can learn the hot names.
-func (a appliance) heat(t *testing.T, configs ...testenv.Config) appliance {
+// warmKernel starts a daemon whose kernel cache is the only place from which a successor can learn the hot names.
+func (a fixture) warmKernel(t *testing.T, configs ...testenv.Config) fixture {
 	t.Helper()
 	a.start(t, testenv.Config{"cache": testenv.Config{"persist": false}, "xdp": testenv.Config{"linger": 600}}.With(configs...))
 	for i := range hotNames {
 		a.want(t, hotQuestion(i), hotAnswer)
 	}
 	testenv.Eventually(t, "the hot names in the kernel", func() bool { return a.status(t).XDP.Entries >= hotNames })
-	testenv.Check(t, a.CutUplink())
+	testenv.Check(t, a.DisconnectUplink())
 	return a
 }
 
 // underSteadyLoad asks for the hot names, each query once, from before disturb until after it.
-func (a appliance) underSteadyLoad(t *testing.T, disturb func()) {
+func (a fixture) underSteadyLoad(t *testing.T, disturb func()) {
 	t.Helper()
 	var answered atomic.Int64
 	var done atomic.Bool
@@ -47,7 +47,7 @@ func (a appliance) underSteadyLoad(t *testing.T, disturb func()) {
 	go func() {
 		defer close(result)
 		for i := 0; !done.Load(); i++ {
-			if reply, err := a.try(hotQuestion(i)); err != nil || gist(reply) != hotAnswer {
+			if reply, err := a.try(hotQuestion(i)); err != nil || summary(reply) != hotAnswer {
 				result <- fmt.Errorf("query %d: %w\n%v", i, err, reply)
 				return
 			}
@@ -67,8 +67,8 @@ func (a appliance) underSteadyLoad(t *testing.T, disturb func()) {
 	testenv.Check(t, <-result)
 }
 
-// launch starts cmd as the daemon, for what testenv's Start has no field.
-func (a appliance) launch(t *testing.T, cmd *exec.Cmd) {
+// launch starts cmd as the daemon, for settings that Daemon.Start lacks.
+func (a fixture) launch(t *testing.T, cmd *exec.Cmd) {
 	t.Helper()
 	var err error
 	a.Process, err = a.Edge.Start(cmd)
@@ -76,13 +76,13 @@ func (a appliance) launch(t *testing.T, cmd *exec.Cmd) {
 	testenv.Eventually(t, "the daemon's status", func() bool { _, err := a.CLI("status"); return err == nil || a.Exited() })
 }
 
-func (a appliance) runCommand(env ...string) *exec.Cmd {
+func (a fixture) runCommand(env ...string) *exec.Cmd {
 	cmd := a.Command("run")
 	cmd.Env = append(os.Environ(), env...)
 	return cmd
 }
 
-func (a appliance) wantEstates(t *testing.T, want int) {
+func (a fixture) wantPinnedMaps(t *testing.T, want int) {
 	t.Helper()
 	got, err := testenv.On(a.Edge, func() ([]string, error) { return filepath.Glob(a.PinDir + "/programs/*") })
 	if err != nil || len(got) != want {
@@ -94,7 +94,7 @@ func TestRestartsLoseNoHotQuery(t *testing.T) {
 	t.Parallel()
 	for _, mode := range []string{"generic", "native"} {
 		t.Run(mode, func(t *testing.T) {
-			a := newHeated(t, testenv.XDP(mode))
+			a := newWarmKernel(t, testenv.XDP(mode))
 			a.underSteadyLoad(t, func() {
 				testenv.Check(t, a.Restart(syscall.SIGKILL))
 				testenv.Check(t, a.Restart(syscall.SIGTERM))
@@ -106,15 +106,15 @@ func TestRestartsLoseNoHotQuery(t *testing.T) {
 			if status := a.status(t); status.Queries.UDP != 0 || status.XDP.Hits == 0 {
 				t.Errorf("want all answers from the kernel, got %+v", status)
 			}
-			a.wantEstates(t, 1)
+			a.wantPinnedMaps(t, 1)
 			testenv.Check(t, a.Stop(syscall.SIGINT))
-			a.wantEstates(t, 0)
+			a.wantPinnedMaps(t, 0)
 		})
 	}
 }
 
 func TestUpgradeLosesNoHotQuery(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
+	a := newFixture(t, testenv.XDP("generic"))
 	const release = "v99.0.0"
 	next := filepath.Join(a.Dir, "next")
 	build := exec.Command("go", "build", "-buildvcs=false", "-o", next,
@@ -123,7 +123,7 @@ func TestUpgradeLosesNoHotQuery(t *testing.T) {
 	if out, err := build.CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}
-	a.heat(t)
+	a.warmKernel(t)
 	a.underSteadyLoad(t, func() {
 		testenv.Check(t, a.Stop(syscall.SIGTERM))
 		a.launch(t, testenv.Command(next, "run", "--config", a.ConfigFile))
@@ -134,7 +134,7 @@ func TestUpgradeLosesNoHotQuery(t *testing.T) {
 }
 
 func TestKernelStopsAnsweringWhenTheLeaseRunsOut(t *testing.T) {
-	a := newHeated(t, testenv.Config{"xdp": testenv.Config{"linger": 1}})
+	a := newWarmKernel(t, testenv.Config{"xdp": testenv.Config{"linger": 1}})
 	a.Kill()
 	testenv.Eventually(t, "the end of the lease", func() bool { _, err := a.try(hotQuestion(0), testenv.Within(briefWait)); return err != nil })
 	if got := a.start(t).status(t).XDP.Entries; got != 0 {
@@ -144,12 +144,12 @@ func TestKernelStopsAnsweringWhenTheLeaseRunsOut(t *testing.T) {
 
 func TestChangesWhileDownAreNotOverruledByAdoption(t *testing.T) {
 	t.Parallel()
-	for name, change := range map[string]func(*testing.T, appliance){
-		"config": func(t *testing.T, a appliance) { testenv.Check(t, a.Configure(testenv.Config{"hide_ttl": true})) },
-		"hosts":  func(t *testing.T, a appliance) { a.file(t, "hosts", "10.0.0.2 printer.lan") },
-		"list":   func(t *testing.T, a appliance) { a.file(t, "list", "wild.alg13.example") },
-		"stored": func(t *testing.T, a appliance) { a.do(t, "zone", "add", "corp.") },
-		"lost data.db": func(t *testing.T, a appliance) {
+	for name, change := range map[string]func(*testing.T, fixture){
+		"config": func(t *testing.T, a fixture) { testenv.Check(t, a.Configure(testenv.Config{"hide_ttl": true})) },
+		"hosts":  func(t *testing.T, a fixture) { a.file(t, "hosts", "10.0.0.2 printer.lan") },
+		"list":   func(t *testing.T, a fixture) { a.file(t, "list", "wild.alg13.example") },
+		"stored": func(t *testing.T, a fixture) { a.do(t, "zone", "add", "corp.") },
+		"lost data.db": func(t *testing.T, a fixture) {
 			a.start(t).do(t, "zone", "add", "corp.")
 			a.wantFromKernel(t, "printer.lan. A", "NOERROR aa 10.0.0.1")
 			a.Kill()
@@ -157,10 +157,10 @@ func TestChangesWhileDownAreNotOverruledByAdoption(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			a := newAppliance(t, testenv.XDP("generic"), testenv.Config{"hosts_files": []string{"hosts"}, "blocking": testenv.Config{"lists": []string{"list"}}})
+			a := newFixture(t, testenv.XDP("generic"), testenv.Config{"hosts_files": []string{"hosts"}, "blocking": testenv.Config{"lists": []string{"list"}}})
 			a.file(t, "hosts", "10.0.0.1 printer.lan")
 			a.file(t, "list", "ads.example")
-			a.heat(t).Kill()
+			a.warmKernel(t).Kill()
 			change(t, a)
 			if got := a.start(t).status(t).XDP.Entries; got != 0 {
 				t.Errorf("%d answers were adopted", got)
@@ -170,7 +170,7 @@ func TestChangesWhileDownAreNotOverruledByAdoption(t *testing.T) {
 }
 
 func TestAdoptionFollowsChangesOfTheRunningDaemon(t *testing.T) {
-	a := newHeated(t)
+	a := newWarmKernel(t)
 	a.do(t, "cache", "flush", "hot0.wild.alg13.example.")
 	a.do(t, "zone", "add", "corp.")
 	a.do(t, "record", "add", "corp.", "www A 10.0.0.1")
@@ -188,8 +188,8 @@ func TestAdoptionFollowsChangesOfTheRunningDaemon(t *testing.T) {
 	a.wantSilence(t, hotQuestion(1))
 }
 
-func TestALivingDaemonKeepsItsLink(t *testing.T) {
-	a := newHeated(t)
+func TestRunningDaemonKeepsItsBPFLink(t *testing.T) {
+	a := newWarmKernel(t)
 	for _, devices := range [][]string{{testenv.EdgeDevice}, {}} {
 		other := a.Shortstop(t, testenv.Config{"listen": []string{"10.53.0.1:5353"}, "xdp": testenv.Config{"pin_dir": a.PinDir, "interfaces": devices}})
 		if len(devices) > 0 {
@@ -202,7 +202,7 @@ func TestALivingDaemonKeepsItsLink(t *testing.T) {
 
 func TestDevicesAndAddressesAreFollowed(t *testing.T) {
 	const device, peer = "spare0", "spare1"
-	a := newAppliance(t, testenv.Config{"listen": []string{"0.0.0.0:53"}, "xdp": testenv.Config{"mode": "generic"}})
+	a := newFixture(t, testenv.Config{"listen": []string{"0.0.0.0:53"}, "xdp": testenv.Config{"mode": "generic"}})
 	a.ReadyAt = netip.AddrPortFrom(testenv.Edge4, 53)
 	plugIn := func() { testenv.Check(t, a.Edge.Connect(device, a.Client, peer)) }
 	wantHitsOn := func(subnet int) {

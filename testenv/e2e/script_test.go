@@ -23,13 +23,13 @@ func answering(addr string) string {
 	return fmt.Sprintf("if qtype ~= dns.TYPE.A then return nil end\nreturn { dns.a_record(qname, %q, 86400) }\n", addr)
 }
 
-func (a appliance) setScript(t *testing.T, subdomain, source string) {
+func (a fixture) setScript(t *testing.T, subdomain, source string) {
 	t.Helper()
 	a.do(t, "script", "set", subdomain, a.file(t, "set.lua", source))
 }
 
 func TestScriptChangesReachAllCachesAtOnce(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic")).start(t, scriptsFor("www.alg13.example"))
+	a := newFixture(t, testenv.XDP("generic")).start(t, scriptsFor("www.alg13.example"))
 	wantAddress := func(flag, addr string) {
 		t.Helper()
 		a.wantFromKernel(t, "www.alg13.example. A", "NOERROR "+flag+addr)
@@ -51,7 +51,7 @@ func TestScriptChangesReachAllCachesAtOnce(t *testing.T) {
 }
 
 func TestScriptsComeBeforeAllOtherRoutes(t *testing.T) {
-	a := newAppliance(t).start(t, scriptsFor("lan"), zoneOf("lan", "nas A 10.0.0.5", "nas TXT zone"))
+	a := newFixture(t).start(t, scriptsFor("lan"), zoneOf("lan", "nas A 10.0.0.5", "nas TXT zone"))
 	a.setScript(t, "lan", `
 		if qname == "shop.lan." then return { dns.cname_record(qname, "www.alg13.example") } end
 		`+answering("10.0.0.1"))
@@ -61,7 +61,7 @@ func TestScriptsComeBeforeAllOtherRoutes(t *testing.T) {
 }
 
 func TestHostileScriptsFailAlone(t *testing.T) {
-	a := newAppliance(t).start(t, scriptsFor("loop", "hog", "fail", "good"))
+	a := newFixture(t).start(t, scriptsFor("loop", "hog", "fail", "good"))
 	a.setScript(t, "good", answering("10.0.0.1"))
 	for subdomain, source := range map[string]string{
 		"loop": "\nwhile true do end",
@@ -91,7 +91,7 @@ func TestHostileScriptsFailAlone(t *testing.T) {
 }
 
 func TestScriptFileIsReadAgainInTime(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"), testenv.Config{"scripting": testenv.Config{"cache_ttl": 2, "script_cache_ttl": 1}})
+	a := newFixture(t, testenv.XDP("generic"), testenv.Config{"scripting": testenv.Config{"cache_ttl": 2, "script_cache_ttl": 1}})
 	a.start(t, scriptFile("dyn", a.file(t, "a.lua", answering("10.0.0.1"))))
 	a.wantFromKernel(t, "dyn. A", "NOERROR 10.0.0.1")
 	a.file(t, "a.lua", answering("10.0.0.2"))
@@ -99,7 +99,7 @@ func TestScriptFileIsReadAgainInTime(t *testing.T) {
 }
 
 func TestEditedScriptFileIsNoPartOfOtherChanges(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
+	a := newFixture(t, testenv.XDP("generic"))
 	a.start(t, scriptFile("dyn", a.file(t, "a.lua", answering("10.0.0.1"))))
 	a.file(t, "a.lua", "return +")
 	a.refuses(t, []string{"reload"}, "a.lua line 1")

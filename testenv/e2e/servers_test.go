@@ -16,15 +16,15 @@ import (
 
 // wildcardAsker returns a function that asks for a new name in an unsigned zone
 // of zone.Sample, so that each call takes an upstream query.
-func (a appliance) wildcardAsker(t *testing.T, origin string) func() string {
+func (a fixture) wildcardAsker(t *testing.T, origin string) func() string {
 	asked := 0
 	return func() string {
 		asked++
-		return gist(a.Ask(t, fmt.Sprintf("n%d.wild.%s", asked, origin), dns.TypeA))
+		return summary(a.Ask(t, fmt.Sprintf("n%d.wild.%s", asked, origin), dns.TypeA))
 	}
 }
 
-const wildcardGist = "NOERROR 192.0.2.2"
+const wildcardSummary = "NOERROR 192.0.2.2"
 
 // newNames counts the different wildcard names that a server was asked for. A
 // probe repeats an old one.
@@ -39,13 +39,13 @@ func newNames(s *zone.Server) int {
 }
 
 func TestFailedServerIsAvoidedProbedAndUsedAgain(t *testing.T) {
-	a := newAppliance(t).start(t, testenv.Config{"upstream_ipv6": false})
+	a := newFixture(t).start(t, testenv.Config{"upstream_ipv6": false})
 	failed, steady := a.Tree.NewServer("a.pair.example."), a.Tree.NewServer("b.pair.example.")
 	a.Tree.Add("pair.example.", zone.Sample, zone.Options{Unsigned: true}, failed, steady)
 	ask := a.wildcardAsker(t, "pair.example.")
 	askUntil := func(what string, done func() bool) {
 		testenv.Eventually(t, what, func() bool {
-			if got := ask(); got != wildcardGist {
+			if got := ask(); got != wildcardSummary {
 				t.Fatalf("got %q while waiting for %s", got, what)
 			}
 			return done()
@@ -69,7 +69,7 @@ func TestFailedServerIsAvoidedProbedAndUsedAgain(t *testing.T) {
 }
 
 func TestZoneWhoseServerWasDownAnswersAgain(t *testing.T) {
-	a := newAppliance(t).start(t)
+	a := newFixture(t).start(t)
 	server := a.Tree.ServerOf("unsigned.example.")
 	a.StopServer(server)
 	a.wantFailure(t, "www.unsigned.example. A", "no server of unsigned.example.", "refused")
@@ -78,14 +78,14 @@ func TestZoneWhoseServerWasDownAnswersAgain(t *testing.T) {
 }
 
 func TestSilentRootsAreNamedInTime(t *testing.T) {
-	a := newAppliance(t).start(t)
+	a := newFixture(t).start(t)
 	a.Tree.ServerOf(".").SetHooks(zone.Drop())
 	reply := a.want(t, "www.alg13.example. A", "SERVFAIL", testenv.Within(10*time.Second))
 	wantWords(t, fmt.Sprint(testenv.ExtendedError(reply)), "No Reachable Authority", "no server of . answers")
 }
 
 func TestBuiltInRootHintsArePrimed(t *testing.T) {
-	a := newAppliance(t)
+	a := newFixture(t)
 	var hints []netip.Addr
 	for addr := range strings.FieldsSeq(`198.41.0.4 170.247.170.2 192.33.4.12 199.7.91.13 192.203.230.10 192.5.5.241
 		192.112.36.4 198.97.190.53 192.36.148.17 192.58.128.30 193.0.14.129 199.7.83.42 202.12.27.33`) {
@@ -107,7 +107,7 @@ func TestBuiltInRootHintsArePrimed(t *testing.T) {
 }
 
 func TestSpoofedRepliesAreIgnored(t *testing.T) {
-	a := newAppliance(t).start(t)
+	a := newFixture(t).start(t)
 	spoof := func(edit func(*dns.Msg)) zone.Hook {
 		return zone.Spoof(func(m *dns.Msg) {
 			m.Answer = zone.Parse(".", m.Question[0].Name+" A 203.0.113.6")
@@ -125,7 +125,7 @@ func TestSpoofedRepliesAreIgnored(t *testing.T) {
 }
 
 func TestCutReplyIsNeverAnAnswer(t *testing.T) {
-	a := newAppliance(t).start(t)
+	a := newFixture(t).start(t)
 	server := a.Tree.ServerOf("unsigned.example.")
 	cut := zone.Mangle(func(packet []byte) []byte { return packet[:len(packet)-5] })
 	server.SetHooks(zone.OverUDP(cut))
@@ -135,7 +135,7 @@ func TestCutReplyIsNeverAnAnswer(t *testing.T) {
 }
 
 func TestHostileZonesFailAndOthersAnswer(t *testing.T) {
-	a := newAppliance(t).start(t)
+	a := newFixture(t).start(t)
 	hostile := a.Tree.Add("evil.example.", "a CNAME b\nb CNAME a\nx NS ns.y\ny NS ns.x", zone.Options{Unsigned: true})
 	for i := range 100 {
 		hostile.Add(fmt.Sprintf("n%d CNAME n%d\nmany NS n%[1]d.unsigned.test.", i, i+1))
@@ -148,7 +148,7 @@ func TestHostileZonesFailAndOthersAnswer(t *testing.T) {
 }
 
 func TestDelegationToOurselvesFailsAtOnce(t *testing.T) {
-	a := newAppliance(t).start(t)
+	a := newFixture(t).start(t)
 	a.Tree.ZoneOf("unsigned.example.").Add("self NS ns.self\nns.self A " + testenv.Edge4.String())
 	cause := testenv.ExtendedError(a.want(t, "www.self.unsigned.example. A", "SERVFAIL"))
 	if cause == nil || cause.InfoCode != dns.ExtendedErrorCodeNoReachableAuthority {

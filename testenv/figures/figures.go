@@ -14,8 +14,8 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv"
 )
 
-// Grid lays out a Markdown table whose first columns are text, and the rest numbers.
-func Grid(rows [][]string, textColumns int) string {
+// Table lays out a Markdown table whose first columns are text, and the rest numbers.
+func Table(rows [][]string, textColumns int) string {
 	widths, rule := make([]int, len(rows[0])), make([]string, len(rows[0]))
 	for i := range widths {
 		for _, row := range rows {
@@ -36,8 +36,8 @@ func Grid(rows [][]string, textColumns int) string {
 	return text.String()
 }
 
-// Whole writes a number with commas between the thousands.
-func Whole(x float64) string {
+// WithCommas writes a number with commas between the thousands.
+func WithCommas(x float64) string {
 	digits := strconv.FormatFloat(x, 'f', 0, 64)
 	for i := len(digits) - 3; i > 0; i -= 3 {
 		digits = digits[:i] + "," + digits[i:]

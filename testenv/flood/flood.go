@@ -22,9 +22,9 @@ type Flood struct {
 	Name string
 	Rate int // queries or connections a second
 
-	send func(ctx context.Context, t *trial) error
+	send func(ctx context.Context, t *floodRun) error
 	// pressure says how hard the daemon has been pressed, and whether that makes a flood.
-	pressure func(t *trial) (what string, enough bool, err error)
+	pressure func(t *floodRun) (what string, enough bool, err error)
 	silence  bool // no name server answers
 	takesTCP bool // it takes all of tcp_fork_limit, which leaves a new client only UDP
 	misses   *missLoad
@@ -57,7 +57,7 @@ type Result struct {
 	Sent                int64
 	Pressure            string
 	Answered, Repeated  int // the well-behaved client's questions, and its further tries
-	Before, Most, After testenv.Level
+	Before, Most, After testenv.Usage
 	PeakMiB             float64
 	Misses              *MissResult // nil unless the flood is one of [Misses]
 }
@@ -68,8 +68,8 @@ var baseConfig = testenv.Config{
 	"rate_limit": testenv.Config{"queries_per_second": nil, "burst": nil, "exempt": []string{flooder.String()}},
 }
 
-// A trial is one flood against one daemon.
-type trial struct {
+// A floodRun is one flood against one daemon.
+type floodRun struct {
 	Flood
 	Options
 	network *testenv.Network
@@ -85,7 +85,7 @@ type trial struct {
 // Run starts a daemon on a network of its own, and floods it. The result holds
 // what was measured up to any failure.
 func (f Flood) Run(ctx context.Context, o Options) (_ Result, err error) {
-	t := &trial{Flood: f, Options: o}
+	t := &floodRun{Flood: f, Options: o}
 	tree := zone.Standard()
 	addSteadyZone(tree)
 	if t.network, err = testenv.NewNetwork(tree); err != nil {
@@ -100,7 +100,7 @@ func (f Flood) Run(ctx context.Context, o Options) (_ Result, err error) {
 	sending, stop := context.WithTimeout(ctx, o.Limit)
 	group, sending := errgroup.WithContext(sending)
 	group.Go(func() error { return f.send(sending, t) })
-	group.Go(func() error { return t.witness(sending) })
+	group.Go(func() error { return t.runGoodClient(sending) })
 	group.Go(func() error {
 		defer stop()
 		return t.watch(sending)
@@ -111,17 +111,17 @@ func (f Flood) Run(ctx context.Context, o Options) (_ Result, err error) {
 		return t.result, context.Cause(ctx)
 	}
 	if f.misses != nil {
-		err = errors.Join(err, f.judgeMisses(t.result.Misses))
+		err = errors.Join(err, f.checkMisses(t.result.Misses))
 	}
-	err = errors.Join(err, t.recover())
+	err = errors.Join(err, t.awaitRecovery())
 	if t.daemon.Exited() {
 		err = errors.Join(err, fmt.Errorf("the daemon ended:\n%s", t.daemon.Log()))
 	}
 	return t.result, err
 }
 
-func (t *trial) prepare(ctx context.Context) (err error) {
-	if err := routeCrowd(t.network); err != nil {
+func (t *floodRun) prepare(ctx context.Context) (err error) {
+	if err := routeSourcePool(t.network); err != nil {
 		return err
 	}
 	if t.daemon, err = t.network.StartDaemon(baseConfig, t.Config); err != nil {
@@ -130,7 +130,7 @@ func (t *trial) prepare(ctx context.Context) (err error) {
 	if err := t.awaitNewName("www.alg15.example."); err != nil {
 		return err
 	}
-	if t.result.Before, err = t.daemon.Level(); err != nil {
+	if t.result.Before, err = t.daemon.Usage(); err != nil {
 		return err
 	}
 	if t.silence {
@@ -139,11 +139,11 @@ func (t *trial) prepare(ctx context.Context) (err error) {
 	if t.misses != nil {
 		return t.prepareMisses()
 	}
-	return t.learnSteadyNames()
+	return t.cacheSteadyNames()
 }
 
-// watch returns when the flood has done its part.
-func (t *trial) watch(ctx context.Context) (err error) {
+// watch notes the highest usage, and returns once the flood is long and hard enough.
+func (t *floodRun) watch(ctx context.Context) (err error) {
 	for enough := false; !enough || time.Since(t.started) < t.Length; {
 		select {
 		case <-ctx.Done():
@@ -153,7 +153,7 @@ func (t *trial) watch(ctx context.Context) (err error) {
 		if t.result.Pressure, enough, err = t.pressure(t); err != nil {
 			return err
 		}
-		now, err := t.daemon.Level()
+		now, err := t.daemon.Usage()
 		if err != nil {
 			return err
 		}
@@ -163,24 +163,24 @@ func (t *trial) watch(ctx context.Context) (err error) {
 	return nil
 }
 
-// recover waits for the daemon to let go of what the flood made it hold, and to resolve again.
-func (t *trial) recover() error {
-	var levelErr, peakErr error
-	t.result.After, levelErr = t.awaitRest()
+// awaitRecovery waits for the daemon to let go of what the flood made it hold, and to resolve again.
+func (t *floodRun) awaitRecovery() error {
+	var usageErr, peakErr error
+	t.result.After, usageErr = t.awaitIdle()
 	t.result.PeakMiB, peakErr = t.daemon.PeakMiB()
 	t.network.Tree.EachServer(func(s *zone.Server) { s.SetHooks() })
-	return errors.Join(levelErr, peakErr, t.awaitNewName("www.alg13.example."), t.awaitVictims())
+	return errors.Join(usageErr, peakErr, t.awaitNewName("www.alg13.example."), t.awaitVictims())
 }
 
-// awaitRest waits for the resolutions to end, as one that waits need not hold
-// a goroutine, and for the daemon's level to return.
-func (t *trial) awaitRest() (testenv.Level, error) {
+// awaitIdle waits for the resolutions to end, as one that waits need not hold
+// a goroutine, and for the daemon's usage to return.
+func (t *floodRun) awaitIdle() (testenv.Usage, error) {
 	var metricsErr error
 	timeout := testenv.Await("the resolutions to end", func() bool {
 		var values []float64
 		values, metricsErr = t.daemon.Metrics("shortstop_resolutions_inflight")
 		return metricsErr != nil || values[0] == 0
 	})
-	level, err := t.daemon.AwaitLevel(t.result.Before)
-	return level, errors.Join(timeout, metricsErr, err)
+	usage, err := t.daemon.AwaitUsage(t.result.Before)
+	return usage, errors.Join(timeout, metricsErr, err)
 }

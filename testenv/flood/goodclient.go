@@ -29,8 +29,8 @@ func addSteadyZone(tree *zone.Hierarchy) {
 	tree.Add(steadyZone, text.String(), zone.Options{})
 }
 
-// learnSteadyNames then silences their server, so that only a cache can answer for them.
-func (t *trial) learnSteadyNames() error {
+// cacheSteadyNames then silences their server, so that only a cache can answer for them.
+func (t *floodRun) cacheSteadyNames() error {
 	for n := range 3 * steadyNames { // to the cache, a name that is asked once looks like the flood's
 		if _, err := t.network.ExchangeSecure(steadyName(n), steadyAddress(n)); err != nil {
 			return err
@@ -40,8 +40,8 @@ func (t *trial) learnSteadyNames() error {
 	return nil
 }
 
-// witness is the well-behaved client. It asks each name at least once.
-func (t *trial) witness(ctx context.Context) error {
+// runGoodClient is the well-behaved client. It asks each name at least once.
+func (t *floodRun) runGoodClient(ctx context.Context) error {
 	for n := 0; n < steadyNames || ctx.Err() == nil; n++ {
 		options := []testenv.QueryOption{testenv.Within(stubTimeout)}
 		if n%2 == 1 {
@@ -59,7 +59,7 @@ func (t *trial) witness(ctx context.Context) error {
 	return nil
 }
 
-func (t *trial) askSteady(n int, options []testenv.QueryOption) error {
+func (t *floodRun) askSteady(n int, options []testenv.QueryOption) error {
 	for try := 1; ; try++ {
 		if reply, err := t.network.ExchangeSecure(steadyName(n), steadyAddress(n), options...); reply != nil || try >= t.Tries {
 			return err
@@ -68,7 +68,7 @@ func (t *trial) askSteady(n int, options []testenv.QueryOption) error {
 	}
 }
 
-func (t *trial) awaitNewName(name string) error {
+func (t *floodRun) awaitNewName(name string) error {
 	return testenv.Await(name+" to resolve", func() bool {
 		_, err := t.network.ExchangeSecure(name, "192.0.2.1", testenv.Within(stubTimeout))
 		return t.daemon.Exited() || err == nil

@@ -45,7 +45,7 @@ var bystander = testenv.Clients4[2]
 // busy zone, each side gets the flood's rate.
 type missLoad struct {
 	victims int
-	failure zone.Hook // what their servers turn to
+	failure zone.Hook // how their servers fail
 
 	busy      bool // a healthy zone is flooded
 	busyDelay time.Duration
@@ -74,8 +74,8 @@ var Misses = func() (floods []Flood) {
 // A MissResult is what came of the new names of one of [Misses].
 type MissResult struct {
 	Rate            float64 // names a second that were sent to the victims or, with none, to the busy zone
-	Bystander, Busy Tally
-	// VictimQueries counts what the victims' servers got in each second since they turned.
+	Bystander, Busy Counts
+	// VictimQueries counts what the victims' servers got in each second since they began to fail.
 	VictimQueries []int
 }
 
@@ -95,8 +95,8 @@ func (f Flood) VictimBound() int {
 	return 0
 }
 
-// judgeMisses returns the criteria that r fails.
-func (f Flood) judgeMisses(r *MissResult) (err error) {
+// checkMisses returns the criteria that r fails.
+func (f Flood) checkMisses(r *MissResult) (err error) {
 	fail := func(format string, args ...any) { err = errors.Join(err, fmt.Errorf(format, args...)) }
 	if r.Rate < leastSent*float64(f.Rate) {
 		fail("only %.0f of %d names a second were sent: the machine is too busy", r.Rate, f.Rate)
@@ -116,8 +116,8 @@ func (f Flood) judgeMisses(r *MissResult) (err error) {
 	return err
 }
 
-// sendMisses starts the bystander when the victims turn, so that all of its names meet the worst.
-func sendMisses(ctx context.Context, t *trial) error {
+// sendMisses starts the bystander when the victims fail, so that all of its names meet the worst.
+func sendMisses(ctx context.Context, t *floodRun) error {
 	r, distant := t.result.Misses, t.network.Tree.ServerOf(distantZone)
 	group, ctx := errgroup.WithContext(ctx)
 	if t.misses.victims > 0 {
@@ -125,13 +125,13 @@ func sendMisses(ctx context.Context, t *trial) error {
 	}
 	if t.misses.busy {
 		group.Go(func() error {
-			return t.askNewNames(ctx, stream{from: flooder, rate: t.Rate, zone: busyZone, labels: 1, sent: &t.sent}, &r.Busy)
+			return t.askNewNames(ctx, nameStream{from: flooder, rate: t.Rate, zone: busyZone, labels: 1, sent: &t.sent}, &r.Busy)
 		})
 	}
 	group.Go(func() error {
 		time.Sleep(promptFor)
-		t.victims.turn(t.misses.failure)
-		return t.askNewNames(ctx, stream{from: bystander, rate: bystanderRate, zone: distantZone, labels: distantTrips}, &r.Bystander)
+		t.victims.startFailing(t.misses.failure)
+		return t.askNewNames(ctx, nameStream{from: bystander, rate: bystanderRate, zone: distantZone, labels: distantTrips}, &r.Bystander)
 	})
 	err := group.Wait()
 	r.VictimQueries = t.victims.counts()
@@ -142,14 +142,14 @@ func sendMisses(ctx context.Context, t *trial) error {
 }
 
 // sendRate keeps a flood going until some seconds have counted against the victims' bound.
-func sendRate(t *trial) (string, bool, error) {
+func sendRate(t *floodRun) (string, bool, error) {
 	elapsed := time.Since(t.started)
 	rate := float64(t.sent.Load()) / elapsed.Seconds()
 	t.result.Misses.Rate = rate
 	if t.misses.busy && t.misses.victims > 0 {
 		t.result.Misses.Rate /= 2
 	}
-	return figures.Whole(rate) + " names a second", elapsed > promptFor+(graceSeconds+2)*time.Second, nil
+	return figures.WithCommas(rate) + " names a second", elapsed > promptFor+(graceSeconds+2)*time.Second, nil
 }
 
 // victims are flooded zones, each on a server of its own.
@@ -158,11 +158,11 @@ type victims struct {
 	servers []*zone.Server
 
 	mu      sync.Mutex
-	queries []int // by the second since they turned
+	queries []int // by the second since they began to fail
 }
 
-// turn makes the servers fail, and counts their queries from then on.
-func (v *victims) turn(failure zone.Hook) {
+// startFailing makes the servers fail, and counts their queries from then on.
+func (v *victims) startFailing(failure zone.Hook) {
 	start := time.Now()
 	count := func(*zone.Exchange) {
 		second := int(time.Since(start) / time.Second)
@@ -185,7 +185,7 @@ func (v *victims) counts() []int {
 }
 
 // prepareMisses adds the zones, all unsigned, and has the daemon find their servers.
-func (t *trial) prepareMisses() error {
+func (t *floodRun) prepareMisses() error {
 	tree := t.network.Tree
 	tree.Log.CountOnly()
 	add := func(origin, text string, hooks ...zone.Hook) *zone.Server {
@@ -209,11 +209,11 @@ func (t *trial) prepareMisses() error {
 	}
 	distant.Log.Reset()
 	t.result.Misses = &MissResult{}
-	return t.learnSteadyNames()
+	return t.cacheSteadyNames()
 }
 
 // awaitVictims waits for the daemon to notice that their servers are well again.
-func (t *trial) awaitVictims() error {
+func (t *floodRun) awaitVictims() error {
 	left := t.victims.zones
 	return testenv.Await("new names to resolve in the victims' zones", func() bool {
 		left = slices.DeleteFunc(slices.Clone(left), func(origin string) bool {
@@ -226,7 +226,7 @@ func (t *trial) awaitVictims() error {
 
 // checkServersKeptUp fails if a name server's socket overflowed. A victim would
 // not have counted those queries, and a healthy zone would have looked ill.
-func (t *trial) checkServersKeptUp() error {
+func (t *floodRun) checkServersKeptUp() error {
 	dropped, err := t.network.Servers.UDPDrops()
 	if err == nil && dropped > 0 {
 		return fmt.Errorf("the name servers dropped %d queries: the machine is too busy", dropped)

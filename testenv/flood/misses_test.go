@@ -17,17 +17,17 @@ func TestEachCriterionForMissesCanFail(t *testing.T) {
 		"too busy":               func(r *MissResult) { r.Rate = 4400 },
 		"were wrong":             func(r *MissResult) { r.Bystander.Wrong = 1 },
 		"189 of the bystander's": func(r *MissResult) { r.Bystander.Resolved-- },
-		"0 of the bystander's 0": func(r *MissResult) { r.Bystander = Tally{} },
+		"0 of the bystander's 0": func(r *MissResult) { r.Bystander = Counts{} },
 		"1 got SERVFAIL":         func(r *MissResult) { r.Busy.Failed = 1 },
 		"900 resolved":           func(r *MissResult) { r.Busy.Resolved = 900 },
 		"more than 2000":         func(r *MissResult) { r.VictimQueries[3]++ },
 	} {
 		r := &MissResult{
-			Rate: 5000, Bystander: Tally{Asked: 200, Resolved: 190, Failed: 10}, Busy: Tally{Asked: 1000, Resolved: 999},
+			Rate: 5000, Bystander: Counts{Asked: 200, Resolved: 190, Failed: 10}, Busy: Counts{Asked: 1000, Resolved: 999},
 			VictimQueries: []int{5000, 5000, 5000, 2000, 100},
 		}
 		spoil(r)
-		if err := f.judgeMisses(r); (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
+		if err := f.checkMisses(r); (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
@@ -35,7 +35,7 @@ func TestEachCriterionForMissesCanFail(t *testing.T) {
 
 func TestOnlyANamesOwnAddressCountsAsResolved(t *testing.T) {
 	const name = "a." + busyZone
-	var got Tally
+	var got Counts
 	for _, reply := range []struct {
 		rcode     int
 		addressOf string
@@ -47,7 +47,7 @@ func TestOnlyANamesOwnAddressCountsAsResolved(t *testing.T) {
 		testenv.Check(t, err)
 		got.count(packet)
 	}
-	if want := (Tally{Resolved: 1, Failed: 1, Wrong: 2}); got != want {
+	if want := (Counts{Resolved: 1, Failed: 1, Wrong: 2}); got != want {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 }

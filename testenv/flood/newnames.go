@@ -19,11 +19,11 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
 
-// lastReplyWait is how long replies are read after a stream's last query.
+// lastReplyWait is how long replies are read after a nameStream's last query.
 const lastReplyWait = 3 * time.Second
 
-// A stream is one client's new names in a healthy zone. None is asked twice.
-type stream struct {
+// A nameStream is one client's new names in a healthy zone. None is asked twice.
+type nameStream struct {
 	from   netip.Addr
 	rate   int
 	zone   string
@@ -31,8 +31,8 @@ type stream struct {
 	sent   *atomic.Int64 // if set, counts the queries as they go
 }
 
-// A Tally counts a stream's names by their fate. The rest got no reply.
-type Tally struct {
+// Counts splits a nameStream's names by their reply. The rest got no reply.
+type Counts struct {
 	Asked, Resolved int
 	Failed          int // with SERVFAIL
 	Wrong           int
@@ -40,7 +40,7 @@ type Tally struct {
 }
 
 // Share returns the part of the names that resolved, and 0 if none was asked.
-func (t Tally) Share() float64 { return float64(t.Resolved) / float64(max(t.Asked, 1)) }
+func (t Counts) Share() float64 { return float64(t.Resolved) / float64(max(t.Asked, 1)) }
 
 // addressOf gives each name an address of its own, so that an answer to another name shows.
 func addressOf(name string) net.IP {
@@ -54,7 +54,7 @@ func ownAddresses(x *zone.Exchange) {
 	}
 }
 
-func (t *Tally) count(packet []byte) {
+func (t *Counts) count(packet []byte) {
 	var reply dns.Msg
 	switch err := reply.Unpack(packet); {
 	case err == nil && reply.Rcode == dns.RcodeServerFailure:
@@ -78,8 +78,8 @@ func hasOwnAddress(reply *dns.Msg) bool {
 	return ok && a.Hdr.Name == name && a.A.Equal(addressOf(name))
 }
 
-// askNewNames plays s until ctx ends, and waits for the last replies.
-func (t *trial) askNewNames(ctx context.Context, s stream, tally *Tally) error {
+// askNewNames sends s until ctx ends, and waits for the last replies.
+func (t *floodRun) askNewNames(ctx context.Context, s nameStream, counts *Counts) error {
 	conn, err := t.network.Client.ListenUDP(netip.AddrPortFrom(s.from, 0))
 	if err != nil {
 		return err
@@ -98,7 +98,7 @@ func (t *trial) askNewNames(ctx context.Context, s stream, tally *Tally) error {
 			} else if err != nil {
 				return err
 			}
-			tally.count(packet[:n])
+			counts.count(packet[:n])
 		}
 	})
 	for range Pace(ctx, s.rate) {
@@ -109,11 +109,11 @@ func (t *trial) askNewNames(ctx context.Context, s stream, tally *Tally) error {
 		if _, err = conn.WriteToUDPAddrPort(query(name, dns.TypeA, false), target); err != nil {
 			break
 		}
-		if tally.Asked++; s.sent != nil {
+		if counts.Asked++; s.sent != nil {
 			s.sent.Add(1)
 		}
 	}
-	for end := time.Now().Add(lastReplyWait); replies.Load() < int64(tally.Asked) && time.Now().Before(end); {
+	for end := time.Now().Add(lastReplyWait); replies.Load() < int64(counts.Asked) && time.Now().Before(end); {
 		time.Sleep(10 * time.Millisecond)
 	}
 	return errors.Join(err, conn.SetReadDeadline(time.Now()), reader.Wait())

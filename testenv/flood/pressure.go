@@ -18,7 +18,7 @@ import (
 const fills = 3
 
 // cacheFills is a lower bound, as each denial of a new name makes one entry or more.
-func cacheFills(t *trial) (string, bool, error) {
+func cacheFills(t *floodRun) (string, bool, error) {
 	values, err := t.daemon.Metrics(`shortstop_responses_total{result="nxdomain"}`, "shortstop_cache_entries")
 	if err != nil {
 		return "", false, err
@@ -28,7 +28,7 @@ func cacheFills(t *trial) (string, bool, error) {
 }
 
 // bucketFills counts the sources whose query got as far as the rate limit.
-func bucketFills(t *trial) (string, bool, error) {
+func bucketFills(t *floodRun) (string, bool, error) {
 	cfg, err := config.Load(t.daemon.ConfigFile)
 	if err != nil {
 		return "", false, err
@@ -37,28 +37,28 @@ func bucketFills(t *trial) (string, bool, error) {
 	if err != nil {
 		return "", false, err
 	}
-	times := min(values[0]+values[1]+values[2], float64(t.sent.Load()), crowdSize) / float64(cfg.RateLimit.MaxBuckets)
+	times := min(values[0]+values[1]+values[2], float64(t.sent.Load()), sourcePoolSize) / float64(cfg.RateLimit.MaxBuckets)
 	return fmt.Sprintf("buckets filled %.1f times", times), times >= fills, nil
 }
 
-func refusals(t *trial) (string, bool, error) {
+func refusals(t *floodRun) (string, bool, error) {
 	return t.counted("shortstop_connections_refused_total", "connections refused")
 }
 
 const shedSeries = "shortstop_resolutions_shed_total"
 
-func shedding(t *trial) (string, bool, error) {
+func shedding(t *floodRun) (string, bool, error) {
 	return t.counted(shedSeries, "resolutions shed")
 }
 
-// counted takes any count of the daemon's at one of its limits for enough.
-func (t *trial) counted(series, what string) (string, bool, error) {
+// counted is the pressure of a flood that must make the daemon count a limit at least once.
+func (t *floodRun) counted(series, what string) (string, bool, error) {
 	values, err := t.daemon.Metrics(series)
 	if err != nil {
 		return "", false, err
 	}
 	count := values[0] - t.countedBefore
-	return figures.Whole(count) + " " + what, count > 0, nil
+	return figures.WithCommas(count) + " " + what, count > 0, nil
 }
 
 // FullShare is how much of its size a cache holds once it evicts: names that are asked once get only a part.
@@ -74,7 +74,7 @@ var silentZones = func() (zones []string) {
 
 // prepareSilence leads to the worst case for memory: a full cache, and as many
 // waiting resolutions as there may be.
-func (t *trial) prepareSilence(ctx context.Context) error {
+func (t *floodRun) prepareSilence(ctx context.Context) error {
 	tree := t.network.Tree
 	for _, origin := range silentZones {
 		tree.Add(origin, "", zone.Options{Unsigned: true}, tree.ServerOf("unsigned.test."))
@@ -87,12 +87,12 @@ func (t *trial) prepareSilence(ctx context.Context) error {
 			return err
 		}
 	}
-	err := t.learnSteadyNames()
+	err := t.cacheSteadyNames()
 	tree.EachServer(func(s *zone.Server) { s.SetHooks(zone.Drop()) })
 	return err
 }
 
-func (t *trial) fillCache(ctx context.Context) error {
+func (t *floodRun) fillCache(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, t.Limit)
 	defer cancel()
 	for ctx.Err() == nil {
@@ -104,15 +104,15 @@ func (t *trial) fillCache(ctx context.Context) error {
 			return errors.Join(err, sendErr)
 		} else if values[0] > FullShare*values[1] {
 			t.sent.Store(0)
-			return t.awaitCalm()
+			return t.noteShedBefore()
 		}
 	}
 	return errors.New("the cache did not fill")
 }
 
-// awaitCalm notes what filling the cache has shed, which is not the flood's doing.
-func (t *trial) awaitCalm() error {
-	if _, err := t.awaitRest(); err != nil {
+// noteShedBefore notes what filling the cache has shed, which is not the flood's doing.
+func (t *floodRun) noteShedBefore() error {
+	if _, err := t.awaitIdle(); err != nil {
 		return err
 	}
 	values, err := t.daemon.Metrics(shedSeries)

@@ -20,25 +20,25 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv"
 )
 
-const crowdSize = 1 << 20
+const sourcePoolSize = 1 << 20
 
 var (
 	target  = netip.AddrPortFrom(testenv.Edge4, 53)
 	flooder = testenv.Clients4[1]
-	// crowd is crowdSize more addresses of the client host.
-	crowd = net.IPNet{IP: net.IP{10, 64, 0, 0}, Mask: net.CIDRMask(12, 32)}
+	// sourcePool is sourcePoolSize more addresses of the client host.
+	sourcePool = net.IPNet{IP: net.IP{10, 64, 0, 0}, Mask: net.CIDRMask(12, 32)}
 )
 
-func routeCrowd(n *testenv.Network) error {
+func routeSourcePool(n *testenv.Network) error {
 	const loopback = 1
 	return errors.Join(
-		n.Client.Netlink.RouteAdd(&netlink.Route{Dst: &crowd, LinkIndex: loopback, Type: unix.RTN_LOCAL, Table: unix.RT_TABLE_LOCAL, Scope: unix.RT_SCOPE_HOST}),
-		n.Edge.Netlink.RouteAdd(&netlink.Route{Dst: &crowd, Gw: flooder.AsSlice()}),
+		n.Client.Netlink.RouteAdd(&netlink.Route{Dst: &sourcePool, LinkIndex: loopback, Type: unix.RTN_LOCAL, Table: unix.RT_TABLE_LOCAL, Scope: unix.RT_SCOPE_HOST}),
+		n.Edge.Netlink.RouteAdd(&netlink.Route{Dst: &sourcePool, Gw: flooder.AsSlice()}),
 	)
 }
 
-func crowdMember(n int) (addr [4]byte) {
-	binary.BigEndian.PutUint32(addr[:], binary.BigEndian.Uint32(crowd.IP)+uint32(n%crowdSize))
+func sourceAddr(n int) (addr [4]byte) {
+	binary.BigEndian.PutUint32(addr[:], binary.BigEndian.Uint32(sourcePool.IP)+uint32(n%sourcePoolSize))
 	return addr
 }
 
@@ -68,7 +68,7 @@ func query(name string, qtype uint16, do bool) []byte {
 }
 
 // datagrams has send write to a socket at the flood's rate. Nobody reads the replies.
-func (t *trial) datagrams(ctx context.Context, from netip.Addr, send func(conn *net.UDPConn, n int) error) error {
+func (t *floodRun) datagrams(ctx context.Context, from netip.Addr, send func(conn *net.UDPConn, n int) error) error {
 	conn, err := t.network.Client.ListenUDP(netip.AddrPortFrom(from, 0))
 	if err != nil {
 		return err
@@ -86,8 +86,8 @@ func (t *trial) datagrams(ctx context.Context, from netip.Addr, send func(conn *
 func randomLabel() string { return strconv.FormatUint(rand.Uint64(), 36) + "." }
 
 // randomNames asks for names that do not exist, half of them with DO.
-func randomNames(zones ...string) func(context.Context, *trial) error {
-	return func(ctx context.Context, t *trial) error {
+func randomNames(zones ...string) func(context.Context, *floodRun) error {
+	return func(ctx context.Context, t *floodRun) error {
 		return t.datagrams(ctx, flooder, func(conn *net.UDPConn, n int) error {
 			name := randomLabel() + zones[rand.IntN(len(zones))]
 			_, err := conn.WriteToUDPAddrPort(query(name, dns.TypeA, n%2 == 0), target)
@@ -97,10 +97,10 @@ func randomNames(zones ...string) func(context.Context, *trial) error {
 }
 
 // manySources asks for a cached name, from another address each time.
-func manySources(ctx context.Context, t *trial) error {
+func manySources(ctx context.Context, t *floodRun) error {
 	packet := query(steadyName(0), dns.TypeA, false)
 	return t.datagrams(ctx, netip.IPv4Unspecified(), func(conn *net.UDPConn, n int) error {
-		_, _, err := conn.WriteMsgUDPAddrPort(packet, unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: crowdMember(n)}), target)
+		_, _, err := conn.WriteMsgUDPAddrPort(packet, unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: sourceAddr(n)}), target)
 		return err
 	})
 }
@@ -110,15 +110,15 @@ const maxHeld = 2000
 
 // slowConnections connects from so many addresses in turn. A third of the
 // connections say nothing, a third drip a query, and a third never read.
-func slowConnections(addresses int) func(context.Context, *trial) error {
-	return func(ctx context.Context, t *trial) error {
+func slowConnections(addresses int) func(context.Context, *floodRun) error {
+	return func(ctx context.Context, t *floodRun) error {
 		var holders sync.WaitGroup
 		defer holders.Wait()
 		room := make(chan struct{}, maxHeld)
-		habits := []func(net.Conn){idle, drip, neverRead}
+		behaviours := []func(net.Conn){idle, drip, neverRead}
 		return t.network.Client.Do(func() error {
 			for n := range Pace(ctx, t.Rate) {
-				from := crowdMember(n % addresses)
+				from := sourceAddr(n % addresses)
 				dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: from[:]}, Timeout: stubTimeout}
 				if len(room) == maxHeld {
 					continue
@@ -133,7 +133,7 @@ func slowConnections(addresses int) func(context.Context, *trial) error {
 					defer func() { <-room }()
 					defer conn.Close()
 					defer context.AfterFunc(ctx, func() { conn.Close() })()
-					habits[n%len(habits)](conn)
+					behaviours[n%len(behaviours)](conn)
 				})
 			}
 			return nil
@@ -141,7 +141,7 @@ func slowConnections(addresses int) func(context.Context, *trial) error {
 	}
 }
 
-// Each habit lasts until either side closes the connection.
+// Each behaviour lasts until either side closes the connection.
 
 func idle(conn net.Conn) { _, _ = conn.Read(make([]byte, 1)) }
 

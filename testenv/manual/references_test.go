@@ -12,7 +12,7 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv"
 )
 
-func TestLinksLeadSomewhere(t *testing.T) {
+func TestHyperlinksResolve(t *testing.T) {
 	pages := readPages(t)
 	punctuation := regexp.MustCompile(`[^\w -]`)
 	anchors := map[string][]string{}
@@ -25,8 +25,8 @@ func TestLinksLeadSomewhere(t *testing.T) {
 
 	inReadme := map[string]bool{"README.md": true}
 	for _, p := range pages {
-		for _, link := range p.matches(`\]\(([^:)]+)\)`) {
-			file, anchor, _ := strings.Cut(link, "#")
+		for _, href := range p.matches(`\]\(([^:)]+)\)`) {
+			file, anchor, _ := strings.Cut(href, "#")
 			target := p.path
 			if file != "" {
 				target = filepath.Join(filepath.Dir(p.path), file)

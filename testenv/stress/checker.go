@@ -17,12 +17,12 @@ import (
 const (
 	// staleLag is how old an answer may be that is marked as stale. No fault lasts as long.
 	staleLag = 90 * time.Second
-	// maxQuoted bounds the findings of one kind, after one kind of fault, that the verdict spells out.
+	// maxQuoted bounds the violations of one kind, after one kind of fault, that the result quotes.
 	maxQuoted = 3
 )
 
-// A truth is a question and its right reply.
-type truth struct {
+// An expectation is a question and its right reply.
+type expectation struct {
 	name     string
 	qtype    uint16
 	rcode    int
@@ -36,7 +36,7 @@ type truth struct {
 
 // An exchange is a question as it was asked, and what came back.
 type exchange struct {
-	truth
+	expectation
 	stream      bool // over TCP or TLS
 	sent, ended time.Time
 	reply       *dns.Msg
@@ -54,67 +54,67 @@ const (
 	writeCut
 )
 
-// An episode is the time in which a fault is in force.
-type episode struct {
+// A faultWindow is the time in which a fault is in force.
+type faultWindow struct {
 	*fault
 	begun, ended time.Time // ended is zero while it lasts
 }
 
-// A finding is a way in which the soak fails.
-type finding string
+// A violation is a way in which the soak fails.
+type violation string
 
 const (
-	wrongAnswer finding = "Wrong answers"
-	unexplained finding = "Failures that no fault explains"
-	strayExit   finding = "Exits that the soak did not cause"
-	lostData    finding = "Scripts and zones lost"
+	wrongAnswer violation = "Wrong answers"
+	unexplained violation = "Failures that no fault explains"
+	strayExit   violation = "Exits that the soak did not cause"
+	lostData    violation = "Scripts and zones lost"
 )
 
-var findings = []finding{wrongAnswer, unexplained, strayExit, lostData}
+var violations = []violation{wrongAnswer, unexplained, strayExit, lostData}
 
-// A faultTally is what one kind of fault has cost.
-type faultTally struct{ times, servfails, silences, writes int }
+// A faultCost is what one kind of fault has cost.
+type faultCost struct{ times, servfails, silences, writes int }
 
-// A judge holds all that happens against the truth. It is safe for concurrent use.
-type judge struct {
+// A checker compares each reply and write with what is expected. It is safe for concurrent use.
+type checker struct {
 	mu                    sync.Mutex
-	episodes              []*episode
+	windows               []*faultWindow
 	queries, right, stale int
 	writes, audited       int
 	slowest               time.Duration
-	costs                 map[string]*faultTally
-	found                 map[finding]int
+	costs                 map[string]*faultCost
+	found                 map[violation]int
 	repeats               map[string]int
 	quoted                []error
 }
 
-func newJudge() *judge {
-	return &judge{costs: map[string]*faultTally{}, found: map[finding]int{}, repeats: map[string]int{}}
+func newChecker() *checker {
+	return &checker{costs: map[string]*faultCost{}, found: map[violation]int{}, repeats: map[string]int{}}
 }
 
 // during has a fault in force while inject runs, and for its aftermath.
-func (j *judge) during(f *fault, inject func() error) error {
-	e := &episode{fault: f, begun: time.Now()}
+func (j *checker) during(f *fault, inject func() error) error {
+	e := &faultWindow{fault: f, begun: time.Now()}
 	j.locked(func() {
 		if j.costs[f.name] == nil {
-			j.costs[f.name] = &faultTally{}
+			j.costs[f.name] = &faultCost{}
 		}
 		j.costs[f.name].times++
-		j.episodes = append(j.episodes, e)
+		j.windows = append(j.windows, e)
 	})
 	defer j.locked(func() { e.ended = time.Now() })
 	return inject()
 }
 
-func (j *judge) locked(do func()) {
+func (j *checker) locked(do func()) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	do()
 }
 
-// excuse returns the tally of the latest fault that explains a symptom in a span, or nil.
-func (j *judge) excuse(s symptom, from, to time.Time) *faultTally {
-	for _, e := range slices.Backward(j.episodes) {
+// explain returns the cost of the latest fault that explains a symptom in a span, or nil.
+func (j *checker) explain(s symptom, from, to time.Time) *faultCost {
+	for _, e := range slices.Backward(j.windows) {
 		end := e.ended
 		if s == upstreamFailed {
 			end = end.Add(failureMemory)
@@ -126,10 +126,10 @@ func (j *judge) excuse(s symptom, from, to time.Time) *faultTally {
 	return nil
 }
 
-func (j *judge) find(what finding, format string, args ...any) {
+func (j *checker) report(what violation, format string, args ...any) {
 	last := "the start"
-	if len(j.episodes) > 0 {
-		last = j.episodes[len(j.episodes)-1].name
+	if len(j.windows) > 0 {
+		last = j.windows[len(j.windows)-1].name
 	}
 	j.found[what]++
 	if j.repeats[string(what)+last]++; j.repeats[string(what)+last] <= maxQuoted {
@@ -137,7 +137,7 @@ func (j *judge) find(what finding, format string, args ...any) {
 	}
 }
 
-func (j *judge) checkExchange(x exchange) {
+func (j *checker) checkExchange(x exchange) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.queries++
@@ -150,20 +150,20 @@ func (j *judge) checkExchange(x exchange) {
 		if x.stream {
 			lost = streamLost
 		}
-		if cost := j.excuse(lost, x.sent, x.ended); cost != nil {
+		if cost := j.explain(lost, x.sent, x.ended); cost != nil {
 			cost.silences++
 		} else {
-			j.find(unexplained, "no reply since %s: %v", x.sent.Format("15:04:05.000"), x.err)
+			j.report(unexplained, "no reply since %s: %v", x.sent.Format("15:04:05.000"), x.err)
 		}
 	case x.reply.Rcode == dns.RcodeServerFailure && x.rcode != dns.RcodeServerFailure && len(x.reply.Answer) == 0 && !x.silent:
-		if cost := j.excuse(upstreamFailed, x.sent, x.ended); cost != nil && x.upstream {
+		if cost := j.explain(upstreamFailed, x.sent, x.ended); cost != nil && x.upstream {
 			cost.servfails++
 		} else {
-			j.find(unexplained, "SERVFAIL for %s: %v", question, testenv.ExtendedError(x.reply))
+			j.report(unexplained, "SERVFAIL for %s: %v", question, testenv.ExtendedError(x.reply))
 		}
 	default:
 		if mistake := x.mistake(); mistake != "" {
-			j.find(wrongAnswer, "%s: want %s, got\n%v", question, mistake, x.reply)
+			j.report(wrongAnswer, "%s: want %s, got\n%v", question, mistake, x.reply)
 			return
 		}
 		j.slowest = max(j.slowest, x.ended.Sub(x.sent))
@@ -206,7 +206,7 @@ func (x exchange) mistake() string {
 }
 
 // checkWrite takes the end of a change that began at a given time.
-func (j *judge) checkWrite(what string, begun time.Time, result outcome, err error) {
+func (j *checker) checkWrite(what string, begun time.Time, result writeResult, err error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	failure := writeCut
@@ -215,28 +215,28 @@ func (j *judge) checkWrite(what string, begun time.Time, result outcome, err err
 	}
 	if result == acknowledged {
 		j.writes++
-	} else if cost := j.excuse(failure, begun, time.Now()); cost != nil {
+	} else if cost := j.explain(failure, begun, time.Now()); cost != nil {
 		cost.writes++
 	} else {
-		j.find(unexplained, "%s: %v", what, err)
+		j.report(unexplained, "%s: %v", what, err)
 	}
 }
 
 // checkStored takes the value that the daemon holds now for a script or a zone.
-func (j *judge) checkStored(what string, h *history, value string, err error) {
+func (j *checker) checkStored(what string, h *history, value string, err error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.audited++
 	if want := h.possible(time.Now(), time.Now()); err != nil || !slices.Contains(want, value) {
-		j.find(lostData, "%s holds %q (error: %v), want one of %q", what, value, err, want)
+		j.report(lostData, "%s holds %q (error: %v), want one of %q", what, value, err, want)
 	}
 }
 
-func (j *judge) noteExit(log string) {
-	j.locked(func() { j.find(strayExit, "the daemon ended:\n%s", log) })
+func (j *checker) noteExit(log string) {
+	j.locked(func() { j.report(strayExit, "the daemon ended:\n%s", log) })
 }
 
-func (j *judge) verdict() error {
+func (j *checker) result() error {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	return errors.Join(j.quoted...)

@@ -19,8 +19,8 @@ const sampleName = "www.example."
 func rightExchange() exchange {
 	reply := new(dns.Msg).SetQuestion(sampleName, dns.TypeA).SetEdns0(1232, false)
 	reply.AuthenticatedData, reply.Answer = true, zone.Parse("example.", "www A 192.0.2.1")
-	t := truth{name: sampleName, qtype: dns.TypeA, secure: true, data: "192.0.2.1", upstream: true}
-	return exchange{truth: t, sent: time.Now(), ended: time.Now(), reply: reply}
+	t := expectation{name: sampleName, qtype: dns.TypeA, secure: true, data: "192.0.2.1", upstream: true}
+	return exchange{expectation: t, sent: time.Now(), ended: time.Now(), reply: reply}
 }
 
 func servfail(x *exchange) { x.reply.Rcode, x.reply.Answer = dns.RcodeServerFailure, nil }
@@ -30,21 +30,21 @@ func markStale(x *exchange) {
 	x.reply.IsEdns0().Option = []dns.EDNS0{&dns.EDNS0_EDE{InfoCode: dns.ExtendedErrorCodeStaleAnswer}}
 }
 
-// wantFinding expects that one finding, or none for "".
-func wantFinding(t *testing.T, j *judge, want finding) {
+// wantViolation expects that one violation, or none for "".
+func wantViolation(t *testing.T, j *checker, want violation) {
 	t.Helper()
-	if err := j.verdict(); want == "" && err != nil || want != "" && (err == nil || j.found[want] != 1 || len(j.found) != 1) {
+	if err := j.result(); want == "" && err != nil || want != "" && (err == nil || j.found[want] != 1 || len(j.found) != 1) {
 		t.Errorf("want the finding %q, got %v: %v", want, j.found, err)
 	}
 }
 
-func TestRepliesAreJudged(t *testing.T) {
+func TestRepliesAreChecked(t *testing.T) {
 	const anything = downtime | upstreamFailed | writeRefused
 	for name, c := range map[string]struct {
 		edit     func(*exchange)
 		explains symptom
 		since    time.Duration // the end of the fault; 0 while it lasts
-		want     finding
+		want     violation
 	}{
 		"right":                       {edit: func(*exchange) {}},
 		"other data":                  {func(x *exchange) { x.data = "192.0.2.2" }, anything, 0, wrongAnswer},
@@ -68,7 +68,7 @@ func TestRepliesAreJudged(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				j := newJudge()
+				j := newChecker()
 				ask := func() {
 					x := rightExchange()
 					c.edit(&x)
@@ -83,14 +83,14 @@ func TestRepliesAreJudged(t *testing.T) {
 				if time.Sleep(c.since); c.since > 0 {
 					ask()
 				}
-				wantFinding(t, j, c.want)
+				wantViolation(t, j, c.want)
 			})
 		})
 	}
 }
 
-func write(h *history, value string, result outcome) {
-	h.record(value, func() outcome { return result })
+func write(h *history, value string, result writeResult) {
+	h.record(value, func() writeResult { return result })
 	time.Sleep(time.Second)
 }
 
@@ -98,7 +98,7 @@ func TestReplacedDataLastsNoLongerThanItsLag(t *testing.T) {
 	for name, c := range map[string]struct {
 		age   time.Duration
 		stale bool
-		want  finding
+		want  violation
 	}{
 		"within":          {time.Second, false, ""},
 		"past":            {changingLag, false, wrongAnswer},
@@ -107,7 +107,7 @@ func TestReplacedDataLastsNoLongerThanItsLag(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				j, h := newJudge(), new(history)
+				j, h := newChecker(), new(history)
 				write(h, "192.0.2.1", acknowledged)
 				write(h, "192.0.2.2", acknowledged)
 				time.Sleep(c.age)
@@ -116,7 +116,7 @@ func TestReplacedDataLastsNoLongerThanItsLag(t *testing.T) {
 					markStale(&x)
 				}
 				j.checkExchange(x)
-				wantFinding(t, j, c.want)
+				wantViolation(t, j, c.want)
 			})
 		})
 	}
@@ -129,18 +129,18 @@ func TestOnlyTheLastAcknowledgedWriteOrALaterCutOneMayBeStored(t *testing.T) {
 		write(h, "last", acknowledged)
 		write(h, "refused", refused)
 		write(h, "cut", unknown)
-		for value, want := range map[string]finding{"last": "", "cut": "", "replaced": lostData, "refused": lostData, "": lostData} {
-			j := newJudge()
+		for value, want := range map[string]violation{"last": "", "cut": "", "replaced": lostData, "refused": lostData, "": lostData} {
+			j := newChecker()
 			j.checkStored("zone", h, value, nil)
-			wantFinding(t, j, want)
+			wantViolation(t, j, want)
 		}
 	})
 }
 
 func TestFailedWriteNeedsAFault(t *testing.T) {
-	j := newJudge()
+	j := newChecker()
 	j.checkWrite("import", time.Now(), refused, errors.New("no space"))
-	wantFinding(t, j, unexplained)
+	wantViolation(t, j, unexplained)
 }
 
 func TestMemoryMustBeFlat(t *testing.T) {

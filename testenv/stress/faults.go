@@ -40,17 +40,17 @@ var fatalFaults = []*fault{
 	{"SIGKILL during compaction", downtime, (*soak).killCompaction},
 	{"SIGKILL during a restore", downtime, (*soak).killRestore},
 	{"SIGKILL as the cache loads", downtime, (*soak).killLoad},
-	{"cache.db cut short", downtime, func(s *soak) error { return s.damageCache(testenv.Cut(s.random.Float64())) }},
+	{"cache.db cut short", downtime, func(s *soak) error { return s.damageCache(testenv.Truncate(s.random.Float64())) }},
 	{"cache.db with flipped bits", downtime, func(s *soak) error { return s.damageCache(testenv.FlipBits(20, s.random.Uint64())) }},
 }
 
-// livedFaults are those that one process must live through.
-var livedFaults = []*fault{
+// nonFatalFaults are those that one process must live through.
+var nonFatalFaults = []*fault{
 	{"Silent upstreams", upstreamFailed, (*soak).silenceUpstreams},
 	{"A full disk", writeRefused, (*soak).fillDisk},
 	{"A read-only state folder", writeRefused, (*soak).protectDisk},
 	{"No descriptors left", upstreamFailed | streamLost | writeCut, (*soak).takeDescriptors},
-	{"A panic in one query", 0, (*soak).plantPanics},
+	{"A panic in one query", 0, (*soak).injectPanics},
 	{"A stepped clock", 0, (*soak).stepClock},
 	{"Reloads and flushes", 0, (*soak).reloadAndFlush},
 }
@@ -71,39 +71,39 @@ func (s *soak) stop(signal syscall.Signal) error {
 		return err
 	}
 	if err := s.daemon.Stop(signal); err != nil && signal != syscall.SIGKILL {
-		s.judge.noteExit(s.daemon.Log())
+		s.checker.noteExit(s.daemon.Log())
 		return err
 	}
 	return nil
 }
 
-// revive needs the author's lock, so that no write hides a loss from the audit.
-func (s *soak) revive() error {
+// startAndAudit needs the writer's lock, so that no write hides a loss from the audit.
+func (s *soak) startAndAudit() error {
 	if err := s.daemon.Start(); err != nil {
 		return err
 	}
-	s.author.audit()
+	s.writer.audit()
 	return nil
 }
 
 // killWithin kills the daemon at a random moment of a change that should take about so long.
-func (s *soak) killWithin(length time.Duration, change func() outcome) (hit bool, err error) {
-	result := make(chan outcome)
+func (s *soak) killWithin(length time.Duration, change func() writeResult) (hit bool, err error) {
+	result := make(chan writeResult)
 	go func() { result <- change() }()
 	time.Sleep(time.Duration(s.random.Int64N(int64(length))))
 	err = s.stop(syscall.SIGKILL)
 	if hit = <-result == unknown; err != nil {
 		return hit, err
 	}
-	return hit, s.revive()
+	return hit, s.startAndAudit()
 }
 
 func (s *soak) killWrite() error {
-	a := s.author
+	a := s.writer
 	a.Lock()
 	defer a.Unlock()
-	write := func() outcome {
-		_, result := a.write(a.nextSubject())
+	write := func() writeResult {
+		_, result := a.write(a.nextItem())
 		return result
 	}
 	return untilHit(func() (bool, error) {
@@ -113,56 +113,56 @@ func (s *soak) killWrite() error {
 	})
 }
 
-// killRestore restores a backup that differs from the stored data in one subject.
+// killRestore restores a backup that differs from the stored data in one item.
 func (s *soak) killRestore() error {
-	a := s.author
+	a := s.writer
 	a.Lock()
 	defer a.Unlock()
 	return untilHit(func() (bool, error) {
 		var backup bytes.Buffer
-		subject := a.nextSubject()
-		address, _ := a.write(subject)
-		if err := patiently(func(ctx context.Context) error { return a.client.Backup(ctx, &backup) }); err != nil {
+		item := a.nextItem()
+		address, _ := a.write(item)
+		if err := withTimeout(func(ctx context.Context) error { return a.client.Backup(ctx, &backup) }); err != nil {
 			return false, err
 		}
-		restore := func() outcome {
-			return a.change(subject, address, func(ctx context.Context) error { return a.client.Restore(ctx, bytes.NewReader(backup.Bytes())) })
+		restore := func() writeResult {
+			return a.change(item, address, func(ctx context.Context) error { return a.client.Restore(ctx, bytes.NewReader(backup.Bytes())) })
 		}
-		a.write(subject)
+		a.write(item)
 		begun := time.Now()
 		restore()
 		length := time.Since(begun)
-		a.write(subject)
+		a.write(item)
 		return s.killWithin(length, restore)
 	})
 }
 
-// restartAround stops the daemon under the author's hands, and does something before it starts again.
+// restartAround stops the daemon while the writer is at work, and does something before it starts again.
 func (s *soak) restartAround(signal syscall.Signal, between func() error) error {
 	if err := s.stop(signal); err != nil {
 		return err
 	}
-	s.author.Lock()
-	defer s.author.Unlock()
+	s.writer.Lock()
+	defer s.writer.Unlock()
 	if err := between(); err != nil {
 		return err
 	}
-	return s.revive()
+	return s.startAndAudit()
 }
 
 func (s *soak) cacheFile() string { return filepath.Join(s.daemon.StateDir, "cache.db") }
 
 // killCompaction has hit if the new file is left behind.
 func (s *soak) killCompaction() error {
-	drafting := func() bool {
+	compacting := func() bool {
 		_, err := os.Stat(s.cacheFile() + ".new")
 		return err == nil
 	}
 	return untilHit(func() (hit bool, err error) {
 		err = s.Edge.Do(func() error {
-			deadline := time.Now().Add(testenv.Patience)
+			deadline := time.Now().Add(testenv.WaitTimeout)
 			for _, want := range []bool{false, true} { // past one that an earlier kill has left
-				for ; drafting() != want; time.Sleep(100 * time.Microsecond) {
+				for ; compacting() != want; time.Sleep(100 * time.Microsecond) {
 					if time.Now().After(deadline) {
 						return errors.New("cache.db is never compacted")
 					}
@@ -174,7 +174,7 @@ func (s *soak) killCompaction() error {
 			return false, err
 		}
 		err = s.restartAround(syscall.SIGKILL, func() error {
-			return s.Edge.Do(func() error { hit = drafting(); return nil })
+			return s.Edge.Do(func() error { hit = compacting(); return nil })
 		})
 		return hit, err
 	})
@@ -214,13 +214,13 @@ func (s *soak) silenceUpstreams() error {
 // import succeeds if the daemon has just made room by replacing cache.db.
 func (s *soak) fillDisk() error {
 	const ballast = "ballast.lan."
-	client, records := s.author.client, 4000
+	client, records := s.writer.client, 4000
 	err := untilHit(func() (bool, error) {
 		if err := s.disk.Fill(); err != nil {
 			return false, err
 		}
 		text := fmt.Sprintf("$GENERATE 1-%d n$ TXT %s", records, strings.Repeat("x", 250))
-		return refused == s.author.call("import "+ballast, func(ctx context.Context) error {
+		return refused == s.writer.call("import "+ballast, func(ctx context.Context) error {
 			_, err := client.ImportZone(ctx, ballast, "", "ballast.zone", strings.NewReader(text))
 			if err == nil {
 				records += 4000 // the room that it took is the file's now
@@ -252,15 +252,15 @@ func (s *soak) takeDescriptors() error {
 	return restore()
 }
 
-// plantPanics expects SERVFAIL for the queries that meet one, and for no other.
-func (s *soak) plantPanics() error {
+// injectPanics expects SERVFAIL for the queries that meet one, and for no other.
+func (s *soak) injectPanics() error {
 	const series = "shortstop_panics_total"
 	sites := []testenv.PanicSite{testenv.InCheck, testenv.InSubmit, testenv.InFetch}
 	for _, site := range sites {
 		if err := s.daemon.PanicAt(site); err != nil {
 			return err
 		}
-		s.ask(truth{name: "panic." + newLabel(s.random) + "wild.unsigned.example.", qtype: dns.TypeA, rcode: dns.RcodeServerFailure}, route{})
+		s.ask(expectation{name: "panic." + newLabel(s.random) + "wild.unsigned.example.", qtype: dns.TypeA, rcode: dns.RcodeServerFailure}, transport{})
 	}
 	s.panics += len(sites)
 	counted, err := s.daemon.Metrics(series)
@@ -282,9 +282,9 @@ func (s *soak) stepClock() error {
 }
 
 func (s *soak) reloadAndFlush() error {
-	client := s.author.client
+	client := s.writer.client
 	for n, name := range []string{changingZone, "lan.", "example.", "."} {
-		err := patiently(func(ctx context.Context) error {
+		err := withTimeout(func(ctx context.Context) error {
 			if err := s.daemon.Configure(testenv.Config{"qname_minimisation": n%2 == 1}); err != nil {
 				return err
 			}

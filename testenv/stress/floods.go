@@ -54,7 +54,7 @@ func floodsMode(flags *flag.FlagSet) func(context.Context) (string, error) {
 		if len(runs) == 0 {
 			return "", fmt.Errorf("-flood must match one of %v, and -path xdp or userspace", names)
 		}
-		return playFloods(ctx, runs, *length)
+		return runFloods(ctx, runs, *length)
 	}
 }
 
@@ -75,14 +75,14 @@ func floodRuns(cacheMiB int, path string) (runs []floodRun) {
 	return append(runs, large...)
 }
 
-func playFloods(ctx context.Context, runs []floodRun, length time.Duration) (_ string, failures error) {
+func runFloods(ctx context.Context, runs []floodRun, length time.Duration) (_ string, failures error) {
 	rows := [][]string{{"Flood", "Path", "Pressure", "Sent", "Answered", "Repeated", "Cache MiB", "Peak MiB", "Bound", "Goroutines", "Descriptors"}}
 	missRows := [][]string{{"Flood", "Path", "Bystander asked", "Resolved", "Victims' queries a second", "Bound", "Busy zone asked", "Resolved", "SERVFAIL"}}
 	tables := func() string {
 		if len(missRows) == 1 {
-			return figures.Grid(rows, 3)
+			return figures.Table(rows, 3)
 		}
-		return figures.Grid(rows, 3) + "\n" + figures.Grid(missRows, 2)
+		return figures.Table(rows, 3) + "\n" + figures.Table(missRows, 2)
 	}
 	for _, r := range runs {
 		start := time.Now()
@@ -93,19 +93,19 @@ func playFloods(ctx context.Context, runs []floodRun, length time.Duration) (_ s
 		if ctx.Err() != nil {
 			return tables(), errors.Join(failures, err)
 		}
-		bound, verdict := memoryBoundMiB(r.cacheMiB), "holds"
+		bound, result := memoryBoundMiB(r.cacheMiB), "holds"
 		if got.PeakMiB > float64(bound) {
 			err = errors.Join(err, fmt.Errorf("resident memory reached %.1f MiB, and the bound is %d", got.PeakMiB, bound))
 		}
 		if err != nil {
-			failures, verdict = errors.Join(failures, fmt.Errorf("%v: %w", r, err)), "FAILS"
+			failures, result = errors.Join(failures, fmt.Errorf("%v: %w", r, err)), "FAILS"
 		}
-		progress("%-42v %s (took %.0f s)", r, verdict, time.Since(start).Seconds())
+		progress("%-42v %s (took %.0f s)", r, result, time.Since(start).Seconds())
 		rows = append(rows, []string{
-			r.Name, r.path, got.Pressure, whole(got.Sent), whole(got.Answered), whole(got.Repeated),
-			whole(r.cacheMiB), whole(got.PeakMiB), whole(bound),
-			course(got.Before.Goroutines, got.Most.Goroutines, got.After.Goroutines),
-			course(got.Before.Descriptors, got.Most.Descriptors, got.After.Descriptors),
+			r.Name, r.path, got.Pressure, withCommas(got.Sent), withCommas(got.Answered), withCommas(got.Repeated),
+			withCommas(r.cacheMiB), withCommas(got.PeakMiB), withCommas(bound),
+			progression(got.Before.Goroutines, got.Most.Goroutines, got.After.Goroutines),
+			progression(got.Before.Descriptors, got.Most.Descriptors, got.After.Descriptors),
 		})
 		if got.Misses != nil {
 			missRows = append(missRows, r.missRow(got.Misses))
@@ -118,20 +118,20 @@ func playFloods(ctx context.Context, runs []floodRun, length time.Duration) (_ s
 func (r floodRun) missRow(got *flood.MissResult) []string {
 	var peak, bound string
 	if got.VictimQueries != nil {
-		peak = whole(got.VictimPeak())
+		peak = withCommas(got.VictimPeak())
 	}
 	if r.VictimBound() > 0 {
-		bound = whole(r.VictimBound())
+		bound = withCommas(r.VictimBound())
 	}
 	busy := make([]string, 3)
 	if got.Busy.Asked > 0 {
-		busy = []string{whole(got.Busy.Asked), percent(got.Busy.Share()), whole(got.Busy.Failed)}
+		busy = []string{withCommas(got.Busy.Asked), percent(got.Busy.Share()), withCommas(got.Busy.Failed)}
 	}
-	return append([]string{r.Name, r.path, whole(got.Bystander.Asked), percent(got.Bystander.Share()), peak, bound}, busy...)
+	return append([]string{r.Name, r.path, withCommas(got.Bystander.Asked), percent(got.Bystander.Share()), peak, bound}, busy...)
 }
 
 func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
 
-func course(before, most, after int) string {
-	return whole(before) + " → " + whole(most) + " → " + whole(after)
+func progression(before, most, after int) string {
+	return withCommas(before) + " → " + withCommas(most) + " → " + withCommas(after)
 }

@@ -40,7 +40,7 @@ func run(ctx context.Context) error {
 	target := "make " + args[0]
 	flags := flag.NewFlagSet(target, flag.ContinueOnError)
 	docs := flags.Bool("docs", false, "if all criteria hold, write the figures into "+docsPage)
-	play := modes[args[0]](flags)
+	runMode := modes[args[0]](flags)
 	if err := flags.Parse(args[1:]); err != nil {
 		return err
 	} else if flags.NArg() > 0 {
@@ -48,7 +48,7 @@ func run(ctx context.Context) error {
 	} else if os.Geteuid() != 0 {
 		return fmt.Errorf("network namespaces and XDP need root (run `sudo %s`)", target)
 	}
-	tables, err := play(ctx)
+	tables, err := runMode(ctx)
 	if tables == "" {
 		return err
 	}
@@ -67,4 +67,4 @@ func run(ctx context.Context) error {
 // progress writes a line beside the report.
 func progress(format string, args ...any) { fmt.Fprintf(os.Stderr, format+"\n", args...) }
 
-func whole[N int | int64 | float64](n N) string { return figures.Whole(float64(n)) }
+func withCommas[N int | int64 | float64](n N) string { return figures.WithCommas(float64(n)) }

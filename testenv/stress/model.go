@@ -31,16 +31,16 @@ var (
 	unsignedZones = []string{"unsigned.example.", "unsigned.test."}
 )
 
-// A world is the name servers of the soak, and the truth about all names.
-type world struct {
+// A model is the name servers of the soak, and the right answer for every name.
+type model struct {
 	*testenv.Network
 	forwarder *zone.Server
 	changing  [8]history
-	stored    []*subject
+	stored    []*storedItem
 }
 
-func newWorld() (w *world, err error) {
-	w = &world{stored: newSubjects()}
+func newModel() (w *model, err error) {
+	w = &model{stored: newStoredItems()}
 	tree := zone.Standard()
 	tree.Add(changingZone, "", zone.Options{})
 	if w.Network, err = testenv.NewNetwork(tree); err != nil {
@@ -63,21 +63,21 @@ func numbered(n int) string {
 func changingName(n int) string { return fmt.Sprintf("host%d.%s", n, changingZone) }
 
 // change gives one of the changing names, each in its turn, the nth address.
-func (w *world) change(n int) {
+func (w *model) change(n int) {
 	host := n % len(w.changing)
-	w.changing[host].record(numbered(n), func() outcome {
+	w.changing[host].record(numbered(n), func() writeResult {
 		w.Tree.ZoneOf(changingZone).Replace(fmt.Sprintln(changingName(host), changingTTL, "A", numbered(n)))
 		return acknowledged
 	})
 }
 
-func (w *world) keepChanging(ctx context.Context) {
+func (w *model) keepChanging(ctx context.Context) {
 	for n := range flood.Pace(ctx, 4) {
 		w.change(len(w.changing) + n)
 	}
 }
 
-func (w *world) setHooks(hooks ...zone.Hook) {
+func (w *model) setHooks(hooks ...zone.Hook) {
 	w.forwarder.SetHooks(hooks...)
 	w.Tree.EachServer(func(s *zone.Server) { s.SetHooks(hooks...) })
 }
@@ -86,9 +86,9 @@ func pick[T any](random *rand.Rand, choices ...T) T { return choices[random.IntN
 
 func newLabel(random *rand.Rand) string { return strconv.FormatUint(random.Uint64(), 36) + "." }
 
-// draw returns a question. Half are for hot or new names, and the other kinds are equally common.
-func (w *world) draw(random *rand.Rand) truth {
-	t := truth{qtype: dns.TypeA, upstream: true}
+// randomQuestion returns a question. Half are for hot or new names, and the other kinds are equally common.
+func (w *model) randomQuestion(random *rand.Rand) expectation {
+	t := expectation{qtype: dns.TypeA, upstream: true}
 	origin, label := pick(random, unsignedZones...), newLabel(random)
 	if t.secure = random.IntN(2) == 0; t.secure {
 		origin = pick(random, signedZones...)
@@ -114,18 +114,18 @@ func (w *world) draw(random *rand.Rand) truth {
 	case 13:
 		t.name, t.data, t.secure = pick(random, "www.", label)+forwardedZone, "192.0.2.77", false
 	case 14:
-		return truth{name: pick(random, "", label) + blockedName, qtype: dns.TypeA, rcode: dns.RcodeNameError}
+		return expectation{name: pick(random, "", label) + blockedName, qtype: dns.TypeA, rcode: dns.RcodeNameError}
 	case 15:
-		return truth{name: "printer.lan.", qtype: dns.TypeA, data: "192.0.2.9", silent: random.IntN(4) == 0}
+		return expectation{name: "printer.lan.", qtype: dns.TypeA, data: "192.0.2.9", silent: random.IntN(4) == 0}
 	default:
 		s := pick(random, w.stored...)
-		return truth{name: pick(random, "www.", "www.", label) + s.name, qtype: dns.TypeA, history: &s.history}
+		return expectation{name: pick(random, "www.", "www.", label) + s.name, qtype: dns.TypeA, history: &s.history}
 	}
 	return t
 }
 
-// config is what makes the daemon agree with draw.
-func (w *world) config(d *testenv.Daemon) error {
+// config is what makes the daemon agree with randomQuestion.
+func (w *model) config(d *testenv.Daemon) error {
 	var scripted []string
 	for _, s := range w.stored {
 		if s.isScript {
@@ -147,20 +147,20 @@ const (
 	maxWaiting   = 2000
 )
 
-// A route is the way that a query is sent.
-type route struct{ ipv6, do, tcp, tls bool }
+// A transport is the way that a query is sent.
+type transport struct{ ipv6, do, tcp, tls bool }
 
-// drawRoute sends one query in ten over TCP, and one in fifty over TLS.
-func drawRoute(random *rand.Rand) route {
-	transport := random.IntN(50)
-	return route{ipv6: random.IntN(2) == 0, do: random.IntN(3) == 0, tcp: transport < 5, tls: transport == 5}
+// randomTransport sends one query in ten over TCP, and one in fifty over TLS.
+func randomTransport(random *rand.Rand) transport {
+	n := random.IntN(50)
+	return transport{ipv6: random.IntN(2) == 0, do: random.IntN(3) == 0, tcp: n < 5, tls: n == 5}
 }
 
-// ask sends one query, and has the judge see what comes of it.
-func (s *soak) ask(t truth, r route) {
-	stranger, options := testenv.Stranger4, []testenv.QueryOption{testenv.Within(replyTimeout)}
+// ask sends one query, and has the checker see what comes of it.
+func (s *soak) ask(t expectation, r transport) {
+	denied, options := testenv.Denied4, []testenv.QueryOption{testenv.Within(replyTimeout)}
 	if r.ipv6 {
-		stranger, options = testenv.Stranger6, append(options, testenv.IPv6)
+		denied, options = testenv.Denied6, append(options, testenv.IPv6)
 	}
 	if r.do {
 		options = append(options, testenv.DO)
@@ -171,12 +171,12 @@ func (s *soak) ask(t truth, r route) {
 		options = append(options, testenv.TCP)
 	}
 	if t.silent {
-		options = append(options, testenv.From(stranger), testenv.Within(time.Second))
+		options = append(options, testenv.From(denied), testenv.Within(time.Second))
 	}
-	x := exchange{truth: t, stream: r.tcp || r.tls, sent: time.Now()}
+	x := exchange{expectation: t, stream: r.tcp || r.tls, sent: time.Now()}
 	x.reply, x.err = s.Exchange(t.name, t.qtype, options...)
 	x.ended = time.Now()
-	s.judge.checkExchange(x)
+	s.checker.checkExchange(x)
 }
 
 // keepAsking returns once ctx has ended and all replies are in.
@@ -185,7 +185,7 @@ func (s *soak) keepAsking(ctx context.Context, random *rand.Rand, rate int) {
 	defer clients.Wait()
 	waiting := make(chan struct{}, maxWaiting)
 	for range flood.Pace(ctx, rate) {
-		t, r := s.draw(random), drawRoute(random)
+		t, r := s.randomQuestion(random), randomTransport(random)
 		waiting <- struct{}{}
 		clients.Go(func() {
 			s.ask(t, r)

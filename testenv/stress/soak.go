@@ -39,19 +39,19 @@ var soakConfig = testenv.XDP("native").With(testenv.Config{
 
 // A soak is one long run. Faults are injected by one goroutine, which alone touches the daemon.
 type soak struct {
-	*world
+	*model
 	daemon      *testenv.Daemon
 	disk        *testenv.Disk
 	certificate *testenv.Certificate
-	author      *author
-	judge       *judge
+	writer      *writer
+	checker     *checker
 	random      *rand.Rand    // for the faults
 	hold        time.Duration // how long a lasting fault lasts
 	panics      int
 
 	memory        [][]float64 // of each round after the warm-up
-	before, after testenv.Level
-	lived         time.Duration
+	before, after testenv.Usage
+	uptime        time.Duration
 	kernelHits    uint64
 }
 
@@ -63,8 +63,8 @@ func soakMode(flags *flag.FlagSet) func(context.Context) (string, error) {
 		if *length < time.Minute || *rate < 1 {
 			return "", errors.New("-length must be a minute or more, and -rate 1 or more")
 		}
-		s := &soak{judge: newJudge(), random: rand.New(rand.NewPCG(*seed, 0))}
-		if s.world, err = newWorld(); err != nil {
+		s := &soak{checker: newChecker(), random: rand.New(rand.NewPCG(*seed, 0))}
+		if s.model, err = newModel(); err != nil {
 			return "", err
 		}
 		defer func() { err = errors.Join(err, s.Close()) }()
@@ -72,7 +72,7 @@ func soakMode(flags *flag.FlagSet) func(context.Context) (string, error) {
 			return "", err
 		}
 		err = s.run(ctx, *length, *rate, rand.New(rand.NewPCG(*seed, 1)))
-		if err = errors.Join(err, s.judge.verdict()); err != nil {
+		if err = errors.Join(err, s.checker.result()); err != nil {
 			err = errors.Join(err, s.saveLogs())
 		}
 		return s.tables(), err
@@ -99,12 +99,12 @@ func (s *soak) start() (err error) {
 	if err := s.daemon.Start(); err != nil {
 		return err
 	}
-	s.author = &author{client: control.NewClient(s.daemon.ControlSocket), judge: s.judge, subjects: s.stored}
-	for _, subject := range s.stored {
-		s.author.write(subject)
+	s.writer = &writer{client: control.NewClient(s.daemon.ControlSocket), checker: s.checker, items: s.stored}
+	for _, item := range s.stored {
+		s.writer.write(item)
 	}
-	s.before, err = s.daemon.Level()
-	return errors.Join(err, s.judge.verdict())
+	s.before, err = s.daemon.Usage()
+	return errors.Join(err, s.checker.result())
 }
 
 func (s *soak) run(ctx context.Context, length time.Duration, rate int, questions *rand.Rand) error {
@@ -112,37 +112,37 @@ func (s *soak) run(ctx context.Context, length time.Duration, rate int, question
 	loading, stop := context.WithCancel(ctx)
 	load.Go(func() { s.keepAsking(loading, questions, rate) })
 	load.Go(func() { s.keepChanging(loading) })
-	load.Go(func() { s.author.keepWriting(loading) })
+	load.Go(func() { s.writer.keepWriting(loading) })
 	last := time.Duration(lastShare * float64(length))
-	err := s.playFatal(ctx, length-last)
+	err := s.runFatalFaults(ctx, length-last)
 	if err == nil {
-		err = s.playLived(ctx, last)
+		err = s.runNonFatalFaults(ctx, last)
 	}
 	stop()
 	if load.Wait(); err != nil {
 		return err
 	}
-	s.after, err = s.daemon.AwaitLevel(s.before)
-	if err := errors.Join(err, checkFlat(s.memory)); err != nil || s.judge.verdict() != nil {
+	s.after, err = s.daemon.AwaitUsage(s.before)
+	if err := errors.Join(err, checkFlat(s.memory)); err != nil || s.checker.result() != nil {
 		return err // with the process whose counters may tell why
 	}
 	// The last audit is of what a new process finds on disk.
 	return s.restartAround(syscall.SIGTERM, func() error { return nil })
 }
 
-func (s *soak) playFatal(ctx context.Context, length time.Duration) error {
+func (s *soak) runFatalFaults(ctx context.Context, length time.Duration) error {
 	turns := max(1, int(length/fatalPace)/len(fatalFaults))
 	for range turns {
-		if err := s.playRound(ctx, fatalFaults, length/time.Duration(turns)); err != nil {
+		if err := s.runRound(ctx, fatalFaults, length/time.Duration(turns)); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (s *soak) playLived(ctx context.Context, length time.Duration) error {
+func (s *soak) runNonFatalFaults(ctx context.Context, length time.Duration) error {
 	begun := time.Now()
-	s.hold = min(maxHold, length/rounds/time.Duration(len(livedFaults))/2)
+	s.hold = min(maxHold, length/rounds/time.Duration(len(nonFatalFaults))/2)
 	if err := s.awaitFullCache(ctx); err != nil {
 		return err
 	}
@@ -150,16 +150,16 @@ func (s *soak) playLived(ctx context.Context, length time.Duration) error {
 		sampling, stop := context.WithCancel(ctx)
 		series, process := make(chan []float64), s.daemon.Process
 		go func() { series <- sampleMemory(sampling, process) }()
-		err := s.playRound(ctx, livedFaults, length/rounds)
+		err := s.runRound(ctx, nonFatalFaults, length/rounds)
 		stop()
 		if samples := <-series; round > 0 {
 			s.memory = append(s.memory, samples)
 		}
-		if s.lived = time.Since(begun); err != nil {
+		if s.uptime = time.Since(begun); err != nil {
 			return err
 		}
 	}
-	status, err := s.author.client.Status(ctx)
+	status, err := s.writer.client.Status(ctx)
 	if s.kernelHits = status.XDP.Hits; err == nil && s.kernelHits == 0 {
 		err = errors.New("the kernel answered nothing")
 	}
@@ -173,7 +173,7 @@ func (s *soak) awaitFullCache(ctx context.Context) error {
 		burst, stop := context.WithTimeout(ctx, time.Second)
 		s.keepAsking(burst, s.random, rate)
 		stop()
-		status, err := s.author.client.Status(ctx)
+		status, err := s.writer.client.Status(ctx)
 		if err != nil || float64(status.Cache.Bytes) > flood.FullShare*float64(status.Cache.Size) {
 			return err
 		}
@@ -181,8 +181,8 @@ func (s *soak) awaitFullCache(ctx context.Context) error {
 	return errors.New("the cache did not fill")
 }
 
-// playRound gives each fault an equal share of the time, which starts with calm.
-func (s *soak) playRound(ctx context.Context, faults []*fault, length time.Duration) error {
+// runRound gives each fault an equal share of the time, which starts without it.
+func (s *soak) runRound(ctx context.Context, faults []*fault, length time.Duration) error {
 	begun, share := time.Now(), length/time.Duration(len(faults))
 	for n, f := range faults {
 		select {
@@ -194,7 +194,7 @@ func (s *soak) playRound(ctx context.Context, faults []*fault, length time.Durat
 			return err
 		}
 		progress("%s  %s", time.Now().Format(time.TimeOnly), f.name)
-		if err := s.judge.during(f, func() error { return f.inject(s) }); err != nil {
+		if err := s.checker.during(f, func() error { return f.inject(s) }); err != nil {
 			return fmt.Errorf("%s: %w", f.name, errors.Join(err, s.checkRunning()))
 		}
 	}
@@ -203,7 +203,7 @@ func (s *soak) playRound(ctx context.Context, faults []*fault, length time.Durat
 
 func (s *soak) checkRunning() error {
 	if s.daemon.Exited() {
-		s.judge.noteExit(s.daemon.Log())
+		s.checker.noteExit(s.daemon.Log())
 		return errors.New("the daemon is not running")
 	}
 	return nil
@@ -226,35 +226,35 @@ func (s *soak) saveLogs() error {
 }
 
 func (s *soak) tables() string {
-	j := s.judge
+	j := s.checker
 	var medians []string
 	for _, series := range s.memory {
 		medians = append(medians, fmt.Sprintf("%.1f", median(series)))
 	}
 	totals := [][]string{
 		{"Figure", "Value"},
-		{"Queries", whole(j.queries)},
-		{"Right replies", whole(j.right)},
-		{"Of those, marked as stale", whole(j.stale)},
+		{"Queries", withCommas(j.queries)},
+		{"Right replies", withCommas(j.right)},
+		{"Of those, marked as stale", withCommas(j.stale)},
 		{"Slowest right reply", j.slowest.Round(time.Millisecond).String()},
-		{"Writes acknowledged", whole(j.writes)},
-		{"Scripts and zones read back", whole(j.audited)},
+		{"Writes acknowledged", withCommas(j.writes)},
+		{"Scripts and zones read back", withCommas(j.audited)},
 	}
-	for _, f := range findings {
-		totals = append(totals, []string{string(f), whole(j.found[f])})
+	for _, f := range violations {
+		totals = append(totals, []string{string(f), withCommas(j.found[f])})
 	}
 	totals = append(totals, [][]string{
-		{"Life of the last process", s.lived.Round(time.Second).String()},
-		{"Its answers from the kernel", whole(int64(s.kernelHits))},
+		{"Life of the last process", s.uptime.Round(time.Second).String()},
+		{"Its answers from the kernel", withCommas(int64(s.kernelHits))},
 		{"Its median resident MiB, by round", strings.Join(medians, " → ")},
-		{"Goroutines at rest, first and last", whole(s.before.Goroutines) + " → " + whole(s.after.Goroutines)},
-		{"Descriptors at rest, first and last", whole(s.before.Descriptors) + " → " + whole(s.after.Descriptors)},
+		{"Goroutines at rest, first and last", withCommas(s.before.Goroutines) + " → " + withCommas(s.after.Goroutines)},
+		{"Descriptors at rest, first and last", withCommas(s.before.Descriptors) + " → " + withCommas(s.after.Descriptors)},
 	}...)
 	costs := [][]string{{"Fault", "Times", "SERVFAIL", "No reply", "Failed writes"}}
-	for _, f := range append(fatalFaults, livedFaults...) {
+	for _, f := range append(fatalFaults, nonFatalFaults...) {
 		if c := j.costs[f.name]; c != nil {
-			costs = append(costs, []string{f.name, whole(c.times), whole(c.servfails), whole(c.silences), whole(c.writes)})
+			costs = append(costs, []string{f.name, withCommas(c.times), withCommas(c.servfails), withCommas(c.silences), withCommas(c.writes)})
 		}
 	}
-	return figures.Grid(totals, 1) + "\n" + figures.Grid(costs, 1)
+	return figures.Table(totals, 1) + "\n" + figures.Table(costs, 1)
 }

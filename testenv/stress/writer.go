@@ -15,44 +15,44 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv/flood"
 )
 
-// A subject is a stored script or zone, which gives all names below it one address.
-type subject struct {
+// A storedItem is a stored script or zone, which gives all names below it one address.
+type storedItem struct {
 	name     string
 	isScript bool
 	history  history
 }
 
-func newSubjects() (subjects []*subject) {
+func newStoredItems() (items []*storedItem) {
 	for n := range 16 {
-		subjects = append(subjects, &subject{name: fmt.Sprintf("script%d.lan.", n), isScript: true}, &subject{name: fmt.Sprintf("zone%d.lan.", n)})
+		items = append(items, &storedItem{name: fmt.Sprintf("script%d.lan.", n), isScript: true}, &storedItem{name: fmt.Sprintf("zone%d.lan.", n)})
 	}
-	return subjects
+	return items
 }
 
-// An author is the operator who keeps rewriting the subjects. Its lock is held
+// A writer is the operator who keeps rewriting the items. Its lock is held
 // for each change, and by whoever needs the stored data to stand still.
-type author struct {
+type writer struct {
 	sync.Mutex
-	client   *control.Client
-	judge    *judge
-	subjects []*subject
-	written  int
+	client  *control.Client
+	checker *checker
+	items   []*storedItem
+	written int
 }
 
-func (a *author) keepWriting(ctx context.Context) {
+func (a *writer) keepWriting(ctx context.Context) {
 	for range flood.Pace(ctx, 5) {
 		a.Lock()
-		a.write(a.nextSubject())
+		a.write(a.nextItem())
 		a.Unlock()
 	}
 }
 
 // The methods below need the lock.
 
-func (a *author) nextSubject() *subject { return a.subjects[a.written%len(a.subjects)] }
+func (a *writer) nextItem() *storedItem { return a.items[a.written%len(a.items)] }
 
-// write gives s an address that no subject has had.
-func (a *author) write(s *subject) (address string, result outcome) {
+// write gives s an address that no item has had.
+func (a *writer) write(s *storedItem) (address string, result writeResult) {
 	address = numbered(a.written)
 	a.written++
 	return address, a.change(s, address, func(ctx context.Context) (err error) {
@@ -66,61 +66,61 @@ func (a *author) write(s *subject) (address string, result outcome) {
 }
 
 // change makes a call after which s should have the given address.
-func (a *author) change(s *subject, address string, call func(context.Context) error) (result outcome) {
-	s.history.record(address, func() outcome {
+func (a *writer) change(s *storedItem, address string, call func(context.Context) error) (result writeResult) {
+	s.history.record(address, func() writeResult {
 		result = a.call("change "+s.name, call)
 		return result
 	})
 	return result
 }
 
-// call has the judge see the end of a call that changes stored data.
-func (a *author) call(what string, call func(context.Context) error) (result outcome) {
+// call has the checker see the end of a call that changes stored data.
+func (a *writer) call(what string, call func(context.Context) error) (result writeResult) {
 	begun := time.Now()
-	err := patiently(call)
+	err := withTimeout(call)
 	if _, isRefusal := errors.AsType[*control.Error](err); isRefusal {
 		result = refused
 	} else if err == nil {
 		result = acknowledged
 	}
-	a.judge.checkWrite(what, begun, result, err)
+	a.checker.checkWrite(what, begun, result, err)
 	return result
 }
 
-// patiently bounds a call, but does not cut it short when the soak ends.
-func patiently(call func(context.Context) error) error {
-	ctx, cancel := context.WithTimeout(context.Background(), testenv.Patience)
+// withTimeout bounds a call, but does not cut it short when the soak ends.
+func withTimeout(call func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(context.Background(), testenv.WaitTimeout)
 	defer cancel()
 	return call(ctx)
 }
 
 var numberedAddress = regexp.MustCompile(`\b10(\.\d+){3}\b`)
 
-// audit reads every subject back.
-func (a *author) audit() {
-	for _, s := range a.subjects {
+// audit reads every item back.
+func (a *writer) audit() {
+	for _, s := range a.items {
 		read := a.client.ExportZone
 		if s.isScript {
 			read = a.client.GetScript
 		}
 		var text strings.Builder
-		err := patiently(func(ctx context.Context) error { return read(ctx, s.name, &text) })
-		a.judge.checkStored(s.name, &s.history, numberedAddress.FindString(text.String()), err)
+		err := withTimeout(func(ctx context.Context) error { return read(ctx, s.name, &text) })
+		a.checker.checkStored(s.name, &s.history, numberedAddress.FindString(text.String()), err)
 	}
 }
 
-// An outcome is what the writer of a version knows of it.
-type outcome int
+// A writeResult is what the writer of a version knows of it.
+type writeResult int
 
 const (
-	unknown outcome = iota // under way, or cut short: it may be in force or not
+	unknown writeResult = iota // under way, or cut short: it may be in force or not
 	acknowledged
 	refused // and so never in force
 )
 
 type version struct {
 	value        string
-	outcome      outcome
+	writeResult  writeResult
 	begun, ended time.Time
 }
 
@@ -131,7 +131,7 @@ type history struct {
 }
 
 // record notes a write before it begins, and its outcome once it has ended.
-func (h *history) record(value string, write func() outcome) {
+func (h *history) record(value string, write func() writeResult) {
 	h.mu.Lock()
 	h.versions = append(h.versions, version{value: value, begun: time.Now()})
 	h.mu.Unlock()
@@ -139,7 +139,7 @@ func (h *history) record(value string, write func() outcome) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	last := &h.versions[len(h.versions)-1]
-	last.outcome, last.ended = result, time.Now()
+	last.writeResult, last.ended = result, time.Now()
 }
 
 // possible returns the values that may have been in force at any time in a span, the newest first.
@@ -147,10 +147,10 @@ func (h *history) possible(from, to time.Time) (values []string) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, v := range slices.Backward(h.versions) {
-		if v.outcome != refused && !v.begun.After(to) {
+		if v.writeResult != refused && !v.begun.After(to) {
 			values = append(values, v.value)
 		}
-		if v.outcome == acknowledged && v.ended.Before(from) {
+		if v.writeResult == acknowledged && v.ended.Before(from) {
 			break
 		}
 	}

@@ -9,8 +9,8 @@ import (
 // Answer returns the zone's reply to a question, with no OPT record and no limit
 // on size. With dnssec it carries signatures and proofs, as for a query with DO.
 func (z *Zone) Answer(name string, qtype uint16, dnssec bool) *dns.Msg {
-	return read(z, func(v *view) *dns.Msg {
-		a := answer{view: v, msg: new(dns.Msg).SetQuestion(dns.Fqdn(name), qtype), qtype: qtype, dnssec: dnssec}
+	return read(z, func(v *snapshot) *dns.Msg {
+		a := answer{snapshot: v, msg: new(dns.Msg).SetQuestion(dns.Fqdn(name), qtype), qtype: qtype, dnssec: dnssec}
 		a.msg.MsgHdr = dns.MsgHdr{Response: true, Authoritative: true}
 
 		var seen []string
@@ -29,7 +29,7 @@ const maxChain = 64
 
 // An answer is a reply under construction, by the steps of RFC 6672 §3.2.
 type answer struct {
-	*view
+	*snapshot
 	msg    *dns.Msg
 	qtype  uint16
 	dnssec bool

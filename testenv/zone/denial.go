@@ -8,21 +8,21 @@ import (
 	"github.com/miekg/dns"
 )
 
-// A link is one NSEC or NSEC3 record of the denial chain.
-type link struct {
+// A chainEntry is one NSEC or NSEC3 record of the denial chain.
+type chainEntry struct {
 	key    string // the position in the chain
 	name   string // the name that it speaks of
 	record dns.RR
 }
 
-func (v *view) chainKey(name string) string {
+func (v *snapshot) chainKey(name string) string {
 	if p := v.options.NSEC3; p != nil {
 		return dns.HashName(name, dns.SHA1, p.Iterations, p.Salt)
 	}
 	return sortKey(name)
 }
 
-func (v *view) buildChain() {
+func (v *snapshot) buildChain() {
 	p := v.options.NSEC3
 	if p != nil {
 		v.derive(&dns.NSEC3PARAM{
@@ -31,9 +31,9 @@ func (v *view) buildChain() {
 		})
 	}
 	for name := range v.chainedNames() {
-		v.chain = append(v.chain, link{key: v.chainKey(name), name: name})
+		v.chain = append(v.chain, chainEntry{key: v.chainKey(name), name: name})
 	}
-	slices.SortFunc(v.chain, func(a, b link) int { return strings.Compare(a.key, b.key) })
+	slices.SortFunc(v.chain, func(a, b chainEntry) int { return strings.Compare(a.key, b.key) })
 
 	for i := range v.chain {
 		this, next := &v.chain[i], v.chain[(i+1)%len(v.chain)]
@@ -49,7 +49,7 @@ func (v *view) buildChain() {
 	}
 }
 
-func (v *view) nsec3(this, next link) *dns.NSEC3 {
+func (v *snapshot) nsec3(this, next chainEntry) *dns.NSEC3 {
 	p := v.options.NSEC3
 	rr := &dns.NSEC3{
 		Hdr:  header(under(strings.ToLower(this.key), v.origin), dns.TypeNSEC3, v.negativeTTL),
@@ -62,9 +62,9 @@ func (v *view) nsec3(this, next link) *dns.NSEC3 {
 	return rr
 }
 
-// chainedNames returns the names that get a link. NSEC3 adds empty
+// chainedNames returns the names that get an entry. NSEC3 adds empty
 // non-terminals, and with opt-out leaves out insecure delegations (RFC 5155 §7.1).
-func (v *view) chainedNames() map[string]bool {
+func (v *snapshot) chainedNames() map[string]bool {
 	p := v.options.NSEC3
 	names := map[string]bool{}
 	for name, records := range v.nodes {
@@ -81,8 +81,8 @@ func (v *view) chainedNames() map[string]bool {
 	return names
 }
 
-// bitmap returns the types that the link of name lists.
-func (v *view) bitmap(name string) []uint16 {
+// bitmap returns the types that the entry of name lists.
+func (v *snapshot) bitmap(name string) []uint16 {
 	types := typesOf(v.nodes[name])
 	if v.options.NSEC3 == nil {
 		types = append(types, dns.TypeNSEC)
@@ -95,12 +95,12 @@ func (v *view) bitmap(name string) []uint16 {
 	return types
 }
 
-// find returns the signed link that matches name or, failing that, covers it.
-func (v *view) find(name string) (records []dns.RR, matches bool) {
+// find returns the signed entry that matches name or, failing that, covers it.
+func (v *snapshot) find(name string) (records []dns.RR, matches bool) {
 	if len(v.chain) == 0 {
 		return nil, true
 	}
-	i, matches := slices.BinarySearchFunc(v.chain, v.chainKey(name), func(l link, key string) int {
+	i, matches := slices.BinarySearchFunc(v.chain, v.chainKey(name), func(l chainEntry, key string) int {
 		return strings.Compare(l.key, key)
 	})
 	if !matches {
@@ -111,7 +111,7 @@ func (v *view) find(name string) (records []dns.RR, matches bool) {
 
 // prove returns the records that show which types name has, or that it does
 // not exist, and the closest encloser that they prove (RFC 4035 §3.1.3, RFC 5155 §7.2).
-func (v *view) prove(name string) (proof []dns.RR, encloser string) {
+func (v *snapshot) prove(name string) (proof []dns.RR, encloser string) {
 	proof, matches := v.find(name)
 	if v.options.NSEC3 == nil {
 		for !v.exists(name) {

@@ -26,8 +26,8 @@ type signatures struct {
 	made    time.Time
 }
 
-// withSignatures returns a copy of one of the view's RRsets, followed by its signatures.
-func (v *view) withSignatures(rrset []dns.RR) []dns.RR {
+// withSignatures returns a copy of one of the snapshot's RRsets, followed by its signatures.
+func (v *snapshot) withSignatures(rrset []dns.RR) []dns.RR {
 	id := rrsetID{rrset[0].Header().Name, rrset[0].Header().Rrtype}
 	sigs, ok := v.signatures[id]
 	// The age is negative in a synctest bubble that was handed a zone from outside.
@@ -38,7 +38,7 @@ func (v *view) withSignatures(rrset []dns.RR) []dns.RR {
 	return append(copied(rrset), copied(sigs.records)...)
 }
 
-func (v *view) sign(rrset []dns.RR) []dns.RR {
+func (v *snapshot) sign(rrset []dns.RR) []dns.RR {
 	if v.options.Unsigned {
 		return nil
 	}

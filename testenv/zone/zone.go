@@ -36,10 +36,10 @@ type Zone struct {
 	origin    string
 	defaultNS bool // the text had no NS records at the apex
 
-	mu      sync.Mutex
-	options Options
-	records map[string][]dns.RR // by canonical owner
-	view    *view               // nil after a change
+	mu       sync.Mutex
+	options  Options
+	records  map[string][]dns.RR // by canonical owner
+	snapshot *snapshot           // nil after a change
 }
 
 // New builds a zone from text as [Parse] reads it. It supplies an SOA and an
@@ -124,17 +124,17 @@ func (z *Zone) DS() []dns.RR {
 
 // RRset returns the records of one full name and type, followed by their signatures.
 func (z *Zone) RRset(name string, rrtype uint16) []dns.RR {
-	return read(z, func(v *view) []dns.RR { return v.signed(z.owner(name), rrtype) })
+	return read(z, func(v *snapshot) []dns.RR { return v.signed(z.owner(name), rrtype) })
 }
 
 // Sign returns rrset followed by the zone's signatures over it, without adding
 // it to the zone. With it a hook can tell a lie that validates.
 func (z *Zone) Sign(rrset ...dns.RR) []dns.RR {
-	return read(z, func(v *view) []dns.RR { return append(copied(rrset), v.sign(rrset)...) })
+	return read(z, func(v *snapshot) []dns.RR { return append(copied(rrset), v.sign(rrset)...) })
 }
 
 // Records returns the whole signed zone, the SOA first.
-func (z *Zone) Records() []dns.RR { return read(z, (*view).all) }
+func (z *Zone) Records() []dns.RR { return read(z, (*snapshot).all) }
 
 // Text returns the whole signed zone as a zone file.
 func (z *Zone) Text() string { return format(z.Records()) }
@@ -142,18 +142,18 @@ func (z *Zone) Text() string { return format(z.Records()) }
 func (z *Zone) change(edit func()) {
 	z.mu.Lock()
 	defer z.mu.Unlock()
-	z.view = nil
+	z.snapshot = nil
 	edit()
 }
 
-// read calls f with the zone locked and its view current.
-func read[T any](z *Zone, f func(*view) T) T {
+// read calls f with the zone locked and its snapshot current.
+func read[T any](z *Zone, f func(*snapshot) T) T {
 	z.mu.Lock()
 	defer z.mu.Unlock()
-	if z.view == nil {
-		z.view = newView(z.origin, z.records, z.options)
+	if z.snapshot == nil {
+		z.snapshot = newSnapshot(z.origin, z.records, z.options)
 	}
-	return f(z.view)
+	return f(z.snapshot)
 }
 
 // owner returns the canonical form of a name that must be in the zone.
