@@ -6,37 +6,48 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 var noTTLFloor = testenv.Config{"cache": testenv.Config{"min_ttl": 0}}
 
+// A refresh has only the last second of the TTL, and needs the client, the daemon
+// and the name server to run in it. So the time after a stall of the machine,
+// which each round sees since it waits for the daemon too, does not count.
 func TestKernelAnswersEveryQueryForAHotName(t *testing.T) {
-	const name, want, ttl = "hot.alg13.example.", "NOERROR ad 192.0.2.1", 5 * time.Second
-	span := time.Minute
-	if testing.Short() {
-		span = 3 * ttl
-	}
+	const name, want, ttl = "hot.alg13.example.", "NOERROR ad 192.0.2.1", 3 * time.Second
+	const period, refreshes, stall = ttl - time.Second, 10, 200 * time.Millisecond
 	a := newFixture(t).start(t, testenv.XDP("generic"), noTTLFloor)
-	a.Tree.ZoneOf(name).Add("hot 5 A 192.0.2.1")
-	testenv.Eventually(t, "a hit in the kernel", func() bool {
+	a.Tree.ZoneOf(name).Add("hot 3 A 192.0.2.1")
+	daemon, start := control.NewClient(a.ControlSocket), time.Now()
+	var before control.XDPStatus
+	stalls, last, stalled := 0, start, start // the first query is a miss too
+	for checked := time.Duration(0); checked < refreshes*period; time.Sleep(10 * time.Millisecond) {
 		a.want(t, name+" A", want)
-		return a.status(t).XDP.Hits > 0
-	})
-	before := a.status(t).XDP
-	a.Tree.Log.Reset()
-
-	var sent uint64
-	for end := time.Now().Add(span); time.Now().Before(end); time.Sleep(10 * time.Millisecond) {
-		a.want(t, name+" A", want)
-		sent++
+		status, err := daemon.Status(t.Context())
+		testenv.Check(t, err)
+		after, now := status.XDP, time.Now()
+		if now.Sub(last) > stall {
+			stalls, stalled = stalls+1, now
+		}
+		// The program never waits for a slot that is being rewritten, and passes that query up.
+		raced := after.Passed["changing"] - before.Passed["changing"]
+		if now.Sub(stalled) > ttl {
+			if checked += now.Sub(last); after.Hits-before.Hits+raced != 1 || after.Misses-before.Misses != raced {
+				t.Fatalf("the kernel did not answer after %v: it had passed up %v, and now %v", now.Sub(start), before.Passed, after.Passed)
+			}
+		} else if now.Sub(start) > 5*testenv.WaitTimeout {
+			t.Fatalf("the machine is too busy: %d stalls left %v to check", stalls, checked)
+		}
+		before, last = after, now
 	}
-	if after := a.status(t).XDP; after.Misses != before.Misses || after.Hits-before.Hits != sent {
-		t.Errorf("of %d queries, the kernel answered %d; it had passed up %v, and now %v", sent, after.Hits-before.Hits, before.Passed, after.Passed)
+	// Only a stall makes the daemon repeat a query, or is likely to stop it in the middle of a slot.
+	if got, most := a.Tree.Log.Count(name, 0), int(time.Since(start)/period)+3+stalls; got > most {
+		t.Errorf("upstream saw %d queries in %v, want at most %d", got, time.Since(start), most)
 	}
-	// A refresh comes a second before the end.
-	if got, most := a.Tree.Log.Count(name, 0), int(span/(ttl-time.Second))+2; got > most {
-		t.Errorf("upstream saw %d queries in %v, want at most %d", got, span, most)
+	if raced := int(before.Passed["changing"]); raced > 1+stalls {
+		t.Errorf("%d queries met a slot that was being rewritten", raced)
 	}
 }
 
