@@ -31,6 +31,7 @@ func TestBlockedNamesAreAnsweredFromTheKernel(t *testing.T) {
 	a := newFixture(t, testenv.XDP("generic"), blockingConfig("lists", []string{"ads.txt"}))
 	a.file(t, "ads.txt", "\ufeff127.0.0.1 localhost\r\n0.0.0.0 other.test WWW.alg8.example #x\r\nnot a rule\r\n||alg10.example^\r\n@@||wild.alg10.example^\r\n")
 	a.start(t, testenv.Config{"local_records": []string{"mine.alg10.example. A 192.0.2.77", "cloak.test. CNAME www.alg8.example."}})
+	testenv.Check(t, a.AwaitLog("serving"))
 	wantWords(t, a.Log(), "line=3", "not a rule")
 
 	reply := a.wantFromKernel(t, "wWw.Alg8.example. A", "NXDOMAIN")

@@ -14,7 +14,7 @@ import (
 func TestWithoutCapabilitiesItSaysWhyAndAnswers(t *testing.T) {
 	a := newFixture(t, testenv.XDP("auto"), testenv.Config{"rate_limit": testenv.Config{"queries_per_second": 0.01, "burst": 2}})
 	a.Unprivileged = true
-	a.start(t)
+	testenv.Check(t, a.start(t).AwaitLog("serving"))
 	wantWords(t, a.Log(), "userspace", "CAP_BPF")
 	wantWords(t, a.do(t, "status"), "userspace", "CAP_BPF")
 
