@@ -56,7 +56,7 @@ func contents(t *testing.T, env *testenv.Env, d *testenv.Daemon) (l list) {
 // recordFiles archives what a release has written, with its settings and what it said that the files hold.
 func recordFiles(t *testing.T) {
 	env := newEnv(t)
-	settings := testenv.Config{ // all of these but the last go into the stamp of cache.db and of the dump
+	settings := testenv.Config{ // all of these but the last go into the stamp of cache.db
 		"root_servers": env.Tree.RootAddrs(), "trust_anchors": env.Tree.TrustAnchors(), "insecure_zones": []string{"alg10.example"},
 		"forward_zones": testenv.Config{"unsigned.test": testenv.Config{"servers": env.Tree.ServerOf("unsigned.test.").Addrs}},
 		"scripting":     testenv.Config{"enabled": true, "subdomains": []string{"dyn"}},
