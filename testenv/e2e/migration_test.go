@@ -19,7 +19,7 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
 
-// The tests of this file use shortstop as the users of other systems did those.
+// The tests of this file replay the configs and usage of the resolvers that people migrate from.
 
 func TestRECALLConfigAndFlows(t *testing.T) {
 	a := newFixture(t, testenv.XDP("generic"))
@@ -191,7 +191,7 @@ func TestAPIcastLowTraffic(t *testing.T) {
 	time.Sleep(2 * time.Second) // the address expires
 	cluster.Zones()[0].Replace("pod A 10.0.0.2")
 	cluster.Log.Reset()
-	release := hold(t, cluster)
+	release := holdReplies(t, cluster)
 	for range 3 {
 		if cause := testenv.ExtendedError(a.want(t, question, "NOERROR pod.cluster.local. 10.0.0.1")); cause == nil || cause.InfoCode != dns.ExtendedErrorCodeStaleAnswer {
 			t.Errorf("want the answer marked as stale, got %v", cause)
@@ -209,7 +209,7 @@ func TestAPIcastLowTraffic(t *testing.T) {
 func TestAPIcastHighTrafficOnBoot(t *testing.T) {
 	const clients = 1000
 	a, cluster := likeAPIcast(t, "app A 10.0.0.1")
-	release := hold(t, cluster)
+	release := holdReplies(t, cluster)
 	wait := a.askAtOnce(clients, "app.cluster.local. A", "NOERROR 10.0.0.1")
 	testenv.Eventually(t, "many clients waiting", func() bool { return a.status(t).Queries.Misses >= clients/10 })
 	release()
@@ -220,7 +220,7 @@ func TestAPIcastHighTrafficOnBoot(t *testing.T) {
 func TestAPIcastHighTrafficAcrossAnExpiry(t *testing.T) {
 	a, cluster := likeAPIcast(t, "app 2 A 10.0.0.1")
 	a.want(t, "app.cluster.local. A", "NOERROR 10.0.0.1")
-	release := hold(t, cluster)
+	release := holdReplies(t, cluster)
 	cluster.Zones()[0].Replace("app A 10.0.0.2")
 	cluster.Log.Reset()
 	for end := time.Now().Add(3 * time.Second); time.Now().Before(end); time.Sleep(50 * time.Millisecond) {

@@ -111,8 +111,8 @@ func TestFlushReachesItsScopeAlone(t *testing.T) {
 	a.want(t, "new.alg13.example. A", "NOERROR ad "+fresh)
 }
 
-// hold keeps a server's replies back until release is called, or the test ends.
-func hold(t *testing.T, s *zone.Server) (release func()) {
+// holdReplies keeps a server's replies back until release is called, or the test ends.
+func holdReplies(t *testing.T, s *zone.Server) (release func()) {
 	released := make(chan struct{})
 	s.SetHooks(func(*zone.Exchange) {
 		select {
@@ -127,7 +127,7 @@ func TestAnswerFromBeforeAChangeStaysOut(t *testing.T) {
 	a := newFixture(t, testenv.XDP("generic"))
 	corp := a.privateZone(t, "corp.", "www A 10.0.0.1")
 	a.start(t, forwarding("corp", corp.Addrs))
-	release := hold(t, corp)
+	release := holdReplies(t, corp)
 	var early errgroup.Group
 	early.Go(func() error {
 		_, err := a.Exchange("www.corp.", dns.TypeA)

@@ -38,20 +38,17 @@ func (a fixture) wantSamples(t *testing.T, newLabel string) {
 	a.want(t, newLabel+".wild.unsigned.example. A", wildcardSummary)
 }
 
-// addLargeZone returns a command that needs more room than data.db has to spare.
-func (a fixture) addLargeZone(t *testing.T) []string {
-	var text strings.Builder
-	for i := range 1000 {
-		fmt.Fprintf(&text, "n%d TXT %s\n", i, strings.Repeat("x", 200))
-	}
-	return []string{"zone", "import", "large", a.file(t, "large.zone", text.String()+"www A 10.0.0.3\n")}
+// largeZoneImport returns a command that needs more room than data.db has to spare.
+func (a fixture) largeZoneImport(t *testing.T) []string {
+	text := repeated(1000, "n%d TXT "+strings.Repeat("x", 200)+"\n") + "www A 10.0.0.3\n"
+	return []string{"zone", "import", "large", a.file(t, "large.zone", text)}
 }
 
 // wantRecovery expects that, with no restart, changes are stored and the cache is saved again.
 func (a fixture) wantRecovery(t *testing.T) {
 	t.Helper()
 	a.want(t, "www.large. A", "NXDOMAIN ad")
-	a.do(t, a.addLargeZone(t)...)
+	a.do(t, a.largeZoneImport(t)...)
 	a.want(t, "www.unsigned.test. A", "NOERROR 192.0.2.1")
 	a.restart(t, syscall.SIGINT)
 	a.want(t, "www.large. A", "NOERROR aa 10.0.0.3")
@@ -64,7 +61,7 @@ func TestFullDiskCostsOnlyChanges(t *testing.T) {
 	testenv.Check(t, disk.Fill())
 	testenv.Check(t, askForMany(a.Env, 500))
 	testenv.Check(t, a.AwaitLog("the cache can't be saved"))
-	a.refuses(t, a.addLargeZone(t), "data.db", "no space left")
+	a.refuses(t, a.largeZoneImport(t), "data.db", "no space left")
 	a.do(t, "reload")
 	a.wantSamples(t, "full")
 

@@ -21,7 +21,7 @@ func TestExamplesWork(t *testing.T) {
 			t.Parallel()
 			m := newMachine(t)
 			for _, b := range p.blocks {
-				t.Log("following", b.place)
+				t.Log("following", b.position)
 				m.follow(b)
 			}
 		})
@@ -43,7 +43,7 @@ func (m *machine) follow(b block) {
 		}
 	case "text", "ini", "go": // output, and files of other programs
 	default:
-		m.t.Errorf("%s: can't follow a block in the language %q", b.place, b.language)
+		m.t.Errorf("%s: can't follow a block in the language %q", b.position, b.language)
 	}
 }
 

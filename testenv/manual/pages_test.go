@@ -20,7 +20,7 @@ type page struct {
 }
 
 type block struct {
-	place, language, text string
+	position, language, text string
 }
 
 var fenced = regexp.MustCompile("(?ms)^```(\\w*)\n(.*?)^```\n")
@@ -38,8 +38,8 @@ func readPages(t *testing.T) []page {
 		text := string(content)
 		p := page{path: strings.TrimPrefix(file, checkout+"/"), prose: fenced.ReplaceAllString(text, "")}
 		for _, at := range fenced.FindAllStringSubmatchIndex(text, -1) {
-			place := fmt.Sprint(p.path, ":", 1+strings.Count(text[:at[0]], "\n"))
-			p.blocks = append(p.blocks, block{place, text[at[2]:at[3]], text[at[4]:at[5]]})
+			position := fmt.Sprint(p.path, ":", 1+strings.Count(text[:at[0]], "\n"))
+			p.blocks = append(p.blocks, block{position, text[at[2]:at[3]], text[at[4]:at[5]]})
 		}
 		pages = append(pages, p)
 	}

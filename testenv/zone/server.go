@@ -84,7 +84,7 @@ func (s *Server) Handle(ctx context.Context, via Query, packet []byte) [][]byte 
 	return s.exchange(ctx, via, packet).packets()
 }
 
-// exchange plays one query through the log, the zones and the hooks.
+// exchange passes one query through the log, the zones and the hooks.
 func (s *Server) exchange(ctx context.Context, q Query, packet []byte) *Exchange {
 	q.Msg, q.Time = new(dns.Msg), time.Now()
 	if q.Msg.Unpack(packet) != nil || q.Msg.Response {
