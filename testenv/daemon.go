@@ -2,18 +2,23 @@ package testenv
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"net/netip"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"syscall"
 	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/control"
 )
 
-// nobody is the user and group of an unprivileged daemon.
-const nobody = 65534
+// Nobody is the user and group of an unprivileged daemon.
+const Nobody = 65534
 
 // A Daemon is shortstop on the edge host. Its fields may be set before
 // [Daemon.Start]. It is not safe to start or configure concurrently.
@@ -55,7 +60,7 @@ func (n *Network) NewDaemon(configs ...Config) (*Daemon, error) {
 	if err != nil {
 		return nil, err
 	}
-	dir, err := openDir(n.Dir, "daemon")
+	dir, err := publicTempDir(n.Dir, "daemon")
 	if err != nil {
 		return nil, err
 	}
@@ -103,13 +108,12 @@ func (d *Daemon) Start() error {
 	if err != nil {
 		return err
 	}
-	cmd := Command(d.binary, append([]string{"run", "--config", d.ConfigFile}, d.Args...)...)
+	cmd := d.Command(append([]string{"run"}, d.Args...)...)
 	cmd.Dir, cmd.Env = d.Dir, append(os.Environ(), d.Env...)
 	if d.Unprivileged {
-		if cmd.Path, err = d.prepareForNobody(); err != nil {
+		if err := errors.Join(d.RunAs(cmd, Nobody), os.Chown(d.Dir, Nobody, Nobody), d.edge.Sysctl("net.ipv4.ip_unprivileged_port_start", "0")); err != nil {
 			return err
 		}
-		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
 	}
 	if d.Process, err = d.edge.Start(cmd); err != nil {
 		return err
@@ -132,7 +136,7 @@ func (d *Daemon) awaitControl() error {
 			return false
 		}
 		defer conn.Close()
-		if conn.SetDeadline(time.Now().Add(Patience)) != nil {
+		if conn.SetDeadline(time.Now().Add(WaitTimeout)) != nil {
 			return false
 		}
 		fmt.Fprint(conn, "OPTIONS * HTTP/1.0\r\n\r\n")
@@ -154,17 +158,18 @@ func (d *Daemon) readyAddr() (netip.AddrPort, error) {
 	return listen[0], nil
 }
 
-// prepareForNobody returns a copy of the binary, as nobody may not reach the original.
-func (d *Daemon) prepareForNobody() (binary string, err error) {
-	binary = filepath.Join(d.Dir, "shortstop")
+// Command returns a shortstop command with this configuration, for [Host.Start].
+func (d *Daemon) Command(args ...string) *exec.Cmd {
+	return Command(d.binary, slices.Concat(args, []string{"--config", d.ConfigFile})...)
+}
+
+// RunAs gives cmd a user and group, and a copy of the binary, as they may not reach the original.
+func (d *Daemon) RunAs(cmd *exec.Cmd, id uint32) error {
+	cmd.Path = filepath.Join(d.Dir, "shortstop")
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: id, Gid: id}}
 	// Were the copy open in this process, a concurrent fork could make it "text file busy".
-	if _, err := d.edge.Run("install", d.binary, binary); err != nil {
-		return "", err
-	}
-	if err := os.Chown(d.Dir, nobody, nobody); err != nil {
-		return "", err
-	}
-	return binary, d.edge.Sysctl("net.ipv4.ip_unprivileged_port_start", "0")
+	_, err := d.edge.Run("install", d.binary, cmd.Path)
+	return err
 }
 
 // Restart stops the daemon with a signal and starts it again. Unless the
@@ -191,4 +196,45 @@ func (d *Daemon) JSON(result any, args ...string) error {
 		return fmt.Errorf("decode the output of shortstop %v: %w\n%s", args, err, out)
 	}
 	return nil
+}
+
+// Status returns what the status command says.
+func (d *Daemon) Status() (status control.Status, err error) {
+	err = d.JSON(&status, "status")
+	return status, err
+}
+
+// A Config is part of shortstop's configuration file. When one is laid over
+// another, sections merge key by key, and a nil value removes its key.
+type Config map[string]any
+
+// XDP attaches to the edge's device in a mode: "auto", "native" or "generic".
+func XDP(mode string) Config {
+	return Config{"xdp": Config{"mode": mode, "interfaces": []string{EdgeDevice}}}
+}
+
+// With returns c with layers laid over it, in order.
+func (c Config) With(layers ...Config) Config {
+	merged := Config{}
+	maps.Copy(merged, c)
+	for _, layer := range layers {
+		for key, value := range layer {
+			if value == nil {
+				delete(merged, key)
+			} else if section := asSection(value); section != nil {
+				merged[key] = asSection(merged[key]).With(section)
+			} else {
+				merged[key] = value
+			}
+		}
+	}
+	return merged
+}
+
+func asSection(value any) Config {
+	if plain, ok := value.(map[string]any); ok {
+		return plain
+	}
+	section, _ := value.(Config)
+	return section
 }

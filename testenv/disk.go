@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 
@@ -30,7 +31,7 @@ func (d *Daemon) MountDisk(size int) (*Disk, error) {
 			func() error { return unix.Mount(state, d.StateDir, "", unix.MS_BIND, "") },
 		)
 	})
-	return &Disk{d.edge, d.StateDir, filepath.Join(root, "filler")}, d.edge.about("mount a disk", err)
+	return &Disk{d.edge, d.StateDir, filepath.Join(root, "filler")}, d.edge.wrap("mount a disk", err)
 }
 
 // Fill takes all the room that is left. As on most disks, what a file already
@@ -94,7 +95,7 @@ func (k *Disk) setAttributes(flags int) error {
 	})
 }
 
-func (k *Disk) do(what string, f func() error) error { return k.host.about(what, k.host.Do(f)) }
+func (k *Disk) do(what string, f func() error) error { return k.host.wrap(what, k.host.Do(f)) }
 
 // StateFiles returns the names in the state folder, sorted, on a [Disk] or not.
 func (d *Daemon) StateFiles() (names []string, err error) {
@@ -103,4 +104,38 @@ func (d *Daemon) StateFiles() (names []string, err error) {
 		names = append(names, entry.Name())
 	}
 	return names, err
+}
+
+// A Damage returns what becomes of a file's contents, which it may change.
+type Damage func(contents []byte) []byte
+
+// Truncate keeps a share of a file, from 0 to 1.
+func Truncate(share float64) Damage {
+	return func(contents []byte) []byte { return contents[:int(share*float64(len(contents)))] }
+}
+
+// FlipBits flips one bit in each of count bytes that seed chooses. It passes
+// over zeros, since most of a small database is unused.
+func FlipBits(count int, seed uint64) Damage {
+	return func(contents []byte) []byte {
+		random, left := rand.New(rand.NewPCG(seed, 0)), count
+		for _, at := range random.Perm(len(contents)) {
+			if contents[at] != 0 && left > 0 {
+				contents[at] ^= 1 << random.IntN(8)
+				left--
+			}
+		}
+		return contents
+	}
+}
+
+// Damage rewrites a file in place, as the host sees it.
+func (h *Host) Damage(path string, damage Damage) error {
+	return h.wrap("damage "+path, h.Do(func() error {
+		contents, err := os.ReadFile(path)
+		if err != nil {
+			return err
+		}
+		return os.WriteFile(path, damage(contents), 0)
+	}))
 }

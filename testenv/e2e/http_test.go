@@ -1,9 +1,6 @@
 package e2e
 
 import (
-	"context"
-	"io"
-	"net"
 	"net/http"
 	"net/netip"
 	"os"
@@ -22,47 +19,27 @@ var (
 	withHTTP = testenv.Config{"http": testenv.Config{"listen": httpAddr}}
 )
 
-// get fetches a path of http.listen from the client host.
-func (a appliance) get(t *testing.T, path, token string) (status int, body string) {
+// wantHTTP fetches a path of http.listen from the client host.
+func (a fixture) wantHTTP(t *testing.T, path, token string, want int) string {
 	t.Helper()
-	client := http.Client{Timeout: testenv.Patience, Transport: &http.Transport{
-		DisableKeepAlives: true,
-		DialContext:       func(context.Context, string, string) (net.Conn, error) { return a.Client.Dial("tcp", httpAddr) },
-	}}
-	req, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+httpAddr.String()+path, nil)
+	status, body, err := a.Client.Get(httpAddr, path, token)
 	testenv.Check(t, err)
-	if token != "" {
-		req.Header.Set("Authorization", "Bearer "+token)
-	}
-	resp, err := client.Do(req)
-	testenv.Check(t, err)
-	defer resp.Body.Close()
-	text, err := io.ReadAll(resp.Body)
-	testenv.Check(t, err)
-	return resp.StatusCode, string(text)
-}
-
-func (a appliance) wantHTTP(t *testing.T, path, token string, want int) string {
-	t.Helper()
-	status, body := a.get(t, path, token)
 	if status != want {
 		t.Fatalf("%s: want %d, got %d %s", path, want, status, body)
 	}
 	return body
 }
 
-func (a appliance) token(t *testing.T) string {
+func (a fixture) token(t *testing.T) string {
 	t.Helper()
 	text, err := os.ReadFile(a.status(t).HTTP.TokenFile)
 	testenv.Check(t, err)
 	return strings.TrimSpace(string(text))
 }
 
-func (a appliance) tail(t *testing.T) *testenv.Process {
+func (a fixture) tail(t *testing.T) *testenv.Process {
 	t.Helper()
-	binary, err := testenv.Binary()
-	testenv.Check(t, err)
-	tail, err := a.Edge.Start(testenv.Command(binary, "tail", "--config", a.ConfigFile))
+	tail, err := a.Edge.Start(a.Command("tail"))
 	testenv.Check(t, err)
 	testenv.Check(t, tail.AwaitLog("following"))
 	return tail
@@ -70,7 +47,7 @@ func (a appliance) tail(t *testing.T) *testenv.Process {
 
 func TestKernelHitsReachTailTheLogStatsAndMetrics(t *testing.T) {
 	need.Program(t, "promtool", "prometheus")
-	a := newAppliance(t, testenv.XDP("generic"), withHTTP, testenv.Config{"query_log": testenv.Config{"enabled": true, "path": "queries.log"}}).start(t)
+	a := newFixture(t, testenv.XDP("generic"), withHTTP, testenv.Config{"query_log": testenv.Config{"enabled": true, "path": "queries.log"}}).start(t)
 	tail := a.tail(t)
 	a.wantFromKernel(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
 	a.want(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1", testenv.From(testenv.Clients4[1]))
@@ -109,11 +86,12 @@ func TestKernelHitsReachTailTheLogStatsAndMetrics(t *testing.T) {
 }
 
 func TestTheTokenOutlastsARestartAndChangesAtAReload(t *testing.T) {
-	a := newAppliance(t, withHTTP).start(t)
+	a := newFixture(t, withHTTP).start(t)
 	made := a.token(t)
 	testenv.Check(t, a.Restart(syscall.SIGINT))
 	testenv.Eventually(t, "readiness", func() bool {
-		status, _ := a.get(t, "/readyz", "")
+		status, _, err := a.Client.Get(httpAddr, "/readyz", "")
+		testenv.Check(t, err)
 		return status == http.StatusOK
 	})
 	a.wantHTTP(t, "/api/v1/status", "", http.StatusUnauthorized)
@@ -123,14 +101,13 @@ func TestTheTokenOutlastsARestartAndChangesAtAReload(t *testing.T) {
 	}
 
 	const chosen = "a-token-that-the-operator-chose"
-	testenv.Check(t, a.Configure(testenv.Config{"http": testenv.Config{"token_file": a.file(t, "token", chosen+"\n")}}))
-	a.do(t, "reload")
+	a.reload(t, testenv.Config{"http": testenv.Config{"token_file": a.file(t, "token", chosen+"\n")}})
 	a.wantHTTP(t, "/api/v1/status", made, http.StatusUnauthorized)
 	a.wantHTTP(t, "/api/v1/status", chosen, http.StatusOK)
 }
 
 func TestStatusAndCheckShowBlockListsAndLimitedClients(t *testing.T) {
-	a := newAppliance(t, withHTTP, testenv.Config{
+	a := newFixture(t, withHTTP, testenv.Config{
 		"blocking": testenv.Config{"lists": []string{"ads.txt"}}, "rate_limit": testenv.Config{"queries_per_second": 1, "burst": 1},
 	})
 	a.file(t, "ads.txt", "ads.example\nnot a rule\n")

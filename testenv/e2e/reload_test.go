@@ -1,6 +1,9 @@
 package e2e
 
 import (
+	"fmt"
+	"net/netip"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -13,7 +16,7 @@ import (
 
 func TestReloadReachesAllCachesAtOnce(t *testing.T) {
 	const question = "www.alg13.example. A"
-	a := newAppliance(t).start(t, testenv.XDP("generic"))
+	a := newFixture(t).start(t, testenv.XDP("generic"))
 	a.wantFromKernel(t, question, "NOERROR ad 192.0.2.1")
 
 	a.file(t, "zone", "www 86400 A 10.0.0.1\n")
@@ -30,7 +33,7 @@ func TestReloadReachesAllCachesAtOnce(t *testing.T) {
 	a.wantNoIteration(t) // what the servers have said is still true
 
 	for _, addr := range []string{"10.0.0.3", "10.0.0.4"} {
-		a.reload(t, forwarding("alg13.example", a.private(t, "alg13.example.", "www A "+addr).Addrs))
+		a.reload(t, forwarding("alg13.example", a.privateZone(t, "alg13.example.", "www A "+addr).Addrs))
 		a.wantFromKernel(t, question, "NOERROR "+addr)
 	}
 	a.reload(t, testenv.Config{"forward_zones": nil, "insecure_zones": []string{"alg13.example"}})
@@ -43,7 +46,7 @@ func TestReloadReachesAllCachesAtOnce(t *testing.T) {
 }
 
 func TestSIGHUPReloadsAGoodConfigOnly(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic")).start(t, zoneOf("lan", "www A 10.0.0.1"))
+	a := newFixture(t, testenv.XDP("generic")).start(t, zoneOf("lan", "www A 10.0.0.1"))
 	a.wantFromKernel(t, "www.lan. A", "NOERROR aa 10.0.0.1")
 	hangUp := func(config testenv.Config, logged string) {
 		testenv.Check(t, a.Configure(config))
@@ -57,7 +60,7 @@ func TestSIGHUPReloadsAGoodConfigOnly(t *testing.T) {
 }
 
 func TestBadReloadChangesNothing(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic")).start(t, zoneOf("lan", "www A 10.0.0.1"))
+	a := newFixture(t, testenv.XDP("generic")).start(t, zoneOf("lan", "www A 10.0.0.1"))
 	testenv.Check(t, a.Configure(zoneOf("lan", "www A 10.0.0.2"), testenv.Config{"allow": []string{"127.0.0.1"}}))
 	for word, mistake := range map[string]testenv.Config{
 		"timeuot":        {"timeuot": 1},
@@ -77,7 +80,7 @@ func TestBadReloadChangesNothing(t *testing.T) {
 }
 
 func TestFlushReachesItsScopeAlone(t *testing.T) {
-	a := newAppliance(t).start(t, testenv.XDP("generic"))
+	a := newFixture(t).start(t, testenv.XDP("generic"))
 	publish := func(addr string) {
 		for _, origin := range []string{"unsigned.example.", "unsigned.test."} {
 			a.Tree.ZoneOf(origin).Replace("www A " + addr + "\na.b.ent A " + addr)
@@ -108,8 +111,8 @@ func TestFlushReachesItsScopeAlone(t *testing.T) {
 	a.want(t, "new.alg13.example. A", "NOERROR ad "+fresh)
 }
 
-// hold keeps a server's replies back until release is called, or the test ends.
-func hold(t *testing.T, s *zone.Server) (release func()) {
+// holdReplies keeps a server's replies back until release is called, or the test ends.
+func holdReplies(t *testing.T, s *zone.Server) (release func()) {
 	released := make(chan struct{})
 	s.SetHooks(func(*zone.Exchange) {
 		select {
@@ -121,10 +124,10 @@ func hold(t *testing.T, s *zone.Server) (release func()) {
 }
 
 func TestAnswerFromBeforeAChangeStaysOut(t *testing.T) {
-	a := newAppliance(t, testenv.XDP("generic"))
-	corp := a.private(t, "corp.", "www A 10.0.0.1")
+	a := newFixture(t, testenv.XDP("generic"))
+	corp := a.privateZone(t, "corp.", "www A 10.0.0.1")
 	a.start(t, forwarding("corp", corp.Addrs))
-	release := hold(t, corp)
+	release := holdReplies(t, corp)
 	var early errgroup.Group
 	early.Go(func() error {
 		_, err := a.Exchange("www.corp.", dns.TypeA)
@@ -136,4 +139,68 @@ func TestAnswerFromBeforeAChangeStaysOut(t *testing.T) {
 	release()
 	testenv.Check(t, early.Wait())
 	a.wantFromKernel(t, "www.corp. A", "NOERROR aa 10.0.0.2")
+}
+
+// versioned is an address that tells how many changes came before it.
+func versioned(version int32) string { return fmt.Sprint("10.0.0.", version) }
+
+// askWhileChanging has clients ask for name without pause, each query once,
+// while change puts one version after another in force.
+func (a fixture) askWhileChanging(t *testing.T, name string, change func(addr string)) {
+	const versions, answersEach, maxQueries = 8, 20, 200_000
+	var inForce, answered atomic.Int32
+	var done atomic.Bool
+	change(versioned(0))
+	clients, failed := errgroup.WithContext(t.Context())
+	for _, transport := range []testenv.QueryOption{testenv.DO, testenv.CD, testenv.IPv6, testenv.TCP} {
+		clients.Go(func() error {
+			for !done.Load() && answered.Load() < maxQueries {
+				least := inForce.Load()
+				reply, err := a.Exchange(name, dns.TypeA, transport)
+				if err != nil {
+					return err
+				}
+				addrs := testenv.Answers(reply)
+				if len(addrs) != 1 || netip.MustParseAddr(addrs[0]).Less(netip.MustParseAddr(versioned(least))) {
+					return fmt.Errorf("with %s in force, got\n%v", versioned(least), reply)
+				}
+				answered.Add(1)
+			}
+			return nil
+		})
+	}
+	defer func() {
+		done.Store(true)
+		testenv.Check(t, clients.Wait())
+	}()
+	for version := int32(1); version <= versions; version++ {
+		change(versioned(version))
+		inForce.Store(version)
+		goal := answered.Load() + answersEach
+		testenv.Eventually(t, "answers after the change", func() bool { return answered.Load() >= goal || failed.Err() != nil })
+	}
+}
+
+func TestChangesUnderLoadLoseNoQueryAndLeaveNoOldAnswer(t *testing.T) {
+	for name, change := range map[string]func(*testing.T, fixture, string){
+		"reload of a zone": func(t *testing.T, a fixture, addr string) { a.reload(t, zoneOf("corp", "www A "+addr)) },
+		"reload of a forwarder": func(t *testing.T, a fixture, addr string) {
+			a.reload(t, forwarding("corp", a.privateZone(t, "corp.", "www A "+addr).Addrs))
+		},
+		"flush of a name": flushing("www.corp"),
+		"flush of all":    flushing("--all"),
+	} {
+		t.Run(name, func(t *testing.T) {
+			a := newFixture(t, testenv.XDP("generic"), testenv.Config{"tcp_per_ip_limit": 1000, "tcp_fork_limit": 1000})
+			a.Tree.Add("corp.", "www A 10.0.0.0", zone.Options{})
+			a.start(t).askWhileChanging(t, "www.corp.", func(addr string) { change(t, a, addr) })
+		})
+	}
+}
+
+func flushing(what string) func(*testing.T, fixture, string) {
+	return func(t *testing.T, a fixture, addr string) {
+		a.Tree.ZoneOf("corp.").Replace("www A " + addr)
+		a.do(t, "cache", "flush", what)
+	}
 }

@@ -14,12 +14,11 @@ import (
 	"flag"
 	"fmt"
 	"os"
-	"os/signal"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/figures"
 )
 
@@ -31,24 +30,17 @@ type mode func(*flag.FlagSet) func(context.Context) (tables string, err error)
 
 var modes = map[string]mode{"floods": floodsMode, "soak": soakMode}
 
-func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, os.Args[1:])
-	stop()
-	if err != nil && !errors.Is(err, flag.ErrHelp) {
-		fmt.Fprintln(os.Stderr, "stress:", err)
-		os.Exit(1)
-	}
-}
+func main() { testenv.Main("stress", run) }
 
-func run(ctx context.Context, args []string) error {
+func run(ctx context.Context) error {
+	args := os.Args[1:]
 	if len(args) == 0 || modes[args[0]] == nil {
 		return errors.New("the first argument must be floods or soak")
 	}
 	target := "make " + args[0]
 	flags := flag.NewFlagSet(target, flag.ContinueOnError)
 	docs := flags.Bool("docs", false, "if all criteria hold, write the figures into "+docsPage)
-	play := modes[args[0]](flags)
+	runMode := modes[args[0]](flags)
 	if err := flags.Parse(args[1:]); err != nil {
 		return err
 	} else if flags.NArg() > 0 {
@@ -56,7 +48,7 @@ func run(ctx context.Context, args []string) error {
 	} else if os.Geteuid() != 0 {
 		return fmt.Errorf("network namespaces and XDP need root (run `sudo %s`)", target)
 	}
-	tables, err := play(ctx)
+	tables, err := runMode(ctx)
 	if tables == "" {
 		return err
 	}
@@ -75,4 +67,4 @@ func run(ctx context.Context, args []string) error {
 // progress writes a line beside the report.
 func progress(format string, args ...any) { fmt.Fprintf(os.Stderr, format+"\n", args...) }
 
-func whole[N int | int64 | float64](n N) string { return figures.Whole(float64(n)) }
+func withCommas[N int | int64 | float64](n N) string { return figures.WithCommas(float64(n)) }

@@ -6,8 +6,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/miekg/dns"
-
 	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
@@ -31,14 +29,10 @@ func addSteadyZone(tree *zone.Hierarchy) {
 	tree.Add(steadyZone, text.String(), zone.Options{})
 }
 
-// learnSteadyNames then silences their server, so that only a cache can answer for them.
-func (t *trial) learnSteadyNames() error {
+// cacheSteadyNames then silences their server, so that only a cache can answer for them.
+func (t *floodRun) cacheSteadyNames() error {
 	for n := range 3 * steadyNames { // to the cache, a name that is asked once looks like the flood's
-		reply, err := t.network.Exchange(steadyName(n), dns.TypeA)
-		if err == nil {
-			err = checkSecure(reply, steadyAddress(n))
-		}
-		if err != nil {
+		if _, err := t.network.ExchangeSecure(steadyName(n), steadyAddress(n)); err != nil {
 			return err
 		}
 	}
@@ -46,8 +40,8 @@ func (t *trial) learnSteadyNames() error {
 	return nil
 }
 
-// witness is the well-behaved client. It asks each name at least once.
-func (t *trial) witness(ctx context.Context) error {
+// runGoodClient is the well-behaved client. It asks each name at least once.
+func (t *floodRun) runGoodClient(ctx context.Context) error {
 	for n := 0; n < steadyNames || ctx.Err() == nil; n++ {
 		options := []testenv.QueryOption{testenv.Within(stubTimeout)}
 		if n%2 == 1 {
@@ -65,28 +59,18 @@ func (t *trial) witness(ctx context.Context) error {
 	return nil
 }
 
-func (t *trial) askSteady(n int, options []testenv.QueryOption) error {
+func (t *floodRun) askSteady(n int, options []testenv.QueryOption) error {
 	for try := 1; ; try++ {
-		reply, err := t.network.Exchange(steadyName(n), dns.TypeA, options...)
-		if err == nil {
-			return checkSecure(reply, steadyAddress(n))
-		} else if try >= t.Tries {
+		if reply, err := t.network.ExchangeSecure(steadyName(n), steadyAddress(n), options...); reply != nil || try >= t.Tries {
 			return err
 		}
 		t.result.Repeated++
 	}
 }
 
-func (t *trial) awaitNewName(name string) error {
+func (t *floodRun) awaitNewName(name string) error {
 	return testenv.Await(name+" to resolve", func() bool {
-		reply, err := t.network.Exchange(name, dns.TypeA, testenv.Within(stubTimeout))
-		return t.daemon.Exited() || err == nil && checkSecure(reply, "192.0.2.1") == nil
+		_, err := t.network.ExchangeSecure(name, "192.0.2.1", testenv.Within(stubTimeout))
+		return t.daemon.Exited() || err == nil
 	})
-}
-
-func checkSecure(reply *dns.Msg, address string) error {
-	if reply.Rcode != dns.RcodeSuccess || !reply.AuthenticatedData || strings.Join(testenv.Answers(reply), " ") != address {
-		return fmt.Errorf("want %s with AD, got\n%v", address, reply)
-	}
-	return nil
 }
