@@ -77,7 +77,7 @@ func TestServerThatWasLameIsAskedAgainAfterAStepBack(t *testing.T) {
 func TestNodeWhoseClockWasAheadFollowsTheFleetsFlushes(t *testing.T) {
 	f := newFleet(t, 2)
 	ahead := f.nodes[1]
-	testenv.Check(t, ahead.Rig())
+	testenv.Check(t, ahead.EnableFaults())
 	testenv.Check(t, ahead.StepClock(time.Hour))
 	testenv.Check(t, ahead.Restart(syscall.SIGINT))
 	testenv.Check(t, ahead.AwaitLog("the shared cache is in use"))

@@ -16,7 +16,7 @@ import (
 func newWithFaults(t *testing.T, configs ...testenv.Config) fixture {
 	t.Helper()
 	a := newFixture(t, configs...)
-	testenv.Check(t, a.Rig())
+	testenv.Check(t, a.EnableFaults())
 	return a
 }
 
@@ -30,7 +30,7 @@ func (a fixture) wantPanics(t *testing.T, least int) {
 	if counted < least || int(metrics[0]) < counted {
 		t.Errorf("status counts %d panics and metrics %v, want %d or more", counted, metrics[0], least)
 	}
-	testenv.Check(t, a.AwaitLog("planted by the test"))
+	testenv.Check(t, a.AwaitLog("injected by the test"))
 }
 
 func wantInternalError(t *testing.T, reply *dns.Msg) {

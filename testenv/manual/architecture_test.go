@@ -1,6 +1,7 @@
 package manual
 
 import (
+	"os"
 	"os/exec"
 	"regexp"
 	"slices"
@@ -19,12 +20,15 @@ func TestImportsRunDownTheArchitectureTable(t *testing.T) {
 			rowOf[strings.Trim(name, "`")] = row
 		}
 	}
+	if folders, err := os.ReadDir(checkout + "/pkg/internal"); err != nil || len(folders) > 12 {
+		t.Errorf("pkg/internal has %d folders, which is too many to take in (%v)", len(folders), err)
+	}
 
 	list := exec.Command("go", "list", "-f", `{{if .GoFiles}}{{.ImportPath}} {{join .Imports " "}}{{end}}`, "./pkg/...")
 	list.Dir = checkout
 	out, err := list.Output()
 	testenv.Check(t, err)
-	// A package's own subpackages count as part of it.
+	// A folder's packages count as one.
 	ours := regexp.MustCompile(`/shortstop/pkg/(?:internal/)?(\w+)`)
 	for line := range strings.Lines(string(out)) {
 		names := ours.FindAllStringSubmatch(line, -1)
@@ -37,7 +41,7 @@ func TestImportsRunDownTheArchitectureTable(t *testing.T) {
 				t.Errorf("%s imports %s, which is not below it", importer, imported)
 			}
 		}
-		if strings.Contains(line, "cilium/ebpf") && importer != "fastpath" {
+		if strings.Contains(line, "cilium/ebpf") && !strings.Contains(strings.Fields(line)[0], "/fastpath") {
 			t.Errorf("%s imports cilium/ebpf, which only fastpath may", importer)
 		}
 	}

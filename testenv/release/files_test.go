@@ -94,7 +94,7 @@ func unpack(t *testing.T, archive string) (*testenv.Env, *testenv.Daemon) {
 	testenv.Check(t, err)
 	var settings testenv.Config
 	testenv.Check(t, json.Unmarshal([]byte(readLines(t, filepath.Join(d.Dir, "settings.json"))[0]), &settings))
-	testenv.Check(t, errors.Join(d.Configure(settings), env.DisconnectUplink(), d.Rig()))
+	testenv.Check(t, errors.Join(d.Configure(settings), env.DisconnectUplink(), d.EnableFaults()))
 	testenv.Check(t, d.StepClock(time.Until(last.ModTime())+2*time.Second))
 	return env, d
 }

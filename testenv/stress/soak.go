@@ -93,7 +93,7 @@ func (s *soak) start() (err error) {
 		return err
 	}
 	progress("building a shortstop whose clock can be stepped")
-	if err := errors.Join(s.config(s.daemon), s.daemon.Rig()); err != nil {
+	if err := errors.Join(s.config(s.daemon), s.daemon.EnableFaults()); err != nil {
 		return err
 	}
 	if err := s.daemon.Start(); err != nil {

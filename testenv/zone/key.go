@@ -20,11 +20,11 @@ import (
 //
 // A new key does everything: it signs all RRsets and has a DS in the parent.
 type Key struct {
-	Flags     uint16 // keys with dns.SEP and without dns.REVOKE get a DS
-	SignsKeys bool   // signs the DNSKEY RRset
-	SignsData bool   // signs all other RRsets
-	Hidden    bool   // is left out of the DNSKEY RRset
-	Spoiled   bool   // its signatures do not verify
+	Flags         uint16 // keys with dns.SEP and without dns.REVOKE get a DS
+	SignsKeys     bool   // signs the DNSKEY RRset
+	SignsData     bool   // signs all other RRsets
+	Hidden        bool   // is left out of the DNSKEY RRset
+	BadSignatures bool   // its signatures do not verify
 
 	algorithm uint8
 	public    string

@@ -84,7 +84,7 @@ func (k Key) Sign(signer string, rrset []dns.RR, inception, expiration time.Time
 		panic(fmt.Errorf("zone: sign %s %v: %w", h.Name, dns.Type(h.Rrtype), err))
 	}
 	sig.Hdr.Name = h.Name
-	if k.Spoiled {
+	if k.BadSignatures {
 		raw := must(base64.StdEncoding.DecodeString(sig.Signature))
 		raw[len(raw)/2] ^= 1
 		sig.Signature = base64.StdEncoding.EncodeToString(raw)

@@ -54,7 +54,7 @@ func Standard() *Hierarchy {
 	h.Add("test.", "", Options{NSEC3: &NSEC3{OptOut: true}})
 
 	spoiled := NewKey(dns.ECDSAP256SHA256).ZSK()
-	spoiled.Spoiled = true
+	spoiled.BadSignatures = true
 	now := time.Now()
 
 	h.Add("alg8.example.", Sample, Options{Keys: rsaKeys()[dns.RSASHA256]})

@@ -35,7 +35,7 @@ func signedWith(keys ...zone.Key) zone.Options { return zone.Options{Keys: keys}
 func TestLDNSAgreesWithTheSigner(t *testing.T) {
 	verify := need.Program(t, "ldns-verify-zone", "ldnsutils")
 	key, spoiled := zone.NewKey(13), zone.NewKey(13).ZSK()
-	spoiled.Spoiled = true
+	spoiled.BadSignatures = true
 
 	for name, tc := range map[string]struct {
 		options zone.Options

@@ -63,7 +63,7 @@ func Open(opts Options, previous *Blocker) (*Blocker, error) {
 			if err := b.open(f, previous.find(f)); err != nil {
 				errs = append(errs, fmt.Errorf("%s: %w", source.Name, err))
 			}
-			states = append(feeds, f)
+			states = append(states, f)
 		}
 		return states
 	}

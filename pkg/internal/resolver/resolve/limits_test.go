@@ -28,7 +28,7 @@ func repeat(count int, format string) string {
 func spoiledKeys(count int) (keys []zone.Key) {
 	for range count {
 		key := zone.NewKey(dns.ED25519).ZSK()
-		key.Spoiled = true
+		key.BadSignatures = true
 		keys = append(keys, key)
 	}
 	return keys

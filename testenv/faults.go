@@ -1,7 +1,7 @@
 package testenv
 
 import (
-	_ "embed" // for the planted source
+	_ "embed" // for the injected source
 	"encoding/json"
 	"fmt"
 	"os"
@@ -15,7 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A PanicSite is a place where a rigged daemon can be made to panic.
+// A PanicSite is a place where a daemon with faults enabled can be made to panic.
 type PanicSite int64
 
 // The sites.
@@ -29,88 +29,88 @@ const (
 	InConnection           // an encrypted connection's own look at a query, outside the resolver
 )
 
-// levers is a file that the test and the rigged daemon both map.
-type levers struct {
+// faultSwitches is a file that the test and the patched daemon both map.
+type faultSwitches struct {
 	clockOffset atomic.Int64 // seconds
 	panicSite   atomic.Int64
 }
 
-// Rig makes the daemon, from its next start, a build of this checkout that obeys
+// EnableFaults makes the daemon, from its next start, a build of this checkout that obeys
 // [Daemon.StepClock] and [Daemon.PanicAt]. The first such build compiles
 // nearly every package anew.
-func (d *Daemon) Rig() (err error) {
-	if d.binary, err = buildRiggedOnce(); err != nil {
+func (d *Daemon) EnableFaults() (err error) {
+	if d.binary, err = buildWithFaultsOnce(); err != nil {
 		return err
 	}
-	d.Env = append(d.Env, "SHORTSTOP_LEVERS="+d.leversFile())
-	return os.WriteFile(d.leversFile(), make([]byte, unsafe.Sizeof(levers{})), 0o644)
+	d.Env = append(d.Env, "SHORTSTOP_FAULTS="+d.switchesFile())
+	return os.WriteFile(d.switchesFile(), make([]byte, unsafe.Sizeof(faultSwitches{})), 0o644)
 }
 
-// StepClock moves a rigged daemon's wall clock by whole seconds, whether it runs
+// StepClock moves the daemon's wall clock by whole seconds, whether it runs
 // or not. Its monotonic clock and the machine's clocks stay as they are.
 func (d *Daemon) StepClock(step time.Duration) error {
-	return d.pull(func(l *levers) { l.clockOffset.Add(int64(step / time.Second)) })
+	return d.setSwitch(func(l *faultSwitches) { l.clockOffset.Add(int64(step / time.Second)) })
 }
 
-// PanicAt makes a rigged daemon panic at site for each name that has the label "panic".
+// PanicAt makes a daemon with faults enabled panic at site for each name that has the label "panic".
 func (d *Daemon) PanicAt(site PanicSite) error {
-	return d.pull(func(l *levers) { l.panicSite.Store(int64(site)) })
+	return d.setSwitch(func(l *faultSwitches) { l.panicSite.Store(int64(site)) })
 }
 
-func (d *Daemon) leversFile() string { return filepath.Join(d.Dir, "levers") }
+func (d *Daemon) switchesFile() string { return filepath.Join(d.Dir, "faultSwitches") }
 
-// pull maps the file, since the daemon could see half of a write.
-func (d *Daemon) pull(change func(*levers)) error {
-	file, err := os.OpenFile(d.leversFile(), os.O_RDWR, 0)
+// setSwitch maps the file, since the daemon could see half of a write.
+func (d *Daemon) setSwitch(change func(*faultSwitches)) error {
+	file, err := os.OpenFile(d.switchesFile(), os.O_RDWR, 0)
 	if err != nil {
-		return fmt.Errorf("%w (call Rig first)", err)
+		return fmt.Errorf("%w (call EnableFaults first)", err)
 	}
 	defer file.Close()
-	memory, err := unix.Mmap(int(file.Fd()), 0, int(unsafe.Sizeof(levers{})), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	memory, err := unix.Mmap(int(file.Fd()), 0, int(unsafe.Sizeof(faultSwitches{})), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err != nil {
 		return err
 	}
-	change((*levers)(unsafe.Pointer(&memory[0])))
+	change((*faultSwitches)(unsafe.Pointer(&memory[0])))
 	return unix.Munmap(memory)
 }
 
-//go:embed testdata/planted.go
-var plantedSource string
+//go:embed testdata/injected.go
+var injectedSource string
 
 // A patch adds code to the end of the one line of a file that starts with anchor.
 type patch struct{ file, anchor, code string }
 
 func patches(goroot, internal string) []patch {
 	clock := filepath.Join(goroot, "src/time/time.go")
-	plant := func(site PanicSite, file, function, call string) patch {
+	inject := func(site PanicSite, file, function, call string) patch {
 		return patch{filepath.Join(internal, file), "func " + function + "(", fmt.Sprintf(call, site)}
 	}
 	return []patch{
 		{clock, "var startNano ", "; var WallOffset *int64"},
 		{clock, "\tsec, nsec, mono := runtimeNow()", "; if WallOffset != nil { sec += *WallOffset }"},
-		plant(InCheck, "server/frontend/frontend.go", "(f *Frontend) Answer", "wire.PlantedPanic(%d, packet)"),
-		plant(InSubmit, "server/frontend/resolve.go", "(f *Frontend) Resolve", "wire.PlantedPanic(%d, packet)"),
-		plant(InFetch, "resolver/resolve/link.go", "(f *fetch) chooseWay", "wire.PlantedPanic(%d, f.Name)"),
-		plant(InDecode, "wire/message.go", "ParseReply", "PlantedPanic(%d, packet)"),
-		plant(InConnection, "server/listen/session.go", "(c *session) wantsPadding", "wire.PlantedPanic(%d, query)"),
-		plant(InStore, "cache/answers.go", "(c *Cache) PutAnswer", "wire.PlantedPanic(%d, key)"),
+		inject(InCheck, "server/frontend/frontend.go", "(f *Frontend) Answer", "wire.InjectedPanic(%d, packet)"),
+		inject(InSubmit, "server/frontend/resolve.go", "(f *Frontend) Resolve", "wire.InjectedPanic(%d, packet)"),
+		inject(InFetch, "resolver/resolve/link.go", "(f *fetch) chooseWay", "wire.InjectedPanic(%d, f.Name)"),
+		inject(InDecode, "wire/message.go", "ParseReply", "InjectedPanic(%d, packet)"),
+		inject(InConnection, "server/listen/session.go", "(c *session) wantsPadding", "wire.InjectedPanic(%d, query)"),
+		inject(InStore, "cache/answers.go", "(c *Cache) PutAnswer", "wire.InjectedPanic(%d, key)"),
 	}
 }
 
 func (p patch) apply(source string) (string, error) {
 	if n := strings.Count(source, "\n"+p.anchor); n != 1 {
-		return "", fmt.Errorf("rig %s: %d lines start with %q, and not one (mend testenv/rigged.go)", p.file, n, p.anchor)
+		return "", fmt.Errorf("patch %s: %d lines start with %q, and not one (mend testenv/faults.go)", p.file, n, p.anchor)
 	}
 	before, rest, _ := strings.Cut(source, "\n"+p.anchor)
 	return before + "\n" + p.anchor + strings.Replace(rest, "\n", p.code+"\n", 1), nil
 }
 
-var buildRiggedOnce = sync.OnceValues(func() (string, error) {
+var buildWithFaultsOnce = sync.OnceValues(func() (string, error) {
 	checkout, output, err := buildDirs()
 	if err != nil {
 		return "", err
 	}
-	sources, err := riggedSources(filepath.Join(checkout, "pkg/internal"))
+	sources, err := patchedSources(filepath.Join(checkout, "pkg/internal"))
 	if err != nil {
 		return "", err
 	}
@@ -123,16 +123,16 @@ var buildRiggedOnce = sync.OnceValues(func() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	return build(checkout, filepath.Join(output, "rigged", "shortstop"), "-overlay", overlay)
+	return build(checkout, filepath.Join(output, "faults", "shortstop"), "-overlay", overlay)
 })
 
-// riggedSources returns the text of the files that differ, by their paths.
-func riggedSources(internal string) (map[string]string, error) {
+// patchedSources returns the text of the files that differ, by their paths.
+func patchedSources(internal string) (map[string]string, error) {
 	goroot, err := goEnv("GOROOT")
 	if err != nil {
 		return nil, err
 	}
-	sources := map[string]string{filepath.Join(internal, "wire/planted.go"): plantedSource}
+	sources := map[string]string{filepath.Join(internal, "wire/injected.go"): injectedSource}
 	for _, p := range patches(goroot, internal) {
 		if sources[p.file] == "" {
 			original, err := os.ReadFile(p.file)
