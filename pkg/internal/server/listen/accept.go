@@ -29,11 +29,11 @@ func (s *service) accept(listener *net.TCPListener, transport wire.Transport, se
 			s.welcome(conn, transport, serve)
 			continue
 		}
-		if !s.isClosed() {
-			throttle.Warn(s.log, "cannot accept TCP connections; if files have run out, raise their limit (ulimit -n, LimitNOFILE)", "error", err)
+		if !s.Stopped() {
+			throttle.Warn(s.Log, "cannot accept TCP connections; if files have run out, raise their limit (ulimit -n, LimitNOFILE)", "error", err)
 		}
 		select {
-		case <-s.closed:
+		case <-s.Done:
 			return
 		case <-time.After(backOff):
 			backOff = min(2*backOff, maxBackOff)
@@ -43,14 +43,14 @@ func (s *service) accept(listener *net.TCPListener, transport wire.Transport, se
 
 func (s *service) welcome(conn *net.TCPConn, transport wire.Transport, serve func(*tcpConn)) {
 	c := newTCPConn(s, conn, transport)
-	if !s.gate.Allowed(c.client()) || !s.conns.add(&c.session) {
-		c.close()
+	if !s.Gate.Allowed(c.ClientAddr()) || !s.Conns.Add(&c.session) {
+		c.Close()
 		return
 	}
-	s.workers.Go(func() {
+	s.Workers.Go(func() {
 		defer c.finish()
-		defer c.closeOnPanic()
-		c.open()
+		defer c.CloseOnPanic()
+		c.Open()
 		serve(c)
 	})
 }
@@ -64,7 +64,7 @@ type connLimits struct {
 // Its lock comes before that of a connection.
 type connSet struct {
 	limits  atomic.Pointer[connLimits]
-	queries atomic.Uint64
+	Queries atomic.Uint64
 
 	mu               sync.Mutex
 	byClient         map[netip.Addr][]*session
@@ -73,19 +73,19 @@ type connSet struct {
 	closed           bool
 }
 
-// add reports whether there is, or could be made, room for c.
-func (s *connSet) add(c *session) bool {
+// Add reports whether there is, or could be made, room for c.
+func (s *connSet) Add(c *session) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	limits := s.limits.Load()
-	if s.closed || s.atLimit(c.client(), limits.perClient) || s.open >= limits.total && !s.evict() {
+	if s.closed || s.atLimit(c.ClientAddr(), limits.perClient) || s.open >= limits.total && !s.evict() {
 		s.refused++
 		return false
 	}
 	if s.byClient == nil {
 		s.byClient = map[netip.Addr][]*session{}
 	}
-	s.byClient[c.client()] = append(s.byClient[c.client()], c)
+	s.byClient[c.ClientAddr()] = append(s.byClient[c.ClientAddr()], c)
 	s.open++
 	return true
 }
@@ -119,25 +119,25 @@ func (s *connSet) evict() bool {
 	}
 	s.evicted++
 	s.forget(victim)
-	victim.close()
+	victim.Close()
 	return true
 }
 
-func (s *connSet) remove(c *session) {
+func (s *connSet) Remove(c *session) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.forget(c)
 }
 
 func (s *connSet) forget(c *session) {
-	conns := s.byClient[c.client()]
+	conns := s.byClient[c.ClientAddr()]
 	i := slices.Index(conns, c)
 	if i < 0 {
 		return
 	}
 	s.open--
-	if s.byClient[c.client()] = slices.Delete(conns, i, i+1); len(conns) == 1 {
-		delete(s.byClient, c.client())
+	if s.byClient[c.ClientAddr()] = slices.Delete(conns, i, i+1); len(conns) == 1 {
+		delete(s.byClient, c.ClientAddr())
 	}
 }
 
@@ -147,13 +147,13 @@ func (s *connSet) close() {
 	s.closed = true
 	for _, conns := range s.byClient {
 		for _, c := range conns {
-			c.close()
+			c.Close()
 		}
 	}
 }
 
-func (s *connSet) stats() Stats {
+func (s *connSet) Stats() Stats {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return Stats{TCPQueries: s.queries.Load(), TCPOpen: s.open, TCPRefused: s.refused, TCPEvicted: s.evicted}
+	return Stats{TCPQueries: s.Queries.Load(), TCPOpen: s.open, TCPRefused: s.refused, TCPEvicted: s.evicted}
 }

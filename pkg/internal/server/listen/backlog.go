@@ -6,13 +6,13 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// missesWhileBehind is how many queries of a batch may start a resolution while
+// missesWhileBacklogged is how many queries of a batch may start a resolution while
 // the socket is close to overflowing. The others are dropped: resolving them
 // would keep us from reading, and the kernel would then drop hits and misses alike.
-const missesWhileBehind = 1
+const missesWhileBacklogged = 1
 
-// isBehind reports whether the socket's buffer is half full or, if it was, is yet to drain to an eighth.
-func isBehind(fd uintptr, was bool) bool {
+// isBacklogged reports whether the socket's buffer is half full or, if it was, is yet to drain to an eighth.
+func isBacklogged(fd uintptr, was bool) bool {
 	var memory [unix.SK_MEMINFO_VARS]uint32
 	size := uint32(unsafe.Sizeof(memory))
 	_, _, errno := unix.RawSyscall6(unix.SYS_GETSOCKOPT, fd, unix.SOL_SOCKET, unix.SO_MEMINFO,

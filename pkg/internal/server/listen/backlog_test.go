@@ -13,7 +13,7 @@ func TestMissesGiveWayToHitsOnlyWhileTheSocketIsCloseToFull(t *testing.T) {
 	useProcessors(t, 1)
 	f := bound(t)
 	c, socket := f.dial(wire.UDP), f.udp[0]
-	if readOption(socket.raw, unix.SOL_SOCKET, unix.SO_RCVBUF) < 2<<20 {
+	if readOption(socket.Raw, unix.SOL_SOCKET, unix.SO_RCVBUF) < 2<<20 {
 		need.Lack(t, "root, or a net.core.rmem_max of 1 MiB") // half the buffer must hold two turns' queries
 	}
 	for behind, sent := false, 0; !behind; sent++ {
@@ -21,10 +21,10 @@ func TestMissesGiveWayToHitsOnlyWhileTheSocketIsCloseToFull(t *testing.T) {
 			t.Fatal("the socket never fills")
 		}
 		c.send("nothing")
-		check(t, socket.raw.Control(func(fd uintptr) { behind = isBehind(fd, false) }))
+		check(t, socket.Raw.Control(func(fd uintptr) { behind = isBacklogged(fd, false) }))
 	}
 	c.send(numbered("nothing", 2*batchesPerTurn*batchSize)...).send("hit")
-	f.Serve(f.puppet)
+	f.Serve(f.scriptedHandler)
 	c.expect("hit")
 	dropped := f.Stats().UDPDropped
 	if dropped == 0 {

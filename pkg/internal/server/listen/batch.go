@@ -31,7 +31,7 @@ func (b *batch) init(layout peerLayout) {
 		header := &b.messages[i].header
 		header.Iov = &b.vectors[i]
 		header.SetIovlen(1)
-		layout.point(header, &b.peers[i])
+		layout.setHeader(header, &b.peers[i])
 	}
 }
 
@@ -40,9 +40,9 @@ func (b *batch) setBuffer(i int, buffer []byte) {
 	b.vectors[i].SetLen(len(buffer))
 }
 
-// transfer calls recvmmsg or sendmmsg. The call never sleeps, so the scheduler is
+// mmsg calls recvmmsg or sendmmsg. The call never sleeps, so the scheduler is
 // not told of it; if it were, it would hand our processor to another thread.
-func transfer(call, fd uintptr, messages []mmsghdr) (int, unix.Errno) {
+func mmsg(call, fd uintptr, messages []mmsghdr) (int, unix.Errno) {
 	n, _, errno := unix.RawSyscall6(call, fd, uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), unix.MSG_DONTWAIT, 0, 0)
 	if errno != 0 {
 		return 0, errno
@@ -71,7 +71,7 @@ func newQueryBatch(layout peerLayout, maxSize int) *queryBatch {
 
 // read returns the number of datagrams read, which is 0 after an error.
 func (b *queryBatch) read(fd uintptr) (int, unix.Errno) {
-	return transfer(unix.SYS_RECVMMSG, fd, b.messages[:])
+	return mmsg(unix.SYS_RECVMMSG, fd, b.messages[:])
 }
 
 // take returns a datagram of the last read, or false if it did not arrive whole.

@@ -71,7 +71,7 @@ func (s *Server) bind(addr netip.AddrPort, maxUDPSize int) error {
 		}
 		// The first socket is bound without this option, so it fails on a port that
 		// another process holds, where with it the two would split the queries.
-		if err := sharePort.set(socket.raw); err != nil {
+		if err := sharePort.Set(socket.Raw); err != nil {
 			return explain(wire.UDP, addr, err)
 		}
 		if conn, err = bindUDP(addr, sharePort); err != nil {
@@ -128,17 +128,17 @@ func bindUDP(addr netip.AddrPort, extra ...sockopt) (*net.UDPConn, error) {
 func tuneUDP(raw syscall.RawConn, options []sockopt) error {
 	errs := []error{enlarge(raw, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF), enlarge(raw, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)}
 	for _, option := range options {
-		errs = append(errs, option.set(raw))
+		errs = append(errs, option.Set(raw))
 	}
 	return errors.Join(errs...)
 }
 
 // enlarge passes the system's ceiling on a buffer if we may, and else goes up to it.
 func enlarge(raw syscall.RawConn, forced, capped int) error {
-	if readOption(raw, unix.SOL_SOCKET, capped) >= socketBufferSize || (sockopt{unix.SOL_SOCKET, forced, socketBufferSize}).set(raw) == nil {
+	if readOption(raw, unix.SOL_SOCKET, capped) >= socketBufferSize || (sockopt{unix.SOL_SOCKET, forced, socketBufferSize}).Set(raw) == nil {
 		return nil
 	}
-	return sockopt{unix.SOL_SOCKET, capped, socketBufferSize}.set(raw)
+	return sockopt{unix.SOL_SOCKET, capped, socketBufferSize}.Set(raw)
 }
 
 // udpOptions makes a socket ignore the path MTU, which a forged ICMP message can
@@ -171,15 +171,15 @@ var (
 	allowFragments  = sockopt{unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_OMIT}
 )
 
-func (o sockopt) set(raw syscall.RawConn) error {
+func (o sockopt) Set(raw syscall.RawConn) error {
 	var err error
-	if closed := raw.Control(func(fd uintptr) { err = o.setOn(fd) }); closed != nil {
+	if closed := raw.Control(func(fd uintptr) { err = o.SetOn(fd) }); closed != nil {
 		return closed
 	}
 	return err
 }
 
-func (o sockopt) setOn(fd uintptr) error {
+func (o sockopt) SetOn(fd uintptr) error {
 	if err := unix.SetsockoptInt(int(fd), o.level, o.name, o.value); err != nil {
 		return fmt.Errorf("set socket option %d of level %d: %w", o.name, o.level, err)
 	}

@@ -20,15 +20,15 @@ type bufferedConn struct {
 
 // newBufferedConn calls usedUp whenever all that has arrived is read, before it waits for more.
 func newBufferedConn(conn net.Conn, usedUp func()) *bufferedConn {
-	return &bufferedConn{Conn: conn, reader: bufio.NewReaderSize(hookedReader{conn, usedUp}, readAheadSize)}
+	return &bufferedConn{Conn: conn, reader: bufio.NewReaderSize(notifyingReader{conn, usedUp}, readAheadSize)}
 }
 
-type hookedReader struct {
+type notifyingReader struct {
 	conn   net.Conn
 	before func()
 }
 
-func (r hookedReader) Read(p []byte) (int, error) {
+func (r notifyingReader) Read(p []byte) (int, error) {
 	r.before()
 	return r.conn.Read(p)
 }
@@ -45,14 +45,14 @@ func (b *bufferedConn) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// cork holds writes back until uncork.
-func (b *bufferedConn) cork() {
+// Cork holds writes back until uncork.
+func (b *bufferedConn) Cork() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.corked = true
 }
 
-func (b *bufferedConn) uncork() error {
+func (b *bufferedConn) Uncork() error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	_, err := b.Conn.Write(b.pending)

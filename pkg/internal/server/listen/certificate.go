@@ -22,21 +22,21 @@ type certificate struct {
 
 	mu                sync.Mutex
 	certFile, keyFile string
-	seen              [2]fileStamp // at the last attempt to load them
+	versions          [2]fileVersion // at the last attempt to load them
 }
 
-// A fileStamp changes when a file is written, replaced or given other rights.
-type fileStamp struct {
+// A fileVersion changes when a file is written, replaced or given other rights.
+type fileVersion struct {
 	inode   uint64
 	size    int64
 	changed unix.Timespec
 }
 
-func stampsOf(certFile, keyFile string) (stamps [2]fileStamp) {
+func versionsOf(certFile, keyFile string) (stamps [2]fileVersion) {
 	for i, path := range []string{certFile, keyFile} {
 		var info unix.Stat_t
 		if unix.Stat(path, &info) == nil {
-			stamps[i] = fileStamp{info.Ino, info.Size, info.Ctim}
+			stamps[i] = fileVersion{info.Ino, info.Size, info.Ctim}
 		}
 	}
 	return stamps
@@ -50,11 +50,11 @@ func (c *certificate) use(certFile, keyFile string) error {
 		c.refresh()
 		return nil
 	}
-	stamps := stampsOf(certFile, keyFile)
+	stamps := versionsOf(certFile, keyFile)
 	if err := c.load(certFile, keyFile); err != nil {
 		return err
 	}
-	c.certFile, c.keyFile, c.seen = certFile, keyFile, stamps
+	c.certFile, c.keyFile, c.versions = certFile, keyFile, stamps
 	return nil
 }
 
@@ -85,11 +85,11 @@ func readPair(certFile, keyFile string) (tls.Certificate, error) {
 
 // refresh needs the lock.
 func (c *certificate) refresh() {
-	stamps := stampsOf(c.certFile, c.keyFile)
-	if stamps == c.seen {
+	stamps := versionsOf(c.certFile, c.keyFile)
+	if stamps == c.versions {
 		return
 	}
-	c.seen = stamps
+	c.versions = stamps
 	if err := c.load(c.certFile, c.keyFile); err != nil {
 		c.log.Warn("the old certificate stays in use", "error", err)
 		return

@@ -29,29 +29,29 @@ const (
 
 // A dohRequest is what matters of an HTTP request, in any version (RFC 8484).
 type dohRequest struct {
-	method, target, contentType string
-	body                        []byte
+	Method, Target, ContentType string
+	Body                        []byte
 }
 
-// query returns the DNS message, in the body's memory, or the status that turns the request down.
-func (r *dohRequest) query() (packet []byte, status int) {
-	path, parameters, _ := strings.Cut(r.target, "?")
+// Query returns the DNS message, in the body's memory, or the status that turns the request down.
+func (r *dohRequest) Query() (packet []byte, status int) {
+	path, parameters, _ := strings.Cut(r.Target, "?")
 	switch {
 	case path != dohPath:
 		return nil, http.StatusNotFound
-	case len(r.body) > wire.MaxMessageLen:
+	case len(r.Body) > wire.MaxMessageLen:
 		return nil, http.StatusRequestEntityTooLarge
-	case r.method == http.MethodGet:
-		r.body = appendParameter(r.body[:0], parameters)
-	case r.method != http.MethodPost:
+	case r.Method == http.MethodGet:
+		r.Body = appendParameter(r.Body[:0], parameters)
+	case r.Method != http.MethodPost:
 		return nil, http.StatusMethodNotAllowed
-	case !isDNSMessage(r.contentType):
+	case !isDNSMessage(r.ContentType):
 		return nil, http.StatusUnsupportedMediaType
 	}
-	if len(r.body) < wire.HeaderLen {
+	if len(r.Body) < wire.HeaderLen {
 		return nil, http.StatusBadRequest
 	}
-	return r.body, http.StatusOK
+	return r.Body, http.StatusOK
 }
 
 func isDNSMessage(contentType string) bool {
@@ -95,15 +95,15 @@ type dohHandler struct {
 }
 
 func (h dohHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	defer h.closeOnPanic()
+	defer h.CloseOnPanic()
 	control := http.NewResponseController(w)
-	_ = control.SetReadDeadline(time.Now().Add(h.timeout())) // fails only if the read will
+	_ = control.SetReadDeadline(time.Now().Add(h.Timeout())) // fails only if the read will
 	reply, status := h.handle(r)
-	defer h.unfinished.Add(-int64(len(reply)))
-	if !h.hold(reply) {
+	defer h.heldBytes.Add(-int64(len(reply)))
+	if !h.Hold(reply) {
 		status = http.StatusServiceUnavailable
 	}
-	_ = control.SetWriteDeadline(time.Now().Add(h.timeout())) // fails only if the write will
+	_ = control.SetWriteDeadline(time.Now().Add(h.Timeout())) // fails only if the write will
 	header := w.Header()
 	if h.altSvc != "" {
 		header.Set("Alt-Svc", h.altSvc)
@@ -122,26 +122,26 @@ func (h dohHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (h dohHandler) handle(r *http.Request) (reply []byte, status int) {
-	body, err := h.readStream(r.Body, wire.MaxMessageLen)
+	body, err := h.ReadStream(r.Body, wire.MaxMessageLen)
 	if errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, errTooMuchHeld) {
-		h.close()
+		h.Close()
 	}
 	if err != nil {
 		return nil, http.StatusBadRequest
 	}
 	request := dohRequest{r.Method, r.URL.RequestURI(), r.Header.Get("Content-Type"), body}
-	packet, status := request.query()
+	packet, status := request.Query()
 	if status != http.StatusOK {
 		return nil, status
 	}
-	reply, outcome := h.ask(packet)
+	reply, outcome := h.Exchange(packet)
 	return reply, statusOf(reply, outcome)
 }
 
 func (c *quicConn) serveHTTP3(conn *quic.Conn) {
-	server := http3.Server{Handler: dohHandler{session: &c.session}, MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: c.timeout()}
+	server := http3.Server{Handler: dohHandler{session: &c.session}, MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: c.Timeout()}
 	_ = server.ServeQUICConn(conn) // says how the client left
-	c.close()
+	c.Close()
 }
 
 // serveHTTP1 lends the connection to net/http until that closes it.
@@ -150,29 +150,29 @@ func serveHTTP1(c *tcpConn, altSvc string) {
 	defer giveBack()
 	server := http.Server{
 		Handler: dohHandler{&c.session, altSvc}, MaxHeaderBytes: maxHeaderBytes,
-		ReadTimeout: c.timeout(), WriteTimeout: c.timeout(),
-		ErrorLog: slog.NewLogLogger(c.log.Handler(), slog.LevelDebug),
+		ReadTimeout: c.Timeout(), WriteTimeout: c.Timeout(),
+		ErrorLog: slog.NewLogLogger(c.Log.Handler(), slog.LevelDebug),
 		ConnState: func(_ net.Conn, state http.ConnState) {
 			if state == http.StateClosed {
 				giveBack()
 			}
 		},
 	}
-	_ = server.Serve(&soleListener{Conn: c.stream}) // fails at its second Accept
+	_ = server.Serve(&singleConnListener{Conn: c.Stream}) // fails at its second Accept
 	<-returned.Done()
 }
 
-// A soleListener accepts one connection that is already open.
-type soleListener struct {
+// A singleConnListener accepts one connection that is already open.
+type singleConnListener struct {
 	net.Conn
 	once sync.Once
 }
 
-func (l *soleListener) Accept() (conn net.Conn, err error) {
+func (l *singleConnListener) Accept() (conn net.Conn, err error) {
 	err = net.ErrClosed
 	l.once.Do(func() { conn, err = l.Conn, nil })
 	return conn, err
 }
 
-func (l *soleListener) Addr() net.Addr { return l.LocalAddr() }
-func (l *soleListener) Close() error   { return nil }
+func (l *singleConnListener) Addr() net.Addr { return l.LocalAddr() }
+func (l *singleConnListener) Close() error   { return nil }

@@ -26,8 +26,8 @@ func (c *quicConn) serveDoQ(conn *quic.Conn) {
 		if err != nil {
 			return
 		}
-		c.workers.Go(func() {
-			defer c.closeOnPanic()
+		c.Workers.Go(func() {
+			defer c.CloseOnPanic()
 			if fault := c.serveStream(stream); fault != "" {
 				_ = conn.CloseWithError(doqProtocolError, fault) // never fails
 			}
@@ -38,8 +38,8 @@ func (c *quicConn) serveDoQ(conn *quic.Conn) {
 // serveStream answers one query. It returns what the client did wrong, if that
 // ends the connection (RFC 9250 §4.3.3).
 func (c *quicConn) serveStream(stream *quic.Stream) (fault string) {
-	_ = stream.SetReadDeadline(time.Now().Add(c.timeout())) // never fails
-	framed, err := c.readStream(stream, prefixLen+wire.MaxMessageLen)
+	_ = stream.SetReadDeadline(time.Now().Add(c.Timeout())) // never fails
+	framed, err := c.ReadStream(stream, prefixLen+wire.MaxMessageLen)
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		return "the query did not end in time"
@@ -55,10 +55,10 @@ func (c *quicConn) serveStream(stream *quic.Stream) (fault string) {
 	case wire.HasOption(framed[prefixLen:], wire.OptionKeepalive):
 		return "edns-tcp-keepalive is not allowed"
 	}
-	reply, _ := c.ask(framed[prefixLen:])
-	defer c.unfinished.Add(-int64(len(reply)))
-	if c.hold(reply) && sendable(reply) {
-		_ = stream.SetWriteDeadline(time.Now().Add(c.timeout())) // never fails
+	reply, _ := c.Exchange(framed[prefixLen:])
+	defer c.heldBytes.Add(-int64(len(reply)))
+	if c.Hold(reply) && sendable(reply) {
+		_ = stream.SetWriteDeadline(time.Now().Add(c.Timeout())) // never fails
 		if _, err := stream.Write(appendMessage(nil, reply)); err == nil && stream.Close() == nil {
 			return ""
 		}

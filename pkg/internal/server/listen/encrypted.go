@@ -54,7 +54,7 @@ type Encrypted struct {
 // BindEncrypted loads the certificate and binds every address, or none.
 func BindEncrypted(opts EncryptedOptions) (*Encrypted, error) {
 	e := &Encrypted{service: newService(opts.Gate, opts.Logger), addrs: map[wire.Transport][]netip.AddrPort{}}
-	e.cert.log = e.log
+	e.cert.log = e.Log
 	if err := e.Configure(opts.EncryptedSettings); err != nil {
 		return nil, err
 	}
@@ -81,7 +81,7 @@ func (e *Encrypted) Configure(settings EncryptedSettings) error {
 	if err := e.cert.use(settings.CertFile, settings.KeyFile); err != nil {
 		return err
 	}
-	e.conns.limits.Store(&connLimits{settings.Timeout, settings.MaxConnections, max(settings.MaxConnections/clientShare, minPerClient)})
+	e.Conns.limits.Store(&connLimits{settings.Timeout, settings.MaxConnections, max(settings.MaxConnections/clientShare, minPerClient)})
 	return nil
 }
 
@@ -90,7 +90,7 @@ func (e *Encrypted) bindDoT(addr netip.AddrPort) (netip.AddrPort, error) {
 	if err != nil {
 		return addr, err
 	}
-	e.addTLS(listener, wire.TLS, e.cert.config("dot"), func(c *tcpConn, _ string) { c.serveMessages() })
+	e.addTLS(listener, wire.TLS, e.cert.config("dot"), func(c *tcpConn, _ string) { c.ServeMessages() })
 	return withPortOf(listener, addr), nil
 }
 
@@ -127,20 +127,20 @@ func (e *Encrypted) bindDoQ(addr netip.AddrPort) (netip.AddrPort, error) {
 func (e *Encrypted) addTLS(listener *net.TCPListener, transport wire.Transport, config *tls.Config, serve func(c *tcpConn, protocol string)) {
 	e.sockets = append(e.sockets, listener)
 	shakeHands := func(c *tcpConn) {
-		secure := tls.Server(c.stream, config)
-		_ = c.conn.SetWriteDeadline(time.Now().Add(c.timeout())) // fails only if the handshake will
+		secure := tls.Server(c.Stream, config)
+		_ = c.conn.SetWriteDeadline(time.Now().Add(c.Timeout())) // fails only if the handshake will
 		if secure.Handshake() == nil {
-			c.stream = secure
+			c.Stream = secure
 			serve(c, secure.ConnectionState().NegotiatedProtocol)
 		}
 	}
-	e.launches = append(e.launches, func() { e.workers.Go(func() { e.accept(listener, transport, shakeHands) }) })
+	e.launches = append(e.launches, func() { e.Workers.Go(func() { e.accept(listener, transport, shakeHands) }) })
 }
 
 // Serve starts to answer queries with handler, and returns. Only its first call counts.
 func (e *Encrypted) Serve(handler Handler) {
-	e.start(handler, func() {
-		e.workers.Go(func() { e.cert.watch(e.closed) })
+	e.Start(handler, func() {
+		e.Workers.Go(func() { e.cert.watch(e.Done) })
 		for _, launch := range e.launches {
 			launch()
 		}
@@ -153,7 +153,7 @@ func (e *Encrypted) Addrs(transport wire.Transport) []netip.AddrPort {
 }
 
 // Close closes every socket and connection. The replies of resolutions under way are discarded.
-func (e *Encrypted) Close() error { return e.stop(e.sockets) }
+func (e *Encrypted) Close() error { return e.Stop(e.sockets) }
 
 // EncryptedStats holds the counters of an Encrypted.
 type EncryptedStats struct {
@@ -166,6 +166,6 @@ type EncryptedStats struct {
 
 // Stats reads the counters.
 func (e *Encrypted) Stats() EncryptedStats {
-	conns := e.conns.stats()
-	return EncryptedStats{conns.TCPQueries, conns.TCPOpen, conns.TCPRefused, conns.TCPEvicted, e.guard.panics.Load()}
+	conns := e.Conns.Stats()
+	return EncryptedStats{conns.TCPQueries, conns.TCPOpen, conns.TCPRefused, conns.TCPEvicted, e.Handler.Panics.Load()}
 }

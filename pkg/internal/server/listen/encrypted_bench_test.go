@@ -16,7 +16,7 @@ import (
 )
 
 // An echo is a Handler that costs nothing.
-type echo struct{ puppet }
+type echo struct{ scriptedHandler }
 
 func (echo) Answer(dst, packet []byte, _ wire.Client, _ wire.Time) ([]byte, Outcome) {
 	return append(dst, packet...), Replied
@@ -71,7 +71,7 @@ func serveByNetHTTP(b *testing.B, e *Encrypted) (addr string) {
 	listener, err := tls.Listen("tcp", "127.0.0.1:0", e.cert.config(http2.NextProtoTLS))
 	testenv.Check(b, err)
 	client := &quicConn{expiry: time.NewTimer(time.Hour)}
-	client.begin(e.service, client, e.Addrs(wire.HTTPS)[0], wire.HTTPS)
+	client.Init(e.service, client, e.Addrs(wire.HTTPS)[0], wire.HTTPS)
 	server := &http.Server{Handler: dohHandler{session: &client.session}}
 	b.Cleanup(func() { server.Close() })
 	go func() { _ = server.Serve(listener) }()

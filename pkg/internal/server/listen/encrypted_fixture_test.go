@@ -24,11 +24,11 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv"
 )
 
-// An oracle is a Handler for real messages. It answers with a TXT record that
+// A txtHandler is a Handler for real messages. It answers with a TXT record that
 // names the client; "N.size." adds N more, and "miss." and "hold." need Resolve.
-type oracle struct{ puppet }
+type txtHandler struct{ scriptedHandler }
 
-func (oracle) Answer(dst, packet []byte, from wire.Client, _ wire.Time) ([]byte, Outcome) {
+func (txtHandler) Answer(dst, packet []byte, from wire.Client, _ wire.Time) ([]byte, Outcome) {
 	var query dns.Msg
 	if query.Unpack(packet) != nil || len(query.Question) != 1 {
 		return nil, Ignored
@@ -36,13 +36,13 @@ func (oracle) Answer(dst, packet []byte, from wire.Client, _ wire.Time) ([]byte,
 	if name := query.Question[0].Name; name == "miss." || name == "hold." || name == "drop." {
 		return nil, Pending
 	}
-	return append(dst, prophesy(&query, from)...), Replied
+	return append(dst, txtReply(&query, from)...), Replied
 }
 
-func (o oracle) Resolve(packet []byte, from wire.Client, respond func([]byte)) {
+func (o txtHandler) Resolve(packet []byte, from wire.Client, respond func([]byte)) {
 	var query dns.Msg
 	_ = query.Unpack(packet) // Answer has seen it
-	send := func() { respond(prophesy(&query, from)) }
+	send := func() { respond(txtReply(&query, from)) }
 	switch query.Question[0].Name {
 	case "hold.":
 		o.held <- send
@@ -53,7 +53,7 @@ func (o oracle) Resolve(packet []byte, from wire.Client, respond func([]byte)) {
 	}
 }
 
-func prophesy(query *dns.Msg, from wire.Client) []byte {
+func txtReply(query *dns.Msg, from wire.Client) []byte {
 	reply := new(dns.Msg).SetReply(query)
 	header := dns.RR_Header{Name: ".", Rrtype: dns.TypeTXT, Class: dns.ClassINET, Ttl: 300}
 	reply.Answer = []dns.RR{&dns.TXT{Hdr: header, Txt: []string{fmt.Sprint(from.Transport, " ", from.Addr.Addr())}}}
@@ -81,11 +81,11 @@ func queryFor(name string, options ...dns.EDNS0) []byte {
 	return packed(query)
 }
 
-// A secure is an Encrypted with an oracle. Its fixture has the log and the held queries.
-type secure struct {
+// An encryptedFixture is an Encrypted with an oracle. Its fixture has the log and the held queries.
+type encryptedFixture struct {
 	*Encrypted
 	*testing.T
-	notes *fixture
+	plain *fixture
 	files *testenv.Certificate
 }
 
@@ -99,9 +99,9 @@ func secureOptions(tb testing.TB) (EncryptedOptions, *testenv.Certificate) {
 	}, files
 }
 
-func serveSecurely(t *testing.T, edits ...func(*EncryptedOptions)) secure {
+func serveSecurely(t *testing.T, edits ...func(*EncryptedOptions)) encryptedFixture {
 	t.Helper()
-	notes := &fixture{t: t, puppet: puppet{make(chan func(), 5000)}}
+	notes := &fixture{t: t, scriptedHandler: scriptedHandler{make(chan func(), 5000)}}
 	opts, files := secureOptions(t)
 	opts.Logger = slog.New(slog.NewTextHandler(notes, nil))
 	for _, edit := range edits {
@@ -110,31 +110,33 @@ func serveSecurely(t *testing.T, edits ...func(*EncryptedOptions)) secure {
 	e, err := BindEncrypted(opts)
 	check(t, err)
 	t.Cleanup(func() { check(t, e.Close()) })
-	e.Serve(oracle{notes.puppet})
-	return secure{e, t, notes, files}
+	e.Serve(txtHandler{notes.scriptedHandler})
+	return encryptedFixture{e, t, notes, files}
 }
 
-func (s secure) addr(transport wire.Transport) string { return s.Addrs(transport)[0].String() }
+func (s encryptedFixture) addr(transport wire.Transport) string {
+	return s.Addrs(transport)[0].String()
+}
 
-func (s secure) trust(protocols ...string) *tls.Config {
+func (s encryptedFixture) trust(protocols ...string) *tls.Config {
 	config := s.files.ClientConfig()
 	config.NextProtos = protocols
 	return config
 }
 
-func (s secure) awaitOpen(count int) {
+func (s encryptedFixture) awaitOpen(count int) {
 	s.Helper()
 	eventually(s.T, fmt.Sprint(count, " connections are open"), func() bool { return s.Stats().Open == count })
 }
 
-func (s secure) dialTLS(transport wire.Transport, protocols ...string) *client {
+func (s encryptedFixture) dialTLS(transport wire.Transport, protocols ...string) *client {
 	s.Helper()
 	c := dial(s.T, wire.TCP, "127.0.0.1", s.addr(transport))
 	c.Conn = tls.Client(c.Conn, s.trust(protocols...))
 	return c
 }
 
-func (s secure) dialQUIC(within time.Duration) (*quic.Conn, error) {
+func (s encryptedFixture) dialQUIC(within time.Duration) (*quic.Conn, error) {
 	ctx, cancel := context.WithTimeout(s.Context(), within)
 	defer cancel()
 	conn, err := quic.DialAddr(ctx, s.addr(wire.QUIC), s.trust("doq"), &quic.Config{KeepAlivePeriod: 20 * time.Millisecond})
@@ -144,9 +146,9 @@ func (s secure) dialQUIC(within time.Duration) (*quic.Conn, error) {
 	return conn, err
 }
 
-func (s secure) quicConn() *quic.Conn {
+func (s encryptedFixture) quicConn() *quic.Conn {
 	s.Helper()
-	conn, err := s.dialQUIC(patience)
+	conn, err := s.dialQUIC(testTimeout)
 	check(s.T, err)
 	return conn
 }
@@ -163,15 +165,15 @@ func overStream(conn *quic.Conn, data []byte) ([]byte, error) {
 	return readMessage(stream, nil)
 }
 
-func (s secure) httpClient(version int) *http.Client {
+func (s encryptedFixture) httpClient(version int) *http.Client {
 	if version == 3 {
 		transport := &http3.Transport{TLSClientConfig: s.trust()}
 		s.Cleanup(func() { transport.Close() })
-		return &http.Client{Transport: transport, Timeout: patience}
+		return &http.Client{Transport: transport, Timeout: testTimeout}
 	}
 	transport := &http.Transport{TLSClientConfig: s.trust(), ForceAttemptHTTP2: version == 2, MaxConnsPerHost: 1}
 	s.Cleanup(transport.CloseIdleConnections)
-	return &http.Client{Transport: transport, Timeout: patience}
+	return &http.Client{Transport: transport, Timeout: testTimeout}
 }
 
 type httpReply struct {
@@ -180,7 +182,7 @@ type httpReply struct {
 	body            []byte
 }
 
-func (s secure) request(client *http.Client, method, target, contentType string, body []byte) (httpReply, error) {
+func (s encryptedFixture) request(client *http.Client, method, target, contentType string, body []byte) (httpReply, error) {
 	req, err := http.NewRequestWithContext(s.Context(), method, "https://"+s.addr(wire.HTTPS)+target, bytes.NewReader(body))
 	if err != nil {
 		return httpReply{}, err
@@ -198,11 +200,11 @@ func (s secure) request(client *http.Client, method, target, contentType string,
 // An asker sends a query over its one connection.
 type asker func(query []byte) (reply []byte, err error)
 
-var ways = map[string]struct {
+var transports = map[string]struct {
 	transport wire.Transport
-	connect   func(secure) asker
+	connect   func(encryptedFixture) asker
 }{
-	"TLS": {wire.TLS, func(s secure) asker {
+	"TLS": {wire.TLS, func(s encryptedFixture) asker {
 		c := s.dialTLS(wire.TLS, "dot")
 		return func(query []byte) ([]byte, error) {
 			if _, err := c.Write(appendMessage(nil, query)); err != nil {
@@ -211,8 +213,8 @@ var ways = map[string]struct {
 			return readMessage(c, nil)
 		}
 	}},
-	"QUIC": {wire.QUIC, func(s secure) asker {
-		conn, err := s.dialQUIC(patience)
+	"QUIC": {wire.QUIC, func(s encryptedFixture) asker {
+		conn, err := s.dialQUIC(testTimeout)
 		return func(query []byte) ([]byte, error) {
 			if err != nil {
 				return nil, err
@@ -225,8 +227,8 @@ var ways = map[string]struct {
 	"HTTP3": {wire.HTTPS, overHTTP(3)},
 }
 
-func overHTTP(version int) func(secure) asker {
-	return func(s secure) asker {
+func overHTTP(version int) func(encryptedFixture) asker {
+	return func(s encryptedFixture) asker {
 		client := s.httpClient(version)
 		return func(query []byte) ([]byte, error) {
 			reply, err := s.request(client, http.MethodPost, dohPath, dnsMessage, query)

@@ -21,7 +21,7 @@ import (
 )
 
 func TestEveryTransportAnswersAndPads(t *testing.T) {
-	for name, way := range ways {
+	for name, way := range transports {
 		t.Run(name, func(t *testing.T) {
 			s := serveSecurely(t)
 			ask := way.connect(s)
@@ -117,14 +117,14 @@ func TestStrangersGetNoHandshake(t *testing.T) {
 		return denied > 2
 	})
 	gate.SetPolicy(everyone())
-	ways["QUIC"].connect(s).answered(t, queryFor("hit."))
+	transports["QUIC"].connect(s).answered(t, queryFor("hit."))
 }
 
 func TestConnectionLimitSpansTheTransports(t *testing.T) {
 	s := serveSecurely(t, func(o *EncryptedOptions) { o.MaxConnections = 1 })
 	busy := s.dialTLS(wire.TLS).send(string(queryFor("hold.")))
-	reply := s.notes.nextHeld()
-	for name, way := range ways {
+	reply := s.plain.nextHeld()
+	for name, way := range transports {
 		if _, err := way.connect(s)(queryFor("hit.")); err == nil {
 			t.Errorf("%s was served past the limit", name)
 		}
@@ -134,7 +134,7 @@ func TestConnectionLimitSpansTheTransports(t *testing.T) {
 	s.awaitOpen(1)
 	eventually(t, "the idle connection makes room", func() bool {
 		time.Sleep(evictAfter / 4)
-		_, err := ways["QUIC"].connect(s)(queryFor("hit."))
+		_, err := transports["QUIC"].connect(s)(queryFor("hit."))
 		return err == nil
 	})
 	awaitHangUp(t, busy)
@@ -155,7 +155,7 @@ func TestSlowAndMalformedClientsAreCutOff(t *testing.T) {
 	for c := range clients {
 		awaitHangUp(t, c)
 	}
-	pinging, err := s.dialQUIC(patience)
+	pinging, err := s.dialQUIC(testTimeout)
 	if err == nil {
 		eventually(t, "PINGs don't hold a connection", func() bool { return pinging.Context().Err() != nil })
 	}
@@ -199,7 +199,7 @@ func TestCancelledQUICStreamsAreBounded(t *testing.T) {
 		check(t, err)
 		_, err = stream.Write(appendMessage(nil, queryFor("hold.")))
 		check(t, errors.Join(err, stream.Close()))
-		eventually(t, "the query is held", func() bool { return len(s.notes.held) > sent })
+		eventually(t, "the query is held", func() bool { return len(s.plain.held) > sent })
 		stream.CancelRead(doqRequestCancelled)
 	}
 	briefly, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
@@ -208,7 +208,7 @@ func TestCancelledQUICStreamsAreBounded(t *testing.T) {
 		t.Errorf("got %v, want to wait for a stream", err)
 	}
 	for range maxOwed {
-		s.notes.nextHeld()()
+		s.plain.nextHeld()()
 	}
 	_, err := overStream(conn, appendMessage(nil, queryFor("hit.")))
 	check(t, err)
@@ -217,10 +217,10 @@ func TestCancelledQUICStreamsAreBounded(t *testing.T) {
 func TestQUICAsksForProofOfAddressUnderLoad(t *testing.T) {
 	s := serveSecurely(t)
 	s.unverified.Store(maxUnverified)
-	ways["QUIC"].connect(s).answered(t, queryFor("hit."))
-	s.conns.mu.Lock()
-	defer s.conns.mu.Unlock()
-	if c := s.conns.byClient[netip.MustParseAddr("127.0.0.1")][0].link.(*quicConn); !c.counted {
+	transports["QUIC"].connect(s).answered(t, queryFor("hit."))
+	s.Conns.mu.Lock()
+	defer s.Conns.mu.Unlock()
+	if c := s.Conns.byClient[netip.MustParseAddr("127.0.0.1")][0].transport.(*quicConn); !c.AddrVerified {
 		t.Error("the client's address was taken on trust")
 	}
 }
@@ -234,7 +234,7 @@ func TestCertificateFollowsItsFiles(t *testing.T) {
 		return err == nil && conn.Close() == nil
 	}
 	check(t, os.Rename(renewed.CertFile, s.files.CertFile))
-	eventually(t, "the mismatch is logged", func() bool { return s.notes.timesLogged("the old certificate stays") == 1 })
+	eventually(t, "the mismatch is logged", func() bool { return s.plain.timesLogged("the old certificate stays") == 1 })
 	if err := s.Configure(EncryptedSettings{"missing.pem", "missing.key", time.Hour, 1}); err == nil || !shows(s.files) {
 		t.Errorf("want an error and the old certificate; got %v", err)
 	}
@@ -265,19 +265,19 @@ func TestTakenEncryptedPortIsNamedAndNothingStaysBound(t *testing.T) {
 func TestCloseDoesNotWaitForResolutions(t *testing.T) {
 	s := serveSecurely(t)
 	replies := make(chan []byte)
-	for _, way := range ways {
+	for _, way := range transports {
 		ask := way.connect(s)
 		go func() {
 			reply, _ := ask(queryFor("hold."))
 			replies <- reply
 		}()
 	}
-	eventually(t, "all are held", func() bool { return len(s.notes.held) == len(ways) })
+	eventually(t, "all are held", func() bool { return len(s.plain.held) == len(transports) })
 	check(t, s.Close())
-	for range ways {
+	for range transports {
 		if reply := <-replies; len(reply) > 0 {
 			t.Errorf("got the reply %q", reply)
 		}
-		s.notes.nextHeld()()
+		s.plain.nextHeld()()
 	}
 }

@@ -18,16 +18,16 @@ func explain(transport wire.Transport, addr netip.AddrPort, err error) error {
 		err = op.Err // the rest repeats the address
 	}
 	err = fmt.Errorf("listen on %s (%s): %w", addr, transport, err)
-	if cure := cureFor(transport, addr, err); cure != "" {
+	if cure := hintFor(transport, addr, err); cure != "" {
 		return fmt.Errorf("%w: %s", err, cure)
 	}
 	return err
 }
 
-func cureFor(transport wire.Transport, addr netip.AddrPort, err error) string {
+func hintFor(transport wire.Transport, addr netip.AddrPort, err error) string {
 	switch {
 	case errors.Is(err, unix.EADDRINUSE):
-		return findHolder(transport, addr).cure(addr)
+		return findPortOwner(transport, addr).hint(addr)
 	case errors.Is(err, unix.EACCES):
 		return "a low port needs root or CAP_NET_BIND_SERVICE; run as root, grant it with " +
 			"`setcap cap_net_bind_service=+ep` on the program, or listen on a port above 1023"
@@ -43,8 +43,8 @@ func cureFor(transport wire.Transport, addr netip.AddrPort, err error) string {
 	}
 }
 
-// cure says who holds addr and how to get it.
-func (h holder) cure(addr netip.AddrPort) string {
+// hint says who holds addr and how to get it.
+func (h portOwner) hint(addr netip.AddrPort) string {
 	const elsewhere = "or listen on another address or port"
 	who := fmt.Sprintf("%s (pid %d)", h.name, h.pid)
 	if h.pid == 0 {
@@ -62,7 +62,7 @@ func (h holder) cure(addr netip.AddrPort) string {
 }
 
 // isResolvedStub goes by the stub's addresses when the process is hidden from us.
-func (h holder) isResolvedStub() bool {
+func (h portOwner) isResolvedStub() bool {
 	if h.pid != 0 {
 		return strings.HasPrefix(h.name, "systemd-resolve") // the kernel keeps 15 bytes of a name
 	}

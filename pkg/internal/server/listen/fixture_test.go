@@ -22,14 +22,14 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-const patience = 20 * time.Second
+const testTimeout = 20 * time.Second
 
-// A puppet is a Handler that does what the text of a query says.
-type puppet struct {
+// A scriptedHandler is a Handler that does what the text of a query says.
+type scriptedHandler struct {
 	held chan func() // a function for each "hold" query, which sends its reply
 }
 
-func (puppet) Answer(dst, packet []byte, from wire.Client, _ wire.Time) ([]byte, Outcome) {
+func (scriptedHandler) Answer(dst, packet []byte, from wire.Client, _ wire.Time) ([]byte, Outcome) {
 	verb, argument, _ := bytes.Cut(packet, []byte(" "))
 	switch string(verb) {
 	case "hit":
@@ -48,7 +48,7 @@ func (puppet) Answer(dst, packet []byte, from wire.Client, _ wire.Time) ([]byte,
 	}
 }
 
-func (p puppet) Resolve(packet []byte, _ wire.Client, respond func([]byte)) {
+func (p scriptedHandler) Resolve(packet []byte, _ wire.Client, respond func([]byte)) {
 	reply := bytes.Clone(packet)
 	send := func() { respond(reply); clear(reply) }
 	switch verb, _, _ := strings.Cut(string(packet), " "); verb {
@@ -63,12 +63,14 @@ func (p puppet) Resolve(packet []byte, _ wire.Client, respond func([]byte)) {
 	}
 }
 
-func (puppet) Truncate(dst, packet []byte) []byte { return append(append(dst, "TC "...), packet...) }
+func (scriptedHandler) Truncate(dst, packet []byte) []byte {
+	return append(append(dst, "TC "...), packet...)
+}
 
 // A fixture is a Server with a puppet.
 type fixture struct {
 	*Server
-	puppet
+	scriptedHandler
 	t *testing.T
 
 	logMu  sync.Mutex
@@ -102,7 +104,7 @@ func options(edits ...func(*Options)) Options {
 // bound does not serve yet, so the queries sent first make one batch.
 func bound(t *testing.T, edits ...func(*Options)) *fixture {
 	t.Helper()
-	f := &fixture{t: t, puppet: puppet{make(chan func(), 1000)}}
+	f := &fixture{t: t, scriptedHandler: scriptedHandler{make(chan func(), 1000)}}
 	opts := options(edits...)
 	opts.Logger = slog.New(slog.NewTextHandler(f, nil))
 	var err error
@@ -115,7 +117,7 @@ func bound(t *testing.T, edits ...func(*Options)) *fixture {
 func serving(t *testing.T, edits ...func(*Options)) *fixture {
 	t.Helper()
 	f := bound(t, edits...)
-	f.Serve(f.puppet)
+	f.Serve(f.scriptedHandler)
 	return f
 }
 
@@ -147,7 +149,7 @@ func check(t *testing.T, err error) {
 
 func eventually(t *testing.T, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(time.Millisecond) {
+	for deadline := time.Now().Add(testTimeout); !holds(); time.Sleep(time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("still not so: %s", what)
 		}
@@ -178,7 +180,7 @@ func dial(t *testing.T, transport wire.Transport, from, to string) *client {
 	conn, err := dialer.Dial(transport.String(), to)
 	check(t, err)
 	t.Cleanup(func() { conn.Close() })
-	check(t, conn.SetDeadline(time.Now().Add(patience)))
+	check(t, conn.SetDeadline(time.Now().Add(testTimeout)))
 	return &client{conn, t, transport}
 }
 

@@ -90,10 +90,10 @@ func (c *transcript) Read(p []byte) (int, error)  { return c.in.Read(p) }
 func (c *transcript) Write(p []byte) (int, error) { return c.out.Write(p) }
 func (c *transcript) Close() error                { return nil }
 
-// A parrot is a Handler whose reply shows the query that it is for. The first
+// An echoHandler is a Handler whose reply shows the query that it is for. The first
 // byte picks the outcome. A pending reply waits for the next pending query.
-type parrot struct {
-	puppet
+type echoHandler struct {
+	scriptedHandler
 	release func()
 }
 
@@ -103,14 +103,14 @@ func echoOf(packet []byte) []byte {
 	return reply[:min(len(reply), wire.MaxMessageLen)]
 }
 
-func (*parrot) Answer(dst, packet []byte, _ wire.Client, _ wire.Time) ([]byte, Outcome) {
+func (*echoHandler) Answer(dst, packet []byte, _ wire.Client, _ wire.Time) ([]byte, Outcome) {
 	if outcome := Outcome(packet[0] % 3); outcome != Replied {
 		return nil, outcome
 	}
 	return append(dst, echoOf(packet)...), Replied
 }
 
-func (e *parrot) Resolve(packet []byte, _ wire.Client, respond func([]byte)) {
+func (e *echoHandler) Resolve(packet []byte, _ wire.Client, respond func([]byte)) {
 	reply := echoOf(packet)
 	e.release()
 	e.release = func() { respond(reply) }
@@ -119,19 +119,19 @@ func (e *parrot) Resolve(packet []byte, _ wire.Client, respond func([]byte)) {
 // converse returns all that the server sends to a client that sends input.
 func converse(t *testing.T, input []byte) []byte {
 	t.Helper()
-	handler, s := &parrot{release: func() {}}, newService(admit.New(everyone()), nil)
-	s.guard.handler = handler
-	s.conns.limits.Store(&connLimits{timeout: patience})
+	handler, s := &echoHandler{release: func() {}}, newService(admit.New(everyone()), nil)
+	s.Handler.inner = handler
+	s.Conns.limits.Store(&connLimits{timeout: testTimeout})
 	c := &tcpConn{conn: new(net.TCPConn)} // never open: it only takes deadlines
-	c.begin(s, c, netip.MustParseAddrPort("127.0.0.1:1"), wire.HTTPS)
+	c.Init(s, c, netip.MustParseAddrPort("127.0.0.1:1"), wire.HTTPS)
 	conn := &transcript{in: iotest.HalfReader(bytes.NewReader(input))}
-	c.buffered = newBufferedConn(conn, func() { c.locked(c.flush) })
-	c.stream = c.buffered
+	c.Buffered = newBufferedConn(conn, func() { c.Locked(c.Flush) })
+	c.Stream = c.Buffered
 	serveHTTP2(c, `h3=":443"`)
 	handler.release()
-	c.locked(func() { c.await(func() bool { return len(c.queue) == 0 && !c.writing }) })
-	if c.owed != 0 || s.guard.panics.Load() > 0 {
-		t.Errorf("%d replies are still owed, after %d panics", c.owed, s.guard.panics.Load())
+	c.Locked(func() { c.Await(func() bool { return len(c.Queue) == 0 && !c.writing }) })
+	if c.Outstanding != 0 || s.Handler.Panics.Load() > 0 {
+		t.Errorf("%d replies are still owed, after %d panics", c.Outstanding, s.Handler.Panics.Load())
 	}
 	return conn.out.Bytes()
 }
@@ -152,7 +152,7 @@ func exchangesIn(frames []byte) (streams map[uint32]*exchange, window int) {
 	streamWindow := defaultWindow
 	var opening *exchange
 	decoder := hpack.NewDecoder(defaultTableSize, func(field hpack.HeaderField) {
-		if target := map[string]*string{":method": &opening.method, ":path": &opening.target, "content-type": &opening.contentType}[field.Name]; target != nil {
+		if target := map[string]*string{":method": &opening.Method, ":path": &opening.Target, "content-type": &opening.ContentType}[field.Name]; target != nil {
 			*target = field.Value
 		}
 	})
@@ -172,7 +172,7 @@ func exchangesIn(frames []byte) (streams map[uint32]*exchange, window int) {
 			_, _ = decoder.Write(f.HeaderBlockFragment())
 		case *http2.DataFrame:
 			if s := streams[id]; s != nil && !s.ended {
-				s.body = append(s.body, f.Data()...)
+				s.Body = append(s.Body, f.Data()...)
 			}
 		case *http2.SettingsFrame:
 			for i := range f.NumSettings() {
@@ -240,7 +240,7 @@ func checkConversation(t *testing.T, frames []byte) (answered int) {
 		if s.status != "200" && s.reply == nil {
 			continue
 		}
-		packet, status := s.query()
+		packet, status := s.Query()
 		if status != http.StatusOK || s.status != "200" || !s.ended {
 			t.Fatalf("stream %d gets a reply with status %q, for a request (ended: %v) that deserves %d", id, s.status, s.ended, status)
 		}

@@ -31,41 +31,41 @@ type Handler interface {
 
 // A guard calls a Handler so that a panic costs one query and no more.
 type guard struct {
-	handler Handler
-	panics  logging.PanicCounter
+	inner  Handler
+	Panics logging.PanicCounter
 }
 
-func (g *guard) answer(dst, packet []byte, client wire.Client, now wire.Time) (reply []byte, outcome Outcome) {
+func (g *guard) Answer(dst, packet []byte, client wire.Client, now wire.Time) (reply []byte, outcome Outcome) {
 	defer func() {
 		if cause := recover(); cause != nil {
-			if reply = g.fail(dst, packet, cause); reply != nil {
+			if reply = g.servFail(dst, packet, cause); reply != nil {
 				outcome = Replied
 			}
 		}
 	}()
-	return g.handler.Answer(dst, packet, client, now)
+	return g.inner.Answer(dst, packet, client, now)
 }
 
-// resolve may respond twice, if the handler does so too after its panic.
-func (g *guard) resolve(packet []byte, client wire.Client, respond func([]byte)) {
+// Resolve may respond twice, if the handler does so too after its panic.
+func (g *guard) Resolve(packet []byte, client wire.Client, respond func([]byte)) {
 	defer func() {
 		if cause := recover(); cause != nil {
-			respond(g.fail(nil, packet, cause))
+			respond(g.servFail(nil, packet, cause))
 		}
 	}()
-	g.handler.Resolve(packet, client, respond)
+	g.inner.Resolve(packet, client, respond)
 }
 
-func (g *guard) truncate(dst, packet []byte) (reply []byte) {
-	defer g.panics.Catch(nil)
-	return g.handler.Truncate(dst, packet)
+func (g *guard) Truncate(dst, packet []byte) (reply []byte) {
+	defer g.Panics.Catch(nil)
+	return g.inner.Truncate(dst, packet)
 }
 
-// fail appends the SERVFAIL for a query that has caused a panic. It returns nil
+// servFail appends the SERVFAIL for a query that has caused a panic. It returns nil
 // if the packet is no query, or if the bug is in reading it.
-func (g *guard) fail(dst, packet []byte, cause any) (reply []byte) {
-	err := g.panics.Report(cause, "query", hex.EncodeToString(packet[:min(len(packet), wire.MinUDPSize)]))
-	defer g.panics.Catch(nil)
+func (g *guard) servFail(dst, packet []byte, cause any) (reply []byte) {
+	err := g.Panics.Report(cause, "query", hex.EncodeToString(packet[:min(len(packet), wire.MinUDPSize)]))
+	defer g.Panics.Catch(nil)
 	var q wire.Query
 	if !q.Parse(packet) {
 		return nil

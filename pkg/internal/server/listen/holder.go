@@ -12,14 +12,14 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// A holder is what /proc shows of the socket that stands in our way.
-type holder struct {
+// A portOwner is what /proc shows of the socket that stands in our way.
+type portOwner struct {
 	addr netip.AddrPort
 	pid  int // 0 if the process is hidden from us
 	name string
 }
 
-func findHolder(transport wire.Transport, wanted netip.AddrPort) holder {
+func findPortOwner(transport wire.Transport, wanted netip.AddrPort) portOwner {
 	const (
 		localColumn, stateColumn, inodeColumn = 1, 3, 9
 		listening                             = "0A"
@@ -32,12 +32,12 @@ func findHolder(transport wire.Transport, wanted netip.AddrPort) holder {
 				continue
 			}
 			if addr := parseProcAddr(row[localColumn]); collides(addr, wanted) {
-				pid, name := ownerOf(row[inodeColumn])
-				return holder{addr, pid, name}
+				pid, name := processOf(row[inodeColumn])
+				return portOwner{addr, pid, name}
 			}
 		}
 	}
-	return holder{}
+	return portOwner{}
 }
 
 // parseProcAddr reads a form such as 3500007F:0035, whose address is printed as
@@ -64,9 +64,9 @@ func collides(held, wanted netip.AddrPort) bool {
 		held.Addr() == netip.IPv6Unspecified() // which may take IPv4 as well
 }
 
-// ownerOf finds a process that has the socket open. It prefers the last, since
+// processOf finds a process that has the socket open. It prefers the last, since
 // the first may be a service manager that only passed the socket on.
-func ownerOf(inode string) (pid int, name string) {
+func processOf(inode string) (pid int, name string) {
 	links, _ := filepath.Glob("/proc/[0-9]*/fd/*") // the pattern is valid
 	for _, link := range links {
 		if target, _ := os.Readlink(link); target != "socket:["+inode+"]" {

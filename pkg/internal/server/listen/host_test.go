@@ -15,9 +15,9 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
-// enterHost moves the test into a network namespace with only a loopback device,
+// enterNamespace moves the test into a network namespace with only a loopback device,
 // which gets the given addresses. The thread stays locked, and ends with the test.
-func enterHost(t *testing.T, addresses ...string) netlink.Link {
+func enterNamespace(t *testing.T, addresses ...string) netlink.Link {
 	t.Helper()
 	need.Root(t)
 	runtime.LockOSThread()
@@ -41,7 +41,7 @@ func enterHost(t *testing.T, addresses ...string) netlink.Link {
 }
 
 func TestWildcardRepliesFromTheAddressAsked(t *testing.T) {
-	enterHost(t, "198.51.100.1/32", "169.254.0.1/32", "169.254.0.2/32", "2001:db8::1/128", "fe80::1/64", "fe80::2/64")
+	enterNamespace(t, "198.51.100.1/32", "169.254.0.1/32", "169.254.0.2/32", "2001:db8::1/128", "fe80::1/64", "fe80::2/64")
 	f := serving(t, listenOn("0.0.0.0:53", "[::]:53", "127.0.0.1:53"))
 	for _, ends := range [][2]string{
 		{"127.0.0.1", "198.51.100.1:53"}, {"127.0.0.1", "127.0.0.5:53"}, {"169.254.0.2", "169.254.0.1:53"},
@@ -59,19 +59,19 @@ func TestWildcardRepliesFromTheAddressAsked(t *testing.T) {
 }
 
 func TestSpecificIPv6Addresses(t *testing.T) {
-	enterHost(t, "fe80::1/64")
+	enterNamespace(t, "fe80::1/64")
 	serving(t, listenOn("[::1]:53", "[fe80::1%lo]:53"))
 	dial(t, wire.UDP, "::1", "[::1]:53").expectServed()
 	dial(t, wire.UDP, "fe80::1%lo", "[fe80::1%lo]:53").expectServed()
 }
 
 func TestOnlyShortRepliesForbidFragments(t *testing.T) {
-	enterHost(t)
+	enterNamespace(t)
 	c := serving(t).dial(wire.UDP)
 	tap, err := net.ListenIP("ip4:udp", &net.IPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	check(t, err)
 	defer tap.Close()
-	check(t, tap.SetDeadline(time.Now().Add(patience)))
+	check(t, tap.SetDeadline(time.Now().Add(testTimeout)))
 	for _, size := range []int{100, unfragmentedSize + 1, unfragmentedSize} {
 		c.send(fmt.Sprint("size ", size)).receive()
 		packet := make([]byte, 2000)
@@ -86,7 +86,7 @@ func TestOnlyShortRepliesForbidFragments(t *testing.T) {
 }
 
 func TestRepliesLongerThanTheMTUArrive(t *testing.T) {
-	lo := enterHost(t)
+	lo := enterNamespace(t)
 	serving(t, listenOn("127.0.0.1:53", "[::1]:53"))
 	dial(t, wire.UDP, "::1", "[::1]:53").send("size 4000").expect(strings.Repeat("x", 4000))
 	check(t, netlink.LinkSetMTU(lo, 576))
@@ -94,7 +94,7 @@ func TestRepliesLongerThanTheMTUArrive(t *testing.T) {
 }
 
 func TestBindFailuresOnAHost(t *testing.T) {
-	enterHost(t)
+	enterNamespace(t)
 	serving(t, listenOn("127.0.0.53:53", "[::1]:54"))
 	wantBindError(t, "0.0.0.0:53", "holds 127.0.0.53:53")
 	wantBindError(t, "[::]:54", "holds [::1]:54")

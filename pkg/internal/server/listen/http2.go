@@ -74,25 +74,25 @@ type h2Stream struct {
 
 func serveHTTP2(conn *tcpConn, altSvc string) {
 	c := &h2Conn{
-		tcpConn: conn, altSvc: altSvc, framer: http2.NewFramer(nil, conn.stream),
+		tcpConn: conn, altSvc: altSvc, framer: http2.NewFramer(nil, conn.Stream),
 		streams: map[uint32]*h2Stream{}, credit: maxCredit, window: defaultWindow, streamWindow: defaultWindow,
 	}
-	c.send = c.writeRecords
+	c.Send = c.writeRecords
 	c.framer.SetReuseFrames()
 	c.framer.SetMaxReadFrameSize(defaultFrameSize)
 	c.decoder = hpack.NewDecoder(defaultTableSize, c.block.add)
 	c.decoder.SetMaxStringLength(maxHeaderBytes)
-	err := c.greet()
+	err := c.readPreface()
 	if err == nil {
 		err = c.serve()
 	}
-	c.locked(func() { c.goAway(err) })
+	c.Locked(func() { c.goAway(err) })
 }
 
-func (c *h2Conn) greet() error {
-	c.locked(c.sendSettings)
+func (c *h2Conn) readPreface() error {
+	c.Locked(c.sendSettings)
 	preface := make([]byte, len(http2.ClientPreface))
-	if _, err := io.ReadFull(c.stream, preface); err != nil || string(preface) != http2.ClientPreface {
+	if _, err := io.ReadFull(c.Stream, preface); err != nil || string(preface) != http2.ClientPreface {
 		return errProtocol
 	}
 	frame, err := c.framer.ReadFrame()
@@ -100,16 +100,16 @@ func (c *h2Conn) greet() error {
 	if err != nil || !ok || settings.IsAck() {
 		return errProtocol
 	}
-	c.locked(func() { err = c.onSettings(settings) })
+	c.Locked(func() { err = c.onSettings(settings) })
 	return err
 }
 
 func (c *h2Conn) serve() error {
 	var space []byte
-	for c.awaitRoom() {
+	for c.AwaitRoom() {
 		frame, err := c.framer.ReadFrame()
 		var ready *h2Stream
-		c.locked(func() { ready, err = c.take(frame, err) })
+		c.Locked(func() { ready, err = c.onRead(frame, err) })
 		if err != nil {
 			return err
 		}
@@ -122,32 +122,32 @@ func (c *h2Conn) serve() error {
 
 // respond returns the space for the next reply.
 func (c *h2Conn) respond(s *h2Stream, space []byte) []byte {
-	packet, status := s.query()
+	packet, status := s.Query()
 	if status == http.StatusOK {
-		c.conns.queries.Add(1)
-		reply, outcome := c.answer(space, packet)
+		c.Conns.Queries.Add(1)
+		reply, outcome := c.Answer(space, packet)
 		if outcome == Pending {
-			c.locked(c.owe)
-			c.resolve(packet, func(reply []byte) {
-				c.locked(func() { c.sendAnswer(s, reply); c.flushSoon() })
+			c.Locked(c.BeginQuery)
+			c.Resolve(packet, func(reply []byte) {
+				c.Locked(func() { c.sendAnswer(s, reply); c.FlushSoon() })
 			})
-			s.body = nil
+			s.Body = nil
 			return space
 		}
 		if outcome == Replied {
-			c.locked(func() { c.owe(); c.sendAnswer(s, reply); c.recycle(s) })
+			c.Locked(func() { c.BeginQuery(); c.sendAnswer(s, reply); c.recycle(s) })
 			return reply
 		}
 		status = statusOf(reply, outcome)
 	}
-	c.locked(func() { c.sendStatus(s, status) })
+	c.Locked(func() { c.sendStatus(s, status) })
 	return space
 }
 
 // The methods below need the lock.
 
-// take acts on the result of reading a frame, and returns the request that it completes, if any.
-func (c *h2Conn) take(frame http2.Frame, err error) (ready *h2Stream, _ error) {
+// onRead acts on the result of reading a frame, and returns the request that it completes, if any.
+func (c *h2Conn) onRead(frame http2.Frame, err error) (ready *h2Stream, _ error) {
 	if c.credit--; c.credit < 0 {
 		return nil, errFlood
 	}
@@ -173,9 +173,9 @@ func (c *h2Conn) onFrame(frame http2.Frame) (*h2Stream, error) {
 	case *http2.WindowUpdateFrame:
 		return nil, c.onWindowUpdate(f)
 	case *http2.RSTStreamFrame:
-		s, err := c.find(f.StreamID)
+		s, err := c.findStream(f.StreamID)
 		if s != nil {
-			c.forget(s)
+			c.closeStream(s)
 		}
 		return nil, err
 	case *http2.PingFrame:
@@ -188,8 +188,8 @@ func (c *h2Conn) onFrame(frame http2.Frame) (*h2Stream, error) {
 	return nil, nil
 }
 
-// find returns nil for a stream that is over: its last frames may have been under way.
-func (c *h2Conn) find(id uint32) (*h2Stream, error) {
+// findStream returns nil for a stream that is over: its last frames may have been under way.
+func (c *h2Conn) findStream(id uint32) (*h2Stream, error) {
 	if id > c.lastID || id%2 == 0 {
 		return nil, errProtocol
 	}
@@ -208,9 +208,9 @@ func (c *h2Conn) onFragment(fragment []byte, last bool) (*h2Stream, error) {
 		return nil, nil
 	case id > c.lastID && id%2 == 1:
 		c.lastID = id
-		return c.open(&c.block), nil
+		return c.openStream(&c.block), nil
 	}
-	s, err := c.find(c.block.id)
+	s, err := c.findStream(c.block.id)
 	if s == nil {
 		return nil, err
 	}
@@ -220,12 +220,12 @@ func (c *h2Conn) onFragment(fragment []byte, last bool) (*h2Stream, error) {
 	return c.completed(s), nil
 }
 
-func (c *h2Conn) open(block *headerBlock) *h2Stream {
+func (c *h2Conn) openStream(block *headerBlock) *h2Stream {
 	s := c.unused
 	if c.unused = nil; s == nil {
 		s = new(h2Stream)
 	}
-	block.body = s.body[:0]
+	block.Body = s.Body[:0]
 	*s = h2Stream{dohRequest: block.dohRequest, id: block.id, length: block.length, window: c.streamWindow}
 	c.streams[s.id] = s
 	switch {
@@ -234,7 +234,7 @@ func (c *h2Conn) open(block *headerBlock) *h2Stream {
 		c.sendStatus(s, http.StatusRequestHeaderFieldsTooLarge)
 	case !block.isRequest():
 		c.reset(s, http2.ErrCodeProtocol)
-	case len(c.streams) > maxOwed || !c.hold(s, len(s.method)+len(s.target)+len(s.contentType)):
+	case len(c.streams) > maxOwed || !c.hold(s, len(s.Method)+len(s.Target)+len(s.ContentType)):
 		c.reset(s, http2.ErrCodeRefusedStream)
 	case block.endsStream:
 		return c.completed(s)
@@ -247,18 +247,18 @@ func (c *h2Conn) onData(f *http2.DataFrame) (*h2Stream, error) {
 		c.sendNumber(http2.FrameWindowUpdate, 0, uint32(c.unreturned))
 		c.unreturned = 0
 	}
-	s, err := c.find(f.StreamID)
+	s, err := c.findStream(f.StreamID)
 	switch {
 	case s == nil:
 	case s.complete:
 		c.reset(s, http2.ErrCodeStreamClosed)
-	case len(s.body)+len(f.Data()) > wire.MaxMessageLen:
+	case len(s.Body)+len(f.Data()) > wire.MaxMessageLen:
 		s.complete = f.StreamEnded()
 		c.sendStatus(s, http.StatusRequestEntityTooLarge)
 	case !c.hold(s, len(f.Data())):
 		c.reset(s, http2.ErrCodeRefusedStream)
 	default:
-		if s.body = append(s.body, f.Data()...); f.StreamEnded() {
+		if s.Body = append(s.Body, f.Data()...); f.StreamEnded() {
 			return c.completed(s), nil
 		}
 	}
@@ -266,7 +266,7 @@ func (c *h2Conn) onData(f *http2.DataFrame) (*h2Stream, error) {
 }
 
 func (c *h2Conn) completed(s *h2Stream) *h2Stream {
-	if s.length >= 0 && s.length != len(s.body) {
+	if s.length >= 0 && s.length != len(s.Body) {
 		c.reset(s, http2.ErrCodeProtocol)
 		return nil
 	}
@@ -302,7 +302,7 @@ func (c *h2Conn) onSettings(f *http2.SettingsFrame) error {
 func (c *h2Conn) onWindowUpdate(f *http2.WindowUpdateFrame) error {
 	window := &c.window
 	if f.StreamID != 0 {
-		s, err := c.find(f.StreamID)
+		s, err := c.findStream(f.StreamID)
 		if s == nil {
 			return err
 		}
@@ -327,7 +327,7 @@ func (c *h2Conn) hold(s *h2Stream, size int) bool {
 	return c.held <= maxHeldBytes
 }
 
-func (c *h2Conn) forget(s *h2Stream) {
+func (c *h2Conn) closeStream(s *h2Stream) {
 	delete(c.streams, s.id)
 	c.held -= s.held
 	if s.unsent != nil {
@@ -352,5 +352,5 @@ func (c *h2Conn) goAway(cause error) {
 		clear(c.streams)
 	}
 	c.sendFrame(http2.FrameGoAway, 0, 0, binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, c.lastID), uint32(code)))
-	c.flush()
+	c.Flush()
 }

@@ -49,11 +49,11 @@ func (b *headerBlock) addPseudo(field hpack.HeaderField) (valid bool) {
 	var which pseudoFields
 	switch field.Name {
 	case ":method":
-		which, b.method = hasMethod, field.Value
+		which, b.Method = hasMethod, field.Value
 	case ":scheme":
 		which = hasScheme
 	case ":path":
-		which, b.target = hasPath, field.Value
+		which, b.Target = hasPath, field.Value
 	case ":authority":
 		which = hasAuthority
 	}
@@ -66,7 +66,7 @@ func (b *headerBlock) addRegular(field hpack.HeaderField) (valid bool) {
 	b.regular = true
 	switch field.Name {
 	case "content-type":
-		b.contentType = field.Value
+		b.ContentType = field.Value
 		return true
 	case "content-length":
 		length, err := strconv.ParseUint(field.Value, 10, 31)
@@ -82,7 +82,7 @@ func (b *headerBlock) addRegular(field hpack.HeaderField) (valid bool) {
 }
 
 func (b *headerBlock) isRequest() bool {
-	return !b.malformed && b.method != "" && b.target != "" && b.pseudo&hasScheme != 0
+	return !b.malformed && b.Method != "" && b.Target != "" && b.pseudo&hasScheme != 0
 }
 
 func (b *headerBlock) areTrailers() bool { return !b.malformed && b.pseudo == 0 && b.endsStream }

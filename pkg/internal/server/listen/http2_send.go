@@ -37,15 +37,15 @@ func appendField[Text string | []byte](block []byte, index byte, value Text) []b
 // writeRecords gives each reply a TLS record of its own, and all one system
 // call. Some clients, dnsperf among them, take only one reply from a record.
 func (c *h2Conn) writeRecords(frames []byte) error {
-	c.buffered.cork()
+	c.Buffered.Cork()
 	for len(frames) > 0 {
 		size := throughFirstReply(frames)
-		if _, err := c.stream.Write(frames[:size]); err != nil {
+		if _, err := c.Stream.Write(frames[:size]); err != nil {
 			return err
 		}
 		frames = frames[size:]
 	}
-	return c.buffered.uncork()
+	return c.Buffered.Uncork()
 }
 
 // throughFirstReply measures frames up to the end of the first reply's body, if there is one.
@@ -61,8 +61,8 @@ func throughFirstReply(frames []byte) (size int) {
 // The methods below need the lock, and only fill the queue.
 
 func (c *h2Conn) sendFrame(kind http2.FrameType, flags http2.Flags, id uint32, payload []byte) {
-	c.queue = append(binary.BigEndian.AppendUint32(c.queue, uint32(len(payload))<<8|uint32(kind)), byte(flags))
-	c.queue = append(binary.BigEndian.AppendUint32(c.queue, id), payload...)
+	c.Queue = append(binary.BigEndian.AppendUint32(c.Queue, uint32(len(payload))<<8|uint32(kind)), byte(flags))
+	c.Queue = append(binary.BigEndian.AppendUint32(c.Queue, id), payload...)
 }
 
 func (c *h2Conn) sendNumber(kind http2.FrameType, id, number uint32) {
@@ -84,7 +84,7 @@ func (c *h2Conn) sendSettings() {
 
 func (c *h2Conn) reset(s *h2Stream, code http2.ErrCode) {
 	c.sendNumber(http2.FrameRSTStream, s.id, uint32(code))
-	c.forget(s)
+	c.closeStream(s)
 }
 
 func (c *h2Conn) sendHeaders(s *h2Stream, flags http2.Flags, block []byte) {
@@ -101,7 +101,7 @@ func (c *h2Conn) sendStatus(s *h2Stream, status int) {
 	}
 	c.sendHeaders(s, http2.FlagHeadersEndStream, block)
 	if s.complete {
-		c.forget(s)
+		c.closeStream(s)
 	} else {
 		c.reset(s, http2.ErrCodeNo)
 	}
@@ -110,11 +110,11 @@ func (c *h2Conn) sendStatus(s *h2Stream, status int) {
 // sendAnswer pays a reply that is owed. It counts as paid even if a window holds
 // it back: the delay is then the client's, and so its time runs.
 func (c *h2Conn) sendAnswer(s *h2Stream, reply []byte) {
-	if c.closed || c.streams[s.id] != s {
-		c.settle(1)
+	if c.Closed || c.streams[s.id] != s {
+		c.EndQueries(1)
 		return
 	}
-	c.queued++
+	c.Queued++
 	c.credit = min(c.credit+creditPerAnswer, maxCredit)
 	if !sendable(reply) {
 		c.sendStatus(s, statusOf(reply, Pending))
@@ -127,7 +127,7 @@ func (c *h2Conn) sendAnswer(s *h2Stream, reply []byte) {
 	c.sendHeaders(s, 0, appendField(block, fieldCacheControl, appendMaxAge(text[:0], reply)))
 	switch rest := c.sendData(s, reply); {
 	case len(rest) == 0:
-		c.forget(s)
+		c.closeStream(s)
 	case c.hold(s, len(rest)):
 		s.unsent, c.blocked = bytes.Clone(rest), append(c.blocked, s)
 	default:
@@ -157,7 +157,7 @@ func (c *h2Conn) resume() {
 	c.blocked = nil
 	for _, s := range waiting {
 		if s.unsent = c.sendData(s, s.unsent); len(s.unsent) == 0 {
-			c.forget(s)
+			c.closeStream(s)
 		} else {
 			c.blocked = append(c.blocked, s)
 		}

@@ -38,7 +38,7 @@ func newH2Client(tb testing.TB, conn net.Conn) *h2Client {
 	return c
 }
 
-func (s secure) dialH2() *h2Client {
+func (s encryptedFixture) dialH2() *h2Client {
 	c := newH2Client(s, s.dialTLS(wire.HTTPS, "h2"))
 	c.ReadMetaHeaders = hpack.NewDecoder(defaultTableSize, nil)
 	return c
@@ -233,7 +233,7 @@ func TestHTTP2FloodsAreCutOff(t *testing.T) {
 			if got, _ := c.next(); got != "goaway ENHANCE_YOUR_CALM" && got != "closed" {
 				t.Errorf("got %s", got)
 			}
-			ways["HTTP2"].connect(s).answered(t, queryFor("hit."))
+			transports["HTTP2"].connect(s).answered(t, queryFor("hit."))
 		})
 	}
 }
@@ -245,9 +245,9 @@ func TestHTTP2ResetsStartNoMoreResolutions(t *testing.T) {
 		_ = c.WriteRSTStream(c.get(queryFor("hold.")), http2.ErrCodeCancel)
 	}
 	check(t, c.out.Flush())
-	eventually(t, "the bound is reached", func() bool { return len(s.notes.held) >= maxOwed })
-	ways["HTTP2"].connect(s).answered(t, queryFor("hit."))
-	if held := len(s.notes.held); held != maxOwed {
+	eventually(t, "the bound is reached", func() bool { return len(s.plain.held) >= maxOwed })
+	transports["HTTP2"].connect(s).answered(t, queryFor("hit."))
+	if held := len(s.plain.held); held != maxOwed {
 		t.Errorf("%d resolutions, want %d", held, maxOwed)
 	}
 }

@@ -5,9 +5,9 @@ import (
 	"sync"
 )
 
-// An outbox sends the replies that come from resolutions. Those that become
+// A replyQueue sends the replies that come from resolutions. Those that become
 // ready together share a system call, and none waits for a timer.
-type outbox struct {
+type replyQueue struct {
 	socket *udpSocket
 	filled chan struct{}
 	sendOn func(fd uintptr) // made once, so that a flush allocates nothing
@@ -16,17 +16,17 @@ type outbox struct {
 	replies *replyBatch
 }
 
-func newOutbox(socket *udpSocket) *outbox {
-	o := &outbox{socket: socket, filled: make(chan struct{}, 1), replies: newReplyBatch(socket.layout)}
+func newReplyQueue(socket *udpSocket) *replyQueue {
+	o := &replyQueue{socket: socket, filled: make(chan struct{}, 1), replies: newReplyBatch(socket.layout)}
 	o.sendOn = func(fd uintptr) { socket.send(fd, o.replies) }
 	return o
 }
 
-func (o *outbox) responder(to peer) func(reply []byte) {
-	return func(reply []byte) { o.post(to, reply) }
+func (o *replyQueue) responder(to peer) func(reply []byte) {
+	return func(reply []byte) { o.add(to, reply) }
 }
 
-func (o *outbox) post(to peer, reply []byte) {
+func (o *replyQueue) add(to peer, reply []byte) {
 	if len(reply) == 0 {
 		return
 	}
@@ -40,8 +40,8 @@ func (o *outbox) post(to peer, reply []byte) {
 	}
 }
 
-// deliver sends what is posted, until closed is.
-func (o *outbox) deliver(closed <-chan struct{}) {
+// run sends what is posted, until closed is.
+func (o *replyQueue) run(closed <-chan struct{}) {
 	for {
 		select {
 		case <-closed:
@@ -57,8 +57,8 @@ func (o *outbox) deliver(closed <-chan struct{}) {
 	}
 }
 
-func (o *outbox) flush() {
-	if o.socket.raw.Control(o.sendOn) != nil {
+func (o *replyQueue) flush() {
+	if o.socket.Raw.Control(o.sendOn) != nil {
 		o.replies.reset() // the socket is closed
 	}
 }

@@ -39,8 +39,8 @@ func layoutFor(local netip.Addr) peerLayout {
 	return layout
 }
 
-// point makes header refer to p.
-func (l peerLayout) point(header *unix.Msghdr, p *peer) {
+// setHeader makes header refer to p.
+func (l peerLayout) setHeader(header *unix.Msghdr, p *peer) {
 	header.Name, header.Namelen = (*byte)(unsafe.Pointer(&p.name)), l.nameLen
 	if l.controlLen > 0 {
 		header.Control = (*byte)(unsafe.Pointer(&p.control))
@@ -59,9 +59,9 @@ func (p *peer) port() uint16 {
 	return binary.BigEndian.Uint16((*[2]byte)(unsafe.Pointer(&p.name.Port))[:])
 }
 
-// turnRound makes a query's peer into that of its reply. It returns false if
+// prepareReply makes a query's peer into that of its reply. It returns false if
 // either end is not one host's, for such a query is forged or would draw many replies.
-func (l peerLayout) turnRound(p *peer, client netip.Addr) bool {
+func (l peerLayout) prepareReply(p *peer, client netip.Addr) bool {
 	if p.name.Port == 0 || client.IsMulticast() || client.IsUnspecified() || client == limitedBroadcast {
 		return false
 	}

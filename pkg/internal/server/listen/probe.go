@@ -23,10 +23,10 @@ func Probe(addr netip.AddrPort) (cure string, err error) {
 	}
 	if errno == unix.EACCES || errno == unix.EADDRINUSE {
 		for _, transport := range []wire.Transport{wire.UDP, wire.TCP} {
-			if h := findHolder(transport, addr); h.addr.IsValid() {
-				return h.cure(addr), unix.EADDRINUSE
+			if h := findPortOwner(transport, addr); h.addr.IsValid() {
+				return h.hint(addr), unix.EADDRINUSE
 			}
 		}
 	}
-	return cureFor(wire.TCP, addr, errno), errno
+	return hintFor(wire.TCP, addr, errno), errno
 }

@@ -26,7 +26,7 @@ const (
 	http3UniStreams = 8
 )
 
-var errNoRoom = errors.New("too many connections")
+var errTooManyConns = errors.New("too many connections")
 
 // A quicConn is a client's QUIC connection, from its first packet on.
 type quicConn struct {
@@ -35,13 +35,13 @@ type quicConn struct {
 	end    context.CancelFunc
 	expiry *time.Timer // QUIC's own would let a client stay by sending PINGs
 
-	counted  bool   // it is in the connSet
-	verified func() // notes that the handshake is over; may be repeated
+	AddrVerified  bool   // it is in the connSet
+	handshakeDone func() // notes that the handshake is over; may be repeated
 }
 
 type quicConnKey struct{}
 
-func (c *quicConn) expireAt(deadline time.Time) {
+func (c *quicConn) SetExpiry(deadline time.Time) {
 	if deadline.IsZero() {
 		c.expiry.Stop()
 	} else {
@@ -49,9 +49,9 @@ func (c *quicConn) expireAt(deadline time.Time) {
 	}
 }
 
-func (c *quicConn) peerClosed() bool { return c.ended.Err() != nil }
+func (c *quicConn) PeerClosed() bool { return c.ended.Err() != nil }
 
-func (c *quicConn) hangUp() { c.end() }
+func (c *quicConn) Abort() { c.end() }
 
 // bindQUIC takes no 0-RTT data, so that no query can be replayed.
 func (e *Encrypted) bindQUIC(addr netip.AddrPort, transport wire.Transport) (netip.AddrPort, error) {
@@ -60,7 +60,7 @@ func (e *Encrypted) bindQUIC(addr netip.AddrPort, transport wire.Transport) (net
 		return addr, explain(wire.UDP, addr, err)
 	}
 	endpoint := &quic.Transport{
-		Conn:                gatedSocket{socket, ipv4.NewPacketConn(socket), e.gate},
+		Conn:                gatedSocket{socket, ipv4.NewPacketConn(socket), e.Gate},
 		VerifySourceAddress: func(net.Addr) bool { return e.unverified.Load() >= maxUnverified },
 		ConnContext: func(ctx context.Context, client *quic.ClientInfo) (context.Context, error) {
 			return e.welcomeQUIC(ctx, client, transport)
@@ -85,8 +85,8 @@ func (e *Encrypted) bindQUIC(addr netip.AddrPort, transport wire.Transport) (net
 func (e *Encrypted) quicConfig(uniStreams int64) *quic.Config {
 	const longestResolution = 15 * time.Second // during which a client may well be silent
 	return &quic.Config{
-		HandshakeIdleTimeout:           e.timeout() / 2, // a whole handshake may take twice that
-		MaxIdleTimeout:                 max(e.timeout(), longestResolution),
+		HandshakeIdleTimeout:           e.Timeout() / 2, // a whole handshake may take twice that
+		MaxIdleTimeout:                 max(e.Timeout(), longestResolution),
 		MaxIncomingStreams:             maxOwed,
 		MaxIncomingUniStreams:          uniStreams,
 		InitialStreamReceiveWindow:     quicWindow,
@@ -99,21 +99,21 @@ func (e *Encrypted) quicConfig(uniStreams int64) *quic.Config {
 // welcomeQUIC runs before the handshake; ctx ends with the connection. An
 // address that may be forged takes no place yet, lest it evict someone.
 func (e *Encrypted) welcomeQUIC(ctx context.Context, client *quic.ClientInfo, transport wire.Transport) (context.Context, error) {
-	c := &quicConn{counted: client.AddrVerified, verified: func() {}}
+	c := &quicConn{AddrVerified: client.AddrVerified, handshakeDone: func() {}}
 	c.ended, c.end = context.WithCancel(ctx)
-	c.expiry = time.AfterFunc(e.timeout(), c.end)
-	c.begin(e.service, c, client.RemoteAddr.(*net.UDPAddr).AddrPort(), transport)
+	c.expiry = time.AfterFunc(e.Timeout(), c.end)
+	c.Init(e.service, c, client.RemoteAddr.(*net.UDPAddr).AddrPort(), transport)
 	if !client.AddrVerified {
 		e.unverified.Add(1)
-		c.verified = sync.OnceFunc(func() { e.unverified.Add(-1) })
-	} else if !e.conns.add(&c.session) {
+		c.handshakeDone = sync.OnceFunc(func() { e.unverified.Add(-1) })
+	} else if !e.Conns.Add(&c.session) {
 		c.expiry.Stop()
-		return nil, errNoRoom
+		return nil, errTooManyConns
 	}
 	context.AfterFunc(ctx, func() {
-		c.verified()
+		c.handshakeDone()
 		c.expiry.Stop()
-		e.conns.remove(&c.session)
+		e.Conns.Remove(&c.session)
 	})
 	return context.WithValue(ctx, quicConnKey{}, c), nil
 }
@@ -122,8 +122,8 @@ func (e *Encrypted) acceptQUIC(listener *quic.Listener, conns *sync.WaitGroup) {
 	for {
 		conn, err := listener.Accept(context.Background())
 		if err != nil {
-			if !e.isClosed() {
-				e.log.Error("no longer accepting QUIC connections", "address", listener.Addr(), "error", err)
+			if !e.Stopped() {
+				e.Log.Error("no longer accepting QUIC connections", "address", listener.Addr(), "error", err)
 			}
 			return
 		}
@@ -133,19 +133,19 @@ func (e *Encrypted) acceptQUIC(listener *quic.Listener, conns *sync.WaitGroup) {
 
 func (c *quicConn) serve(conn *quic.Conn) {
 	serve, goodbye, overloaded := c.serveDoQ, quic.ApplicationErrorCode(doqNoError), quic.ApplicationErrorCode(doqExcessiveLoad)
-	if c.from.Transport == wire.HTTPS {
+	if c.From.Transport == wire.HTTPS {
 		serve, goodbye, overloaded = c.serveHTTP3, quic.ApplicationErrorCode(http3.ErrCodeNoError), quic.ApplicationErrorCode(http3.ErrCodeExcessiveLoad)
 	}
-	if c.verified(); !c.counted && !c.conns.add(&c.session) {
-		_ = conn.CloseWithError(overloaded, errNoRoom.Error()) // never fails
+	if c.handshakeDone(); !c.AddrVerified && !c.Conns.Add(&c.session) {
+		_ = conn.CloseWithError(overloaded, errTooManyConns.Error()) // never fails
 		return
 	}
-	c.workers.Go(func() {
-		defer c.closeOnPanic()
+	c.Workers.Go(func() {
+		defer c.CloseOnPanic()
 		serve(conn)
 	})
 	<-c.ended.Done()
-	c.conns.remove(&c.session)
+	c.Conns.Remove(&c.session)
 	_ = conn.CloseWithError(goodbye, "") // never fails
 }
 

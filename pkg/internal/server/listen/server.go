@@ -66,13 +66,13 @@ func Bind(opts Options) (*Server, error) {
 
 // Serve starts to answer queries with handler, and returns. Only its first call counts.
 func (s *Server) Serve(handler Handler) {
-	s.start(handler, func() {
+	s.Start(handler, func() {
 		for _, socket := range s.udp {
-			s.workers.Go(socket.serve)
-			s.workers.Go(func() { socket.outbox.deliver(s.closed) })
+			s.Workers.Go(socket.Serve)
+			s.Workers.Go(func() { socket.late.run(s.Done) })
 		}
 		for _, listener := range s.tcp {
-			s.workers.Go(func() { s.accept(listener, wire.TCP, (*tcpConn).serveMessages) })
+			s.Workers.Go(func() { s.accept(listener, wire.TCP, (*tcpConn).ServeMessages) })
 		}
 	})
 }
@@ -86,7 +86,7 @@ func (s *Server) UDPAddrs() []netip.AddrPort { return slices.Clone(s.udpAddrs) }
 // SetLimits changes Options' TCPTimeout, TCPLimit and TCPPerClient. No open
 // connection is closed to meet a lower limit.
 func (s *Server) SetLimits(timeout time.Duration, limit, perClient int) {
-	s.conns.limits.Store(&connLimits{timeout, limit, perClient})
+	s.Conns.limits.Store(&connLimits{timeout, limit, perClient})
 }
 
 // Close closes every socket and waits for the Server's goroutines, but not for
@@ -94,12 +94,12 @@ func (s *Server) SetLimits(timeout time.Duration, limit, perClient int) {
 func (s *Server) Close() error {
 	var sockets []io.Closer
 	for _, socket := range s.udp {
-		sockets = append(sockets, closerFunc(socket.close))
+		sockets = append(sockets, closerFunc(socket.Close))
 	}
 	for _, listener := range s.tcp {
 		sockets = append(sockets, listener)
 	}
-	return s.stop(sockets)
+	return s.Stop(sockets)
 }
 
 // Stats holds a Server's counters. The Gate counts those whom it turns away.
@@ -118,12 +118,12 @@ type Stats struct {
 
 // Stats reads the counters.
 func (s *Server) Stats() Stats {
-	stats := s.conns.stats()
-	stats.Panics = s.guard.panics.Load()
+	stats := s.Conns.Stats()
+	stats.Panics = s.Handler.Panics.Load()
 	for _, socket := range s.udp {
-		stats.UDPQueries += socket.queries.Load()
-		stats.UDPDropped += socket.dropped.Load()
-		stats.UDPSendErrors += socket.sendErrors.Load()
+		stats.UDPQueries += socket.Queries.Load()
+		stats.UDPDropped += socket.Dropped.Load()
+		stats.UDPSendErrors += socket.SendErrors.Load()
 	}
 	return stats
 }

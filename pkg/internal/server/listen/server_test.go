@@ -43,7 +43,7 @@ func TestPanicCostsOneQuery(t *testing.T) {
 	onEachTransport(t, func(t *testing.T, transport wire.Transport) {
 		f := bound(t)
 		c := f.dial(transport).send("hit 1", "panic", "panic-later", "hit 2")
-		f.Serve(f.puppet)
+		f.Serve(f.scriptedHandler)
 		c.expect("hit 1", "hit 2")
 		if panics, logged := f.Stats().Panics, f.timesLogged("puppet.Answer"); panics != 2 || logged != 1 {
 			t.Errorf("%d panics counted and %d stacks logged, want 2 and 1", panics, logged)
@@ -67,7 +67,7 @@ func TestGate(t *testing.T) {
 
 	dial(t, wire.TCP, "127.0.0.9", f.Addrs()[0].String()).expectClosed()
 	dial(t, wire.UDP, "127.0.0.9", f.Addrs()[0].String()).send("hold")
-	eventually(t, "both are denied", func() bool { denied, _ := f.gate.Stats(); return denied == 2 })
+	eventually(t, "both are denied", func() bool { denied, _ := f.Gate.Stats(); return denied == 2 })
 	if check(t, f.Close()); len(f.held) != 0 {
 		t.Error("a denied query reached the handler")
 	}
@@ -81,7 +81,7 @@ func TestCloseLeavesNothing(t *testing.T) {
 	eventually(t, "the queries are held", func() bool { return len(f.held) == maxOwed+1 })
 
 	check(t, f.Close())
-	f.Serve(f.puppet)
+	f.Serve(f.scriptedHandler)
 	for len(f.held) > 0 {
 		f.nextHeld()()
 	}
@@ -117,7 +117,7 @@ func wantBindError(t *testing.T, addr string, parts ...string) {
 	}
 }
 
-func TestTakenPortNamesItsHolder(t *testing.T) {
+func TestTakenPortNamesItsOwner(t *testing.T) {
 	useProcessors(t, 4)
 	f := serving(t)
 	name, err := os.ReadFile("/proc/self/comm")
@@ -137,15 +137,15 @@ func TestBadAddresses(t *testing.T) {
 	}
 }
 
-func TestCures(t *testing.T) {
+func TestHints(t *testing.T) {
 	wanted, stub := netip.MustParseAddrPort("0.0.0.0:53"), netip.MustParseAddrPort("127.0.0.53:53")
 	for want, got := range map[string]string{
-		"systemd-resolve (pid 7) holds 127.0.0.53:53; listen on specific": holder{stub, 7, "systemd-resolve"}.cure(wanted),
-		"DNSStubListener=no":            holder{addr: stub}.cure(wanted),
-		"dnsmasq (pid 7) holds":         holder{stub, 7, "dnsmasq"}.cure(wanted),
-		"sudo ss -tulpn 'sport = :53'":  holder{}.cure(wanted),
-		"setcap cap_net_bind_service":   cureFor(wire.TCP, wanted, unix.EACCES),
-		"listen on IPv4 addresses only": cureFor(wire.TCP, netip.MustParseAddrPort("[::]:53"), unix.EAFNOSUPPORT),
+		"systemd-resolve (pid 7) holds 127.0.0.53:53; listen on specific": portOwner{stub, 7, "systemd-resolve"}.hint(wanted),
+		"DNSStubListener=no":            portOwner{addr: stub}.hint(wanted),
+		"dnsmasq (pid 7) holds":         portOwner{stub, 7, "dnsmasq"}.hint(wanted),
+		"sudo ss -tulpn 'sport = :53'":  portOwner{}.hint(wanted),
+		"setcap cap_net_bind_service":   hintFor(wire.TCP, wanted, unix.EACCES),
+		"listen on IPv4 addresses only": hintFor(wire.TCP, netip.MustParseAddrPort("[::]:53"), unix.EAFNOSUPPORT),
 	} {
 		if !strings.Contains(got, want) {
 			t.Errorf("%q lacks %q", got, want)
@@ -161,7 +161,7 @@ func TestDistinct(t *testing.T) {
 }
 
 // oneAddress answers every question with the same A record.
-type oneAddress struct{ puppet }
+type oneAddress struct{ scriptedHandler }
 
 func (oneAddress) Answer(dst, packet []byte, _ wire.Client, now wire.Time) ([]byte, Outcome) {
 	var q wire.Query

@@ -14,46 +14,46 @@ import (
 // A service is what a Server and an Encrypted have in common: a handler,
 // connections within limits, and a life that ends.
 type service struct {
-	gate  *admit.Gate
-	log   *slog.Logger
-	guard guard
-	conns connSet
+	Gate    *admit.Gate
+	Log     *slog.Logger
+	Handler guard
+	Conns   connSet
 
-	life    sync.Mutex // orders start and stop
-	closed  chan struct{}
-	workers sync.WaitGroup
+	lifecycle sync.Mutex // orders start and stop
+	Done      chan struct{}
+	Workers   sync.WaitGroup
 }
 
 func newService(gate *admit.Gate, log *slog.Logger) *service {
-	s := &service{gate: gate, log: cmp.Or(log, slog.Default()), closed: make(chan struct{})}
-	s.guard.panics.Log = s.log
+	s := &service{Gate: gate, Log: cmp.Or(log, slog.Default()), Done: make(chan struct{})}
+	s.Handler.Panics.Log = s.Log
 	return s
 }
 
-// start calls begin, unless the service has started or stopped.
-func (s *service) start(handler Handler, begin func()) {
-	s.life.Lock()
-	defer s.life.Unlock()
-	if !s.isClosed() && s.guard.handler == nil {
-		s.guard.handler = handler
+// Start calls begin, unless the service has started or stopped.
+func (s *service) Start(handler Handler, begin func()) {
+	s.lifecycle.Lock()
+	defer s.lifecycle.Unlock()
+	if !s.Stopped() && s.Handler.inner == nil {
+		s.Handler.inner = handler
 		begin()
 	}
 }
 
-// stop closes the connections and sockets, and waits for the workers.
-func (s *service) stop(sockets []io.Closer) error {
-	s.life.Lock()
-	defer s.life.Unlock()
-	if s.isClosed() {
+// Stop closes the connections and sockets, and waits for the workers.
+func (s *service) Stop(sockets []io.Closer) error {
+	s.lifecycle.Lock()
+	defer s.lifecycle.Unlock()
+	if s.Stopped() {
 		return nil
 	}
-	close(s.closed)
-	s.conns.close()
+	close(s.Done)
+	s.Conns.close()
 	var errs []error
 	for _, socket := range sockets {
 		errs = append(errs, socket.Close())
 	}
-	s.workers.Wait()
+	s.Workers.Wait()
 	return errors.Join(errs...)
 }
 
@@ -61,13 +61,13 @@ type closerFunc func() error
 
 func (f closerFunc) Close() error { return f() }
 
-func (s *service) isClosed() bool {
+func (s *service) Stopped() bool {
 	select {
-	case <-s.closed:
+	case <-s.Done:
 		return true
 	default:
 		return false
 	}
 }
 
-func (s *service) timeout() time.Duration { return s.conns.limits.Load().timeout }
+func (s *service) Timeout() time.Duration { return s.Conns.limits.Load().timeout }

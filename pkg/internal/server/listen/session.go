@@ -25,94 +25,94 @@ var errTooMuchHeld = errors.New("too many bytes of unfinished queries")
 
 // A link is what a session needs of a TCP or QUIC connection. No method blocks.
 type link interface {
-	expireAt(deadline time.Time) // the zero time means never
-	peerClosed() bool
-	hangUp()
+	SetExpiry(deadline time.Time) // the zero time means never
+	PeerClosed() bool
+	Abort()
 }
 
 // A session is what the limits know of a client's connection, over any transport.
 type session struct {
 	*service
-	link       link
-	from       wire.Client
-	unfinished atomic.Int64 // bytes that readStream holds
+	transport link
+	From      wire.Client
+	heldBytes atomic.Int64 // bytes that readStream holds
 
-	mu        sync.Mutex
-	changed   sync.Cond
-	owed      int       // queries taken whose replies are not yet sent
-	idleSince time.Time // when owed last fell to 0
-	closed    bool
+	Mu          sync.Mutex
+	Changed     sync.Cond
+	Outstanding int       // queries taken whose replies are not yet sent
+	idleSince   time.Time // when owed last fell to 0
+	Closed      bool
 }
 
-func (c *session) begin(s *service, l link, remote netip.AddrPort, transport wire.Transport) {
-	c.service, c.link, c.changed.L = s, l, &c.mu
-	c.from = wire.Client{Addr: netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port()), Transport: transport}
-	c.settle(0)
+func (c *session) Init(s *service, l link, remote netip.AddrPort, transport wire.Transport) {
+	c.service, c.transport, c.Changed.L = s, l, &c.Mu
+	c.From = wire.Client{Addr: netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port()), Transport: transport}
+	c.EndQueries(0)
 }
 
-func (c *session) client() netip.Addr { return c.from.Addr.Addr() }
+func (c *session) ClientAddr() netip.Addr { return c.From.Addr.Addr() }
 
-func (c *session) locked(do func()) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+func (c *session) Locked(do func()) {
+	c.Mu.Lock()
+	defer c.Mu.Unlock()
 	do()
 }
 
-// owe counts a query; the caller holds the lock. A client that waits for us is
+// BeginQuery counts a query; the caller holds the lock. A client that waits for us is
 // not idle, so its time stops running.
-func (c *session) owe() {
-	if c.owed++; c.owed == 1 {
-		c.link.expireAt(time.Time{})
+func (c *session) BeginQuery() {
+	if c.Outstanding++; c.Outstanding == 1 {
+		c.transport.SetExpiry(time.Time{})
 	}
 }
 
-// settle counts queries as done; the caller holds the lock. The deadline is for
+// EndQueries counts queries as done; the caller holds the lock. The deadline is for
 // a whole query, so a trickle of bytes can't hold the connection.
-func (c *session) settle(queries int) {
-	if c.owed -= queries; c.owed == 0 {
+func (c *session) EndQueries(queries int) {
+	if c.Outstanding -= queries; c.Outstanding == 0 {
 		c.idleSince = time.Now()
-		c.link.expireAt(c.idleSince.Add(c.timeout()))
+		c.transport.SetExpiry(c.idleSince.Add(c.Timeout()))
 	}
-	c.changed.Broadcast()
+	c.Changed.Broadcast()
 }
 
 func (c *session) idle() (since time.Time, idle bool) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.idleSince, c.owed == 0
+	c.Mu.Lock()
+	defer c.Mu.Unlock()
+	return c.idleSince, c.Outstanding == 0
 }
 
 // abandoned reports whether the client has closed its end and left nothing to answer.
 func (c *session) abandoned() bool {
-	ended := c.link.peerClosed()
+	ended := c.transport.PeerClosed()
 	_, idle := c.idle()
 	return ended && idle
 }
 
-// close may be repeated.
-func (c *session) close() {
-	c.locked(func() {
-		c.closed = true
-		c.changed.Broadcast()
+// Close may be repeated.
+func (c *session) Close() {
+	c.Locked(func() {
+		c.Closed = true
+		c.Changed.Broadcast()
 	})
-	c.link.hangUp()
+	c.transport.Abort()
 }
 
-// answer is Handler.Answer, with padding where it is due.
-func (c *session) answer(dst, packet []byte) ([]byte, Outcome) {
-	if !c.gate.Allowed(c.client()) { // a reload has changed the list
-		c.link.hangUp()
+// Answer is Handler.Answer, with padding where it is due.
+func (c *session) Answer(dst, packet []byte) ([]byte, Outcome) {
+	if !c.Gate.Allowed(c.ClientAddr()) { // a reload has changed the list
+		c.transport.Abort()
 		return nil, Ignored
 	}
-	reply, outcome := c.guard.answer(dst, packet, c.from, wire.Now())
+	reply, outcome := c.Handler.Answer(dst, packet, c.From, wire.Now())
 	if outcome == Replied && c.wantsPadding(packet) {
 		reply = wire.Pad(reply, wire.ReplyBlock)
 	}
 	return reply, outcome
 }
 
-// resolve is Handler.Resolve, with padding where it is due.
-func (c *session) resolve(packet []byte, respond func(reply []byte)) {
+// Resolve is Handler.Resolve, with padding where it is due.
+func (c *session) Resolve(packet []byte, respond func(reply []byte)) {
 	var once sync.Once // a handler that panics may or may not respond
 	padded := c.wantsPadding(packet)
 	finish := func(reply []byte) {
@@ -120,41 +120,41 @@ func (c *session) resolve(packet []byte, respond func(reply []byte)) {
 			reply = wire.Pad(bytes.Clone(reply), wire.ReplyBlock)
 		}
 		once.Do(func() {
-			defer c.closeOnPanic() // the reply would stay owed for good
+			defer c.CloseOnPanic() // the reply would stay owed for good
 			respond(reply)
 		})
 	}
-	c.guard.resolve(packet, c.from, finish)
+	c.Handler.Resolve(packet, c.From, finish)
 }
 
-// closeOnPanic is deferred by all that read from the client or write to it. After
+// CloseOnPanic is deferred by all that read from the client or write to it. After
 // a panic outside the handler, nobody knows what state the connection is in.
-func (c *session) closeOnPanic() {
+func (c *session) CloseOnPanic() {
 	if cause := recover(); cause != nil {
-		_ = c.guard.panics.Report(cause, "client", c.from.Addr) // there is no query to fail
-		c.close()
+		_ = c.Handler.Panics.Report(cause, "client", c.From.Addr) // there is no query to fail
+		c.Close()
 	}
 }
 
 func (c *session) wantsPadding(query []byte) bool {
 	// Over QUIC it is due unasked (RFC 9250 §5.4).
-	return c.from.Transport == wire.QUIC || c.from.Transport != wire.TCP && wire.HasOption(query, wire.OptionPadding)
+	return c.From.Transport == wire.QUIC || c.From.Transport != wire.TCP && wire.HasOption(query, wire.OptionPadding)
 }
 
-// hold counts a reply that flow control may keep in memory, and reports whether
+// Hold counts a reply that flow control may keep in memory, and reports whether
 // there is room for it. The caller takes it off unfinished in either case.
-func (c *session) hold(reply []byte) bool {
-	return c.unfinished.Add(int64(len(reply))) <= maxHeldBytes
+func (c *session) Hold(reply []byte) bool {
+	return c.heldBytes.Add(int64(len(reply))) <= maxHeldBytes
 }
 
-// readStream reads one of the connection's streams to its end, or a byte past limit.
-func (c *session) readStream(stream io.Reader, limit int) (data []byte, err error) {
-	defer func() { c.unfinished.Add(-int64(len(data))) }()
+// ReadStream reads one of the connection's streams to its end, or a byte past limit.
+func (c *session) ReadStream(stream io.Reader, limit int) (data []byte, err error) {
+	defer func() { c.heldBytes.Add(-int64(len(data))) }()
 	for err == nil && len(data) <= limit {
 		var n int
 		data = slices.Grow(data, wire.MinUDPSize)
 		n, err = stream.Read(data[len(data):min(cap(data), limit+1)])
-		if data = data[:len(data)+n]; c.unfinished.Add(int64(n)) > maxHeldBytes {
+		if data = data[:len(data)+n]; c.heldBytes.Add(int64(n)) > maxHeldBytes {
 			err = errTooMuchHeld
 		}
 	}
@@ -164,21 +164,21 @@ func (c *session) readStream(stream io.Reader, limit int) (data []byte, err erro
 	return data, err
 }
 
-// ask waits for the reply, on behalf of a query that has a goroutine to itself.
+// Exchange waits for the reply, on behalf of a query that has a goroutine to itself.
 // It waits even if the client cancels, so that the stream counts against its limit.
-func (c *session) ask(packet []byte) (reply []byte, outcome Outcome) {
-	c.conns.queries.Add(1)
-	if reply, outcome = c.answer(nil, packet); outcome == Ignored {
+func (c *session) Exchange(packet []byte) (reply []byte, outcome Outcome) {
+	c.Conns.Queries.Add(1)
+	if reply, outcome = c.Answer(nil, packet); outcome == Ignored {
 		return nil, Ignored
 	}
-	c.locked(c.owe)
-	defer c.locked(func() { c.settle(1) })
+	c.Locked(c.BeginQuery)
+	defer c.Locked(func() { c.EndQueries(1) })
 	if outcome == Pending {
 		ready := make(chan []byte, 1)
-		c.resolve(packet, func(reply []byte) { ready <- bytes.Clone(reply) })
+		c.Resolve(packet, func(reply []byte) { ready <- bytes.Clone(reply) })
 		select {
 		case reply = <-ready:
-		case <-c.service.closed:
+		case <-c.service.Done:
 		}
 	}
 	return reply, outcome

@@ -11,10 +11,10 @@ import (
 func (s *Server) CheckProgress() (err error) {
 	for _, socket := range s.udp {
 		var mark uint64 // 0 while none waits
-		if read := socket.queries.Load(); socket.hasQueries() {
+		if read := socket.Queries.Load(); socket.hasQueries() {
 			mark = read + 1
 		}
-		if socket.stallMark.Swap(mark) == mark && mark != 0 {
+		if socket.progressMark.Swap(mark) == mark && mark != 0 {
 			err = fmt.Errorf("queries wait at %s, and none is read", socket.conn.LocalAddr())
 		}
 	}
@@ -22,7 +22,7 @@ func (s *Server) CheckProgress() (err error) {
 }
 
 func (s *udpSocket) hasQueries() (waiting bool) {
-	_ = s.raw.Control(func(fd uintptr) { // a closed socket has none
+	_ = s.Raw.Control(func(fd uintptr) { // a closed socket has none
 		ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
 		waiting = ready > 0
 	})

@@ -38,7 +38,7 @@ func TestQueriesThatNobodyReadsAreAStall(t *testing.T) {
 	wantStall("a query has just come", false)
 	wantStall("it is still there", true)
 	for _, socket := range s.udp {
-		socket.queries.Add(1)
+		socket.Queries.Add(1)
 	}
 	wantStall("busy, but reading", false)
 }

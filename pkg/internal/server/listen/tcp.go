@@ -25,37 +25,37 @@ const (
 type tcpConn struct {
 	session
 	conn     *net.TCPConn
-	buffered *bufferedConn
-	stream   net.Conn                 // buffered, or TLS over it
-	send     func(batch []byte) error // writes to the stream
+	Buffered *bufferedConn
+	Stream   net.Conn                 // buffered, or TLS over it
+	Send     func(batch []byte) error // writes to the stream
 
 	// The session's lock guards the rest.
-	queue, spare []byte
-	queued       int  // how many of the owed replies the queue holds
+	Queue, spare []byte
+	Queued       int  // how many of the owed replies the queue holds
 	writing      bool // someone is emptying the queue
 }
 
 func newTCPConn(s *service, conn *net.TCPConn, transport wire.Transport) *tcpConn {
 	c := &tcpConn{conn: conn}
 	remote, _ := conn.RemoteAddr().(*net.TCPAddr)
-	c.begin(s, c, remote.AddrPort(), transport)
+	c.Init(s, c, remote.AddrPort(), transport)
 	return c
 }
 
-// open makes the buffers, which a client that is turned away does not need.
-func (c *tcpConn) open() {
-	c.buffered = newBufferedConn(c.conn, func() { c.locked(c.flush) })
-	c.stream, c.send = c.buffered, func(batch []byte) error {
-		_, err := c.stream.Write(batch)
+// Open makes the buffers, which a client that is turned away does not need.
+func (c *tcpConn) Open() {
+	c.Buffered = newBufferedConn(c.conn, func() { c.Locked(c.Flush) })
+	c.Stream, c.Send = c.Buffered, func(batch []byte) error {
+		_, err := c.Stream.Write(batch)
 		return err
 	}
 }
 
-func (c *tcpConn) expireAt(deadline time.Time) { _ = c.conn.SetReadDeadline(deadline) } // fails only once closed
+func (c *tcpConn) SetExpiry(deadline time.Time) { _ = c.conn.SetReadDeadline(deadline) } // fails only once closed
 
-func (c *tcpConn) hangUp() { _ = c.conn.Close() } // may be the second time
+func (c *tcpConn) Abort() { _ = c.conn.Close() } // may be the second time
 
-func (c *tcpConn) peerClosed() (ended bool) {
+func (c *tcpConn) PeerClosed() (ended bool) {
 	if raw, err := c.conn.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) { // fails only once closed, when the set is about to forget c
 			n, _, err := unix.Recvfrom(int(fd), make([]byte, 1), unix.MSG_PEEK|unix.MSG_DONTWAIT)
@@ -65,24 +65,24 @@ func (c *tcpConn) peerClosed() (ended bool) {
 	return ended
 }
 
-// serveMessages answers pipelined queries (RFC 7766) until the end of the
+// ServeMessages answers pipelined queries (RFC 7766) until the end of the
 // stream, a timeout or any other error.
-func (c *tcpConn) serveMessages() {
+func (c *tcpConn) ServeMessages() {
 	var packet, space []byte
-	for c.awaitRoom() {
+	for c.AwaitRoom() {
 		var err error
-		if packet, err = readMessage(c.stream, packet); err != nil {
+		if packet, err = readMessage(c.Stream, packet); err != nil {
 			return
 		}
-		c.conns.queries.Add(1)
-		switch reply, outcome := c.answer(space[:0], packet); outcome {
+		c.Conns.Queries.Add(1)
+		switch reply, outcome := c.Answer(space[:0], packet); outcome {
 		case Replied:
-			c.locked(func() { c.owe(); c.enqueue(reply) })
+			c.Locked(func() { c.BeginQuery(); c.enqueue(reply) })
 			space = reply
 		case Pending:
-			c.locked(c.owe)
-			c.resolve(packet, func(reply []byte) {
-				c.locked(func() { c.enqueue(reply); c.flushSoon() })
+			c.Locked(c.BeginQuery)
+			c.Resolve(packet, func(reply []byte) {
+				c.Locked(func() { c.enqueue(reply); c.FlushSoon() })
 			})
 		case Ignored: // and so it does not keep the connection open
 		}
@@ -107,80 +107,80 @@ func appendMessage(dst, message []byte) []byte {
 
 func sendable(reply []byte) bool { return len(reply) > 0 && len(reply) <= wire.MaxMessageLen }
 
-// awaitRoom reports whether to read on.
-func (c *tcpConn) awaitRoom() bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.await(func() bool { return c.owed < maxOwed && len(c.queue) < maxQueueLen })
-	return !c.closed
+// AwaitRoom reports whether to read on.
+func (c *tcpConn) AwaitRoom() bool {
+	c.Mu.Lock()
+	defer c.Mu.Unlock()
+	c.Await(func() bool { return c.Outstanding < maxOwed && len(c.Queue) < maxQueueLen })
+	return !c.Closed
 }
 
 // finish sends the replies that are still owed, and closes the connection.
 func (c *tcpConn) finish() {
-	c.locked(func() { c.await(func() bool { return c.owed == 0 && len(c.queue) == 0 && !c.writing }) })
-	c.conns.remove(&c.session) // first: a client that sees the close may count on the room
-	_ = c.stream.Close()       // TLS says goodbye, if it can
-	c.close()
+	c.Locked(func() { c.Await(func() bool { return c.Outstanding == 0 && len(c.Queue) == 0 && !c.writing }) })
+	c.Conns.Remove(&c.session) // first: a client that sees the close may count on the room
+	_ = c.Stream.Close()       // TLS says goodbye, if it can
+	c.Close()
 }
 
 // The methods below need the lock.
 
-// await writes and waits until done holds, or the connection is closed.
-func (c *tcpConn) await(done func() bool) {
-	for !done() && !c.closed {
-		if c.writing || len(c.queue) == 0 {
-			c.changed.Wait()
+// Await writes and waits until done holds, or the connection is closed.
+func (c *tcpConn) Await(done func() bool) {
+	for !done() && !c.Closed {
+		if c.writing || len(c.Queue) == 0 {
+			c.Changed.Wait()
 		} else {
-			c.flush()
+			c.Flush()
 		}
 	}
 }
 
 func (c *tcpConn) enqueue(reply []byte) {
-	if !sendable(reply) || c.closed {
-		c.settle(1)
+	if !sendable(reply) || c.Closed {
+		c.EndQueries(1)
 		return
 	}
-	c.queue = appendMessage(c.queue, reply)
-	c.queued++
+	c.Queue = appendMessage(c.Queue, reply)
+	c.Queued++
 }
 
-func (c *tcpConn) flush() {
-	if !c.writing && len(c.queue) > 0 {
+func (c *tcpConn) Flush() {
+	if !c.writing && len(c.Queue) > 0 {
 		c.writing = true
 		c.drain()
 	}
 }
 
-// flushSoon is flush for those who must not block.
-func (c *tcpConn) flushSoon() {
-	if !c.writing && len(c.queue) > 0 {
+// FlushSoon is flush for those who must not block.
+func (c *tcpConn) FlushSoon() {
+	if !c.writing && len(c.Queue) > 0 {
 		c.writing = true
-		go c.locked(c.drain)
+		go c.Locked(c.drain)
 	}
 }
 
 func (c *tcpConn) drain() {
-	for len(c.queue) > 0 && !c.closed {
-		batch, count := c.queue, c.queued
-		c.queue, c.queued = c.spare[:0], 0
-		c.mu.Unlock()
+	for len(c.Queue) > 0 && !c.Closed {
+		batch, count := c.Queue, c.Queued
+		c.Queue, c.Queued = c.spare[:0], 0
+		c.Mu.Unlock()
 		c.write(batch)
-		c.mu.Lock()
+		c.Mu.Lock()
 		if c.spare = batch; count > 0 {
-			c.settle(count)
+			c.EndQueries(count)
 		}
 	}
 	c.writing = false
-	c.changed.Broadcast()
+	c.Changed.Broadcast()
 }
 
 // write runs without the lock, so a panic must end here: further up, a deferred Unlock would be fatal.
 func (c *tcpConn) write(batch []byte) {
-	defer c.closeOnPanic()
-	_ = c.conn.SetWriteDeadline(time.Now().Add(c.timeout())) // fails only if Write will
-	if c.send(batch) != nil {
-		c.conns.remove(&c.session)
-		c.close()
+	defer c.CloseOnPanic()
+	_ = c.conn.SetWriteDeadline(time.Now().Add(c.Timeout())) // fails only if Write will
+	if c.Send(batch) != nil {
+		c.Conns.Remove(&c.session)
+		c.Close()
 	}
 }

@@ -138,7 +138,7 @@ func TestClosedConnectionsDoNotCountAgainstAClient(t *testing.T) {
 		f.dial(wire.TCP).Close()
 	}
 	c := f.dial(wire.TCP)
-	f.Serve(f.puppet)
+	f.Serve(f.scriptedHandler)
 	c.expectServed()
 }
 
@@ -165,13 +165,13 @@ func TestGlobalLimitSparesTheBrieflyIdle(t *testing.T) {
 	f := serving(t, func(o *Options) { o.TCPLimit = 1 })
 	old := f.dial(wire.TCP)
 	f.awaitOpen(1)
-	f.conns.mu.Lock()
-	for _, conns := range f.conns.byClient {
-		conns[0].mu.Lock()
-		conns[0].idleSince = time.Now().Add(patience) // under a second ago, however slowly the test runs
-		conns[0].mu.Unlock()
+	f.Conns.mu.Lock()
+	for _, conns := range f.Conns.byClient {
+		conns[0].Mu.Lock()
+		conns[0].idleSince = time.Now().Add(testTimeout) // under a second ago, however slowly the test runs
+		conns[0].Mu.Unlock()
 	}
-	f.conns.mu.Unlock()
+	f.Conns.mu.Unlock()
 	f.dialFrom("127.0.0.2").expectClosed()
 	old.expectServed()
 }
@@ -184,7 +184,7 @@ func TestAcceptOutlastsALackOfFiles(t *testing.T) {
 	restore := func() { check(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &limit)) }
 	defer restore()
 	check(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Max: limit.Max}))
-	f.Serve(f.puppet)
+	f.Serve(f.scriptedHandler)
 	eventually(t, "the lack is logged", func() bool { return f.timesLogged("too many open files") == 1 })
 	restore()
 	c.expectServed()
@@ -193,12 +193,12 @@ func TestAcceptOutlastsALackOfFiles(t *testing.T) {
 func TestPanicOverALateReplyClosesItsConnection(t *testing.T) {
 	for name, serve := range map[string]func(*tcpConn){
 		"in queueing it": func(c *tcpConn) {
-			c.locked(c.owe)
-			c.resolve([]byte("hold"), func([]byte) { panic("in respond") })
+			c.Locked(c.BeginQuery)
+			c.Resolve([]byte("hold"), func([]byte) { panic("in respond") })
 		},
 		"in writing it": func(c *tcpConn) {
-			c.send = func([]byte) error { panic("in send") }
-			c.serveMessages()
+			c.Send = func([]byte) error { panic("in send") }
+			c.ServeMessages()
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -23,21 +23,21 @@ const batchesPerTurn = 4
 type udpSocket struct {
 	server  *Server
 	conn    *net.UDPConn
-	raw     syscall.RawConn
+	Raw     syscall.RawConn
 	layout  peerLayout
 	in      *queryBatch
 	out     *replyBatch // replies that were ready at once
-	outbox  *outbox     // replies that come later
+	late    *replyQueue // replies that come later
 	yielder *yielder
 
-	arrivals [batchSize]arrival
-	behind   bool // see isBehind
-	misses   int  // in this batch
+	datagrams  [batchSize]datagram
+	backlogged bool // see isBehind
+	misses     int  // in this batch
 
 	fragmenting                  sync.Mutex // held while the socket allows fragments
-	queries, dropped, sendErrors atomic.Uint64
-	stallMark                    atomic.Uint64 // see CheckProgress
-	sendReports                  logging.Throttle
+	Queries, Dropped, SendErrors atomic.Uint64
+	progressMark                 atomic.Uint64 // see CheckProgress
+	sendLog                      logging.Throttle
 }
 
 func newUDPSocket(server *Server, conn *net.UDPConn, local netip.Addr, maxSize int) (*udpSocket, error) {
@@ -51,38 +51,38 @@ func newUDPSocket(server *Server, conn *net.UDPConn, local netip.Addr, maxSize i
 	}
 	layout := layoutFor(local)
 	s := &udpSocket{
-		server: server, conn: conn, raw: raw, layout: layout, yielder: yielder,
+		server: server, conn: conn, Raw: raw, layout: layout, yielder: yielder,
 		in: newQueryBatch(layout, maxSize), out: newReplyBatch(layout),
 	}
-	s.outbox = newOutbox(s)
+	s.late = newReplyQueue(s)
 	return s, nil
 }
 
-func (s *udpSocket) close() error { return errors.Join(s.conn.Close(), s.yielder.close()) }
+func (s *udpSocket) Close() error { return errors.Join(s.conn.Close(), s.yielder.close()) }
 
-// serve answers queries until the socket is closed.
-func (s *udpSocket) serve() {
-	turn := s.turn
+// Serve answers queries until the socket is closed.
+func (s *udpSocket) Serve() {
+	turn := s.serveBatches
 	for {
-		err := s.raw.Read(turn)
+		err := s.Raw.Read(turn)
 		if err == nil {
 			err = s.yielder.yield()
 		}
-		if s.server.isClosed() {
+		if s.server.Stopped() {
 			return
 		}
 		if err != nil {
-			s.server.log.Error("cannot wait for UDP queries", "address", s.conn.LocalAddr(), "error", err)
+			s.server.Log.Error("cannot wait for UDP queries", "address", s.conn.LocalAddr(), "error", err)
 			time.Sleep(maxBackOff)
 		}
 	}
 }
 
-// turn serves some batches, and reports whether more may be waiting.
+// serveBatches serves some batches, and reports whether more may be waiting.
 //
 // A short batch has emptied the socket, and within one RawConn.Read the poller
 // remembers every later arrival. So no read is spent on seeing EAGAIN.
-func (s *udpSocket) turn(fd uintptr) (more bool) {
+func (s *udpSocket) serveBatches(fd uintptr) (more bool) {
 	for range batchesPerTurn {
 		n, errno := s.in.read(fd)
 		if n > 0 {
@@ -90,16 +90,16 @@ func (s *udpSocket) turn(fd uintptr) (more bool) {
 			s.send(fd, s.out)
 		}
 		if n < batchSize && (errno == 0 || errno == unix.EAGAIN) {
-			s.behind = false
+			s.backlogged = false
 			return false
 		}
 	}
-	s.behind = isBehind(fd, s.behind)
+	s.backlogged = isBacklogged(fd, s.backlogged)
 	return true
 }
 
-// An arrival is a datagram of the batch, and what the gate says of it.
-type arrival struct {
+// A datagram is a datagram of the batch, and what the gate says of it.
+type datagram struct {
 	packet  []byte
 	client  netip.Addr
 	verdict admit.Verdict
@@ -108,27 +108,27 @@ type arrival struct {
 // answerBatch admits all queries before it answers any. An answer may wait for a
 // lock, and at a time that other readers have passed, a bucket looks empty.
 func (s *udpSocket) answerBatch(n int) {
-	s.queries.Add(uint64(n))
+	s.Queries.Add(uint64(n))
 	s.misses = 0
 	now := time.Now()
 	for i := range n {
-		a, from := &s.arrivals[i], &s.in.peers[i]
+		a, from := &s.datagrams[i], &s.in.peers[i]
 		packet, whole := s.in.take(i)
-		if a.packet, a.client = packet, from.client(); whole && s.layout.turnRound(from, a.client) {
-			a.verdict = s.server.gate.Admit(a.client, now)
+		if a.packet, a.client = packet, from.client(); whole && s.layout.prepareReply(from, a.client) {
+			a.verdict = s.server.Gate.Admit(a.client, now)
 		} else {
 			a.verdict = admit.Drop
-			s.dropped.Add(1)
+			s.Dropped.Add(1)
 		}
 	}
 	for i := range n {
 		var reply []byte
-		a, from := &s.arrivals[i], &s.in.peers[i]
+		a, from := &s.datagrams[i], &s.in.peers[i]
 		switch a.verdict {
 		case admit.Pass:
 			reply = s.answer(a.packet, from, wire.Client{Addr: netip.AddrPortFrom(a.client, from.port()), Transport: wire.UDP}, wire.Time(now.Unix()))
 		case admit.Slip:
-			reply = s.server.guard.truncate(s.out.space(), a.packet)
+			reply = s.server.Handler.Truncate(s.out.space(), a.packet)
 		case admit.Drop:
 		}
 		if len(reply) > 0 {
@@ -139,17 +139,17 @@ func (s *udpSocket) answerBatch(n int) {
 
 // answer returns the reply if there is one now.
 func (s *udpSocket) answer(packet []byte, from *peer, client wire.Client, now wire.Time) []byte {
-	reply, outcome := s.server.guard.answer(s.out.space(), packet, client, now)
+	reply, outcome := s.server.Handler.Answer(s.out.space(), packet, client, now)
 	if outcome == Replied {
 		return reply
 	}
 	if outcome != Pending {
 		return nil
 	}
-	if s.misses++; s.behind && s.misses > missesWhileBehind {
-		s.dropped.Add(1)
+	if s.misses++; s.backlogged && s.misses > missesWhileBacklogged {
+		s.Dropped.Add(1)
 	} else {
-		s.server.guard.resolve(packet, client, s.outbox.responder(*from))
+		s.server.Handler.Resolve(packet, client, s.late.responder(*from))
 	}
 	return nil
 }
@@ -172,9 +172,9 @@ func (s *udpSocket) send(fd uintptr, replies *replyBatch) {
 func (s *udpSocket) sendFragmentable(fd uintptr, messages []mmsghdr) {
 	s.fragmenting.Lock()
 	defer s.fragmenting.Unlock()
-	err := allowFragments.setOn(fd)
+	err := allowFragments.SetOn(fd)
 	s.sendUntil(fd, messages, 0)
-	if err = errors.Join(err, forbidFragments.setOn(fd)); err != nil {
+	if err = errors.Join(err, forbidFragments.SetOn(fd)); err != nil {
 		s.reportSend(err)
 	}
 }
@@ -182,12 +182,12 @@ func (s *udpSocket) sendFragmentable(fd uintptr, messages []mmsghdr) {
 // sendUntil skips the messages that fail, but returns the rest at one that fails with stop.
 func (s *udpSocket) sendUntil(fd uintptr, messages []mmsghdr, stop unix.Errno) []mmsghdr {
 	for len(messages) > 0 {
-		n, errno := transfer(unix.SYS_SENDMMSG, fd, messages)
+		n, errno := mmsg(unix.SYS_SENDMMSG, fd, messages)
 		if errno != 0 {
 			if errno == stop {
 				break
 			}
-			s.sendErrors.Add(1)
+			s.SendErrors.Add(1)
 			s.reportSend(errno)
 			n = 1
 		}
@@ -197,5 +197,5 @@ func (s *udpSocket) sendUntil(fd uintptr, messages []mmsghdr, stop unix.Errno) [
 }
 
 func (s *udpSocket) reportSend(err error) {
-	s.sendReports.Warn(s.server.log, "cannot send a UDP reply", "address", s.conn.LocalAddr(), "error", err)
+	s.sendLog.Warn(s.server.Log, "cannot send a UDP reply", "address", s.conn.LocalAddr(), "error", err)
 }

@@ -20,7 +20,7 @@ func TestEveryBatchSizeIsAnsweredInOrder(t *testing.T) {
 	for _, count := range []int{1, batchSize - 1, batchSize, batchSize + 1, 2 * batchSize} {
 		f := bound(t)
 		c := f.dial(wire.UDP).send(numbered("hit", count)...)
-		f.Serve(f.puppet)
+		f.Serve(f.scriptedHandler)
 		c.expect(numbered("hit", count)...).expectServed()
 	}
 }
@@ -40,7 +40,7 @@ func TestEachProcessorHasASocketThatIsUsed(t *testing.T) {
 	for range 100 {
 		f.dial(wire.UDP).expectServed()
 	}
-	if len(f.udp) != 3 || slices.ContainsFunc(f.udp, func(s *udpSocket) bool { return s.queries.Load() == 0 }) {
+	if len(f.udp) != 3 || slices.ContainsFunc(f.udp, func(s *udpSocket) bool { return s.Queries.Load() == 0 }) {
 		t.Errorf("want 3 sockets with queries, among %d", len(f.udp))
 	}
 }
@@ -63,15 +63,15 @@ func TestLateRepliesFindTheirClients(t *testing.T) {
 	}
 }
 
-// A laggard is so slow to answer that another reader admits its client an hour later.
-type laggard struct {
-	puppet
+// A slowHandler is so slow to answer that another reader admits its client an hour later.
+type slowHandler struct {
+	scriptedHandler
 	gate *admit.Gate
 }
 
-func (l laggard) Answer(dst, packet []byte, from wire.Client, now wire.Time) ([]byte, Outcome) {
+func (l slowHandler) Answer(dst, packet []byte, from wire.Client, now wire.Time) ([]byte, Outcome) {
 	l.gate.Admit(from.Addr.Addr(), time.Now().Add(time.Hour))
-	return l.puppet.Answer(dst, packet, from, now)
+	return l.scriptedHandler.Answer(dst, packet, from, now)
 }
 
 func TestSlowAnswerDoesNotLimitTheRestOfItsBatch(t *testing.T) {
@@ -80,7 +80,7 @@ func TestSlowAnswerDoesNotLimitTheRestOfItsBatch(t *testing.T) {
 	gate := admit.New(policy)
 	f := bound(t, func(o *Options) { o.Gate = gate })
 	c := f.dial(wire.UDP).send(numbered("hit", 3)...)
-	f.Serve(laggard{f.puppet, gate})
+	f.Serve(slowHandler{f.scriptedHandler, gate})
 	c.expect(numbered("hit", 3)...)
 }
 
@@ -97,7 +97,7 @@ func TestFailedSendSparesItsBatch(t *testing.T) {
 	f := bound(t)
 	const unsendable = "size 65535"
 	c := f.dial(wire.UDP).send(unsendable, "hit 1", unsendable, unsendable, "size 9000", "hit 2")
-	f.Serve(f.puppet)
+	f.Serve(f.scriptedHandler)
 	c.expect("hit 1", strings.Repeat("x", 9000), "hit 2")
 	if failed, logged := f.Stats().UDPSendErrors, f.timesLogged("message too long"); failed != 3 || logged != 1 {
 		t.Errorf("%d failures counted and %d logged, want 3 and 1", failed, logged)
@@ -111,7 +111,7 @@ func TestSourcesThatGetNoReply(t *testing.T) {
 	} {
 		from := netip.MustParseAddrPort(source)
 		p := peer{name: unix.RawSockaddrInet6{Port: from.Port()}}
-		if got := (peerLayout{}).turnRound(&p, from.Addr()); got != want {
+		if got := (peerLayout{}).prepareReply(&p, from.Addr()); got != want {
 			t.Errorf("%s gets a reply: %v, want %v", source, got, want)
 		}
 	}
@@ -132,15 +132,15 @@ func TestHitAllocatesNothing(t *testing.T) {
 	}
 }
 
-// A treadmill sends another query for each one that it sees, so the socket never empties.
-type treadmill struct {
-	puppet
+// A refillingHandler sends another query for each one that it sees, so the socket never empties.
+type refillingHandler struct {
+	scriptedHandler
 	loop net.Conn
 	seen atomic.Int64
 	at   func(seen int64)
 }
 
-func (m *treadmill) Answer(_, packet []byte, _ wire.Client, _ wire.Time) ([]byte, Outcome) {
+func (m *refillingHandler) Answer(_, packet []byte, _ wire.Client, _ wire.Time) ([]byte, Outcome) {
 	seen := m.seen.Add(1)
 	if m.at(seen); seen < 100*batchSize {
 		_, _ = m.loop.Write(packet) // a loss shows as too few queries seen
@@ -154,11 +154,11 @@ func TestBusyReaderLetsThePollerRun(t *testing.T) {
 	upstream, err := net.ListenPacket("udp4", "127.0.0.1:0")
 	check(t, err)
 	defer upstream.Close()
-	check(t, upstream.SetDeadline(time.Now().Add(patience)))
+	check(t, upstream.SetDeadline(time.Now().Add(testTimeout)))
 	waker := dial(t, wire.UDP, "127.0.0.1", upstream.LocalAddr().String())
 
 	const wakeAt = 10 * batchSize
-	mill := &treadmill{loop: f.dial(wire.UDP).send(numbered("hit", 2*batchSize)...), at: func(seen int64) {
+	mill := &refillingHandler{loop: f.dial(wire.UDP).send(numbered("hit", 2*batchSize)...), at: func(seen int64) {
 		if seen == wakeAt {
 			waker.send("reply")
 		}

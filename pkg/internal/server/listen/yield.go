@@ -19,7 +19,7 @@ import (
 type yielder struct {
 	event  *os.File
 	raw    syscall.RawConn
-	step   func(fd uintptr) bool // made once, so that a yield allocates nothing
+	poll   func(fd uintptr) bool // made once, so that a yield allocates nothing
 	one    [8]byte
 	raised bool
 }
@@ -33,14 +33,14 @@ func newYielder() (*yielder, error) {
 	if y.raw, err = y.event.SyscallConn(); err != nil {
 		return nil, errors.Join(err, y.close())
 	}
-	y.step = y.raiseOrFinish
+	y.poll = y.raiseOrFinish
 	binary.NativeEndian.PutUint64(y.one[:], 1)
 	return y, nil
 }
 
 func (y *yielder) yield() error {
 	y.raised = false
-	return y.raw.Read(y.step)
+	return y.raw.Read(y.poll)
 }
 
 // raiseOrFinish never reads the counter: each write is a new edge, and 64 bits last.
