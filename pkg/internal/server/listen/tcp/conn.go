@@ -1,4 +1,4 @@
-package listen
+package tcp
 
 import (
 	"encoding/binary"

@@ -1,4 +1,4 @@
-package listen
+package doq
 
 import (
 	"context"

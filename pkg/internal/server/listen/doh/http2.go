@@ -1,4 +1,4 @@
-package listen
+package doh
 
 import (
 	"encoding/binary"
