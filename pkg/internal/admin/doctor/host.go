@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/bind"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 )
 
@@ -34,7 +35,7 @@ func (e *exam) ports() {
 }
 
 func (e *exam) port(addr netip.AddrPort) {
-	cure, err := listen.Probe(addr)
+	cure, err := bind.Check(addr)
 	switch {
 	case err == nil:
 		e.ok("port", "%s is free", addr)

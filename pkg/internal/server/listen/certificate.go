@@ -32,14 +32,14 @@ type fileVersion struct {
 	changed unix.Timespec
 }
 
-func versionsOf(certFile, keyFile string) (stamps [2]fileVersion) {
+func versionsOf(certFile, keyFile string) (versions [2]fileVersion) {
 	for i, path := range []string{certFile, keyFile} {
 		var info unix.Stat_t
 		if unix.Stat(path, &info) == nil {
-			stamps[i] = fileVersion{info.Ino, info.Size, info.Ctim}
+			versions[i] = fileVersion{info.Ino, info.Size, info.Ctim}
 		}
 	}
-	return stamps
+	return versions
 }
 
 // use moves to other files, if they hold a good pair. The same files are only refreshed.
@@ -50,11 +50,11 @@ func (c *certificate) use(certFile, keyFile string) error {
 		c.refresh()
 		return nil
 	}
-	stamps := versionsOf(certFile, keyFile)
+	versions := versionsOf(certFile, keyFile)
 	if err := c.load(certFile, keyFile); err != nil {
 		return err
 	}
-	c.certFile, c.keyFile, c.versions = certFile, keyFile, stamps
+	c.certFile, c.keyFile, c.versions = certFile, keyFile, versions
 	return nil
 }
 
@@ -85,11 +85,11 @@ func readPair(certFile, keyFile string) (tls.Certificate, error) {
 
 // refresh needs the lock.
 func (c *certificate) refresh() {
-	stamps := versionsOf(c.certFile, c.keyFile)
-	if stamps == c.versions {
+	versions := versionsOf(c.certFile, c.keyFile)
+	if versions == c.versions {
 		return
 	}
-	c.versions = stamps
+	c.versions = versions
 	if err := c.load(c.certFile, c.keyFile); err != nil {
 		c.log.Warn("the old certificate stays in use", "error", err)
 		return
@@ -97,7 +97,7 @@ func (c *certificate) refresh() {
 	c.log.Info("reloaded the certificate", "file", c.certFile, "expires", c.pair.Load().Leaf.NotAfter)
 }
 
-// watch polls, which also sees a link that is pointed elsewhere, as certbot and Kubernetes do.
+// watch polls, which also sees a symbolic link that is pointed elsewhere, as certbot and Kubernetes do.
 func (c *certificate) watch(closed <-chan struct{}) {
 	for tick := time.Tick(certificateCheckInterval); ; {
 		select {

@@ -15,6 +15,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/bind"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/doh"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/doq"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/tcp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -43,7 +48,7 @@ type EncryptedOptions struct {
 
 // An Encrypted serves DNS over TLS, HTTPS and QUIC. All methods are safe for concurrent use.
 type Encrypted struct {
-	*service
+	service    *session.Service
 	cert       certificate
 	addrs      map[wire.Transport][]netip.AddrPort
 	sockets    []io.Closer
@@ -53,8 +58,8 @@ type Encrypted struct {
 
 // BindEncrypted loads the certificate and binds every address, or none.
 func BindEncrypted(opts EncryptedOptions) (*Encrypted, error) {
-	e := &Encrypted{service: newService(opts.Gate, opts.Logger), addrs: map[wire.Transport][]netip.AddrPort{}}
-	e.cert.log = e.Log
+	e := &Encrypted{service: session.NewService(opts.Gate, opts.Logger), addrs: map[wire.Transport][]netip.AddrPort{}}
+	e.cert.log = e.service.Log
 	if err := e.Configure(opts.EncryptedSettings); err != nil {
 		return nil, err
 	}
@@ -64,7 +69,7 @@ func BindEncrypted(opts EncryptedOptions) (*Encrypted, error) {
 		addrs     []netip.AddrPort
 		bind      func(netip.AddrPort) (netip.AddrPort, error)
 	}{{"TLS", wire.TLS, opts.DoT, e.bindDoT}, {"HTTPS", wire.HTTPS, opts.DoH, e.bindDoH}, {"QUIC", wire.QUIC, opts.DoQ, e.bindDoQ}} {
-		for _, addr := range distinct(kind.addrs) {
+		for _, addr := range bind.Distinct(kind.addrs) {
 			bound, err := kind.bind(addr)
 			if err != nil {
 				return nil, errors.Join(fmt.Errorf("DNS over %s: %w", kind.name, err), e.Close())
@@ -81,26 +86,26 @@ func (e *Encrypted) Configure(settings EncryptedSettings) error {
 	if err := e.cert.use(settings.CertFile, settings.KeyFile); err != nil {
 		return err
 	}
-	e.Conns.limits.Store(&connLimits{settings.Timeout, settings.MaxConnections, max(settings.MaxConnections/clientShare, minPerClient)})
+	e.service.Conns.SetLimits(settings.Timeout, settings.MaxConnections, max(settings.MaxConnections/clientShare, minPerClient))
 	return nil
 }
 
 func (e *Encrypted) bindDoT(addr netip.AddrPort) (netip.AddrPort, error) {
-	listener, err := bindTCP(addr)
+	listener, err := bind.TCP(addr)
 	if err != nil {
 		return addr, err
 	}
-	e.addTLS(listener, wire.TLS, e.cert.config("dot"), func(c *tcpConn, _ string) { c.ServeMessages() })
-	return withPortOf(listener, addr), nil
+	e.addTLS(listener, wire.TLS, e.cert.config("dot"), func(c *tcp.Conn, _ string) { c.ServeMessages() })
+	return bind.WithPortOf(listener, addr), nil
 }
 
 func (e *Encrypted) bindDoH(addr netip.AddrPort) (netip.AddrPort, error) {
-	listener, err := bindTCP(addr)
+	listener, err := bind.TCP(addr)
 	if err != nil {
 		return addr, err
 	}
-	bound := withPortOf(listener, addr)
-	if _, err := e.bindQUIC(bound, wire.HTTPS); err != nil {
+	bound := bind.WithPortOf(listener, addr)
+	if _, err := e.bindQUIC(bound, doh.HTTP3); err != nil {
 		_ = listener.Close()
 		if addr.Port() == 0 && errors.Is(err, unix.EADDRINUSE) {
 			return e.bindDoH(addr)
@@ -108,39 +113,44 @@ func (e *Encrypted) bindDoH(addr netip.AddrPort) (netip.AddrPort, error) {
 		return addr, err
 	}
 	altSvc := fmt.Sprintf(`h3=":%d"`, bound.Port())
-	e.addTLS(listener, wire.HTTPS, e.cert.config("h2", "http/1.1"), func(c *tcpConn, protocol string) {
+	e.addTLS(listener, wire.HTTPS, e.cert.config("h2", "http/1.1"), func(c *tcp.Conn, protocol string) {
 		if protocol == "h2" {
-			serveHTTP2(c, altSvc)
+			doh.ServeHTTP2(c, altSvc)
 		} else {
-			serveHTTP1(c, altSvc)
+			doh.ServeHTTP1(c, altSvc)
 		}
 	})
 	return bound, nil
 }
 
 func (e *Encrypted) bindDoQ(addr netip.AddrPort) (netip.AddrPort, error) {
-	return e.bindQUIC(addr, wire.QUIC)
+	return e.bindQUIC(addr, doq.DoQ)
 }
 
-// addTLS has serve called for each connection whose handshake succeeds. Until
-// then a connection counts as idle: it can be evicted, and its time is running.
-func (e *Encrypted) addTLS(listener *net.TCPListener, transport wire.Transport, config *tls.Config, serve func(c *tcpConn, protocol string)) {
+func (e *Encrypted) bindQUIC(addr netip.AddrPort, protocol doq.Protocol) (netip.AddrPort, error) {
+	endpoint, err := doq.Listen(e.service, addr, protocol, e.cert.config(protocol.ALPN), &e.unverified)
+	if err != nil {
+		return addr, err
+	}
+	e.sockets, e.launches = append(e.sockets, endpoint), append(e.launches, endpoint.Serve)
+	return netip.AddrPortFrom(addr.Addr(), endpoint.Port()), nil
+}
+
+// addTLS has serve called for each connection whose handshake succeeds.
+func (e *Encrypted) addTLS(listener *net.TCPListener, transport wire.Transport, config *tls.Config, serve func(c *tcp.Conn, protocol string)) {
 	e.sockets = append(e.sockets, listener)
-	shakeHands := func(c *tcpConn) {
-		secure := tls.Server(c.Stream, config)
-		_ = c.conn.SetWriteDeadline(time.Now().Add(c.Timeout())) // fails only if the handshake will
-		if secure.Handshake() == nil {
-			c.Stream = secure
-			serve(c, secure.ConnectionState().NegotiatedProtocol)
+	handshake := func(c *tcp.Conn) {
+		if protocol, ok := c.Handshake(config); ok {
+			serve(c, protocol)
 		}
 	}
-	e.launches = append(e.launches, func() { e.Workers.Go(func() { e.accept(listener, transport, shakeHands) }) })
+	e.launches = append(e.launches, func() { e.service.Workers.Go(func() { tcp.Accept(e.service, listener, transport, handshake) }) })
 }
 
 // Serve starts to answer queries with handler, and returns. Only its first call counts.
 func (e *Encrypted) Serve(handler Handler) {
-	e.Start(handler, func() {
-		e.Workers.Go(func() { e.cert.watch(e.Done) })
+	e.service.Start(handler, func() {
+		e.service.Workers.Go(func() { e.cert.watch(e.service.Done) })
 		for _, launch := range e.launches {
 			launch()
 		}
@@ -153,19 +163,7 @@ func (e *Encrypted) Addrs(transport wire.Transport) []netip.AddrPort {
 }
 
 // Close closes every socket and connection. The replies of resolutions under way are discarded.
-func (e *Encrypted) Close() error { return e.Stop(e.sockets) }
-
-// EncryptedStats holds the counters of an Encrypted.
-type EncryptedStats struct {
-	Queries uint64
-	Open    int    // connections now
-	Refused uint64 // new connections closed at a limit
-	Evicted uint64 // idle connections closed to make room
-	Panics  uint64
-}
+func (e *Encrypted) Close() error { return e.service.Stop(e.sockets) }
 
 // Stats reads the counters.
-func (e *Encrypted) Stats() EncryptedStats {
-	conns := e.Conns.Stats()
-	return EncryptedStats{conns.TCPQueries, conns.TCPOpen, conns.TCPRefused, conns.TCPEvicted, e.Handler.Panics.Load()}
-}
+func (e *Encrypted) Stats() session.Stats { return e.service.Stats() }

@@ -6,11 +6,12 @@ import (
 	"net"
 	"net/http"
 	"testing"
-	"time"
 
 	"golang.org/x/net/http2"
 	"golang.org/x/sys/unix"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/doh"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/tcp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv"
 )
@@ -41,11 +42,11 @@ func BenchmarkHits(b *testing.B) {
 		return conn
 	}
 	b.Run("DoT", func(b *testing.B) {
-		conn, batch, reply := connect(b, e.Addrs(wire.TLS)[0].String(), "dot"), bytes.Repeat(appendMessage(nil, query), pipelined), []byte{}
+		conn, batch, reply := connect(b, e.Addrs(wire.TLS)[0].String(), "dot"), bytes.Repeat(tcp.AppendMessage(nil, query), pipelined), []byte{}
 		measure(b, pipelined, func() {
 			_, err := conn.Write(batch)
 			for i := 0; i < pipelined && err == nil; i++ {
-				reply, err = readMessage(conn, reply)
+				reply, err = tcp.ReadMessage(conn, reply)
 			}
 			testenv.Check(b, err)
 		})
@@ -70,9 +71,8 @@ func BenchmarkHits(b *testing.B) {
 func serveByNetHTTP(b *testing.B, e *Encrypted) (addr string) {
 	listener, err := tls.Listen("tcp", "127.0.0.1:0", e.cert.config(http2.NextProtoTLS))
 	testenv.Check(b, err)
-	client := &quicConn{expiry: time.NewTimer(time.Hour)}
-	client.Init(e.service, client, e.Addrs(wire.HTTPS)[0], wire.HTTPS)
-	server := &http.Server{Handler: dohHandler{session: &client.session}}
+	client := unconnected(e.service)
+	server := &http.Server{Handler: doh.Handler{Session: &client.Session}}
 	b.Cleanup(func() { server.Close() })
 	go func() { _ = server.Serve(listener) }()
 	return listener.Addr().String()

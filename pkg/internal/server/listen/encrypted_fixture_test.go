@@ -20,6 +20,9 @@ import (
 	"github.com/quic-go/quic-go/http3"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/doh"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/doq"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/tcp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv"
 )
@@ -141,12 +144,12 @@ func (s encryptedFixture) dialQUIC(within time.Duration) (*quic.Conn, error) {
 	defer cancel()
 	conn, err := quic.DialAddr(ctx, s.addr(wire.QUIC), s.trust("doq"), &quic.Config{KeepAlivePeriod: 20 * time.Millisecond})
 	if err == nil {
-		s.Cleanup(func() { _ = conn.CloseWithError(doqNoError, "") })
+		s.Cleanup(func() { _ = conn.CloseWithError(doq.NoError, "") })
 	}
 	return conn, err
 }
 
-func (s encryptedFixture) quicConn() *quic.Conn {
+func (s encryptedFixture) connectQUIC() *quic.Conn {
 	s.Helper()
 	conn, err := s.dialQUIC(testTimeout)
 	check(s.T, err)
@@ -162,7 +165,7 @@ func overStream(conn *quic.Conn, data []byte) ([]byte, error) {
 	if err := errors.Join(err, stream.Close()); err != nil {
 		return nil, err
 	}
-	return readMessage(stream, nil)
+	return tcp.ReadMessage(stream, nil)
 }
 
 func (s encryptedFixture) httpClient(version int) *http.Client {
@@ -207,10 +210,10 @@ var transports = map[string]struct {
 	"TLS": {wire.TLS, func(s encryptedFixture) asker {
 		c := s.dialTLS(wire.TLS, "dot")
 		return func(query []byte) ([]byte, error) {
-			if _, err := c.Write(appendMessage(nil, query)); err != nil {
+			if _, err := c.Write(tcp.AppendMessage(nil, query)); err != nil {
 				return nil, err
 			}
-			return readMessage(c, nil)
+			return tcp.ReadMessage(c, nil)
 		}
 	}},
 	"QUIC": {wire.QUIC, func(s encryptedFixture) asker {
@@ -219,7 +222,7 @@ var transports = map[string]struct {
 			if err != nil {
 				return nil, err
 			}
-			return overStream(conn, appendMessage(nil, query))
+			return overStream(conn, tcp.AppendMessage(nil, query))
 		}
 	}},
 	"HTTP1": {wire.HTTPS, overHTTP(1)},
@@ -231,7 +234,7 @@ func overHTTP(version int) func(encryptedFixture) asker {
 	return func(s encryptedFixture) asker {
 		client := s.httpClient(version)
 		return func(query []byte) ([]byte, error) {
-			reply, err := s.request(client, http.MethodPost, dohPath, dnsMessage, query)
+			reply, err := s.request(client, http.MethodPost, doh.Path, doh.ContentType, query)
 			return reply.body, err
 		}
 	}

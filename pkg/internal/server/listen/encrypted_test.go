@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"os"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -16,6 +17,10 @@ import (
 	"github.com/quic-go/quic-go"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/doh"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/doq"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/tcp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv"
 )
@@ -43,7 +48,7 @@ func TestEveryTransportAnswersAndPads(t *testing.T) {
 
 func TestHTTPStatuses(t *testing.T) {
 	query := queryFor("hit.")
-	get := dohPath + "?dns=" + base64.RawURLEncoding.EncodeToString(query)
+	get := doh.Path + "?dns=" + base64.RawURLEncoding.EncodeToString(query)
 	s := serveSecurely(t)
 	for version := 1; version <= 3; version++ {
 		client := s.httpClient(version)
@@ -54,22 +59,22 @@ func TestHTTPStatuses(t *testing.T) {
 		}{
 			"GET":             {"GET", get, "", nil, 200},
 			"more parameters": {"GET", strings.Replace(get, "?", "?ct&", 1) + "%3D&x=y", "", nil, 200},
-			"POST":            {"POST", dohPath, "Application/DNS-Message; x=y", query, 200},
-			"no parameter":    {"GET", dohPath, "", nil, 400},
+			"POST":            {"POST", doh.Path, "Application/DNS-Message; x=y", query, 200},
+			"no parameter":    {"GET", doh.Path, "", nil, 400},
 			"not base64":      {"GET", get + "*", "", nil, 400},
-			"not DNS":         {"POST", dohPath, dnsMessage, []byte("not a DNS message"), 400},
+			"not DNS":         {"POST", doh.Path, doh.ContentType, []byte("not a DNS message"), 400},
 			"other path":      {"GET", "/", "", nil, 404},
-			"other method":    {"PUT", dohPath, dnsMessage, query, 405},
-			"too long":        {"POST", dohPath, dnsMessage, make([]byte, wire.MaxMessageLen+1), 413},
-			"other type":      {"POST", dohPath, "text/plain", query, 415},
-			"dropped":         {"POST", dohPath, dnsMessage, queryFor("drop."), 503},
+			"other method":    {"PUT", doh.Path, doh.ContentType, query, 405},
+			"too long":        {"POST", doh.Path, doh.ContentType, make([]byte, wire.MaxMessageLen+1), 413},
+			"other type":      {"POST", doh.Path, "text/plain", query, 415},
+			"dropped":         {"POST", doh.Path, doh.ContentType, queryFor("drop."), 503},
 		} {
 			got, err := s.request(client, tc.method, tc.target, tc.kind, tc.body)
 			if err != nil || got.status != tc.status || got.version != version {
 				t.Fatalf("HTTP/%d, %s: got %+v, %v; want status %d", version, name, got, err, tc.status)
 			}
 			want := map[int]map[string]string{
-				200: {"Content-Type": dnsMessage, "Cache-Control": "max-age=300"},
+				200: {"Content-Type": doh.ContentType, "Cache-Control": "max-age=300"},
 				405: {"Allow": "GET, POST"},
 			}[tc.status]
 			if want != nil && version < 3 {
@@ -133,7 +138,7 @@ func TestConnectionLimitSpansTheTransports(t *testing.T) {
 	busy.receive()
 	s.awaitOpen(1)
 	eventually(t, "the idle connection makes room", func() bool {
-		time.Sleep(evictAfter / 4)
+		time.Sleep(session.EvictAfter / 4)
 		_, err := transports["QUIC"].connect(s)(queryFor("hit."))
 		return err == nil
 	})
@@ -164,63 +169,71 @@ func TestSlowAndMalformedClientsAreCutOff(t *testing.T) {
 
 func TestDoQProtocolErrorsEndTheConnection(t *testing.T) {
 	s := serveSecurely(t)
-	good := appendMessage(nil, queryFor("hit."))
-	withID := appendMessage(nil, queryFor("hit."))
-	withID[prefixLen] = 1
+	good := tcp.AppendMessage(nil, queryFor("hit."))
+	withID := tcp.AppendMessage(nil, queryFor("hit."))
+	withID[tcp.PrefixLen] = 1
 	for name, data := range map[string][]byte{
 		"an ID": withID, "cut short": good[:20], "two queries": append(good, good...),
-		"keepalive": appendMessage(nil, queryFor("hit.", &dns.EDNS0_TCP_KEEPALIVE{Code: dns.EDNS0TCPKEEPALIVE})),
+		"keepalive": tcp.AppendMessage(nil, queryFor("hit.", &dns.EDNS0_TCP_KEEPALIVE{Code: dns.EDNS0TCPKEEPALIVE})),
 	} {
-		_, err := overStream(s.quicConn(), data)
-		if closed, ok := errors.AsType[*quic.ApplicationError](err); !ok || closed.ErrorCode != doqProtocolError {
+		_, err := overStream(s.connectQUIC(), data)
+		if closed, ok := errors.AsType[*quic.ApplicationError](err); !ok || closed.ErrorCode != doq.ProtocolError {
 			t.Errorf("%s: got %v, want a protocol error", name, err)
 		}
 	}
 }
 
 func TestUnfinishedQUICStreamsAreBounded(t *testing.T) {
-	conn := serveSecurely(t).quicConn()
-	for range maxHeldBytes/wire.MaxMessageLen + 1 {
+	conn := serveSecurely(t).connectQUIC()
+	for range session.MaxHeldBytes/wire.MaxMessageLen + 1 {
 		stream, err := conn.OpenStream()
 		check(t, err)
 		_, _ = stream.Write(make([]byte, wire.MaxMessageLen)) // the last may fail
 	}
 	eventually(t, "the connection is closed", func() bool { return conn.Context().Err() != nil })
-	if cause := context.Cause(conn.Context()); !strings.Contains(cause.Error(), errTooMuchHeld.Error()) {
+	if cause := context.Cause(conn.Context()); !strings.Contains(cause.Error(), session.ErrTooMuchHeld.Error()) {
 		t.Errorf("closed with %v", cause)
 	}
 }
 
 func TestCancelledQUICStreamsAreBounded(t *testing.T) {
 	s := serveSecurely(t)
-	conn := s.quicConn()
-	for sent := range maxOwed {
+	conn := s.connectQUIC()
+	for sent := range session.MaxOutstanding {
 		stream, err := conn.OpenStream()
 		check(t, err)
-		_, err = stream.Write(appendMessage(nil, queryFor("hold.")))
+		_, err = stream.Write(tcp.AppendMessage(nil, queryFor("hold.")))
 		check(t, errors.Join(err, stream.Close()))
 		eventually(t, "the query is held", func() bool { return len(s.plain.held) > sent })
-		stream.CancelRead(doqRequestCancelled)
+		stream.CancelRead(doq.RequestCancelled)
 	}
 	briefly, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
 	defer cancel()
 	if _, err := conn.OpenStreamSync(briefly); !errors.Is(err, context.DeadlineExceeded) {
 		t.Errorf("got %v, want to wait for a stream", err)
 	}
-	for range maxOwed {
+	for range session.MaxOutstanding {
 		s.plain.nextHeld()()
 	}
-	_, err := overStream(conn, appendMessage(nil, queryFor("hit.")))
+	_, err := overStream(conn, tcp.AppendMessage(nil, queryFor("hit.")))
 	check(t, err)
 }
 
 func TestQUICAsksForProofOfAddressUnderLoad(t *testing.T) {
 	s := serveSecurely(t)
-	s.unverified.Store(maxUnverified)
+	s.unverified.Store(doq.MaxUnverified)
+	var verified atomic.Bool
+	protocol := doq.DoQ
+	protocol.Serve = func(c *doq.Conn, conn *quic.Conn) {
+		verified.Store(c.AddrVerified)
+		doq.DoQ.Serve(c, conn)
+	}
+	addr, err := s.bindQUIC(netip.MustParseAddrPort("127.0.0.1:0"), protocol)
+	check(t, err)
+	s.addrs[wire.QUIC][0] = addr
+	s.launches[len(s.launches)-1]()
 	transports["QUIC"].connect(s).answered(t, queryFor("hit."))
-	s.Conns.mu.Lock()
-	defer s.Conns.mu.Unlock()
-	if c := s.Conns.byClient[netip.MustParseAddr("127.0.0.1")][0].transport.(*quicConn); !c.AddrVerified {
+	if !verified.Load() {
 		t.Error("the client's address was taken on trust")
 	}
 }

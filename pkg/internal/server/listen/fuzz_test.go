@@ -18,10 +18,13 @@ import (
 	"golang.org/x/net/http2/hpack"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/doh"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/tcp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// FuzzPadding holds what records.go reads and writes against the library.
+// FuzzPadding holds what package wire reads and writes against the library.
 func FuzzPadding(f *testing.F) {
 	f.Add(queryFor("a.", &dns.EDNS0_EDE{ExtraText: "why"}, &dns.EDNS0_PADDING{}))
 	f.Add(queryFor("a.", &dns.EDNS0_LOCAL{Code: 65001, Data: make([]byte, 65490)}))
@@ -116,20 +119,25 @@ func (e *echoHandler) Resolve(packet []byte, _ wire.Client, respond func([]byte)
 	e.release = func() { respond(reply) }
 }
 
+// unconnected returns a connection whose socket is never open: it only takes deadlines.
+func unconnected(s *session.Service) *tcp.Conn {
+	c := tcp.NewConn(s, new(net.TCPConn), wire.HTTPS)
+	c.From.Addr = netip.MustParseAddrPort("127.0.0.1:1")
+	return c
+}
+
 // converse returns all that the server sends to a client that sends input.
 func converse(t *testing.T, input []byte) []byte {
 	t.Helper()
-	handler, s := &echoHandler{release: func() {}}, newService(admit.New(everyone()), nil)
-	s.Handler.inner = handler
-	s.Conns.limits.Store(&connLimits{timeout: testTimeout})
-	c := &tcpConn{conn: new(net.TCPConn)} // never open: it only takes deadlines
-	c.Init(s, c, netip.MustParseAddrPort("127.0.0.1:1"), wire.HTTPS)
+	handler, s := &echoHandler{release: func() {}}, session.NewService(admit.New(everyone()), nil)
+	s.Start(handler, func() {})
+	s.Conns.SetLimits(testTimeout, 0, 0)
+	c := unconnected(s)
 	conn := &transcript{in: iotest.HalfReader(bytes.NewReader(input))}
-	c.Buffered = newBufferedConn(conn, func() { c.Locked(c.Flush) })
-	c.Stream = c.Buffered
-	serveHTTP2(c, `h3=":443"`)
+	c.Open(conn)
+	doh.ServeHTTP2(c, `h3=":443"`)
 	handler.release()
-	c.Locked(func() { c.Await(func() bool { return len(c.Queue) == 0 && !c.writing }) })
+	c.Locked(func() { c.Await(c.Drained) })
 	if c.Outstanding != 0 || s.Handler.Panics.Load() > 0 {
 		t.Errorf("%d replies are still owed, after %d panics", c.Outstanding, s.Handler.Panics.Load())
 	}
@@ -138,7 +146,7 @@ func converse(t *testing.T, input []byte) []byte {
 
 // An exchange is one stream, as the client sees it.
 type exchange struct {
-	dohRequest
+	doh.Request
 	window, credit int // the widest initial window in its life, and what WINDOW_UPDATE added
 
 	status, length string
@@ -148,16 +156,16 @@ type exchange struct {
 
 // exchangesIn reads a client's frames. The window is all that it allows the connection.
 func exchangesIn(frames []byte) (streams map[uint32]*exchange, window int) {
-	streams, window = map[uint32]*exchange{}, defaultWindow
-	streamWindow := defaultWindow
+	streams, window = map[uint32]*exchange{}, doh.DefaultWindow
+	streamWindow := doh.DefaultWindow
 	var opening *exchange
-	decoder := hpack.NewDecoder(defaultTableSize, func(field hpack.HeaderField) {
+	decoder := hpack.NewDecoder(doh.DefaultTableSize, func(field hpack.HeaderField) {
 		if target := map[string]*string{":method": &opening.Method, ":path": &opening.Target, "content-type": &opening.ContentType}[field.Name]; target != nil {
 			*target = field.Value
 		}
 	})
 	framer := http2.NewFramer(nil, bytes.NewReader(frames))
-	framer.SetMaxReadFrameSize(defaultFrameSize)
+	framer.SetMaxReadFrameSize(doh.DefaultFrameSize)
 	for frame, err := framer.ReadFrame(); err == nil; frame, err = framer.ReadFrame() {
 		id := frame.Header().StreamID
 		switch f := frame.(type) {
@@ -203,8 +211,8 @@ func checkConversation(t *testing.T, frames []byte) (answered int) {
 	t.Helper()
 	streams, window := exchangesIn(frames)
 	framer := http2.NewFramer(nil, bytes.NewReader(converse(t, slices.Concat([]byte(http2.ClientPreface), frames))))
-	framer.SetMaxReadFrameSize(defaultFrameSize)
-	framer.ReadMetaHeaders = hpack.NewDecoder(defaultTableSize, nil)
+	framer.SetMaxReadFrameSize(doh.DefaultFrameSize)
+	framer.ReadMetaHeaders = hpack.NewDecoder(doh.DefaultTableSize, nil)
 	finished, goAways := map[uint32]bool{}, 0
 	for frame, err := framer.ReadFrame(); !errors.Is(err, io.EOF); frame, err = framer.ReadFrame() {
 		check(t, err)
@@ -291,7 +299,7 @@ func conversations(tb testing.TB) map[string]int {
 	add(0, func(c *h2Client) {
 		_ = c.WriteRSTStream(c.post(query(Pending, 0)), http2.ErrCodeCancel)
 		_ = c.WriteData(c.post(query(Pending, 0)), true, nil)
-		c.open(true, ":method", "PUT", ":scheme", "https", ":path", dohPath)
+		c.open(true, ":method", "PUT", ":scheme", "https", ":path", doh.Path)
 		c.headers(2, true, postFields...)
 	})
 	return all

@@ -16,6 +16,8 @@ import (
 	"golang.org/x/net/http2"
 	"golang.org/x/net/http2/hpack"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/doh"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -40,11 +42,11 @@ func newH2Client(tb testing.TB, conn net.Conn) *h2Client {
 
 func (s encryptedFixture) dialH2() *h2Client {
 	c := newH2Client(s, s.dialTLS(wire.HTTPS, "h2"))
-	c.ReadMetaHeaders = hpack.NewDecoder(defaultTableSize, nil)
+	c.ReadMetaHeaders = hpack.NewDecoder(doh.DefaultTableSize, nil)
 	return c
 }
 
-var postFields = []string{":method", "POST", ":scheme", "https", ":path", dohPath, ":authority", "dns.example", "content-type", dnsMessage}
+var postFields = []string{":method", "POST", ":scheme", "https", ":path", doh.Path, ":authority", "dns.example", "content-type", doh.ContentType}
 
 func (c *h2Client) headers(id uint32, end bool, fields ...string) {
 	c.block.Reset()
@@ -66,7 +68,7 @@ func (c *h2Client) post(query []byte) uint32 {
 }
 
 func (c *h2Client) get(query []byte) uint32 {
-	return c.open(true, ":method", "GET", ":scheme", "https", ":path", dohPath+"?dns="+base64.RawURLEncoding.EncodeToString(query))
+	return c.open(true, ":method", "GET", ":scheme", "https", ":path", doh.Path+"?dns="+base64.RawURLEncoding.EncodeToString(query))
 }
 
 // next describes the next frame that is not housekeeping.
@@ -112,7 +114,7 @@ func TestHTTP2KeepsToTheClientsWindows(t *testing.T) {
 
 	id := c.post(queryFor("200.size."))
 	body := c.expect("200", "data")
-	if len(whole)+len(body) != defaultWindow {
+	if len(whole)+len(body) != doh.DefaultWindow {
 		t.Fatalf("%d bytes were sent into the connection's window", len(whole)+len(body))
 	}
 	_ = c.WriteSettings(http2.Setting{ID: http2.SettingInitialWindowSize, Val: uint32(len(body) - 10)})
@@ -136,11 +138,11 @@ func TestHTTP2RepliesDoNotShareARecord(t *testing.T) {
 		c.post(queryFor("hit."))
 	}
 	check(t, c.out.Flush())
-	record := make([]byte, 2*defaultFrameSize)
+	record := make([]byte, 2*doh.DefaultFrameSize)
 	for replies := 0; replies < count; {
 		size, err := conn.Read(record) // never spans records
 		check(t, err)
-		found := bytes.Count(record[:size], []byte(dnsMessage))
+		found := bytes.Count(record[:size], []byte(doh.ContentType))
 		if replies += found; found > 1 {
 			t.Fatalf("%d replies in one record", found)
 		}
@@ -171,14 +173,14 @@ func TestHTTP2BadRequestsCostOnlyTheirStream(t *testing.T) {
 			c.headers(c.id, true, "x", "y")
 		}, []string{"200", "end"}},
 		"too many streams": {func(c *h2Client) {
-			for range maxOwed + 1 {
+			for range session.MaxOutstanding + 1 {
 				c.open(false, postFields...)
 			}
 			_ = c.WriteRSTStream(1, http2.ErrCodeCancel)
 		}, []string{"reset REFUSED_STREAM"}},
 		"too many unfinished bytes": {func(c *h2Client) {
-			for range maxHeldBytes / defaultFrameSize {
-				_ = c.WriteData(c.open(false, postFields...), false, make([]byte, defaultFrameSize))
+			for range session.MaxHeldBytes / doh.DefaultFrameSize {
+				_ = c.WriteData(c.open(false, postFields...), false, make([]byte, doh.DefaultFrameSize))
 			}
 		}, []string{"reset REFUSED_STREAM"}},
 	} {
@@ -226,7 +228,7 @@ func TestHTTP2FloodsAreCutOff(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			s := serveSecurely(t)
 			c := s.dialH2()
-			for i := range maxCredit + 1 {
+			for i := range doh.MaxCredit + 1 {
 				step(c, i == 0)
 			}
 			// Closing on unread bytes resets the connection, which may overtake the GOAWAY.
@@ -241,14 +243,14 @@ func TestHTTP2FloodsAreCutOff(t *testing.T) {
 func TestHTTP2ResetsStartNoMoreResolutions(t *testing.T) {
 	s := serveSecurely(t)
 	c := s.dialH2()
-	for range 2 * maxOwed {
+	for range 2 * session.MaxOutstanding {
 		_ = c.WriteRSTStream(c.get(queryFor("hold.")), http2.ErrCodeCancel)
 	}
 	check(t, c.out.Flush())
-	eventually(t, "the bound is reached", func() bool { return len(s.plain.held) >= maxOwed })
+	eventually(t, "the bound is reached", func() bool { return len(s.plain.held) >= session.MaxOutstanding })
 	transports["HTTP2"].connect(s).answered(t, queryFor("hit."))
-	if held := len(s.plain.held); held != maxOwed {
-		t.Errorf("%d resolutions, want %d", held, maxOwed)
+	if held := len(s.plain.held); held != session.MaxOutstanding {
+		t.Errorf("%d resolutions, want %d", held, session.MaxOutstanding)
 	}
 }
 
@@ -262,7 +264,7 @@ func TestHTTP2CarriesManyRequestsAtOnce(t *testing.T) {
 			name := []string{"hit.", "miss.", "9.size."}[i%3]
 			query := queryFor(name, &dns.EDNS0_PADDING{Padding: make([]byte, 500)})
 			for range 40 {
-				got, err := s.request(client, http.MethodPost, dohPath, dnsMessage, query)
+				got, err := s.request(client, http.MethodPost, doh.Path, doh.ContentType, query)
 				if err != nil || !bytes.Contains(got.body, []byte(wire.MustName(name))) || got.status != http.StatusOK {
 					t.Errorf("%s: got %+v, %v", name, got, err)
 					return

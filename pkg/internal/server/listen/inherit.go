@@ -10,6 +10,9 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/bind"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/udp"
 )
 
 // inherit serves on a socket that a supervisor has bound, and closes file.
@@ -19,10 +22,10 @@ func (s *Server) inherit(file *os.File, maxUDPSize int) error {
 	if err != nil {
 		return err
 	}
-	switch protocol := readOption(raw, unix.SOL_SOCKET, unix.SO_PROTOCOL); {
+	switch protocol := bind.ReadOption(raw, unix.SOL_SOCKET, unix.SO_PROTOCOL); {
 	case protocol == unix.IPPROTO_UDP:
 		err = s.inheritUDP(file, raw, maxUDPSize)
-	case (protocol == unix.IPPROTO_TCP || protocol == unix.IPPROTO_MPTCP) && readOption(raw, unix.SOL_SOCKET, unix.SO_ACCEPTCONN) == 1:
+	case (protocol == unix.IPPROTO_TCP || protocol == unix.IPPROTO_MPTCP) && bind.ReadOption(raw, unix.SOL_SOCKET, unix.SO_ACCEPTCONN) == 1:
 		err = s.inheritTCP(file, raw)
 	default:
 		err = errors.New("not a UDP socket or a listening TCP socket (with systemd, use ListenDatagram and ListenStream with an IP address, and Accept=no)")
@@ -53,14 +56,14 @@ func (s *Server) inheritUDP(file *os.File, raw syscall.RawConn, maxUDPSize int) 
 	if local.Port() == 0 {
 		return errors.Join(errors.New("the socket is not bound"), conn.Close())
 	}
-	addrs, options := reachedAt(raw, local), udpOptions(local.Addr())
+	addrs, options := reachedAt(raw, local), bind.UDPOptions(local.Addr())
 	if local.Addr().Is6() && addrs[0].Addr().Is4() {
-		options = append(options, allowFragments) // as its IPv6 side does
+		options = append(options, bind.AllowFragments) // as its IPv6 side does
 	}
-	if err := tuneUDP(raw, options); err != nil {
+	if err := bind.TuneUDP(raw, options); err != nil {
 		return errors.Join(err, conn.Close())
 	}
-	socket, err := newUDPSocket(s, conn, local.Addr(), maxUDPSize)
+	socket, err := udp.NewSocket(s.service, conn, local.Addr(), maxUDPSize)
 	if err != nil {
 		return errors.Join(err, conn.Close())
 	}
@@ -70,7 +73,7 @@ func (s *Server) inheritUDP(file *os.File, raw syscall.RawConn, maxUDPSize int) 
 
 // reachedAt gives a dual-stack socket both wildcards, that of IPv4 first.
 func reachedAt(raw syscall.RawConn, local netip.AddrPort) []netip.AddrPort {
-	if local.Addr() == netip.IPv6Unspecified() && readOption(raw, unix.IPPROTO_IPV6, unix.IPV6_V6ONLY) == 0 {
+	if local.Addr() == netip.IPv6Unspecified() && bind.ReadOption(raw, unix.IPPROTO_IPV6, unix.IPV6_V6ONLY) == 0 {
 		return []netip.AddrPort{netip.AddrPortFrom(netip.IPv4Unspecified(), local.Port()), local}
 	}
 	return []netip.AddrPort{netip.AddrPortFrom(local.Addr().Unmap(), local.Port())}
@@ -83,15 +86,4 @@ func appendNew(addrs, more []netip.AddrPort) []netip.AddrPort {
 		}
 	}
 	return addrs
-}
-
-// readOption returns -1 for an option that the socket does not have.
-func readOption(raw syscall.RawConn, level, name int) int {
-	value := -1
-	_ = raw.Control(func(fd uintptr) {
-		if got, err := unix.GetsockoptInt(int(fd), level, name); err == nil {
-			value = got
-		}
-	})
-	return value
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/udp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
@@ -72,14 +73,14 @@ func TestOnlyShortRepliesForbidFragments(t *testing.T) {
 	check(t, err)
 	defer tap.Close()
 	check(t, tap.SetDeadline(time.Now().Add(testTimeout)))
-	for _, size := range []int{100, unfragmentedSize + 1, unfragmentedSize} {
+	for _, size := range []int{100, udp.UnfragmentedSize + 1, udp.UnfragmentedSize} {
 		c.send(fmt.Sprint("size ", size)).receive()
 		packet := make([]byte, 2000)
 		for range 2 { // the query and its reply, each with its IP header
 			_, err = tap.Read(packet)
 			check(t, err)
 		}
-		if df := packet[6]&0x40 != 0; df != (size <= unfragmentedSize) {
+		if df := packet[6]&0x40 != 0; df != (size <= udp.UnfragmentedSize) {
 			t.Errorf("DF is %v on a reply of %d bytes", df, size)
 		}
 	}

@@ -1,25 +1,34 @@
-// Package listen owns the sockets on which clients ask: UDP in batches,
-// pipelined TCP, and DNS over TLS, HTTPS and QUIC. It applies the access list,
-// the rate limit and the limits on connections, and leaves the meaning of a
-// message to a Handler.
-//
-// A UDP query that the Handler can answer at once costs no allocation, no
-// goroutine and no shared lock, and shares its system calls with its batch.
+// Package listen owns the sockets on which clients ask. It binds the addresses
+// and starts the transports in its sub-packages: udp, tcp (also for DoT), doh
+// and doq. They apply the access list, the rate limit and the limits on
+// connections, and leave the meaning of a message to a Handler.
 package listen
 
 import (
+	"cmp"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"net"
 	"net/netip"
 	"os"
+	"runtime"
 	"slices"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/bind"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/tcp"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/udp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
+
+// freePortTries bounds the search for a port that is free for both UDP and TCP.
+const freePortTries = 16
 
 // Options configures a Server. All but Sockets and Logger are required.
 type Options struct {
@@ -35,11 +44,27 @@ type Options struct {
 	Logger *slog.Logger
 }
 
+// A Handler turns queries into replies.
+type Handler = session.Handler
+
+// Outcome says what Handler.Answer made of a query.
+type Outcome = session.Outcome
+
+// The outcomes.
+const (
+	Ignored = session.Ignored
+	Replied = session.Replied
+	Pending = session.Pending
+)
+
+// Covers reports whether a socket that is bound to own takes what is sent to addr.
+func Covers(own, addr netip.AddrPort) bool { return own == addr || own == bind.Wildcard(addr) }
+
 // A Server serves DNS on a set of addresses. All methods are safe for concurrent use.
 type Server struct {
-	*service
+	service         *session.Service
 	addrs, udpAddrs []netip.AddrPort
-	udp             []*udpSocket
+	udp             []*udp.Socket
 	tcp             []*net.TCPListener
 }
 
@@ -48,7 +73,7 @@ func Bind(opts Options) (*Server, error) {
 	if opts.Gate == nil || opts.MaxUDPSize <= 0 {
 		return nil, errors.New("listen: a Gate and a MaxUDPSize are required")
 	}
-	s := &Server{service: newService(opts.Gate, opts.Logger)}
+	s := &Server{service: session.NewService(opts.Gate, opts.Logger)}
 	s.SetLimits(opts.TCPTimeout, opts.TCPLimit, opts.TCPPerClient)
 	for _, file := range opts.Sockets {
 		opts.Addrs = nil
@@ -56,7 +81,7 @@ func Bind(opts Options) (*Server, error) {
 			return nil, errors.Join(err, s.Close())
 		}
 	}
-	for _, addr := range distinct(opts.Addrs) {
+	for _, addr := range bind.Distinct(opts.Addrs) {
 		if err := s.bind(addr, opts.MaxUDPSize); err != nil {
 			return nil, errors.Join(err, s.Close())
 		}
@@ -66,13 +91,12 @@ func Bind(opts Options) (*Server, error) {
 
 // Serve starts to answer queries with handler, and returns. Only its first call counts.
 func (s *Server) Serve(handler Handler) {
-	s.Start(handler, func() {
+	s.service.Start(handler, func() {
 		for _, socket := range s.udp {
-			s.Workers.Go(socket.Serve)
-			s.Workers.Go(func() { socket.late.run(s.Done) })
+			s.service.Workers.Go(socket.Serve)
 		}
 		for _, listener := range s.tcp {
-			s.Workers.Go(func() { s.accept(listener, wire.TCP, (*tcpConn).ServeMessages) })
+			s.service.Workers.Go(func() { tcp.Accept(s.service, listener, wire.TCP, (*tcp.Conn).ServeMessages) })
 		}
 	})
 }
@@ -86,7 +110,15 @@ func (s *Server) UDPAddrs() []netip.AddrPort { return slices.Clone(s.udpAddrs) }
 // SetLimits changes Options' TCPTimeout, TCPLimit and TCPPerClient. No open
 // connection is closed to meet a lower limit.
 func (s *Server) SetLimits(timeout time.Duration, limit, perClient int) {
-	s.Conns.limits.Store(&connLimits{timeout, limit, perClient})
+	s.service.Conns.SetLimits(timeout, limit, perClient)
+}
+
+// CheckProgress fails if a UDP socket has stopped reading the queries that wait at it.
+func (s *Server) CheckProgress() (err error) {
+	for _, socket := range s.udp {
+		err = cmp.Or(socket.CheckProgress(), err)
+	}
+	return err
 }
 
 // Close closes every socket and waits for the Server's goroutines, but not for
@@ -94,12 +126,12 @@ func (s *Server) SetLimits(timeout time.Duration, limit, perClient int) {
 func (s *Server) Close() error {
 	var sockets []io.Closer
 	for _, socket := range s.udp {
-		sockets = append(sockets, closerFunc(socket.Close))
+		sockets = append(sockets, socket)
 	}
 	for _, listener := range s.tcp {
 		sockets = append(sockets, listener)
 	}
-	return s.Stop(sockets)
+	return s.service.Stop(sockets)
 }
 
 // Stats holds a Server's counters. The Gate counts those whom it turns away.
@@ -118,12 +150,45 @@ type Stats struct {
 
 // Stats reads the counters.
 func (s *Server) Stats() Stats {
-	stats := s.Conns.Stats()
-	stats.Panics = s.Handler.Panics.Load()
+	c := s.service.Stats()
+	stats := Stats{TCPQueries: c.Queries, TCPOpen: c.Open, TCPRefused: c.Refused, TCPEvicted: c.Evicted, Panics: c.Panics}
 	for _, socket := range s.udp {
 		stats.UDPQueries += socket.Queries.Load()
 		stats.UDPDropped += socket.Dropped.Load()
 		stats.UDPSendErrors += socket.SendErrors.Load()
 	}
 	return stats
+}
+
+// bind adds a TCP listener, and a UDP socket for each processor.
+func (s *Server) bind(addr netip.AddrPort, maxUDPSize int) error {
+	if !addr.IsValid() || addr.Addr().IsMulticast() {
+		return fmt.Errorf("listen on %s: not a unicast address or a wildcard", addr)
+	}
+	listener, conn, err := bind.Pair(addr)
+	for try := 1; addr.Port() == 0 && errors.Is(err, unix.EADDRINUSE) && try < freePortTries; try++ {
+		listener, conn, err = bind.Pair(addr)
+	}
+	if err != nil {
+		return err
+	}
+	addr = bind.WithPortOf(listener, addr)
+	s.tcp, s.addrs, s.udpAddrs = append(s.tcp, listener), append(s.addrs, addr), append(s.udpAddrs, addr)
+	for left := runtime.GOMAXPROCS(0) - 1; ; left-- {
+		socket, err := udp.NewSocket(s.service, conn, addr.Addr(), maxUDPSize)
+		if err != nil {
+			return errors.Join(bind.Explain(wire.UDP, addr, err), conn.Close())
+		}
+		if s.udp = append(s.udp, socket); left == 0 {
+			return nil
+		}
+		// The first socket is bound without this option, so it fails on a port that
+		// another process holds, where with it the two would split the queries.
+		if err := bind.ReusePort.Set(socket.Raw); err != nil {
+			return bind.Explain(wire.UDP, addr, err)
+		}
+		if conn, err = bind.UDP(addr, bind.ReusePort); err != nil {
+			return err
+		}
+	}
 }

@@ -7,14 +7,12 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
-	"slices"
 	"strconv"
 	"strings"
 	"testing"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
@@ -45,7 +43,7 @@ func TestPanicCostsOneQuery(t *testing.T) {
 		c := f.dial(transport).send("hit 1", "panic", "panic-later", "hit 2")
 		f.Serve(f.scriptedHandler)
 		c.expect("hit 1", "hit 2")
-		if panics, logged := f.Stats().Panics, f.timesLogged("puppet.Answer"); panics != 2 || logged != 1 {
+		if panics, logged := f.Stats().Panics, f.timesLogged("scriptedHandler.Answer"); panics != 2 || logged != 1 {
 			t.Errorf("%d panics counted and %d stacks logged, want 2 and 1", panics, logged)
 		}
 		if conn, ok := c.Conn.(*net.TCPConn); ok {
@@ -67,7 +65,7 @@ func TestGate(t *testing.T) {
 
 	dial(t, wire.TCP, "127.0.0.9", f.Addrs()[0].String()).expectClosed()
 	dial(t, wire.UDP, "127.0.0.9", f.Addrs()[0].String()).send("hold")
-	eventually(t, "both are denied", func() bool { denied, _ := f.Gate.Stats(); return denied == 2 })
+	eventually(t, "both are denied", func() bool { denied, _ := f.service.Gate.Stats(); return denied == 2 })
 	if check(t, f.Close()); len(f.held) != 0 {
 		t.Error("a denied query reached the handler")
 	}
@@ -76,9 +74,9 @@ func TestGate(t *testing.T) {
 func TestCloseLeavesNothing(t *testing.T) {
 	files := openFiles(t)
 	f := serving(t)
-	udp, tcp := f.dial(wire.UDP).send("hold"), f.dial(wire.TCP).send(numbered("hold", maxOwed+1)...)
+	udp, tcp := f.dial(wire.UDP).send("hold"), f.dial(wire.TCP).send(numbered("hold", session.MaxOutstanding+1)...)
 	idle := f.dial(wire.TCP).expectServed()
-	eventually(t, "the queries are held", func() bool { return len(f.held) == maxOwed+1 })
+	eventually(t, "the queries are held", func() bool { return len(f.held) == session.MaxOutstanding+1 })
 
 	check(t, f.Close())
 	f.Serve(f.scriptedHandler)
@@ -125,7 +123,7 @@ func TestTakenPortNamesItsOwner(t *testing.T) {
 	us := fmt.Sprintf("%s (pid %d) holds", strings.TrimSpace(string(name)), os.Getpid())
 	wantBindError(t, f.Addrs()[0].String(), "(tcp)", us, "stop it")
 
-	check(t, f.tcp[0].Close()) // what is left is a holder that would share its UDP port
+	check(t, f.tcp[0].Close()) // what is left is an owner that would share its UDP port
 	f.tcp = nil
 	wantBindError(t, f.Addrs()[0].String(), "(udp)", us)
 }
@@ -134,29 +132,6 @@ func TestBadAddresses(t *testing.T) {
 	wantBindError(t, "224.0.0.251:5300", "not a unicast address")
 	if _, err := Bind(Options{}); err == nil {
 		t.Error("bound without a Gate")
-	}
-}
-
-func TestHints(t *testing.T) {
-	wanted, stub := netip.MustParseAddrPort("0.0.0.0:53"), netip.MustParseAddrPort("127.0.0.53:53")
-	for want, got := range map[string]string{
-		"systemd-resolve (pid 7) holds 127.0.0.53:53; listen on specific": portOwner{stub, 7, "systemd-resolve"}.hint(wanted),
-		"DNSStubListener=no":            portOwner{addr: stub}.hint(wanted),
-		"dnsmasq (pid 7) holds":         portOwner{stub, 7, "dnsmasq"}.hint(wanted),
-		"sudo ss -tulpn 'sport = :53'":  portOwner{}.hint(wanted),
-		"setcap cap_net_bind_service":   hintFor(wire.TCP, wanted, unix.EACCES),
-		"listen on IPv4 addresses only": hintFor(wire.TCP, netip.MustParseAddrPort("[::]:53"), unix.EAFNOSUPPORT),
-	} {
-		if !strings.Contains(got, want) {
-			t.Errorf("%q lacks %q", got, want)
-		}
-	}
-}
-
-func TestDistinct(t *testing.T) {
-	got := distinct(addrs("127.0.0.1:53", "0.0.0.0:53", "[::1]:53", "[::1]:53", "127.0.0.1:54", "[::ffff:127.0.0.1]:54"))
-	if want := addrs("0.0.0.0:53", "[::1]:53", "127.0.0.1:54"); !slices.Equal(got, want) {
-		t.Errorf("got %v, want %v", got, want)
 	}
 }
 

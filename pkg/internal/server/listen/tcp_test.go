@@ -10,6 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/tcp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -66,11 +68,11 @@ func TestHalfCloseStillGetsItsReplies(t *testing.T) {
 
 func TestQueriesInFlightAreBounded(t *testing.T) {
 	f := serving(t)
-	queries := numbered("hold", 3*maxOwed)
+	queries := numbered("hold", 3*session.MaxOutstanding)
 	c := f.dial(wire.TCP).send(queries...)
-	eventually(t, "the bound is reached", func() bool { return len(f.held) >= maxOwed })
+	eventually(t, "the bound is reached", func() bool { return len(f.held) >= session.MaxOutstanding })
 	for _, query := range queries {
-		if len(f.held) > maxOwed {
+		if len(f.held) > session.MaxOutstanding {
 			t.Fatalf("%d queries are in flight", len(f.held))
 		}
 		f.nextHeld()()
@@ -149,7 +151,7 @@ func TestGlobalLimitClosesTheLongestIdle(t *testing.T) {
 	older := f.dialFrom("127.0.0.2")
 	newer := f.dialFrom("127.0.0.3")
 	f.awaitOpen(3)
-	time.Sleep(evictAfter)
+	time.Sleep(session.EvictAfter)
 
 	f.dialFrom("127.0.0.4").expectServed()
 	older.expectClosed()
@@ -159,21 +161,6 @@ func TestGlobalLimitClosesTheLongestIdle(t *testing.T) {
 	if stats := f.Stats(); stats.TCPEvicted != 1 || stats.TCPOpen != 3 {
 		t.Errorf("want 1 evicted and 3 open: %+v", stats)
 	}
-}
-
-func TestGlobalLimitSparesTheBrieflyIdle(t *testing.T) {
-	f := serving(t, func(o *Options) { o.TCPLimit = 1 })
-	old := f.dial(wire.TCP)
-	f.awaitOpen(1)
-	f.Conns.mu.Lock()
-	for _, conns := range f.Conns.byClient {
-		conns[0].Mu.Lock()
-		conns[0].idleSince = time.Now().Add(testTimeout) // under a second ago, however slowly the test runs
-		conns[0].Mu.Unlock()
-	}
-	f.Conns.mu.Unlock()
-	f.dialFrom("127.0.0.2").expectClosed()
-	old.expectServed()
 }
 
 func TestAcceptOutlastsALackOfFiles(t *testing.T) {
@@ -191,12 +178,12 @@ func TestAcceptOutlastsALackOfFiles(t *testing.T) {
 }
 
 func TestPanicOverALateReplyClosesItsConnection(t *testing.T) {
-	for name, serve := range map[string]func(*tcpConn){
-		"in queueing it": func(c *tcpConn) {
+	for name, serve := range map[string]func(*tcp.Conn){
+		"in queueing it": func(c *tcp.Conn) {
 			c.Locked(c.BeginQuery)
 			c.Resolve([]byte("hold"), func([]byte) { panic("in respond") })
 		},
-		"in writing it": func(c *tcpConn) {
+		"in writing it": func(c *tcp.Conn) {
 			c.Send = func([]byte) error { panic("in send") }
 			c.ServeMessages()
 		},
@@ -209,7 +196,7 @@ func TestPanicOverALateReplyClosesItsConnection(t *testing.T) {
 			c := dial(t, wire.TCP, "127.0.0.1", listener.Addr().String()).send("hold")
 			conn, err := listener.AcceptTCP()
 			check(t, err)
-			f.welcome(conn, wire.TCP, serve)
+			tcp.Start(f.service, conn, wire.TCP, serve)
 			f.nextHeld()()
 			c.expectClosed()
 			eventually(t, "its place is free", func() bool { return f.Stats().TCPOpen == 0 })

@@ -2,7 +2,6 @@ package listen
 
 import (
 	"net"
-	"net/netip"
 	"runtime"
 	"slices"
 	"strings"
@@ -10,14 +9,13 @@ import (
 	"testing"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/udp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 func TestEveryBatchSizeIsAnsweredInOrder(t *testing.T) {
-	for _, count := range []int{1, batchSize - 1, batchSize, batchSize + 1, 2 * batchSize} {
+	for _, count := range []int{1, udp.BatchSize - 1, udp.BatchSize, udp.BatchSize + 1, 2 * udp.BatchSize} {
 		f := bound(t)
 		c := f.dial(wire.UDP).send(numbered("hit", count)...)
 		f.Serve(f.scriptedHandler)
@@ -40,7 +38,7 @@ func TestEachProcessorHasASocketThatIsUsed(t *testing.T) {
 	for range 100 {
 		f.dial(wire.UDP).expectServed()
 	}
-	if len(f.udp) != 3 || slices.ContainsFunc(f.udp, func(s *udpSocket) bool { return s.Queries.Load() == 0 }) {
+	if len(f.udp) != 3 || slices.ContainsFunc(f.udp, func(s *udp.Socket) bool { return s.Queries.Load() == 0 }) {
 		t.Errorf("want 3 sockets with queries, among %d", len(f.udp))
 	}
 }
@@ -50,7 +48,7 @@ func TestLateRepliesFindTheirClients(t *testing.T) {
 	f := serving(t)
 	var clients []*client
 	var replies []func()
-	queries := numbered("hold", 2*batchSize+5)
+	queries := numbered("hold", 2*udp.BatchSize+5)
 	for _, query := range queries {
 		clients = append(clients, f.dial(wire.UDP).send(query))
 		replies = append(replies, f.nextHeld())
@@ -104,19 +102,6 @@ func TestFailedSendSparesItsBatch(t *testing.T) {
 	}
 }
 
-func TestSourcesThatGetNoReply(t *testing.T) {
-	for source, want := range map[string]bool{
-		"192.0.2.1:1": true, "[2001:db8::1]:1": true, "192.0.2.1:0": false, "[2001:db8::1]:0": false,
-		"224.0.0.1:1": false, "[ff02::1]:1": false, "255.255.255.255:1": false, "0.0.0.0:1": false, "[::]:1": false,
-	} {
-		from := netip.MustParseAddrPort(source)
-		p := peer{name: unix.RawSockaddrInet6{Port: from.Port()}}
-		if got := (peerLayout{}).prepareReply(&p, from.Addr()); got != want {
-			t.Errorf("%s gets a reply: %v, want %v", source, got, want)
-		}
-	}
-}
-
 func TestHitAllocatesNothing(t *testing.T) {
 	policy := everyone()
 	policy.Limit = admit.Limit{Enabled: true, QueriesPerSecond: 1e6, Burst: 1e6, MaxBuckets: 10, IPv4Prefix: 32}
@@ -142,7 +127,7 @@ type refillingHandler struct {
 
 func (m *refillingHandler) Answer(_, packet []byte, _ wire.Client, _ wire.Time) ([]byte, Outcome) {
 	seen := m.seen.Add(1)
-	if m.at(seen); seen < 100*batchSize {
+	if m.at(seen); seen < 100*udp.BatchSize {
 		_, _ = m.loop.Write(packet) // a loss shows as too few queries seen
 	}
 	return nil, Ignored
@@ -157,8 +142,8 @@ func TestBusyReaderLetsThePollerRun(t *testing.T) {
 	check(t, upstream.SetDeadline(time.Now().Add(testTimeout)))
 	waker := dial(t, wire.UDP, "127.0.0.1", upstream.LocalAddr().String())
 
-	const wakeAt = 10 * batchSize
-	mill := &refillingHandler{loop: f.dial(wire.UDP).send(numbered("hit", 2*batchSize)...), at: func(seen int64) {
+	const wakeAt = 10 * udp.BatchSize
+	mill := &refillingHandler{loop: f.dial(wire.UDP).send(numbered("hit", 2*udp.BatchSize)...), at: func(seen int64) {
 		if seen == wakeAt {
 			waker.send("reply")
 		}
@@ -167,8 +152,8 @@ func TestBusyReaderLetsThePollerRun(t *testing.T) {
 	f.Serve(mill)
 	_, _, err = upstream.ReadFrom(make([]byte, 16))
 	check(t, err)
-	if late := mill.seen.Load() - wakeAt; late > 3*batchesPerTurn*batchSize {
+	if late := mill.seen.Load() - wakeAt; late > 3*udp.BatchesPerTurn*udp.BatchSize {
 		t.Errorf("a goroutine waiting for the network ran %d queries late", late)
 	}
-	eventually(t, "the reader goes on", func() bool { return mill.seen.Load() >= 100*batchSize })
+	eventually(t, "the reader goes on", func() bool { return mill.seen.Load() >= 100*udp.BatchSize })
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// A portOwner is what /proc shows of the socket that stands in our way.
+// A portOwner is what /proc shows of the socket that has the port we want.
 type portOwner struct {
 	addr netip.AddrPort
 	pid  int // 0 if the process is hidden from us
@@ -60,7 +60,7 @@ func collides(held, wanted netip.AddrPort) bool {
 	if !held.IsValid() || held.Port() != wanted.Port() {
 		return false
 	}
-	return held.Addr() == wanted.Addr().WithZone("") || held == wildcardOf(wanted) || wanted == wildcardOf(held) ||
+	return held.Addr() == wanted.Addr().WithZone("") || held == Wildcard(wanted) || wanted == Wildcard(held) ||
 		held.Addr() == netip.IPv6Unspecified() // which may take IPv4 as well
 }
 

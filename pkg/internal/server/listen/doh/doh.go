@@ -1,3 +1,5 @@
+// Package doh serves DNS over HTTPS (RFC 8484): HTTP/1.1 through net/http, HTTP/2
+// through a server of its own, and HTTP/3 through quic-go.
 package doh
 
 import (
@@ -17,27 +19,31 @@ import (
 	"github.com/quic-go/quic-go"
 	"github.com/quic-go/quic-go/http3"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/doq"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/tcp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
+// What a request must keep to.
 const (
-	dohPath        = "/dns-query"
-	dnsMessage     = "application/dns-message"
+	Path           = "/dns-query"
+	ContentType    = "application/dns-message"
 	allowedMethods = "GET, POST"
-	maxHeaderBytes = 16 << 10
+	MaxHeaderBytes = 16 << 10
 )
 
-// A dohRequest is what matters of an HTTP request, in any version (RFC 8484).
-type dohRequest struct {
+// A Request is what matters of an HTTP request, in any version (RFC 8484).
+type Request struct {
 	Method, Target, ContentType string
 	Body                        []byte
 }
 
 // Query returns the DNS message, in the body's memory, or the status that turns the request down.
-func (r *dohRequest) Query() (packet []byte, status int) {
+func (r *Request) Query() (packet []byte, status int) {
 	path, parameters, _ := strings.Cut(r.Target, "?")
 	switch {
-	case path != dohPath:
+	case path != Path:
 		return nil, http.StatusNotFound
 	case len(r.Body) > wire.MaxMessageLen:
 		return nil, http.StatusRequestEntityTooLarge
@@ -56,7 +62,7 @@ func (r *dohRequest) Query() (packet []byte, status int) {
 
 func isDNSMessage(contentType string) bool {
 	kind, _, _ := strings.Cut(contentType, ";")
-	return kind == dnsMessage || strings.EqualFold(strings.TrimSpace(kind), dnsMessage)
+	return kind == ContentType || strings.EqualFold(strings.TrimSpace(kind), ContentType)
 }
 
 // appendParameter appends the decoded value of "dns", if there is a good one.
@@ -74,11 +80,11 @@ func appendParameter(dst []byte, parameters string) []byte {
 }
 
 // statusOf says how HTTP reports the outcome of a query. Any DNS reply is a success.
-func statusOf(reply []byte, outcome Outcome) int {
+func statusOf(reply []byte, outcome session.Outcome) int {
 	switch {
-	case outcome == Ignored:
+	case outcome == session.Ignored:
 		return http.StatusBadRequest
-	case !sendable(reply):
+	case !tcp.Sendable(reply):
 		return http.StatusServiceUnavailable
 	}
 	return http.StatusOK
@@ -88,18 +94,18 @@ func appendMaxAge(dst, reply []byte) []byte {
 	return strconv.AppendUint(append(dst, "max-age="...), uint64(wire.MaxAge(reply)), 10)
 }
 
-// A dohHandler serves one connection's requests for net/http and quic-go.
-type dohHandler struct {
-	*session
+// A Handler serves one connection's requests for net/http and quic-go.
+type Handler struct {
+	*session.Session
 	altSvc string // empty in HTTP/3 itself
 }
 
-func (h dohHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+func (h Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	defer h.CloseOnPanic()
 	control := http.NewResponseController(w)
 	_ = control.SetReadDeadline(time.Now().Add(h.Timeout())) // fails only if the read will
 	reply, status := h.handle(r)
-	defer h.heldBytes.Add(-int64(len(reply)))
+	defer h.Release(reply)
 	if !h.Hold(reply) {
 		status = http.StatusServiceUnavailable
 	}
@@ -110,7 +116,7 @@ func (h dohHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	switch status {
 	case http.StatusOK:
-		header.Set("Content-Type", dnsMessage)
+		header.Set("Content-Type", ContentType)
 		header.Set("Content-Length", strconv.Itoa(len(reply)))
 		header.Set("Cache-Control", string(appendMaxAge(nil, reply)))
 		_, _ = w.Write(reply) // a client that has gone is not our problem
@@ -121,15 +127,15 @@ func (h dohHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.WriteHeader(status)
 }
 
-func (h dohHandler) handle(r *http.Request) (reply []byte, status int) {
+func (h Handler) handle(r *http.Request) (reply []byte, status int) {
 	body, err := h.ReadStream(r.Body, wire.MaxMessageLen)
-	if errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, errTooMuchHeld) {
+	if errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, session.ErrTooMuchHeld) {
 		h.Close()
 	}
 	if err != nil {
 		return nil, http.StatusBadRequest
 	}
-	request := dohRequest{r.Method, r.URL.RequestURI(), r.Header.Get("Content-Type"), body}
+	request := Request{r.Method, r.URL.RequestURI(), r.Header.Get("Content-Type"), body}
 	packet, status := request.Query()
 	if status != http.StatusOK {
 		return nil, status
@@ -138,18 +144,25 @@ func (h dohHandler) handle(r *http.Request) (reply []byte, status int) {
 	return reply, statusOf(reply, outcome)
 }
 
-func (c *quicConn) serveHTTP3(conn *quic.Conn) {
-	server := http3.Server{Handler: dohHandler{session: &c.session}, MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: c.Timeout()}
+// HTTP3 is DoH on a QUIC endpoint.
+var HTTP3 = doq.Protocol{
+	Transport: wire.HTTPS, ALPN: http3.NextProtoH3, Serve: serveHTTP3,
+	UniStreams: 8, // a control stream and two for QPACK; the rest is for extensions
+	NoError:    quic.ApplicationErrorCode(http3.ErrCodeNoError), ExcessiveLoad: quic.ApplicationErrorCode(http3.ErrCodeExcessiveLoad),
+}
+
+func serveHTTP3(c *doq.Conn, conn *quic.Conn) {
+	server := http3.Server{Handler: Handler{Session: &c.Session}, MaxHeaderBytes: MaxHeaderBytes, ReadHeaderTimeout: c.Timeout()}
 	_ = server.ServeQUICConn(conn) // says how the client left
 	c.Close()
 }
 
-// serveHTTP1 lends the connection to net/http until that closes it.
-func serveHTTP1(c *tcpConn, altSvc string) {
+// ServeHTTP1 lends the connection to net/http until that closes it.
+func ServeHTTP1(c *tcp.Conn, altSvc string) {
 	returned, giveBack := context.WithCancel(context.Background())
 	defer giveBack()
 	server := http.Server{
-		Handler: dohHandler{&c.session, altSvc}, MaxHeaderBytes: maxHeaderBytes,
+		Handler: Handler{&c.Session, altSvc}, MaxHeaderBytes: MaxHeaderBytes,
 		ReadTimeout: c.Timeout(), WriteTimeout: c.Timeout(),
 		ErrorLog: slog.NewLogLogger(c.Log.Handler(), slog.LevelDebug),
 		ConnState: func(_ net.Conn, state http.ConnState) {

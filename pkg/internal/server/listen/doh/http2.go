@@ -1,3 +1,9 @@
+// This is an HTTP/2 server (RFC 9113) for DNS alone, on x/net's framer and HPACK
+// decoder. It exists for speed: BenchmarkHits measures 5.0 µs of processor time for
+// a query, against 82 µs through net/http's server (see docs/encrypted-dns.md). That
+// one spends a goroutine and several hand-overs on each request; this one answers
+// the hits of one read inline, and writes their replies together.
+
 package doh
 
 import (
@@ -11,24 +17,26 @@ import (
 	"golang.org/x/net/http2"
 	"golang.org/x/net/http2/hpack"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/tcp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 // Sizes from RFC 9113.
 const (
 	frameHeaderLen   = 9
-	defaultWindow    = 65535
-	defaultFrameSize = 16 << 10
-	defaultTableSize = 4096
+	DefaultWindow    = 65535
+	DefaultFrameSize = 16 << 10
+	DefaultTableSize = 4096
 )
 
 const (
 	// receiveWindow lets a body grow too long, so that we can say so. What
-	// arrives is taken at once, and maxHeldBytes is the true bound.
+	// arrives is taken at once, and MaxHeldBytes is the true bound.
 	receiveWindow = 1 << 20
-	// Each frame costs a credit and each answer earns some. That one rule stops
-	// the floods: of resets, PINGs, SETTINGS, CONTINUATIONs and empty frames.
-	maxCredit       = 2000
+	// MaxCredit stops floods. Each frame costs a credit and each answer earns some,
+	// which covers those of resets, PINGs, SETTINGS, CONTINUATIONs and empty frames.
+	MaxCredit       = 2000
 	creditPerAnswer = 16
 )
 
@@ -39,11 +47,9 @@ var (
 	errFlood       = http2.ConnectionError(http2.ErrCodeEnhanceYourCalm)
 )
 
-// An h2Conn is an HTTP/2 server (RFC 9113) for DNS alone. It exists for speed:
-// net/http's spends a goroutine and several hand-overs on each request, where
-// this one treats it as a tcpConn does a query. BenchmarkHits compares them.
+// An h2Conn is the server's side of one connection.
 type h2Conn struct {
-	*tcpConn
+	*tcp.Conn
 	altSvc  string
 	framer  *http2.Framer
 	decoder *hpack.Decoder
@@ -63,7 +69,7 @@ type h2Conn struct {
 
 // An h2Stream is one request and its reply.
 type h2Stream struct {
-	dohRequest
+	Request
 	id       uint32
 	length   int // from content-length, or -1
 	complete bool
@@ -72,16 +78,17 @@ type h2Stream struct {
 	unsent   []byte
 }
 
-func serveHTTP2(conn *tcpConn, altSvc string) {
+// ServeHTTP2 serves a connection that has agreed on "h2", until it ends.
+func ServeHTTP2(conn *tcp.Conn, altSvc string) {
 	c := &h2Conn{
-		tcpConn: conn, altSvc: altSvc, framer: http2.NewFramer(nil, conn.Stream),
-		streams: map[uint32]*h2Stream{}, credit: maxCredit, window: defaultWindow, streamWindow: defaultWindow,
+		Conn: conn, altSvc: altSvc, framer: http2.NewFramer(nil, conn.Stream),
+		streams: map[uint32]*h2Stream{}, credit: MaxCredit, window: DefaultWindow, streamWindow: DefaultWindow,
 	}
 	c.Send = c.writeRecords
 	c.framer.SetReuseFrames()
-	c.framer.SetMaxReadFrameSize(defaultFrameSize)
-	c.decoder = hpack.NewDecoder(defaultTableSize, c.block.add)
-	c.decoder.SetMaxStringLength(maxHeaderBytes)
+	c.framer.SetMaxReadFrameSize(DefaultFrameSize)
+	c.decoder = hpack.NewDecoder(DefaultTableSize, c.block.add)
+	c.decoder.SetMaxStringLength(MaxHeaderBytes)
 	err := c.readPreface()
 	if err == nil {
 		err = c.serve()
@@ -126,7 +133,7 @@ func (c *h2Conn) respond(s *h2Stream, space []byte) []byte {
 	if status == http.StatusOK {
 		c.Conns.Queries.Add(1)
 		reply, outcome := c.Answer(space, packet)
-		if outcome == Pending {
+		if outcome == session.Pending {
 			c.Locked(c.BeginQuery)
 			c.Resolve(packet, func(reply []byte) {
 				c.Locked(func() { c.sendAnswer(s, reply); c.FlushSoon() })
@@ -134,7 +141,7 @@ func (c *h2Conn) respond(s *h2Stream, space []byte) []byte {
 			s.Body = nil
 			return space
 		}
-		if outcome == Replied {
+		if outcome == session.Replied {
 			c.Locked(func() { c.BeginQuery(); c.sendAnswer(s, reply); c.recycle(s) })
 			return reply
 		}
@@ -164,7 +171,7 @@ func (c *h2Conn) onFrame(frame http2.Frame) (*h2Stream, error) {
 	case *http2.HeadersFrame:
 		c.block = headerBlock{id: f.StreamID, endsStream: f.StreamEnded(), length: -1}
 		return c.onFragment(f.HeaderBlockFragment(), f.HeadersEnded())
-	case *http2.ContinuationFrame: // the framer has checked its place
+	case *http2.ContinuationFrame: // the framer has checked the order
 		return c.onFragment(f.HeaderBlockFragment(), f.HeadersEnded())
 	case *http2.DataFrame:
 		return c.onData(f)
@@ -197,7 +204,7 @@ func (c *h2Conn) findStream(id uint32) (*h2Stream, error) {
 }
 
 func (c *h2Conn) onFragment(fragment []byte, last bool) (*h2Stream, error) {
-	if c.block.wireSize += len(fragment); c.block.wireSize > 2*maxHeaderBytes {
+	if c.block.wireSize += len(fragment); c.block.wireSize > 2*MaxHeaderBytes {
 		return nil, errFlood
 	}
 	if _, err := c.decoder.Write(fragment); err != nil || last && c.decoder.Close() != nil {
@@ -226,15 +233,15 @@ func (c *h2Conn) openStream(block *headerBlock) *h2Stream {
 		s = new(h2Stream)
 	}
 	block.Body = s.Body[:0]
-	*s = h2Stream{dohRequest: block.dohRequest, id: block.id, length: block.length, window: c.streamWindow}
+	*s = h2Stream{Request: block.Request, id: block.id, length: block.length, window: c.streamWindow}
 	c.streams[s.id] = s
 	switch {
-	case block.size > maxHeaderBytes:
+	case block.size > MaxHeaderBytes:
 		s.complete = block.endsStream
 		c.sendStatus(s, http.StatusRequestHeaderFieldsTooLarge)
 	case !block.isRequest():
 		c.reset(s, http2.ErrCodeProtocol)
-	case len(c.streams) > maxOwed || !c.hold(s, len(s.Method)+len(s.Target)+len(s.ContentType)):
+	case len(c.streams) > session.MaxOutstanding || !c.hold(s, len(s.Method)+len(s.Target)+len(s.ContentType)):
 		c.reset(s, http2.ErrCodeRefusedStream)
 	case block.endsStream:
 		return c.completed(s)
@@ -324,7 +331,7 @@ func widen(window *int, by int) (ok bool) {
 // hold reports whether the connection may keep more bytes for a stream.
 func (c *h2Conn) hold(s *h2Stream, size int) bool {
 	s.held, c.held = s.held+size, c.held+size
-	return c.held <= maxHeldBytes
+	return c.held <= session.MaxHeldBytes
 }
 
 func (c *h2Conn) closeStream(s *h2Stream) {

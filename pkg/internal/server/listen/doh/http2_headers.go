@@ -11,7 +11,7 @@ import (
 // A headerBlock gathers what matters of a request's fields as they are
 // decoded, and checks them by RFC 9113 §8.2 and §8.3.
 type headerBlock struct {
-	dohRequest
+	Request
 	id         uint32
 	endsStream bool
 	length     int // from content-length, or -1
@@ -32,7 +32,7 @@ const (
 )
 
 func (b *headerBlock) add(field hpack.HeaderField) {
-	if b.size > maxHeaderBytes {
+	if b.size > MaxHeaderBytes {
 		return // a few bytes can repeat a long field over and over
 	}
 	b.size += int(field.Size())

@@ -7,6 +7,9 @@ import (
 	"strconv"
 
 	"golang.org/x/net/http2"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/tcp"
 )
 
 // Replies use HPACK's static table alone (RFC 7541), so encoding them takes no
@@ -72,14 +75,14 @@ func (c *h2Conn) sendNumber(kind http2.FrameType, id, number uint32) {
 func (c *h2Conn) sendSettings() {
 	var payload []byte
 	for _, setting := range []http2.Setting{
-		{ID: http2.SettingMaxConcurrentStreams, Val: maxOwed},
+		{ID: http2.SettingMaxConcurrentStreams, Val: session.MaxOutstanding},
 		{ID: http2.SettingInitialWindowSize, Val: receiveWindow},
-		{ID: http2.SettingMaxHeaderListSize, Val: maxHeaderBytes},
+		{ID: http2.SettingMaxHeaderListSize, Val: MaxHeaderBytes},
 	} {
 		payload = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint16(payload, uint16(setting.ID)), setting.Val)
 	}
 	c.sendFrame(http2.FrameSettings, 0, 0, payload)
-	c.sendNumber(http2.FrameWindowUpdate, 0, receiveWindow-defaultWindow)
+	c.sendNumber(http2.FrameWindowUpdate, 0, receiveWindow-DefaultWindow)
 }
 
 func (c *h2Conn) reset(s *h2Stream, code http2.ErrCode) {
@@ -107,22 +110,22 @@ func (c *h2Conn) sendStatus(s *h2Stream, status int) {
 	}
 }
 
-// sendAnswer pays a reply that is owed. It counts as paid even if a window holds
-// it back: the delay is then the client's, and so its time runs.
+// sendAnswer queues an outstanding reply. It counts as sent even if a window holds
+// it back: the delay is then the client's, so the idle timeout runs.
 func (c *h2Conn) sendAnswer(s *h2Stream, reply []byte) {
 	if c.Closed || c.streams[s.id] != s {
 		c.EndQueries(1)
 		return
 	}
 	c.Queued++
-	c.credit = min(c.credit+creditPerAnswer, maxCredit)
-	if !sendable(reply) {
-		c.sendStatus(s, statusOf(reply, Pending))
+	c.credit = min(c.credit+creditPerAnswer, MaxCredit)
+	if !tcp.Sendable(reply) {
+		c.sendStatus(s, statusOf(reply, session.Pending))
 		return
 	}
 	var text [len("max-age=2147483647")]byte
 	block := append(make([]byte, 0, maxBlockLen), emptyTable, indexedField|fieldStatus)
-	block = appendField(block, fieldContentType, dnsMessage)
+	block = appendField(block, fieldContentType, ContentType)
 	block = appendField(block, fieldContentLength, strconv.AppendInt(text[:0], int64(len(reply)), 10))
 	c.sendHeaders(s, 0, appendField(block, fieldCacheControl, appendMaxAge(text[:0], reply)))
 	switch rest := c.sendData(s, reply); {
@@ -138,7 +141,7 @@ func (c *h2Conn) sendAnswer(s *h2Stream, reply []byte) {
 // sendData returns what the windows hold back.
 func (c *h2Conn) sendData(s *h2Stream, data []byte) (rest []byte) {
 	for {
-		size := min(len(data), c.window, s.window, defaultFrameSize)
+		size := min(len(data), c.window, s.window, DefaultFrameSize)
 		if size <= 0 {
 			return data
 		}

@@ -1,47 +1,71 @@
+// Package doq serves DNS over QUIC (RFC 9250). Its Endpoint, which admits and
+// limits QUIC connections, also carries HTTP/3.
 package doq
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"net"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/quic-go/quic-go"
-	"github.com/quic-go/quic-go/http3"
 	"golang.org/x/net/ipv4"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/bind"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 const (
-	// Past this many handshakes from addresses that may be forged, a client
-	// must first show that it can receive, which costs it a round trip and us no state.
-	maxUnverified = 64
+	// MaxUnverified bounds the handshakes from addresses that may be forged. Past it, a
+	// client must first show that it can receive, which costs it a round trip and us no state.
+	MaxUnverified = 64
 	// quicWindow bounds the unread bytes of one connection.
 	quicWindow = 128 << 10
-	// HTTP/3 has a control stream and two for QPACK; the rest is for extensions.
-	http3UniStreams = 8
 )
 
 var errTooManyConns = errors.New("too many connections")
 
-// A quicConn is a client's QUIC connection, from its first packet on.
-type quicConn struct {
-	session
+// A Protocol is what an Endpoint speaks on its connections.
+type Protocol struct {
+	Transport              wire.Transport
+	ALPN                   string
+	UniStreams             int64 // that a client may open; -1 for none
+	NoError, ExcessiveLoad quic.ApplicationErrorCode
+	Serve                  func(*Conn, *quic.Conn)
+}
+
+// An Endpoint is a UDP socket that accepts QUIC connections.
+type Endpoint struct {
+	svc        *session.Service
+	protocol   Protocol
+	unverified *atomic.Int32
+	socket     *net.UDPConn
+	transport  *quic.Transport
+	listener   *quic.Listener
+	conns      sync.WaitGroup // they need the socket to send their close
+}
+
+// A Conn is a client's QUIC connection, from its first packet on.
+type Conn struct {
+	session.Session
 	ended  context.Context
 	end    context.CancelFunc
 	expiry *time.Timer // QUIC's own would let a client stay by sending PINGs
 
-	AddrVerified  bool   // it is in the connSet
+	AddrVerified  bool   // by a Retry, so it is in the ConnLimiter before its handshake
 	handshakeDone func() // notes that the handshake is over; may be repeated
 }
 
 type quicConnKey struct{}
 
-func (c *quicConn) SetExpiry(deadline time.Time) {
+// SetExpiry implements session.Conn.
+func (c *Conn) SetExpiry(deadline time.Time) {
 	if deadline.IsZero() {
 		c.expiry.Stop()
 	} else {
@@ -49,104 +73,105 @@ func (c *quicConn) SetExpiry(deadline time.Time) {
 	}
 }
 
-func (c *quicConn) PeerClosed() bool { return c.ended.Err() != nil }
+// PeerClosed implements session.Conn.
+func (c *Conn) PeerClosed() bool { return c.ended.Err() != nil }
 
-func (c *quicConn) Abort() { c.end() }
+// Abort implements session.Conn.
+func (c *Conn) Abort() { c.end() }
 
-// bindQUIC takes no 0-RTT data, so that no query can be replayed.
-func (e *Encrypted) bindQUIC(addr netip.AddrPort, transport wire.Transport) (netip.AddrPort, error) {
-	socket, err := net.ListenUDP(network(wire.UDP, addr), net.UDPAddrFromAddrPort(addr))
+// Listen binds addr. It takes no 0-RTT data, so that no query can be replayed. All
+// Endpoints count the handshakes whose source may be forged in one unverified.
+func Listen(svc *session.Service, addr netip.AddrPort, protocol Protocol, config *tls.Config, unverified *atomic.Int32) (*Endpoint, error) {
+	socket, err := net.ListenUDP(bind.Network(wire.UDP, addr), net.UDPAddrFromAddrPort(addr))
 	if err != nil {
-		return addr, explain(wire.UDP, addr, err)
+		return nil, bind.Explain(wire.UDP, addr, err)
 	}
-	endpoint := &quic.Transport{
-		Conn:                gatedSocket{socket, ipv4.NewPacketConn(socket), e.Gate},
-		VerifySourceAddress: func(net.Addr) bool { return e.unverified.Load() >= maxUnverified },
-		ConnContext: func(ctx context.Context, client *quic.ClientInfo) (context.Context, error) {
-			return e.welcomeQUIC(ctx, client, transport)
-		},
+	e := &Endpoint{svc: svc, protocol: protocol, unverified: unverified, socket: socket}
+	e.transport = &quic.Transport{
+		Conn:                gatedSocket{socket, ipv4.NewPacketConn(socket), svc.Gate},
+		VerifySourceAddress: func(net.Addr) bool { return unverified.Load() >= MaxUnverified },
+		ConnContext:         e.newConn,
 	}
-	protocol, uniStreams := "doq", int64(-1)
-	if transport == wire.HTTPS {
-		protocol, uniStreams = http3.NextProtoH3, http3UniStreams
+	if e.listener, err = e.transport.Listen(config, &quic.Config{GetConfigForClient: e.quicConfig}); err != nil {
+		return nil, errors.Join(bind.Explain(wire.UDP, addr, err), socket.Close())
 	}
-	listener, err := endpoint.Listen(e.cert.config(protocol), &quic.Config{
-		GetConfigForClient: func(*quic.ClientInfo) (*quic.Config, error) { return e.quicConfig(uniStreams), nil },
-	})
-	if err != nil {
-		return addr, errors.Join(explain(wire.UDP, addr, err), socket.Close())
-	}
-	var conns sync.WaitGroup // they need the socket to say goodbye
-	e.launches = append(e.launches, func() { conns.Go(func() { e.acceptQUIC(listener, &conns) }) })
-	e.sockets = append(e.sockets, listener, closerFunc(func() error { conns.Wait(); return endpoint.Close() }), socket)
-	return netip.AddrPortFrom(addr.Addr(), socket.LocalAddr().(*net.UDPAddr).AddrPort().Port()), nil
+	return e, nil
 }
 
-func (e *Encrypted) quicConfig(uniStreams int64) *quic.Config {
+// Port returns the bound port.
+func (e *Endpoint) Port() uint16 { return e.socket.LocalAddr().(*net.UDPAddr).AddrPort().Port() }
+
+// Serve starts to accept connections, and returns.
+func (e *Endpoint) Serve() { e.conns.Go(e.accept) }
+
+// Close waits for the connections, which the Service must have closed.
+func (e *Endpoint) Close() error {
+	err := e.listener.Close()
+	e.conns.Wait()
+	return errors.Join(err, e.transport.Close(), e.socket.Close())
+}
+
+func (e *Endpoint) quicConfig(*quic.ClientInfo) (*quic.Config, error) {
 	const longestResolution = 15 * time.Second // during which a client may well be silent
 	return &quic.Config{
-		HandshakeIdleTimeout:           e.Timeout() / 2, // a whole handshake may take twice that
-		MaxIdleTimeout:                 max(e.Timeout(), longestResolution),
-		MaxIncomingStreams:             maxOwed,
-		MaxIncomingUniStreams:          uniStreams,
+		HandshakeIdleTimeout:           e.svc.Timeout() / 2, // a whole handshake may take twice that
+		MaxIdleTimeout:                 max(e.svc.Timeout(), longestResolution),
+		MaxIncomingStreams:             session.MaxOutstanding,
+		MaxIncomingUniStreams:          e.protocol.UniStreams,
 		InitialStreamReceiveWindow:     quicWindow,
 		MaxStreamReceiveWindow:         quicWindow,
 		InitialConnectionReceiveWindow: quicWindow,
 		MaxConnectionReceiveWindow:     quicWindow,
-	}
+	}, nil
 }
 
-// welcomeQUIC runs before the handshake; ctx ends with the connection. An
-// address that may be forged takes no place yet, lest it evict someone.
-func (e *Encrypted) welcomeQUIC(ctx context.Context, client *quic.ClientInfo, transport wire.Transport) (context.Context, error) {
-	c := &quicConn{AddrVerified: client.AddrVerified, handshakeDone: func() {}}
+// newConn runs before the handshake; ctx ends with the connection. An
+// address that may be forged is not counted yet, lest it evict someone.
+func (e *Endpoint) newConn(ctx context.Context, client *quic.ClientInfo) (context.Context, error) {
+	c := &Conn{AddrVerified: client.AddrVerified, handshakeDone: func() {}}
 	c.ended, c.end = context.WithCancel(ctx)
-	c.expiry = time.AfterFunc(e.Timeout(), c.end)
-	c.Init(e.service, c, client.RemoteAddr.(*net.UDPAddr).AddrPort(), transport)
+	c.expiry = time.AfterFunc(e.svc.Timeout(), c.end)
+	c.Init(e.svc, c, client.RemoteAddr.(*net.UDPAddr).AddrPort(), e.protocol.Transport)
 	if !client.AddrVerified {
 		e.unverified.Add(1)
 		c.handshakeDone = sync.OnceFunc(func() { e.unverified.Add(-1) })
-	} else if !e.Conns.Add(&c.session) {
+	} else if !e.svc.Conns.Add(&c.Session) {
 		c.expiry.Stop()
 		return nil, errTooManyConns
 	}
 	context.AfterFunc(ctx, func() {
 		c.handshakeDone()
 		c.expiry.Stop()
-		e.Conns.Remove(&c.session)
+		e.svc.Conns.Remove(&c.Session)
 	})
 	return context.WithValue(ctx, quicConnKey{}, c), nil
 }
 
-func (e *Encrypted) acceptQUIC(listener *quic.Listener, conns *sync.WaitGroup) {
+func (e *Endpoint) accept() {
 	for {
-		conn, err := listener.Accept(context.Background())
+		conn, err := e.listener.Accept(context.Background())
 		if err != nil {
-			if !e.Stopped() {
-				e.Log.Error("no longer accepting QUIC connections", "address", listener.Addr(), "error", err)
+			if !e.svc.Stopped() {
+				e.svc.Log.Error("no longer accepting QUIC connections", "address", e.listener.Addr(), "error", err)
 			}
 			return
 		}
-		conns.Go(func() { conn.Context().Value(quicConnKey{}).(*quicConn).serve(conn) })
+		e.conns.Go(func() { conn.Context().Value(quicConnKey{}).(*Conn).serve(conn, e.protocol) })
 	}
 }
 
-func (c *quicConn) serve(conn *quic.Conn) {
-	serve, goodbye, overloaded := c.serveDoQ, quic.ApplicationErrorCode(doqNoError), quic.ApplicationErrorCode(doqExcessiveLoad)
-	if c.From.Transport == wire.HTTPS {
-		serve, goodbye, overloaded = c.serveHTTP3, quic.ApplicationErrorCode(http3.ErrCodeNoError), quic.ApplicationErrorCode(http3.ErrCodeExcessiveLoad)
-	}
-	if c.handshakeDone(); !c.AddrVerified && !c.Conns.Add(&c.session) {
-		_ = conn.CloseWithError(overloaded, errTooManyConns.Error()) // never fails
+func (c *Conn) serve(conn *quic.Conn, protocol Protocol) {
+	if c.handshakeDone(); !c.AddrVerified && !c.Conns.Add(&c.Session) {
+		_ = conn.CloseWithError(protocol.ExcessiveLoad, errTooManyConns.Error()) // never fails
 		return
 	}
 	c.Workers.Go(func() {
 		defer c.CloseOnPanic()
-		serve(conn)
+		protocol.Serve(c, conn)
 	})
 	<-c.ended.Done()
-	c.Conns.Remove(&c.session)
-	_ = conn.CloseWithError(goodbye, "") // never fails
+	c.Conns.Remove(&c.Session)
+	_ = conn.CloseWithError(protocol.NoError, "") // never fails
 }
 
 // A gatedSocket hides the packets of clients outside the access list, to whom

@@ -8,19 +8,24 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/tcp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 // Error codes of RFC 9250 §4.3.
 const (
-	doqNoError          = 0
-	doqInternalError    = 1
-	doqProtocolError    = 2
-	doqRequestCancelled = 3
-	doqExcessiveLoad    = 4
+	NoError          = 0
+	InternalError    = 1
+	ProtocolError    = 2
+	RequestCancelled = 3
+	ExcessiveLoad    = 4
 )
 
-func (c *quicConn) serveDoQ(conn *quic.Conn) {
+// DoQ is DNS directly on QUIC streams.
+var DoQ = Protocol{Transport: wire.QUIC, ALPN: "doq", UniStreams: -1, NoError: NoError, ExcessiveLoad: ExcessiveLoad, Serve: (*Conn).serveDoQ}
+
+func (c *Conn) serveDoQ(conn *quic.Conn) {
 	for {
 		stream, err := conn.AcceptStream(c.ended)
 		if err != nil {
@@ -29,7 +34,7 @@ func (c *quicConn) serveDoQ(conn *quic.Conn) {
 		c.Workers.Go(func() {
 			defer c.CloseOnPanic()
 			if fault := c.serveStream(stream); fault != "" {
-				_ = conn.CloseWithError(doqProtocolError, fault) // never fails
+				_ = conn.CloseWithError(ProtocolError, fault) // never fails
 			}
 		})
 	}
@@ -37,32 +42,32 @@ func (c *quicConn) serveDoQ(conn *quic.Conn) {
 
 // serveStream answers one query. It returns what the client did wrong, if that
 // ends the connection (RFC 9250 §4.3.3).
-func (c *quicConn) serveStream(stream *quic.Stream) (fault string) {
+func (c *Conn) serveStream(stream *quic.Stream) (fault string) {
 	_ = stream.SetReadDeadline(time.Now().Add(c.Timeout())) // never fails
-	framed, err := c.ReadStream(stream, prefixLen+wire.MaxMessageLen)
+	framed, err := c.ReadStream(stream, tcp.PrefixLen+wire.MaxMessageLen)
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		return "the query did not end in time"
-	case errors.Is(err, errTooMuchHeld):
+	case errors.Is(err, session.ErrTooMuchHeld):
 		return err.Error()
 	case err != nil:
-		stream.CancelWrite(doqRequestCancelled)
+		stream.CancelWrite(RequestCancelled)
 		return ""
-	case len(framed) < prefixLen+wire.HeaderLen || int(binary.BigEndian.Uint16(framed)) != len(framed)-prefixLen:
+	case len(framed) < tcp.PrefixLen+wire.HeaderLen || int(binary.BigEndian.Uint16(framed)) != len(framed)-tcp.PrefixLen:
 		return "a stream must hold exactly one query"
-	case binary.BigEndian.Uint16(framed[prefixLen:]) != 0:
+	case binary.BigEndian.Uint16(framed[tcp.PrefixLen:]) != 0:
 		return "the message ID must be 0"
-	case wire.HasOption(framed[prefixLen:], wire.OptionKeepalive):
+	case wire.HasOption(framed[tcp.PrefixLen:], wire.OptionKeepalive):
 		return "edns-tcp-keepalive is not allowed"
 	}
-	reply, _ := c.Exchange(framed[prefixLen:])
-	defer c.heldBytes.Add(-int64(len(reply)))
-	if c.Hold(reply) && sendable(reply) {
+	reply, _ := c.Exchange(framed[tcp.PrefixLen:])
+	defer c.Release(reply)
+	if c.Hold(reply) && tcp.Sendable(reply) {
 		_ = stream.SetWriteDeadline(time.Now().Add(c.Timeout())) // never fails
-		if _, err := stream.Write(appendMessage(nil, reply)); err == nil && stream.Close() == nil {
+		if _, err := stream.Write(tcp.AppendMessage(nil, reply)); err == nil && stream.Close() == nil {
 			return ""
 		}
 	}
-	stream.CancelWrite(doqInternalError)
+	stream.CancelWrite(InternalError)
 	return ""
 }

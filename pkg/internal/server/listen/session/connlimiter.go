@@ -1,80 +1,36 @@
 package session
 
 import (
-	"net"
 	"net/netip"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
-	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-const (
-	minBackOff = 5 * time.Millisecond
-	maxBackOff = 500 * time.Millisecond
-	// evictAfter spares a connection that is between two queries, or yet to send its first.
-	evictAfter = time.Second
-)
-
-// accept has serve called for each connection that is let in, until the service is closed.
-func (s *service) accept(listener *net.TCPListener, transport wire.Transport, serve func(*tcpConn)) {
-	var throttle logging.Throttle
-	for backOff := minBackOff; ; {
-		conn, err := listener.AcceptTCP()
-		if err == nil {
-			backOff = minBackOff
-			s.welcome(conn, transport, serve)
-			continue
-		}
-		if !s.Stopped() {
-			throttle.Warn(s.Log, "cannot accept TCP connections; if files have run out, raise their limit (ulimit -n, LimitNOFILE)", "error", err)
-		}
-		select {
-		case <-s.Done:
-			return
-		case <-time.After(backOff):
-			backOff = min(2*backOff, maxBackOff)
-		}
-	}
-}
-
-func (s *service) welcome(conn *net.TCPConn, transport wire.Transport, serve func(*tcpConn)) {
-	c := newTCPConn(s, conn, transport)
-	if !s.Gate.Allowed(c.ClientAddr()) || !s.Conns.Add(&c.session) {
-		c.Close()
-		return
-	}
-	s.Workers.Go(func() {
-		defer c.finish()
-		defer c.CloseOnPanic()
-		c.Open()
-		serve(c)
-	})
-}
+// EvictAfter spares a connection that is between two queries, or yet to send its first.
+const EvictAfter = time.Second
 
 type connLimits struct {
 	timeout          time.Duration
 	total, perClient int
 }
 
-// A connSet holds the open connections of all listeners within their limits.
+// A ConnLimiter holds the open connections of all listeners within their limits.
 // Its lock comes before that of a connection.
-type connSet struct {
+type ConnLimiter struct {
 	limits  atomic.Pointer[connLimits]
 	Queries atomic.Uint64
 
 	mu               sync.Mutex
-	byClient         map[netip.Addr][]*session
+	byClient         map[netip.Addr][]*Session
 	open             int
 	refused, evicted uint64
 	closed           bool
 }
 
 // Add reports whether there is, or could be made, room for c.
-func (s *connSet) Add(c *session) bool {
+func (s *ConnLimiter) Add(c *Session) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	limits := s.limits.Load()
@@ -83,7 +39,7 @@ func (s *connSet) Add(c *session) bool {
 		return false
 	}
 	if s.byClient == nil {
-		s.byClient = map[netip.Addr][]*session{}
+		s.byClient = map[netip.Addr][]*Session{}
 	}
 	s.byClient[c.ClientAddr()] = append(s.byClient[c.ClientAddr()], c)
 	s.open++
@@ -92,7 +48,7 @@ func (s *connSet) Add(c *session) bool {
 
 // atLimit does not count a connection that the client has closed: its next one
 // may get here before we have read the end of the last.
-func (s *connSet) atLimit(client netip.Addr, limit int) bool {
+func (s *ConnLimiter) atLimit(client netip.Addr, limit int) bool {
 	conns := s.byClient[client]
 	live := len(conns)
 	for i := 0; i < len(conns) && live >= limit; i++ {
@@ -104,9 +60,9 @@ func (s *connSet) atLimit(client netip.Addr, limit int) bool {
 }
 
 // evict closes the connection that has been idle longest, if that is long enough.
-func (s *connSet) evict() bool {
-	var victim *session
-	oldest := time.Now().Add(-evictAfter)
+func (s *ConnLimiter) evict() bool {
+	var victim *Session
+	oldest := time.Now().Add(-EvictAfter)
 	for _, conns := range s.byClient {
 		for _, c := range conns {
 			if since, idle := c.idle(); idle && since.Before(oldest) {
@@ -123,13 +79,14 @@ func (s *connSet) evict() bool {
 	return true
 }
 
-func (s *connSet) Remove(c *session) {
+// Remove stops counting c. It may be repeated.
+func (s *ConnLimiter) Remove(c *Session) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.forget(c)
 }
 
-func (s *connSet) forget(c *session) {
+func (s *ConnLimiter) forget(c *Session) {
 	conns := s.byClient[c.ClientAddr()]
 	i := slices.Index(conns, c)
 	if i < 0 {
@@ -141,7 +98,7 @@ func (s *connSet) forget(c *session) {
 	}
 }
 
-func (s *connSet) close() {
+func (s *ConnLimiter) close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.closed = true
@@ -152,8 +109,24 @@ func (s *connSet) close() {
 	}
 }
 
-func (s *connSet) Stats() Stats {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return Stats{TCPQueries: s.Queries.Load(), TCPOpen: s.open, TCPRefused: s.refused, TCPEvicted: s.evicted}
+// SetLimits closes no open connection to meet a lower limit.
+func (s *ConnLimiter) SetLimits(timeout time.Duration, total, perClient int) {
+	s.limits.Store(&connLimits{timeout, total, perClient})
+}
+
+// Stats holds the counters of a Service's connections.
+type Stats struct {
+	Queries uint64
+	Open    int    // connections now
+	Refused uint64 // new connections closed at a limit
+	Evicted uint64 // idle connections closed to make room
+	Panics  uint64
+}
+
+// Stats reads the counters.
+func (s *Service) Stats() Stats {
+	c := &s.Conns
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return Stats{c.Queries.Load(), c.open, c.refused, c.evicted, s.Handler.Panics.Load()}
 }

@@ -29,13 +29,14 @@ type Handler interface {
 	Truncate(dst, packet []byte) []byte
 }
 
-// A guard calls a Handler so that a panic costs one query and no more.
-type guard struct {
+// A SafeHandler calls a Handler so that a panic costs one query and no more.
+type SafeHandler struct {
 	inner  Handler
 	Panics logging.PanicCounter
 }
 
-func (g *guard) Answer(dst, packet []byte, client wire.Client, now wire.Time) (reply []byte, outcome Outcome) {
+// Answer is Handler.Answer; a panic becomes SERVFAIL.
+func (g *SafeHandler) Answer(dst, packet []byte, client wire.Client, now wire.Time) (reply []byte, outcome Outcome) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			if reply = g.servFail(dst, packet, cause); reply != nil {
@@ -47,7 +48,7 @@ func (g *guard) Answer(dst, packet []byte, client wire.Client, now wire.Time) (r
 }
 
 // Resolve may respond twice, if the handler does so too after its panic.
-func (g *guard) Resolve(packet []byte, client wire.Client, respond func([]byte)) {
+func (g *SafeHandler) Resolve(packet []byte, client wire.Client, respond func([]byte)) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			respond(g.servFail(nil, packet, cause))
@@ -56,14 +57,15 @@ func (g *guard) Resolve(packet []byte, client wire.Client, respond func([]byte))
 	g.inner.Resolve(packet, client, respond)
 }
 
-func (g *guard) Truncate(dst, packet []byte) (reply []byte) {
+// Truncate is Handler.Truncate; a panic becomes silence.
+func (g *SafeHandler) Truncate(dst, packet []byte) (reply []byte) {
 	defer g.Panics.Catch(nil)
 	return g.inner.Truncate(dst, packet)
 }
 
 // servFail appends the SERVFAIL for a query that has caused a panic. It returns nil
 // if the packet is no query, or if the bug is in reading it.
-func (g *guard) servFail(dst, packet []byte, cause any) (reply []byte) {
+func (g *SafeHandler) servFail(dst, packet []byte, cause any) (reply []byte) {
 	err := g.Panics.Report(cause, "query", hex.EncodeToString(packet[:min(len(packet), wire.MinUDPSize)]))
 	defer g.Panics.Catch(nil)
 	var q wire.Query

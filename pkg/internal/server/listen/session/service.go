@@ -1,3 +1,5 @@
+// Package session holds what the transports share: the Handler and its recovery
+// from panics, the state of a client's connection, and the limits on connections.
 package session
 
 import (
@@ -11,27 +13,28 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
 )
 
-// A service is what a Server and an Encrypted have in common: a handler,
-// connections within limits, and a life that ends.
-type service struct {
+// A Service is what a group of listeners shares: a handler, the limits on
+// connections, and the goroutines to wait for at the end.
+type Service struct {
 	Gate    *admit.Gate
 	Log     *slog.Logger
-	Handler guard
-	Conns   connSet
+	Handler SafeHandler
+	Conns   ConnLimiter
 
-	lifecycle sync.Mutex // orders start and stop
+	lifecycle sync.Mutex // orders Start and Stop
 	Done      chan struct{}
 	Workers   sync.WaitGroup
 }
 
-func newService(gate *admit.Gate, log *slog.Logger) *service {
-	s := &service{Gate: gate, Log: cmp.Or(log, slog.Default()), Done: make(chan struct{})}
+// NewService returns a Service whose limits must be set before it starts. log may be nil.
+func NewService(gate *admit.Gate, log *slog.Logger) *Service {
+	s := &Service{Gate: gate, Log: cmp.Or(log, slog.Default()), Done: make(chan struct{})}
 	s.Handler.Panics.Log = s.Log
 	return s
 }
 
 // Start calls begin, unless the service has started or stopped.
-func (s *service) Start(handler Handler, begin func()) {
+func (s *Service) Start(handler Handler, begin func()) {
 	s.lifecycle.Lock()
 	defer s.lifecycle.Unlock()
 	if !s.Stopped() && s.Handler.inner == nil {
@@ -41,7 +44,7 @@ func (s *service) Start(handler Handler, begin func()) {
 }
 
 // Stop closes the connections and sockets, and waits for the workers.
-func (s *service) Stop(sockets []io.Closer) error {
+func (s *Service) Stop(sockets []io.Closer) error {
 	s.lifecycle.Lock()
 	defer s.lifecycle.Unlock()
 	if s.Stopped() {
@@ -57,11 +60,8 @@ func (s *service) Stop(sockets []io.Closer) error {
 	return errors.Join(errs...)
 }
 
-type closerFunc func() error
-
-func (f closerFunc) Close() error { return f() }
-
-func (s *service) Stopped() bool {
+// Stopped reports whether Stop was called.
+func (s *Service) Stopped() bool {
 	select {
 	case <-s.Done:
 		return true
@@ -70,4 +70,5 @@ func (s *service) Stopped() bool {
 	}
 }
 
-func (s *service) Timeout() time.Duration { return s.Conns.limits.Load().timeout }
+// Timeout is how long a connection may be idle, or a client slow.
+func (s *Service) Timeout() time.Duration { return s.Conns.limits.Load().timeout }

@@ -14,53 +14,57 @@ import (
 )
 
 const (
-	// maxOwed bounds the queries of one connection whose replies are not yet sent.
-	maxOwed = 128
-	// maxHeldBytes bounds the unfinished requests of one connection and, in
+	// MaxOutstanding bounds the queries of one connection whose replies are not yet sent.
+	MaxOutstanding = 128
+	// MaxHeldBytes bounds the unfinished requests of one connection and, in
 	// HTTP/2, the replies that its windows hold back.
-	maxHeldBytes = 256 << 10
+	MaxHeldBytes = 256 << 10
 )
 
-var errTooMuchHeld = errors.New("too many bytes of unfinished queries")
+// ErrTooMuchHeld is the failure of a read past MaxHeldBytes.
+var ErrTooMuchHeld = errors.New("too many bytes of unfinished queries")
 
-// A link is what a session needs of a TCP or QUIC connection. No method blocks.
-type link interface {
+// A Conn is what a session needs of a TCP or QUIC connection. No method blocks.
+type Conn interface {
 	SetExpiry(deadline time.Time) // the zero time means never
 	PeerClosed() bool
 	Abort()
 }
 
-// A session is what the limits know of a client's connection, over any transport.
-type session struct {
-	*service
-	transport link
+// A Session is what the limits know of a client's connection, over any transport.
+type Session struct {
+	*Service
+	transport Conn
 	From      wire.Client
-	heldBytes atomic.Int64 // bytes that readStream holds
+	heldBytes atomic.Int64 // by ReadStream and Hold
 
 	Mu          sync.Mutex
 	Changed     sync.Cond
 	Outstanding int       // queries taken whose replies are not yet sent
-	idleSince   time.Time // when owed last fell to 0
+	idleSince   time.Time // when Outstanding last fell to 0
 	Closed      bool
 }
 
-func (c *session) Init(s *service, l link, remote netip.AddrPort, transport wire.Transport) {
-	c.service, c.transport, c.Changed.L = s, l, &c.Mu
+// Init ties the Session to its connection, and starts the idle timeout.
+func (c *Session) Init(s *Service, conn Conn, remote netip.AddrPort, transport wire.Transport) {
+	c.Service, c.transport, c.Changed.L = s, conn, &c.Mu
 	c.From = wire.Client{Addr: netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port()), Transport: transport}
 	c.EndQueries(0)
 }
 
-func (c *session) ClientAddr() netip.Addr { return c.From.Addr.Addr() }
+// ClientAddr returns the address that the limits count by.
+func (c *Session) ClientAddr() netip.Addr { return c.From.Addr.Addr() }
 
-func (c *session) Locked(do func()) {
+// Locked runs do with Mu held.
+func (c *Session) Locked(do func()) {
 	c.Mu.Lock()
 	defer c.Mu.Unlock()
 	do()
 }
 
 // BeginQuery counts a query; the caller holds the lock. A client that waits for us is
-// not idle, so its time stops running.
-func (c *session) BeginQuery() {
+// not idle, so the idle timeout stops.
+func (c *Session) BeginQuery() {
 	if c.Outstanding++; c.Outstanding == 1 {
 		c.transport.SetExpiry(time.Time{})
 	}
@@ -68,7 +72,7 @@ func (c *session) BeginQuery() {
 
 // EndQueries counts queries as done; the caller holds the lock. The deadline is for
 // a whole query, so a trickle of bytes can't hold the connection.
-func (c *session) EndQueries(queries int) {
+func (c *Session) EndQueries(queries int) {
 	if c.Outstanding -= queries; c.Outstanding == 0 {
 		c.idleSince = time.Now()
 		c.transport.SetExpiry(c.idleSince.Add(c.Timeout()))
@@ -76,21 +80,21 @@ func (c *session) EndQueries(queries int) {
 	c.Changed.Broadcast()
 }
 
-func (c *session) idle() (since time.Time, idle bool) {
+func (c *Session) idle() (since time.Time, idle bool) {
 	c.Mu.Lock()
 	defer c.Mu.Unlock()
 	return c.idleSince, c.Outstanding == 0
 }
 
 // abandoned reports whether the client has closed its end and left nothing to answer.
-func (c *session) abandoned() bool {
+func (c *Session) abandoned() bool {
 	ended := c.transport.PeerClosed()
 	_, idle := c.idle()
 	return ended && idle
 }
 
 // Close may be repeated.
-func (c *session) Close() {
+func (c *Session) Close() {
 	c.Locked(func() {
 		c.Closed = true
 		c.Changed.Broadcast()
@@ -99,7 +103,7 @@ func (c *session) Close() {
 }
 
 // Answer is Handler.Answer, with padding where it is due.
-func (c *session) Answer(dst, packet []byte) ([]byte, Outcome) {
+func (c *Session) Answer(dst, packet []byte) ([]byte, Outcome) {
 	if !c.Gate.Allowed(c.ClientAddr()) { // a reload has changed the list
 		c.transport.Abort()
 		return nil, Ignored
@@ -112,7 +116,7 @@ func (c *session) Answer(dst, packet []byte) ([]byte, Outcome) {
 }
 
 // Resolve is Handler.Resolve, with padding where it is due.
-func (c *session) Resolve(packet []byte, respond func(reply []byte)) {
+func (c *Session) Resolve(packet []byte, respond func(reply []byte)) {
 	var once sync.Once // a handler that panics may or may not respond
 	padded := c.wantsPadding(packet)
 	finish := func(reply []byte) {
@@ -120,7 +124,7 @@ func (c *session) Resolve(packet []byte, respond func(reply []byte)) {
 			reply = wire.Pad(bytes.Clone(reply), wire.ReplyBlock)
 		}
 		once.Do(func() {
-			defer c.CloseOnPanic() // the reply would stay owed for good
+			defer c.CloseOnPanic() // the reply would stay outstanding for good
 			respond(reply)
 		})
 	}
@@ -129,33 +133,36 @@ func (c *session) Resolve(packet []byte, respond func(reply []byte)) {
 
 // CloseOnPanic is deferred by all that read from the client or write to it. After
 // a panic outside the handler, nobody knows what state the connection is in.
-func (c *session) CloseOnPanic() {
+func (c *Session) CloseOnPanic() {
 	if cause := recover(); cause != nil {
 		_ = c.Handler.Panics.Report(cause, "client", c.From.Addr) // there is no query to fail
 		c.Close()
 	}
 }
 
-func (c *session) wantsPadding(query []byte) bool {
+func (c *Session) wantsPadding(query []byte) bool {
 	// Over QUIC it is due unasked (RFC 9250 §5.4).
 	return c.From.Transport == wire.QUIC || c.From.Transport != wire.TCP && wire.HasOption(query, wire.OptionPadding)
 }
 
 // Hold counts a reply that flow control may keep in memory, and reports whether
-// there is room for it. The caller takes it off unfinished in either case.
-func (c *session) Hold(reply []byte) bool {
-	return c.heldBytes.Add(int64(len(reply))) <= maxHeldBytes
+// there is room for it. The caller calls Release in either case.
+func (c *Session) Hold(reply []byte) bool {
+	return c.heldBytes.Add(int64(len(reply))) <= MaxHeldBytes
 }
 
+// Release undoes Hold.
+func (c *Session) Release(reply []byte) { c.heldBytes.Add(-int64(len(reply))) }
+
 // ReadStream reads one of the connection's streams to its end, or a byte past limit.
-func (c *session) ReadStream(stream io.Reader, limit int) (data []byte, err error) {
+func (c *Session) ReadStream(stream io.Reader, limit int) (data []byte, err error) {
 	defer func() { c.heldBytes.Add(-int64(len(data))) }()
 	for err == nil && len(data) <= limit {
 		var n int
 		data = slices.Grow(data, wire.MinUDPSize)
 		n, err = stream.Read(data[len(data):min(cap(data), limit+1)])
-		if data = data[:len(data)+n]; c.heldBytes.Add(int64(n)) > maxHeldBytes {
-			err = errTooMuchHeld
+		if data = data[:len(data)+n]; c.heldBytes.Add(int64(n)) > MaxHeldBytes {
+			err = ErrTooMuchHeld
 		}
 	}
 	if errors.Is(err, io.EOF) {
@@ -166,7 +173,7 @@ func (c *session) ReadStream(stream io.Reader, limit int) (data []byte, err erro
 
 // Exchange waits for the reply, on behalf of a query that has a goroutine to itself.
 // It waits even if the client cancels, so that the stream counts against its limit.
-func (c *session) Exchange(packet []byte) (reply []byte, outcome Outcome) {
+func (c *Session) Exchange(packet []byte) (reply []byte, outcome Outcome) {
 	c.Conns.Queries.Add(1)
 	if reply, outcome = c.Answer(nil, packet); outcome == Ignored {
 		return nil, Ignored
@@ -178,7 +185,7 @@ func (c *session) Exchange(packet []byte) (reply []byte, outcome Outcome) {
 		c.Resolve(packet, func(reply []byte) { ready <- bytes.Clone(reply) })
 		select {
 		case reply = <-ready:
-		case <-c.service.Done:
+		case <-c.Done:
 		}
 	}
 	return reply, outcome

@@ -8,8 +8,8 @@ import (
 
 const readAheadSize = 8 << 10
 
-// A bufferedConn lies beneath TLS, so that many records share a system call.
-type bufferedConn struct {
+// A BufferedConn lies beneath TLS, so that many records share a system call.
+type BufferedConn struct {
 	net.Conn
 	reader *bufio.Reader
 
@@ -19,8 +19,8 @@ type bufferedConn struct {
 }
 
 // newBufferedConn calls usedUp whenever all that has arrived is read, before it waits for more.
-func newBufferedConn(conn net.Conn, usedUp func()) *bufferedConn {
-	return &bufferedConn{Conn: conn, reader: bufio.NewReaderSize(notifyingReader{conn, usedUp}, readAheadSize)}
+func newBufferedConn(conn net.Conn, usedUp func()) *BufferedConn {
+	return &BufferedConn{Conn: conn, reader: bufio.NewReaderSize(notifyingReader{conn, usedUp}, readAheadSize)}
 }
 
 type notifyingReader struct {
@@ -33,9 +33,9 @@ func (r notifyingReader) Read(p []byte) (int, error) {
 	return r.conn.Read(p)
 }
 
-func (b *bufferedConn) Read(p []byte) (int, error) { return b.reader.Read(p) }
+func (b *BufferedConn) Read(p []byte) (int, error) { return b.reader.Read(p) }
 
-func (b *bufferedConn) Write(p []byte) (int, error) {
+func (b *BufferedConn) Write(p []byte) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if !b.corked {
@@ -46,13 +46,14 @@ func (b *bufferedConn) Write(p []byte) (int, error) {
 }
 
 // Cork holds writes back until uncork.
-func (b *bufferedConn) Cork() {
+func (b *BufferedConn) Cork() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.corked = true
 }
 
-func (b *bufferedConn) Uncork() error {
+// Uncork writes all that was held back, in one call.
+func (b *BufferedConn) Uncork() error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	_, err := b.Conn.Write(b.pending)

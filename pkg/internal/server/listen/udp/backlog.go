@@ -11,8 +11,8 @@ import (
 // would keep us from reading, and the kernel would then drop hits and misses alike.
 const missesWhileBacklogged = 1
 
-// isBacklogged reports whether the socket's buffer is half full or, if it was, is yet to drain to an eighth.
-func isBacklogged(fd uintptr, was bool) bool {
+// IsBacklogged reports whether the socket's buffer is half full or, if it was, is yet to drain to an eighth.
+func IsBacklogged(fd uintptr, was bool) bool {
 	var memory [unix.SK_MEMINFO_VARS]uint32
 	size := uint32(unsafe.Sizeof(memory))
 	_, _, errno := unix.RawSyscall6(unix.SYS_GETSOCKOPT, fd, unix.SOL_SOCKET, unix.SO_MEMINFO,

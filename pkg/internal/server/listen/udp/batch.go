@@ -7,10 +7,11 @@ import (
 )
 
 const (
-	batchSize = 64
+	// BatchSize is the most datagrams in one system call.
+	BatchSize = 64
 	cacheLine = 64
-	// unfragmentedSize is the longest reply that every path is taken to carry whole (RFC 9715).
-	unfragmentedSize = 1232
+	// UnfragmentedSize is the longest reply that every path is taken to carry whole (RFC 9715).
+	UnfragmentedSize = 1232
 )
 
 // mmsghdr is the kernel's struct of that name.
@@ -21,9 +22,9 @@ type mmsghdr struct {
 
 // A batch is the arguments of recvmmsg or sendmmsg, wired together once.
 type batch struct {
-	messages [batchSize]mmsghdr
-	vectors  [batchSize]unix.Iovec
-	peers    [batchSize]peer
+	messages [BatchSize]mmsghdr
+	vectors  [BatchSize]unix.Iovec
+	peers    [BatchSize]peer
 }
 
 func (b *batch) init(layout peerLayout) {
@@ -54,14 +55,14 @@ func mmsg(call, fd uintptr, messages []mmsghdr) (int, unix.Errno) {
 type queryBatch struct {
 	batch
 	layout  peerLayout
-	buffers [batchSize][]byte
+	buffers [BatchSize][]byte
 }
 
 func newQueryBatch(layout peerLayout, maxSize int) *queryBatch {
 	b := &queryBatch{layout: layout}
 	b.init(layout)
 	stride := maxSize + cacheLine // at a power of two, all queries would compete for one set of the CPU's cache
-	memory := make([]byte, batchSize*stride)
+	memory := make([]byte, BatchSize*stride)
 	for i := range b.buffers {
 		b.buffers[i] = memory[i*stride:][:maxSize]
 		b.setBuffer(i, b.buffers[i])
@@ -91,12 +92,12 @@ type replyBatch struct {
 }
 
 func newReplyBatch(layout peerLayout) *replyBatch {
-	b := &replyBatch{data: make([]byte, 0, batchSize*unfragmentedSize)}
+	b := &replyBatch{data: make([]byte, 0, BatchSize*UnfragmentedSize)}
 	b.init(layout)
 	return b
 }
 
-// space returns the place where a reply can be built, so that add need not move it.
+// space returns memory in which a reply can be built, so that add need not move it.
 func (b *replyBatch) space() []byte { return b.data[len(b.data):] }
 
 // add copies a reply that is not empty into a batch that is not full.

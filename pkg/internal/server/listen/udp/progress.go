@@ -6,22 +6,19 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// CheckProgress fails if a UDP socket had queries waiting at the previous call,
-// and none has been read since.
-func (s *Server) CheckProgress() (err error) {
-	for _, socket := range s.udp {
-		var mark uint64 // 0 while none waits
-		if read := socket.Queries.Load(); socket.hasQueries() {
-			mark = read + 1
-		}
-		if socket.progressMark.Swap(mark) == mark && mark != 0 {
-			err = fmt.Errorf("queries wait at %s, and none is read", socket.conn.LocalAddr())
-		}
+// CheckProgress fails if queries were waiting at the previous call, and none has been read since.
+func (s *Socket) CheckProgress() error {
+	var mark uint64 // 0 while none waits
+	if read := s.Queries.Load(); s.hasQueries() {
+		mark = read + 1
 	}
-	return err
+	if s.progressMark.Swap(mark) == mark && mark != 0 {
+		return fmt.Errorf("queries wait at %s, and none is read", s.conn.LocalAddr())
+	}
+	return nil
 }
 
-func (s *udpSocket) hasQueries() (waiting bool) {
+func (s *Socket) hasQueries() (waiting bool) {
 	_ = s.Raw.Control(func(fd uintptr) { // a closed socket has none
 		ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
 		waiting = ready > 0

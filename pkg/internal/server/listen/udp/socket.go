@@ -1,3 +1,7 @@
+// Package udp serves DNS over UDP, in batches.
+//
+// A query that the Handler can answer at once costs no allocation, no goroutine
+// and no shared lock, and shares its system calls with its batch.
 package udp
 
 import (
@@ -12,16 +16,20 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/bind"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// batchesPerTurn is about a millisecond of work, after which others get the processor.
-const batchesPerTurn = 4
+// BatchesPerTurn is about a millisecond of work, after which others get the processor.
+const BatchesPerTurn = 4
 
-// A udpSocket is one socket with the goroutine that reads it.
-type udpSocket struct {
-	server  *Server
+const retryInterval = 500 * time.Millisecond
+
+// A Socket is one socket with the goroutine that reads it.
+type Socket struct {
+	svc     *session.Service
 	conn    *net.UDPConn
 	Raw     syscall.RawConn
 	layout  peerLayout
@@ -30,8 +38,8 @@ type udpSocket struct {
 	late    *replyQueue // replies that come later
 	yielder *yielder
 
-	datagrams  [batchSize]datagram
-	backlogged bool // see isBehind
+	datagrams  [BatchSize]datagram
+	backlogged bool // see IsBacklogged
 	misses     int  // in this batch
 
 	fragmenting                  sync.Mutex // held while the socket allows fragments
@@ -40,7 +48,8 @@ type udpSocket struct {
 	sendLog                      logging.Throttle
 }
 
-func newUDPSocket(server *Server, conn *net.UDPConn, local netip.Addr, maxSize int) (*udpSocket, error) {
+// NewSocket takes over conn, which is bound to local. It drops datagrams over maxSize.
+func NewSocket(svc *session.Service, conn *net.UDPConn, local netip.Addr, maxSize int) (*Socket, error) {
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return nil, err
@@ -50,30 +59,32 @@ func newUDPSocket(server *Server, conn *net.UDPConn, local netip.Addr, maxSize i
 		return nil, err
 	}
 	layout := layoutFor(local)
-	s := &udpSocket{
-		server: server, conn: conn, Raw: raw, layout: layout, yielder: yielder,
+	s := &Socket{
+		svc: svc, conn: conn, Raw: raw, layout: layout, yielder: yielder,
 		in: newQueryBatch(layout, maxSize), out: newReplyBatch(layout),
 	}
 	s.late = newReplyQueue(s)
 	return s, nil
 }
 
-func (s *udpSocket) Close() error { return errors.Join(s.conn.Close(), s.yielder.close()) }
+// Close closes the socket.
+func (s *Socket) Close() error { return errors.Join(s.conn.Close(), s.yielder.close()) }
 
-// Serve answers queries until the socket is closed.
-func (s *udpSocket) Serve() {
-	turn := s.serveBatches
+// Serve answers queries until the Service stops.
+func (s *Socket) Serve() {
+	s.svc.Workers.Go(func() { s.late.run(s.svc.Done) })
+	serveBatches := s.serveBatches
 	for {
-		err := s.Raw.Read(turn)
+		err := s.Raw.Read(serveBatches)
 		if err == nil {
 			err = s.yielder.yield()
 		}
-		if s.server.Stopped() {
+		if s.svc.Stopped() {
 			return
 		}
 		if err != nil {
-			s.server.Log.Error("cannot wait for UDP queries", "address", s.conn.LocalAddr(), "error", err)
-			time.Sleep(maxBackOff)
+			s.svc.Log.Error("cannot wait for UDP queries", "address", s.conn.LocalAddr(), "error", err)
+			time.Sleep(retryInterval)
 		}
 	}
 }
@@ -82,19 +93,19 @@ func (s *udpSocket) Serve() {
 //
 // A short batch has emptied the socket, and within one RawConn.Read the poller
 // remembers every later arrival. So no read is spent on seeing EAGAIN.
-func (s *udpSocket) serveBatches(fd uintptr) (more bool) {
-	for range batchesPerTurn {
+func (s *Socket) serveBatches(fd uintptr) (more bool) {
+	for range BatchesPerTurn {
 		n, errno := s.in.read(fd)
 		if n > 0 {
 			s.answerBatch(n)
 			s.send(fd, s.out)
 		}
-		if n < batchSize && (errno == 0 || errno == unix.EAGAIN) {
+		if n < BatchSize && (errno == 0 || errno == unix.EAGAIN) {
 			s.backlogged = false
 			return false
 		}
 	}
-	s.backlogged = isBacklogged(fd, s.backlogged)
+	s.backlogged = IsBacklogged(fd, s.backlogged)
 	return true
 }
 
@@ -106,29 +117,29 @@ type datagram struct {
 }
 
 // answerBatch admits all queries before it answers any. An answer may wait for a
-// lock, and at a time that other readers have passed, a bucket looks empty.
-func (s *udpSocket) answerBatch(n int) {
+// lock; other readers would then be ahead of now, and buckets would look empty.
+func (s *Socket) answerBatch(n int) {
 	s.Queries.Add(uint64(n))
 	s.misses = 0
 	now := time.Now()
 	for i := range n {
-		a, from := &s.datagrams[i], &s.in.peers[i]
+		d, from := &s.datagrams[i], &s.in.peers[i]
 		packet, whole := s.in.take(i)
-		if a.packet, a.client = packet, from.client(); whole && s.layout.prepareReply(from, a.client) {
-			a.verdict = s.server.Gate.Admit(a.client, now)
+		if d.packet, d.client = packet, from.client(); whole && s.layout.prepareReply(from, d.client) {
+			d.verdict = s.svc.Gate.Admit(d.client, now)
 		} else {
-			a.verdict = admit.Drop
+			d.verdict = admit.Drop
 			s.Dropped.Add(1)
 		}
 	}
 	for i := range n {
 		var reply []byte
-		a, from := &s.datagrams[i], &s.in.peers[i]
-		switch a.verdict {
+		d, from := &s.datagrams[i], &s.in.peers[i]
+		switch d.verdict {
 		case admit.Pass:
-			reply = s.answer(a.packet, from, wire.Client{Addr: netip.AddrPortFrom(a.client, from.port()), Transport: wire.UDP}, wire.Time(now.Unix()))
+			reply = s.answer(d.packet, from, wire.Client{Addr: netip.AddrPortFrom(d.client, from.port()), Transport: wire.UDP}, wire.Time(now.Unix()))
 		case admit.Slip:
-			reply = s.server.Handler.Truncate(s.out.space(), a.packet)
+			reply = s.svc.Handler.Truncate(s.out.space(), d.packet)
 		case admit.Drop:
 		}
 		if len(reply) > 0 {
@@ -138,26 +149,26 @@ func (s *udpSocket) answerBatch(n int) {
 }
 
 // answer returns the reply if there is one now.
-func (s *udpSocket) answer(packet []byte, from *peer, client wire.Client, now wire.Time) []byte {
-	reply, outcome := s.server.Handler.Answer(s.out.space(), packet, client, now)
-	if outcome == Replied {
+func (s *Socket) answer(packet []byte, from *peer, client wire.Client, now wire.Time) []byte {
+	reply, outcome := s.svc.Handler.Answer(s.out.space(), packet, client, now)
+	if outcome == session.Replied {
 		return reply
 	}
-	if outcome != Pending {
+	if outcome != session.Pending {
 		return nil
 	}
 	if s.misses++; s.backlogged && s.misses > missesWhileBacklogged {
 		s.Dropped.Add(1)
 	} else {
-		s.server.Handler.Resolve(packet, client, s.late.responder(*from))
+		s.svc.Handler.Resolve(packet, client, s.late.responder(*from))
 	}
 	return nil
 }
 
 // send empties replies. One that the kernel refuses does not hold up the others.
-func (s *udpSocket) send(fd uintptr, replies *replyBatch) {
+func (s *Socket) send(fd uintptr, replies *replyBatch) {
 	unsent := replies.messages[:replies.count]
-	if s.layout.ipv4 && replies.longest <= unfragmentedSize {
+	if s.layout.ipv4 && replies.longest <= UnfragmentedSize {
 		unsent = s.sendUntil(fd, unsent, unix.EMSGSIZE) // the device's MTU may be smaller still
 	}
 	if s.layout.ipv4 && len(unsent) > 0 {
@@ -169,18 +180,18 @@ func (s *udpSocket) send(fd uintptr, replies *replyBatch) {
 }
 
 // sendFragmentable sends without DF, which IPv4 sets per socket and not per datagram.
-func (s *udpSocket) sendFragmentable(fd uintptr, messages []mmsghdr) {
+func (s *Socket) sendFragmentable(fd uintptr, messages []mmsghdr) {
 	s.fragmenting.Lock()
 	defer s.fragmenting.Unlock()
-	err := allowFragments.SetOn(fd)
+	err := bind.AllowFragments.SetOn(fd)
 	s.sendUntil(fd, messages, 0)
-	if err = errors.Join(err, forbidFragments.SetOn(fd)); err != nil {
+	if err = errors.Join(err, bind.ForbidFragments.SetOn(fd)); err != nil {
 		s.reportSend(err)
 	}
 }
 
 // sendUntil skips the messages that fail, but returns the rest at one that fails with stop.
-func (s *udpSocket) sendUntil(fd uintptr, messages []mmsghdr, stop unix.Errno) []mmsghdr {
+func (s *Socket) sendUntil(fd uintptr, messages []mmsghdr, stop unix.Errno) []mmsghdr {
 	for len(messages) > 0 {
 		n, errno := mmsg(unix.SYS_SENDMMSG, fd, messages)
 		if errno != 0 {
@@ -196,6 +207,6 @@ func (s *udpSocket) sendUntil(fd uintptr, messages []mmsghdr, stop unix.Errno) [
 	return messages
 }
 
-func (s *udpSocket) reportSend(err error) {
-	s.sendLog.Warn(s.server.Log, "cannot send a UDP reply", "address", s.conn.LocalAddr(), "error", err)
+func (s *Socket) reportSend(err error) {
+	s.sendLog.Warn(s.svc.Log, "cannot send a UDP reply", "address", s.conn.LocalAddr(), "error", err)
 }
