@@ -9,7 +9,7 @@
 #include "packet.h"
 
 #define NS_PER_SECOND 1000000000
-#define PLACE_MASK    ((1 << PLACE_BITS) - 1)
+#define OFFSET_MASK    ((1 << OFFSET_BITS) - 1)
 
 /* Set by the loader on CPUs that may reorder loads. */
 const volatile bool weak_ordering;
@@ -22,34 +22,34 @@ static __always_inline void order_loads(struct work *work)
 		__sync_lock_test_and_set(&work->fence, 0);
 }
 
-static __always_inline struct slot *slot_at(__u32 place)
+static __always_inline struct slot *slot_at(__u32 offset)
 {
-	struct page *page = element(&page_map, place / PAGE_LINES);
+	struct page *page = array_at(&page_map, offset / PAGE_LINES);
 
-	return page ? (void *)&page->bytes[place % PAGE_LINES * LINE] : NULL;
+	return page ? (void *)&page->bytes[offset % PAGE_LINES * LINE] : NULL;
 }
 
-/* Returns the place of the slot with this hash, or -1. */
-static __always_inline int find_place(const struct state *state, __u64 hash)
+/* Returns the offset of the slot with this hash, or -1. */
+static __always_inline int find_slot(const struct state *state, __u64 hash)
 {
 	__u32 high = hash >> 32;
-	const struct set *set = element(&index_map, high & state->set_masks[high % MAX_SHARDS]);
-	__u32 tag = (__u32)hash >> PLACE_BITS | 1;
+	const struct set *set = array_at(&index_map, high & state->set_masks[high % MAX_SHARDS]);
+	__u32 tag = (__u32)hash >> OFFSET_BITS | 1;
 
 #pragma nounroll
 	for (int i = 0; set && i < SET_WAYS; i++) {
 		__u32 way = READ_ONCE(set->ways[i]);
 
-		if (way >> PLACE_BITS != tag)
+		if (way >> OFFSET_BITS != tag)
 			continue;
-		const struct slot *slot = slot_at(way & PLACE_MASK);
+		const struct slot *slot = slot_at(way & OFFSET_MASK);
 		if (!slot)
 			continue;
 		/* Asks for the slot's next lines now, so that the waits for memory overlap. */
 		READ_ONCE(((__u8 *)slot)[LINE]);
 		READ_ONCE(((__u8 *)slot)[2 * LINE]);
 		if (slot->hash == (__u32)hash)
-			return way & PLACE_MASK;
+			return way & OFFSET_MASK;
 	}
 	return -1;
 }
@@ -76,13 +76,13 @@ static __always_inline bool same_key(const struct slot *slot, const struct query
 }
 
 /* The daemon lets a slot expire before any of its TTLs could fall below 0. */
-static __always_inline void age_ttls(struct reply *reply, const struct slot *slot, __u64 list_at,
-                                     __u32 age)
+static __always_inline void decrement_ttls(struct reply *reply, const struct slot *slot,
+                                           __u64 list_at, __u32 age)
 {
-	__u64 count = slot->ageing;
+	__u64 count = slot->ttl_count;
 
 #pragma nounroll
-	for (__u64 i = 0; i < MAX_AGEING && i < count; i++, list_at += 2) {
+	for (__u64 i = 0; i < MAX_TTLS && i < count; i++, list_at += 2) {
 		opaque(list_at);
 		if (list_at > SLOT_DATA - 2)
 			return;
@@ -100,7 +100,7 @@ static __always_inline void age_ttls(struct reply *reply, const struct slot *slo
 static __always_inline void copy_answer(struct work *work, __u32 age, __u16 edns_size)
 {
 	struct reply *reply = &work->reply;
-	const struct slot *slot = slot_at(reply->place);
+	const struct slot *slot = slot_at(reply->offset);
 	__u64 name_words = words_in(work->query.name_len);
 
 	opaque(name_words);
@@ -114,7 +114,7 @@ static __always_inline void copy_answer(struct work *work, __u32 age, __u16 edns
 		if (i + 1 >= words)
 			break;
 	}
-	age_ttls(reply, slot, 8 * (name_words + words_in(slot->body_len)), age);
+	decrement_ttls(reply, slot, 8 * (name_words + words_in(slot->body_len)), age);
 
 	__u64 opt_at = slot->records_len;
 	opaque(opt_at);
@@ -125,12 +125,12 @@ static __always_inline void copy_answer(struct work *work, __u32 age, __u16 edns
 	reply->authorities = slot->authorities;
 }
 
-static __always_inline bool report(const struct work *work, enum event_kind kind)
+static __always_inline bool send_event(const struct work *work, enum event_kind kind)
 {
 	struct event event = {
 	        .client = work->frame.client,
 	        .port = work->frame.client_port,
-	        .place = work->reply.place,
+	        .offset = work->reply.offset,
 	        .hash = work->query.hash,
 	        .kind = kind,
 	};
@@ -156,44 +156,44 @@ static __always_inline void sample_hit(struct work *work, __u32 every)
 	if (!every)
 		return;
 	work->unreported = bpf_get_prandom_u32() % longest_gap;
-	report(work, EVENT_HIT);
+	send_event(work, EVENT_HIT);
 }
 
 /* A popular slot is not written to, so all CPUs can keep it in their caches. */
-static __always_inline void note_use(const struct work *work, struct slot *slot, __u32 version,
-                                     __u32 now)
+static __always_inline void count_use(const struct work *work, struct slot *slot, __u32 version,
+                                      __u32 now)
 {
 	if (slot->uses < MAX_USES)
 		slot->uses++;
 	if (now >= slot->refresh && slot->reported != version &&
 	    __sync_lock_test_and_set(&slot->reported, version) != version &&
-	    !report(work, EVENT_REFRESH))
+	    !send_event(work, EVENT_REFRESH))
 		slot->reported = 0; /* the ring is full; the next hit tries again */
 }
 
 /* Fills in work->reply. */
-static __always_inline int recall(struct work *work, const struct state *state, __u16 edns_size)
+static __always_inline int read_cache(struct work *work, const struct state *state, __u16 edns_size)
 {
 	const struct query *query = &work->query;
 	struct reply *reply = &work->reply;
-	struct slot *slot = slot_at(reply->place = find_place(state, query->hash));
+	struct slot *slot = slot_at(reply->offset = find_slot(state, query->hash));
 
 	if (!slot)
-		return OUTCOME_ABSENT;
+		return DISP_ABSENT;
 	__u32 version = READ_ONCE(slot->version);
 	order_loads(work);
 	if (version & 1)
-		return OUTCOME_CHANGING;
+		return DISP_CHANGING;
 	if (!same_key(slot, query))
-		return OUTCOME_ABSENT;
-	__u32 now = (work->now + state->wall_offset) / NS_PER_SECOND, born = slot->born;
+		return DISP_ABSENT;
+	__u32 now = (work->now + state->wall_offset) / NS_PER_SECOND, stored_at = slot->stored_at;
 	if (now >= slot->expires)
-		return OUTCOME_EXPIRED;
+		return DISP_EXPIRED;
 	reply->body_len = query->edns ? slot->body_len : slot->records_len;
-	copy_answer(work, now > born ? now - born : 0, edns_size);
+	copy_answer(work, now > stored_at ? now - stored_at : 0, edns_size);
 	order_loads(work);
 	if (READ_ONCE(slot->version) != version)
-		return OUTCOME_CHANGING;
-	note_use(work, slot, version, now);
+		return DISP_CHANGING;
+	count_use(work, slot, version, now);
 	return PROCEED;
 }

@@ -36,7 +36,7 @@ static __always_inline int claim_bucket(struct state *state, __u32 max_buckets, 
 {
 #pragma nounroll
 	for (__u32 i = 0; i < BUCKET_PROBES; i++) {
-		struct bucket *bucket = element(&bucket_map, first + i);
+		struct bucket *bucket = array_at(&bucket_map, first + i);
 
 		if (!bucket)
 			break;
@@ -61,7 +61,7 @@ static __always_inline int find_bucket(struct state *state, const struct rules *
 
 #pragma nounroll
 	for (__u32 i = 0; i < BUCKET_PROBES; i++) {
-		const struct bucket *bucket = element(&bucket_map, first + i);
+		const struct bucket *bucket = array_at(&bucket_map, first + i);
 
 		if (bucket && bucket->client == client)
 			return first + i;
@@ -97,14 +97,14 @@ static __always_inline bool take_token(struct bucket *bucket, const struct rules
 
 static __always_inline int refuse(__u32 bucket, struct address client, __u32 slip, __u64 now)
 {
-	struct refusals *refusals = element(&refusal_map, bucket);
+	struct refusals *refusals = array_at(&refusal_map, bucket);
 
 	if (!refusals)
-		return OUTCOME_LIMITED;
+		return DISP_LIMITED;
 	refusals->client = client;
 	refusals->last_at = now;
 	__u64 count = __sync_fetch_and_add(&refusals->count, 1) + 1;
-	return slip && count % slip == 0 ? OUTCOME_SLIPPED : OUTCOME_LIMITED;
+	return slip && count % slip == 0 ? DISP_SLIPPED : DISP_LIMITED;
 }
 
 static __always_inline int limit_rate(const struct work *work, struct state *state,
@@ -116,10 +116,10 @@ static __always_inline int limit_rate(const struct work *work, struct state *sta
 	__u64 client = hash_finish(hash_term(prefix.hi, state->secret[0]) +
 	                           hash_term(prefix.lo, state->secret[1]));
 	__u32 index = find_bucket(state, rules, client | 1);
-	struct bucket *bucket = element(&bucket_map, index);
+	struct bucket *bucket = array_at(&bucket_map, index);
 
 	if (!bucket)
-		return OUTCOME_LIMITED;
+		return DISP_LIMITED;
 	if (take_token(bucket, rules, rules->exact_clock ? bpf_ktime_get_ns() : work->now))
 		return PROCEED;
 	return refuse(index, prefix, rules->slip, work->now);
@@ -135,17 +135,17 @@ static __always_inline int admit(struct xdp_md *ctx, struct work *work, struct s
 	bool elsewhere = (endpoint & ENDPOINT_DEVICE) != ifindex;
 
 	if (!(endpoint & ENDPOINT_OURS) || (elsewhere && endpoint & ENDPOINT_SCOPED))
-		return OUTCOME_NOT_OURS;
+		return DISP_NOT_OURS;
 	__u32 client = find_leaf(rules, family->clients, &frame->client, 0);
 	if (!(client & CLIENT_ALLOWED))
-		return OUTCOME_DENIED;
+		return DISP_DENIED;
 	__u32 device = find_leaf(rules, rules->devices, &(struct address){}, ifindex);
 	if (client & CLIENT_ODD || !frame->client_port ||
 	    (client & CLIENT_LOOPBACK && !(device & DEVICE_LOOPBACK)))
-		return OUTCOME_ODD_SOURCE;
+		return DISP_ODD_SOURCE;
 	/* The frame may have lost its tag, and our reply would leave without one. */
 	if (device & DEVICE_HIDES_VLAN && elsewhere)
-		return OUTCOME_VLAN_HIDDEN;
+		return DISP_VLAN_HIDDEN;
 	frame->mtu = device & DEVICE_MTU;
 	return client & CLIENT_EXEMPT ? PROCEED : limit_rate(work, state, rules);
 }

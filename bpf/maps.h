@@ -11,38 +11,38 @@
 #define READ_ONCE(x) (*(volatile typeof(x) *)&(x))
 
 /* What became of a packet. Each has a counter. */
-enum outcome {
-	OUTCOME_HIT,
-	OUTCOME_SLIPPED,
-	OUTCOME_DENIED,
-	OUTCOME_LIMITED,
+enum disposition {
+	DISP_HIT,
+	DISP_SLIPPED,
+	DISP_DENIED,
+	DISP_LIMITED,
 	/* The rest go up untouched. */
-	OUTCOME_NOT_OURS,
-	OUTCOME_LEASE_OVER,
-	OUTCOME_ODD_SOURCE,
-	OUTCOME_VLAN_HIDDEN,
-	OUTCOME_NOT_PLAIN,
-	OUTCOME_ABSENT,
-	OUTCOME_EXPIRED,
-	OUTCOME_CHANGING,
-	OUTCOME_OVER_SIZE,
-	OUTCOME_OVER_MTU,
-	OUTCOME_NO_ROOM,
-	OUTCOMES,
+	DISP_NOT_OURS,
+	DISP_LEASE_OVER,
+	DISP_ODD_SOURCE,
+	DISP_VLAN_HIDDEN,
+	DISP_NOT_PLAIN,
+	DISP_ABSENT,
+	DISP_EXPIRED,
+	DISP_CHANGING,
+	DISP_OVER_SIZE,
+	DISP_OVER_MTU,
+	DISP_NO_ROOM,
+	DISP_COUNT,
 };
 
-#define PROCEED OUTCOMES /* from a step that leaves the outcome open */
+#define PROCEED DISP_COUNT /* from a stage that leaves the disposition open */
 
 enum layout {
 	NAME_WORDS = 32,
 	MAX_REPLY = 1232,
-	MAX_AGEING = 80, /* more address records than fit in a reply */
+	MAX_TTLS = 80, /* more address records than fit in a reply */
 
-	/* A slot is found by its place: the number of its first cache line. */
+	/* A slot is found by its offset: the number of its first cache line. */
 	LINE = 64,
 	PAGE_LINES = 1024,
 	SLOT_DATA = 1496, /* the longest name and the longest body */
-	PLACE_BITS = 24,
+	OFFSET_BITS = 24,
 	SET_WAYS = 16,
 	MAX_SHARDS = 16,
 	MAX_USES = 3,
@@ -111,7 +111,7 @@ struct state {
 	__u64 coarse_clock; /* the monotonic clock, as the program last read it */
 	__u64 wall_offset;  /* from the coarse clock to Unix time */
 	__u32 rules;        /* which copy is in force; the daemon edits the other */
-	__u32 buckets;      /* places where a search for a bucket can start */
+	__u32 buckets;      /* indexes where a search for a bucket can start */
 	__u32 report_every; /* one hit in so many is reported; 0 for none */
 	/* A hash, masked by the entry that its low bits pick, is the number of its set. The
 	 * masks widen with the number of answers, so that a few lie in few cache lines. */
@@ -120,7 +120,7 @@ struct state {
 	__u64 tracked; /* buckets in use; far from the fields that each packet reads */
 };
 
-/* A set of the index. A way is 0, or a tag from the hash above a slot's place. */
+/* A set of the index. A way is 0, or a tag from the hash above a slot's offset. */
 struct set {
 	__u32 ways[SET_WAYS];
 };
@@ -130,20 +130,20 @@ struct slot {
 	__u32 version; /* odd while the daemon writes */
 	__u32 hash;
 	__u32 question; /* type, DO and CD; see query.question */
-	__u32 born, expires, refresh;
+	__u32 stored_at, expires, refresh;
 	__u32 reported; /* the last version for which a refresh was asked */
 	__be16 flags;
 	__u16 records_len;
 	__be16 answers, authorities;
 	__u16 body_len; /* the records, and the OPT record after them */
-	__u8 ageing;    /* number of TTLs that count down */
+	__u8 ttl_count; /* number of TTLs that count down */
 	__u8 uses;      /* raised by hits, lowered by the search for a victim */
 	                /* Then come the name and the body, each padded to whole words, and the
-	                 * big-endian offsets of the ageing TTLs in the body. */
+	                 * big-endian offsets of those TTLs in the body. */
 };
 
 /* Slots come in several sizes. The spare bytes let the verifier see that the
- * largest would fit at any place. */
+ * largest would fit at any offset. */
 struct page {
 	__u8 bytes[PAGE_LINES * LINE + sizeof(struct slot) + SLOT_DATA];
 };
@@ -153,7 +153,7 @@ struct bucket {
 	__u64 full_at; /* on the monotonic clock */
 };
 
-/* The record of a bucket's refusals, kept apart so that the buckets lie close. */
+/* The count of a bucket's refusals, kept apart so that the buckets lie close. */
 struct refusals {
 	struct address client;
 	__u64 count;
@@ -167,7 +167,7 @@ enum event_kind {
 
 struct event {
 	struct address client;
-	__u32 place, hash; /* of the slot */
+	__u32 offset, hash; /* of the slot */
 	enum event_kind kind;
 	__u32 port;
 };
@@ -193,7 +193,7 @@ struct query {
 };
 
 struct reply {
-	__u32 place;
+	__u32 offset;
 	__u32 body_len; /* of all that follows the question */
 	__be16 flags, answers, authorities;
 	__u64 body[MAX_REPLY / 8 + 2];
@@ -201,7 +201,7 @@ struct reply {
 
 /* Each CPU's counters, and what it knows of the packet in hand. */
 struct work {
-	__u64 counts[OUTCOMES];
+	__u64 counts[DISP_COUNT];
 	__u64 now;  /* on the coarse clock */
 	__u64 tick; /* in which this CPU last set that clock */
 	__u64 fence;
@@ -242,7 +242,7 @@ struct {
 } event_map SEC(".maps");
 
 /* The kernel turns a look-up in an array into a few instructions, with no call. */
-static __always_inline void *element(void *array, __u32 index)
+static __always_inline void *array_at(void *array, __u32 index)
 {
 	return bpf_map_lookup_elem(array, &index);
 }
@@ -251,7 +251,7 @@ static __always_inline void *element(void *array, __u32 index)
  * that follows, on the very register that the verifier will look at. */
 #define opaque(value) asm volatile("" : "+r"(value))
 
-/* One term of the NH hash (RFC 4418): who does not know the secret can't pick
+/* One term of the NH hash (RFC 4418): without the secret, nobody can pick
  * inputs whose sums of terms collide. */
 static __always_inline __u64 hash_term(__u64 word, __u64 secret)
 {

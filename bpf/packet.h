@@ -273,23 +273,23 @@ static __always_inline int read_query(struct xdp_md *ctx, struct work *work,
 	    (dns->flags & (DNS_QR | DNS_OPCODE | DNS_RD)) != DNS_RD ||
 	    dns->questions != bpf_htons(1) || dns->answers || dns->authorities ||
 	    dns->additionals & ~bpf_htons(1))
-		return OUTCOME_NOT_PLAIN;
+		return DISP_NOT_PLAIN;
 	query->flags = dns->flags;
 	query->edns = dns->additionals;
 	if (!read_name(query, dns + 1, frame_end(ctx), state))
-		return OUTCOME_NOT_PLAIN;
+		return DISP_NOT_PLAIN;
 
 	__u32 name_len = READ_ONCE(query->name_len);
 	__u32 at = frame->dns_at + sizeof(*dns) + name_len, end = frame->dns_at + frame->dns_len;
 	const __be16 *type_and_class = frame_at(ctx, at, QUESTION_TAIL);
 	if (!type_and_class || type_and_class[1] != bpf_htons(CLASS_IN))
-		return OUTCOME_NOT_PLAIN;
+		return DISP_NOT_PLAIN;
 	query->sum += (__u64) * (__u32 *)type_and_class << 8 * (name_len & 1);
 	query->question = bpf_ntohs(type_and_class[0]) << 8 | (query->flags & DNS_CD ? KEY_CD : 0);
 	query->limit = MIN_UDP_SIZE;
 	at += QUESTION_TAIL;
 	if (query->edns ? !read_opt(ctx, query, at, end, our_size) : at != end)
-		return OUTCOME_NOT_PLAIN;
+		return DISP_NOT_PLAIN;
 	query->hash =
 	        hash_finish(query->hash + hash_term(query->question, state->secret[NAME_WORDS]));
 	return PROCEED;

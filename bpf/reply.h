@@ -13,7 +13,7 @@
 static __always_inline int prepare_slip(struct work *work, __u16 edns_size)
 {
 	if (!well_formed(&work->query))
-		return OUTCOME_LIMITED;
+		return DISP_LIMITED;
 	const struct query *query = &work->query;
 	struct reply *reply = &work->reply;
 
@@ -65,11 +65,11 @@ static __always_inline int resize(struct xdp_md *ctx, struct work *work)
 	int growth = len - frame->len;
 
 	if (len - frame->dns_at > work->query.limit)
-		return OUTCOME_OVER_SIZE;
+		return DISP_OVER_SIZE;
 	if (len - frame->ip_at > frame->mtu)
-		return OUTCOME_OVER_MTU;
+		return DISP_OVER_MTU;
 	if (bpf_xdp_adjust_tail(ctx, growth) && !grow_at_head(ctx, work, growth, keep))
-		return OUTCOME_NO_ROOM;
+		return DISP_NO_ROOM;
 	return PROCEED;
 }
 
@@ -109,7 +109,7 @@ static __always_inline __u64 write_body(struct xdp_md *ctx, struct work *work)
 	} while (0)
 
 /* Not through struct ethhdr, which is packed and so copied byte by byte. */
-static __always_inline void turn_ethernet(__u16 *destination)
+static __always_inline void reverse_ethernet(__u16 *destination)
 {
 	__u16 *source = destination + ETH_ALEN / 2;
 
@@ -117,10 +117,10 @@ static __always_inline void turn_ethernet(__u16 *destination)
 		swap(destination[i], source[i]);
 }
 
-/* This and turn_ipv6 return the sum of the two addresses. */
-static __always_inline __u64 turn_ipv4(struct iphdr *ip, __u16 udp_len)
+/* This and reverse_ipv6 return the sum of the two addresses. */
+static __always_inline __u64 reverse_ipv4(struct iphdr *ip, __u16 udp_len)
 {
-	struct iphdr turned = {
+	struct iphdr reversed = {
 	        .version = 4,
 	        .ihl = sizeof(*ip) / 4,
 	        .tot_len = bpf_htons(sizeof(*ip) + udp_len),
@@ -131,12 +131,12 @@ static __always_inline __u64 turn_ipv4(struct iphdr *ip, __u16 udp_len)
 	        .daddr = ip->saddr,
 	};
 
-	turned.check = ~sum_fold(sum_ipv4(&turned));
-	*ip = turned;
-	return (__u64)turned.saddr + turned.daddr;
+	reversed.check = ~sum_fold(sum_ipv4(&reversed));
+	*ip = reversed;
+	return (__u64)reversed.saddr + reversed.daddr;
 }
 
-static __always_inline __u64 turn_ipv6(struct ipv6hdr *ip, __u16 udp_len)
+static __always_inline __u64 reverse_ipv6(struct ipv6hdr *ip, __u16 udp_len)
 {
 	__u64 *from = (void *)&ip->saddr, *to = (void *)&ip->daddr;
 
@@ -149,7 +149,7 @@ static __always_inline __u64 turn_ipv6(struct ipv6hdr *ip, __u16 udp_len)
 }
 
 /* Returns the sum of the header and the question. */
-static __always_inline __u64 turn_dns(struct dnshdr *dns, const struct work *work)
+static __always_inline __u64 reverse_dns(struct dnshdr *dns, const struct work *work)
 {
 	const struct query *query = &work->query;
 	const struct reply *reply = &work->reply;
@@ -163,7 +163,7 @@ static __always_inline __u64 turn_dns(struct dnshdr *dns, const struct work *wor
 }
 
 /* The sum covers all but the UDP header, and the protocol and length of the pseudo-header. */
-static __always_inline void turn_udp(struct udphdr *udp, __u16 len, __u64 sum)
+static __always_inline void reverse_udp(struct udphdr *udp, __u16 len, __u64 sum)
 {
 	swap(udp->source, udp->dest);
 	udp->len = bpf_htons(len);
@@ -176,9 +176,9 @@ static __always_inline void turn_udp(struct udphdr *udp, __u16 len, __u64 sum)
  * fail: the later bounds checks are for the verifier. */
 static __always_inline int write_reply(struct xdp_md *ctx, struct work *work)
 {
-	int outcome = resize(ctx, work);
-	if (outcome != PROCEED)
-		return outcome;
+	int disp = resize(ctx, work);
+	if (disp != PROCEED)
+		return disp;
 
 	const struct frame *frame = &work->frame;
 	__u64 sum = write_body(ctx, work);
@@ -190,9 +190,9 @@ static __always_inline int write_reply(struct xdp_md *ctx, struct work *work)
 	        frame_at(ctx, frame->dns_at - sizeof(*udp), sizeof(*udp) + sizeof(struct dnshdr));
 
 	if (!eth || !ip || !udp)
-		return OUTCOME_NO_ROOM;
-	turn_ethernet(eth);
-	sum += frame->ipv6 ? turn_ipv6(ip, udp_len) : turn_ipv4(ip, udp_len);
-	turn_udp(udp, udp_len, sum + turn_dns((void *)(udp + 1), work));
+		return DISP_NO_ROOM;
+	reverse_ethernet(eth);
+	sum += frame->ipv6 ? reverse_ipv6(ip, udp_len) : reverse_ipv4(ip, udp_len);
+	reverse_udp(udp, udp_len, sum + reverse_dns((void *)(udp + 1), work));
 	return PROCEED;
 }

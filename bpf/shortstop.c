@@ -2,9 +2,9 @@
 /* The XDP program: it drops the queries of clients that are denied or over
  * their rate, answers those whose answer it holds, and passes all else up.
  *
- * All is inlined, since a return is dear where the kernel guards it against speculation.
- * The steps hand on their results in struct work, whose contents the verifier does not
- * follow, so its paths merge after each step. */
+ * All is inlined, since a return is costly where the kernel guards it against speculation.
+ * The stages hand on their results in struct work, whose contents the verifier does not
+ * follow, so its paths merge after each stage. */
 #include "cache.h"
 #include "limiter.h"
 #include "maps.h"
@@ -16,19 +16,20 @@ char LICENSE[] SEC("license") = "Dual MIT/GPL";
 static __always_inline int answer(struct xdp_md *ctx, struct work *work, const struct state *state,
                                   __u16 edns_size, bool slipping)
 {
-	int outcome = read_query(ctx, work, state, edns_size);
+	int disp = read_query(ctx, work, state, edns_size);
 
-	if (outcome == PROCEED)
-		outcome = slipping ? prepare_slip(work, edns_size) : recall(work, state, edns_size);
-	if (outcome == PROCEED)
-		outcome = write_reply(ctx, work);
+	if (disp == PROCEED)
+		disp = slipping ? prepare_slip(work, edns_size)
+		                : read_cache(work, state, edns_size);
+	if (disp == PROCEED)
+		disp = write_reply(ctx, work);
 	/* A limited query never goes up, so one that we can't answer is dropped. */
 	if (slipping)
-		return outcome == PROCEED ? OUTCOME_SLIPPED : OUTCOME_LIMITED;
-	if (outcome != PROCEED)
-		return outcome;
+		return disp == PROCEED ? DISP_SLIPPED : DISP_LIMITED;
+	if (disp != PROCEED)
+		return disp;
 	sample_hit(work, state->report_every);
-	return OUTCOME_HIT;
+	return DISP_HIT;
 }
 
 /* A call for the time would be a tenth of a hit's cost, while bpf_jiffies64 becomes a plain
@@ -48,42 +49,42 @@ static __always_inline __u64 read_coarse_clock(struct work *work, struct state *
 
 static __always_inline int serve(struct xdp_md *ctx, struct work *work)
 {
-	struct state *state = element(&state_map, 0);
+	struct state *state = array_at(&state_map, 0);
 
 	if (!state || !read_frame(ctx, &work->frame))
-		return OUTCOME_NOT_OURS;
+		return DISP_NOT_OURS;
 	work->now = read_coarse_clock(work, state);
 	if (work->now >= state->lease_until)
-		return OUTCOME_LEASE_OVER;
-	const struct rules *rules = element(&rules_map, state->rules);
+		return DISP_LEASE_OVER;
+	const struct rules *rules = array_at(&rules_map, state->rules);
 	if (!rules)
-		return OUTCOME_NOT_OURS;
+		return DISP_NOT_OURS;
 
-	int outcome = admit(ctx, work, state, rules);
-	if (outcome != PROCEED && outcome != OUTCOME_SLIPPED)
-		return outcome;
-	return answer(ctx, work, state, rules->edns_size, outcome == OUTCOME_SLIPPED);
+	int disp = admit(ctx, work, state, rules);
+	if (disp != PROCEED && disp != DISP_SLIPPED)
+		return disp;
+	return answer(ctx, work, state, rules->edns_size, disp == DISP_SLIPPED);
 }
 
 SEC("xdp")
 int shortstop(struct xdp_md *ctx)
 {
-	struct work *work = element(&work_map, 0);
+	struct work *work = array_at(&work_map, 0);
 
 	if (!work)
 		return XDP_PASS;
-	__u64 outcome = serve(ctx, work);
-	opaque(outcome);
-	if (outcome < OUTCOMES)
-		work->counts[outcome]++;
-	if (outcome <= OUTCOME_SLIPPED)
+	__u64 disp = serve(ctx, work);
+	opaque(disp);
+	if (disp < DISP_COUNT)
+		work->counts[disp]++;
+	if (disp <= DISP_SLIPPED)
 		return XDP_TX;
-	return outcome <= OUTCOME_LIMITED ? XDP_DROP : XDP_PASS;
+	return disp <= DISP_LIMITED ? XDP_DROP : XDP_PASS;
 }
 
 /* Keeps these types in the object, from which their Go forms are generated. */
 struct {
-	enum outcome outcome;
+	enum disposition disp;
 	enum layout layout;
 	enum leaf leaf;
 	struct slot slot;

@@ -19,7 +19,7 @@ import (
 const maxClockStep = 5 * time.Second
 
 // Adopt copies the live answers of the programs that ended daemons have left on
-// this host's devices, if they were sealed with digest, and counts them. Call it
+// this host's devices, if their fingerprint is that of digest, and counts them. Call it
 // before Attach. The error says why some were left.
 //
 // A copy, unlike shared maps, lets the two programs differ in size and secret.
@@ -27,11 +27,12 @@ func (p *Path) Adopt(digest []byte) (adopted int, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	seen := map[ebpf.ProgramID]bool{}
-	for _, pin := range openPins(p.opts.PinDir) {
+	pins, _ := openPins(p.opts.PinDir)
+	for _, pin := range pins {
 		program := pin.info.Program
-		if pin.device() != nil && !pin.alive(p.opts.PinDir) && !seen[program] {
+		if pin.device() != nil && !pin.daemonRuns(p.opts.PinDir) && !seen[program] {
 			seen[program] = true
-			n, failure := p.adoptFrom(estateOf(p.opts.PinDir, program), sealOf(digest))
+			n, failure := p.adoptFrom(mapsDirOf(p.opts.PinDir, program), fingerprintOf(digest))
 			adopted, err = adopted+n, errors.Join(err, failure)
 		}
 		pin.link.Close()
@@ -39,16 +40,16 @@ func (p *Path) Adopt(digest []byte) (adopted int, err error) {
 	return adopted, err
 }
 
-func (p *Path) adoptFrom(estate string, want seal) (int, error) {
-	if got, err := readSeal(estate); err != nil {
+func (p *Path) adoptFrom(dir string, want cacheFingerprint) (int, error) {
+	if got, err := readFingerprint(dir); err != nil {
 		return 0, err
-	} else if got != want || got == (seal{}) {
+	} else if got != want || got == (cacheFingerprint{}) {
 		return 0, errors.New("the config, the data or the format has changed")
 	}
 	var old kernel
 	var state []bpfState
 	defer old.unmap()
-	if err := errors.Join(mapPin(&old, &state, estate, statePin), mapPin(&old, &old.sets, estate, indexPin), mapPin(&old, &old.pages, estate, pagesPin)); err != nil {
+	if err := errors.Join(mapPin(&old, &state, dir, statePin), mapPin(&old, &old.sets, dir, indexPin), mapPin(&old, &old.pages, dir, pagesPin)); err != nil {
 		return 0, err
 	}
 	if state[0].LeaseUntil < uint64(process.Monotonic()) {
@@ -59,8 +60,8 @@ func (p *Path) adoptFrom(estate string, want seal) (int, error) {
 	return p.store.adopt(&store{sets: old.sets, pages: old.pages}), nil
 }
 
-func readSeal(estate string) (s seal, err error) {
-	m, err := ebpf.LoadPinnedMap(filepath.Join(estate, sealPin), nil)
+func readFingerprint(dir string) (s cacheFingerprint, err error) {
+	m, err := ebpf.LoadPinnedMap(filepath.Join(dir, fingerprintPin), nil)
 	if err != nil {
 		return s, fmt.Errorf("open its seal: %w", err)
 	}
@@ -69,8 +70,8 @@ func readSeal(estate string) (s seal, err error) {
 	return s, err
 }
 
-func mapPin[T any](k *kernel, elements *[]T, estate, name string) error {
-	m, err := ebpf.LoadPinnedMap(filepath.Join(estate, name), nil)
+func mapPin[T any](k *kernel, elements *[]T, dir, name string) error {
+	m, err := ebpf.LoadPinnedMap(filepath.Join(dir, name), nil)
 	if err != nil {
 		return fmt.Errorf("open its %s: %w", name, err)
 	}
@@ -86,7 +87,7 @@ func (s *store) adopt(old *store) (adopted int) {
 	now, key := seconds(wire.Now()), make(wire.Key, 0, wire.MaxKeyLen)
 	for i := range old.sets {
 		for _, way := range &old.sets[i].Ways {
-			at := place(way & placeMask)
+			at := slotOffset(way & offsetMask)
 			if way == 0 || int(at)/pageLines >= len(old.pages) {
 				continue
 			}
@@ -110,7 +111,7 @@ func (s *store) adopt(old *store) (adopted int) {
 // daemon may have been killed in the middle of a write.
 func (s *slot) content() []byte {
 	name := bytes.IndexByte(s.data[:wire.MaxKeyLen-3], 0) + 1
-	size := padded(name) + padded(int(s.BodyLen)) + 2*int(s.Ageing)
+	size := padded(name) + padded(int(s.BodyLen)) + 2*int(s.TtlCount)
 	if s.Version%2 != 0 || name == 0 || size > len(s.data) {
 		return nil
 	}
@@ -119,15 +120,15 @@ func (s *slot) content() []byte {
 
 // adopt reports whether the shard has the answer afterwards. When it is full, only one with recent hits enters.
 func (sh *shard) adopt(key wire.Key, hash uint64, header bpfSlot, data []byte) bool {
-	if at, held := sh.find(key, hash); held && sh.store.slot(at).Born >= header.Born {
+	if at, held := sh.find(key, hash); held && sh.store.slot(at).StoredAt >= header.StoredAt {
 		return true
 	} else if held {
 		sh.release(at)
 	}
-	d := &sh.draft
-	d.header, d.data = header, append(d.room[:0], data...)
-	d.header.Hash = uint32(hash)
-	p := sh.poolFor(d)
+	c := &sh.staged
+	c.header, c.data = header, append(c.buf[:0], data...)
+	c.header.Hash = uint32(hash)
+	p := sh.poolFor(c)
 	if p.full() && header.Uses == 0 {
 		return false
 	}

@@ -21,7 +21,7 @@ func TestAdoption(t *testing.T) {
 		"mid-write":    {func(r rig) { r.store.slot(0).Version++ }, 0, ""},
 	} {
 		t.Run(name, func(t *testing.T) {
-			c, dir, answer := plugIn(t), pinDir(t), timeless(addressOf(www, 1))
+			c, dir, answer := newVethPair(t), pinDir(t), withFixedTTLs(addressOf(www, 1))
 			old, next := load(t, onEdge, pinnedIn(dir, time.Hour)), load(t, onEdge, pinnedIn(dir, time.Hour), holding(5000))
 			old.offer(q, answer)
 			old.SetFingerprint(digest)

@@ -19,13 +19,13 @@ import (
 
 func wantHeld(t *testing.T, want Mode) {
 	t.Helper()
-	if got := heldMode(deviceNamed(t, edgeDevice)); got != want {
+	if got := attachedMode(deviceNamed(t, edgeDevice)); got != want {
 		t.Errorf("the device has a program in mode %q, want %q", got, want)
 	}
 }
 
 func TestAttachAndDetach(t *testing.T) {
-	plugIn(t)
+	newVethPair(t)
 	r := load(t, onEdge)
 	if got := r.attach(edgeDevice, Auto); got.Mode != Generic || !strings.Contains(got.Reason, "GRO") || got.Pinned {
 		t.Errorf("got %+v, want generic mode on a veth", got)
@@ -47,7 +47,7 @@ func TestAttachAndDetach(t *testing.T) {
 }
 
 func TestAttachExplainsItself(t *testing.T) {
-	plugIn(t)
+	newVethPair(t)
 	r := load(t, func(o *Options) { o.Listen = []netip.AddrPort{netip.MustParseAddrPort("127.0.0.1:53")} })
 	for _, tc := range []struct {
 		device string
@@ -61,13 +61,13 @@ func TestAttachExplainsItself(t *testing.T) {
 		t.Errorf("got warnings %q", got)
 	}
 	jumbo := &netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: "ens5", MTU: 9001}}
-	if got := attachCure(jumbo, Native, unix.EINVAL); !strings.Contains(got, "ip link set ens5 mtu") {
-		t.Errorf("got cure %q for a large MTU", got)
+	if got := attachHint(jumbo, Native, unix.EINVAL); !strings.Contains(got, "ip link set ens5 mtu") {
+		t.Errorf("got hint %q for a large MTU", got)
 	}
 }
 
 func TestForeignProgramStays(t *testing.T) {
-	plugIn(t)
+	newVethPair(t)
 	attachForeign(t, edgeDevice)
 	r := load(t, onEdge, pinnedIn(pinDir(t), time.Minute))
 	for _, mode := range []Mode{Auto, Native, Generic} {
@@ -83,7 +83,7 @@ func dropCapabilities(t *testing.T) {
 }
 
 func TestOnlyLoadNeedsCapabilities(t *testing.T) {
-	c, r, answer := plugIn(t), load(t, onEdge), timeless(addressOf(www, 1))
+	c, r, answer := newVethPair(t), load(t, onEdge), withFixedTTLs(addressOf(www, 1))
 	onOwnThread(t, func() {
 		dropCapabilities(t)
 		r.attach(edgeDevice, Native)
@@ -109,13 +109,13 @@ func TestLoadExplainsItself(t *testing.T) {
 }
 
 func TestDeviceThatComesBackIsAttachedAgain(t *testing.T) {
-	c, r := plugIn(t), load(t, onEdge)
+	c, r := newVethPair(t), load(t, onEdge)
 	r.attach(edgeDevice, Generic)
 	check(t, netlink.LinkDel(deviceNamed(t, edgeDevice)))
 	eventually(t, "the loss is noticed", func() bool { return len(r.Attachments()) == 0 })
 	c.daemon.Close()
-	c = plugIn(t)
-	answer := timeless(addressOf(www, 1))
+	c = newVethPair(t)
+	answer := withFixedTTLs(addressOf(www, 1))
 	r.offer(askA(www), answer)
 	eventually(t, "the new device is served", func() bool { return c.hits(edge4, askA(www), answer) })
 }
@@ -134,7 +134,7 @@ func pinnedIn(dir string, linger time.Duration) func(*Options) {
 // leaveBehind runs a daemon that answers www in generic mode, and lets it exit.
 func leaveBehind(t *testing.T, dir string, linger time.Duration) *wire.Answer {
 	t.Helper()
-	r, answer := load(t, onEdge, pinnedIn(dir, linger)), timeless(addressOf(www, 1))
+	r, answer := load(t, onEdge, pinnedIn(dir, linger)), withFixedTTLs(addressOf(www, 1))
 	r.offer(askA(www), answer)
 	if got := r.attach(edgeDevice, Generic); !got.Pinned {
 		t.Fatalf("got %+v, want a pinned link", got)
@@ -151,7 +151,7 @@ func wantPins(t *testing.T, dir string, want int) {
 }
 
 func TestSuccessorTakesOverWithoutAGap(t *testing.T) {
-	c, dir, q := plugIn(t), pinDir(t), askA(www)
+	c, dir, q := newVethPair(t), pinDir(t), askA(www)
 	answer := leaveBehind(t, dir, time.Hour)
 	check(t, os.Rename(filepath.Join(dir, layoutDir), filepath.Join(dir, "v0")))
 
@@ -178,7 +178,7 @@ func TestSuccessorTakesOverWithoutAGap(t *testing.T) {
 }
 
 func TestSuccessorWithOtherSettings(t *testing.T) {
-	plugIn(t)
+	newVethPair(t)
 	dir := pinDir(t)
 	leaveBehind(t, dir, time.Hour)
 	native := load(t, onEdge, pinnedIn(dir, time.Hour))
@@ -199,7 +199,7 @@ func TestSuccessorWithOtherSettings(t *testing.T) {
 
 func TestLeaseRunsOut(t *testing.T) {
 	const linger = 300 * time.Millisecond
-	c, dir, q := plugIn(t), pinDir(t), askA(www)
+	c, dir, q := newVethPair(t), pinDir(t), askA(www)
 	answer := leaveBehind(t, dir, linger)
 	eventually(t, "the kernel stops answering", func() bool { return !c.hits(edge4, q, answer) })
 
@@ -210,7 +210,7 @@ func TestLeaseRunsOut(t *testing.T) {
 }
 
 func TestDetachWithoutADaemon(t *testing.T) {
-	plugIn(t)
+	newVethPair(t)
 	dir := pinDir(t)
 	want := func(got []string, err error) func(...string) {
 		return func(devices ...string) {
@@ -233,7 +233,7 @@ func TestDetachWithoutADaemon(t *testing.T) {
 }
 
 func TestRunsUnpinnedRatherThanHideFiles(t *testing.T) {
-	plugIn(t)
+	newVethPair(t)
 	dir := t.TempDir()
 	check(t, os.WriteFile(filepath.Join(dir, "notes"), nil, 0o600))
 	got := load(t, onEdge, pinnedIn(dir, time.Hour)).attach(edgeDevice, Auto)

@@ -25,10 +25,31 @@ type bpfBucket struct {
 	FullAt uint64
 }
 
+type bpfDisposition uint32
+
+const (
+	bpfDispositionDISP_HIT         bpfDisposition = 0
+	bpfDispositionDISP_SLIPPED     bpfDisposition = 1
+	bpfDispositionDISP_DENIED      bpfDisposition = 2
+	bpfDispositionDISP_LIMITED     bpfDisposition = 3
+	bpfDispositionDISP_NOT_OURS    bpfDisposition = 4
+	bpfDispositionDISP_LEASE_OVER  bpfDisposition = 5
+	bpfDispositionDISP_ODD_SOURCE  bpfDisposition = 6
+	bpfDispositionDISP_VLAN_HIDDEN bpfDisposition = 7
+	bpfDispositionDISP_NOT_PLAIN   bpfDisposition = 8
+	bpfDispositionDISP_ABSENT      bpfDisposition = 9
+	bpfDispositionDISP_EXPIRED     bpfDisposition = 10
+	bpfDispositionDISP_CHANGING    bpfDisposition = 11
+	bpfDispositionDISP_OVER_SIZE   bpfDisposition = 12
+	bpfDispositionDISP_OVER_MTU    bpfDisposition = 13
+	bpfDispositionDISP_NO_ROOM     bpfDisposition = 14
+	bpfDispositionDISP_COUNT       bpfDisposition = 15
+)
+
 type bpfEvent struct {
 	_      structs.HostLayout
 	Client bpfAddress
-	Place  uint32
+	Offset uint32
 	Hash   uint32
 	Kind   bpfEventKind
 	Port   uint32
@@ -53,11 +74,11 @@ type bpfLayout uint32
 const (
 	bpfLayoutNAME_WORDS       bpfLayout = 32
 	bpfLayoutMAX_REPLY        bpfLayout = 1232
-	bpfLayoutMAX_AGEING       bpfLayout = 80
+	bpfLayoutMAX_TTLS         bpfLayout = 80
 	bpfLayoutLINE             bpfLayout = 64
 	bpfLayoutPAGE_LINES       bpfLayout = 1024
 	bpfLayoutSLOT_DATA        bpfLayout = 1496
-	bpfLayoutPLACE_BITS       bpfLayout = 24
+	bpfLayoutOFFSET_BITS      bpfLayout = 24
 	bpfLayoutSET_WAYS         bpfLayout = 16
 	bpfLayoutMAX_SHARDS       bpfLayout = 16
 	bpfLayoutMAX_USES         bpfLayout = 3
@@ -92,27 +113,6 @@ type bpfNode struct {
 	Rest    uint32
 	_       [4]byte
 }
-
-type bpfOutcome uint32
-
-const (
-	bpfOutcomeOUTCOME_HIT         bpfOutcome = 0
-	bpfOutcomeOUTCOME_SLIPPED     bpfOutcome = 1
-	bpfOutcomeOUTCOME_DENIED      bpfOutcome = 2
-	bpfOutcomeOUTCOME_LIMITED     bpfOutcome = 3
-	bpfOutcomeOUTCOME_NOT_OURS    bpfOutcome = 4
-	bpfOutcomeOUTCOME_LEASE_OVER  bpfOutcome = 5
-	bpfOutcomeOUTCOME_ODD_SOURCE  bpfOutcome = 6
-	bpfOutcomeOUTCOME_VLAN_HIDDEN bpfOutcome = 7
-	bpfOutcomeOUTCOME_NOT_PLAIN   bpfOutcome = 8
-	bpfOutcomeOUTCOME_ABSENT      bpfOutcome = 9
-	bpfOutcomeOUTCOME_EXPIRED     bpfOutcome = 10
-	bpfOutcomeOUTCOME_CHANGING    bpfOutcome = 11
-	bpfOutcomeOUTCOME_OVER_SIZE   bpfOutcome = 12
-	bpfOutcomeOUTCOME_OVER_MTU    bpfOutcome = 13
-	bpfOutcomeOUTCOME_NO_ROOM     bpfOutcome = 14
-	bpfOutcomeOUTCOMES            bpfOutcome = 15
-)
 
 type bpfPage struct {
 	_     structs.HostLayout
@@ -151,7 +151,7 @@ type bpfSlot struct {
 	Version     uint32
 	Hash        uint32
 	Question    uint32
-	Born        uint32
+	StoredAt    uint32
 	Expires     uint32
 	Refresh     uint32
 	Reported    uint32
@@ -160,7 +160,7 @@ type bpfSlot struct {
 	Answers     uint16
 	Authorities uint16
 	BodyLen     uint16
-	Ageing      uint8
+	TtlCount    uint8
 	Uses        uint8
 }
 
@@ -213,7 +213,7 @@ type bpfWork struct {
 	}
 	Reply struct {
 		_           structs.HostLayout
-		Place       uint32
+		Offset      uint32
 		BodyLen     uint32
 		Flags       uint16
 		Answers     uint16

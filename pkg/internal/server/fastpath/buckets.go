@@ -19,21 +19,21 @@ const (
 	// that a free bucket is near wherever a search starts.
 	bucketSlack = 2
 	// A reload can raise the number of clients to minBucketRoom, whatever it was.
-	minBucketRoom = 1 << 16
-	maxBucketRoom = 1 << 24
+	minBucketCapacity = 1 << 16
+	maxBucketCapacity = 1 << 24
 
 	// maxDebt keeps the program's sums of times from overflowing.
 	maxDebt = float64(1 << 60)
 
-	refusalMemory = 15 * time.Second
-	maxListed     = 100
+	refusalRetention = 15 * time.Second
+	maxListed        = 100
 )
 
 func bucketStarts(maxBuckets int) int {
-	return bucketSlack * min(max(maxBuckets, minBucketRoom), maxBucketRoom)
+	return bucketSlack * min(max(maxBuckets, minBucketCapacity), maxBucketCapacity)
 }
 
-func (k *kernel) bucketRoom() int { return int(k.state.Buckets) / bucketSlack }
+func (k *kernel) bucketCapacity() int { return int(k.state.Buckets) / bucketSlack }
 
 func (k *kernel) setLimit(rules *bpfRules, limit admit.Limit) {
 	burst := uint64(max(limit.Burst, 1))
@@ -41,7 +41,7 @@ func (k *kernel) setLimit(rules *bpfRules, limit admit.Limit) {
 	rules.BurstNs = rules.TokenNs * burst
 	// The coarse clock hands out a tick's tokens at once, so the bucket must hold them.
 	rules.ExactClock = rules.BurstNs < uint64(lagTicks*k.tick)
-	rules.MaxBuckets = uint32(min(max(limit.MaxBuckets, 0), k.bucketRoom()))
+	rules.MaxBuckets = uint32(min(max(limit.MaxBuckets, 0), k.bucketCapacity()))
 	rules.DropWhenFull = limit.DropWhenFull
 	rules.Slip = uint32(max(limit.Slip, 0))
 }
@@ -52,9 +52,9 @@ func (k *kernel) refillBuckets() {
 	}
 }
 
-// forgetFullBuckets frees them for other clients. While there is room it spares
+// freeFullBuckets frees them for other clients. While there is room it spares
 // those that Limited lists. A query that races with it may get its token free.
-func (k *kernel) forgetFullBuckets() {
+func (k *kernel) freeFullBuckets() {
 	now := uint64(process.Monotonic())
 	roomy := atomic.LoadUint64(&k.state.Tracked) < uint64(k.rules[k.state.Rules].MaxBuckets)
 	for i := overflowBuckets; i < len(k.buckets); i++ {
@@ -69,7 +69,7 @@ func (k *kernel) forgetFullBuckets() {
 }
 
 func (r *bpfRefusals) recent(now uint64) bool {
-	return r.Count > 0 && r.LastAt+uint64(refusalMemory) > now
+	return r.Count > 0 && r.LastAt+uint64(refusalRetention) > now
 }
 
 // Limited lists the clients that the kernel limited in the last 15 seconds, at

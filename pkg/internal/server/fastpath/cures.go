@@ -13,7 +13,7 @@ import (
 // CapabilityHint says how to get the capabilities that Load needs.
 const CapabilityHint = "run as root, or with AmbientCapabilities=CAP_BPF CAP_NET_ADMIN CAP_PERFMON"
 
-// loadError adds the cure to the kernel's refusal of the program or its maps.
+// loadError adds the hint to the kernel's refusal of the program or its maps.
 func loadError(err error) error {
 	denied := errors.Is(err, unix.EPERM) || errors.Is(err, unix.EACCES)
 	if missing := MissingCapabilities(); missing != "" && (denied || errors.Is(err, ebpf.ErrNotSupported)) {
@@ -51,9 +51,9 @@ func MissingCapabilities() string {
 // OnePageMTU is about the largest frame that drivers fit in a page with XDP's headroom.
 const OnePageMTU = 3498
 
-// attachCure guesses from the error and the device what would let an attachment
+// attachHint guesses from the error and the device what would let an attachment
 // succeed. Drivers give their own words to netlink only, not to a BPF link.
-func attachCure(device netlink.Link, mode Mode, err error) string {
+func attachHint(device netlink.Link, mode Mode, err error) string {
 	attrs := device.Attrs()
 	switch {
 	case errors.Is(err, unix.EPERM):

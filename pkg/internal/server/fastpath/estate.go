@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
@@ -14,69 +15,72 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safefile"
 )
 
-// A program's estate is a folder with the pins of its cache, for a successor to
-// copy from. Its daemon claims the folder for as long as it lives.
+// Each program has a folder with the pinned maps of its cache, for a successor to
+// copy from. Its daemon locks the folder for as long as it runs.
 const (
-	estatesDir = "programs"
+	programsDir = "programs"
 
-	sealPin, statePin, indexPin, pagesPin = "seal", "state", "index", "pages"
+	fingerprintPin, statePin, indexPin, pagesPin = "seal", "state", "index", "pages"
 )
 
-func estateOf(pinDir string, program ebpf.ProgramID) string {
-	return filepath.Join(pinDir, estatesDir, fmt.Sprint(program))
+func mapsDirOf(pinDir string, program ebpf.ProgramID) string {
+	return filepath.Join(pinDir, programsDir, fmt.Sprint(program))
 }
 
 // slotFormat must change whenever a slot changes its meaning but not its shape.
 var slotFormat = 1
 
-// A seal stands for the format of a cache and for all that its answers rest on.
-// The zero seal matches nothing.
-type seal [sha256.Size]byte
+// A cacheFingerprint is a hash of a cache's format and of the settings and data
+// that its answers are valid under. The zero value matches nothing.
+type cacheFingerprint [sha256.Size]byte
 
-func sealOf(digest []byte) seal {
+// releasedNames spells fields as the fingerprints of released daemons do.
+var releasedNames = strings.NewReplacer("StoredAt:", "Born:", "TtlCount:", "Ageing:")
+
+func fingerprintOf(digest []byte) cacheFingerprint {
 	if digest == nil {
-		return seal{}
+		return cacheFingerprint{}
 	}
-	return sha256.Sum256(fmt.Appendf(nil, "%d %#v %#v %#v %d %d %d %d %x",
-		slotFormat, bpfSlot{}, bpfState{}, bpfSet{}, headerSize, lineLen, pageLines, placeBits, digest))
+	shapes := releasedNames.Replace(fmt.Sprintf("%#v %#v %#v", bpfSlot{}, bpfState{}, bpfSet{}))
+	return sha256.Sum256(fmt.Appendf(nil, "%d %s %d %d %d %d %x", slotFormat, shapes, headerSize, lineLen, pageLines, offsetBits, digest))
 }
 
-// SetFingerprint records what the answers in the kernel rest on. Call it with nil before
-// that changes, and with the new digest once the old answers are out.
+// SetFingerprint records what the kernel's answers are valid under. Call it with nil
+// before that changes, and with the new digest once the old answers are out.
 func (p *Path) SetFingerprint(digest []byte) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.closed {
 		return
 	}
-	if err := p.kernel.seal.Put(uint32(0), sealOf(digest)); err != nil {
+	if err := p.kernel.fingerprint.Put(uint32(0), fingerprintOf(digest)); err != nil {
 		p.log.Error("can't record what the kernel's answers rest on", "error", err)
 	}
 }
 
 func (p *Path) pinning() bool { return p.opts.Linger > 0 && p.opts.PinDir != "" }
 
-// pinEstate does its work once.
-func (p *Path) pinEstate() error {
-	if p.unclaim != nil {
+// pinMaps does its work once.
+func (p *Path) pinMaps() error {
+	if p.unlockDir != nil {
 		return nil
 	}
-	if err := provideBPFFS(p.opts.PinDir); err != nil {
+	if err := ensureBPFFS(p.opts.PinDir); err != nil {
 		return err
 	}
-	k, dir := p.kernel, estateOf(p.opts.PinDir, p.kernel.programID)
+	k, dir := p.kernel, mapsDirOf(p.opts.PinDir, p.kernel.programID)
 	if _, err := safefile.Resolve(dir); err != nil {
 		return err
 	}
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	unclaim, err := lockDir(dir)
+	unlock, err := lockDir(dir)
 	if err != nil {
 		return err
 	}
-	p.unclaim = unclaim
-	for name, m := range map[string]*ebpf.Map{sealPin: k.seal, statePin: k.objects.StateMap, indexPin: k.objects.IndexMap, pagesPin: k.objects.PageMap} {
+	p.unlockDir = unlock
+	for name, m := range map[string]*ebpf.Map{fingerprintPin: k.fingerprint, statePin: k.objects.StateMap, indexPin: k.objects.IndexMap, pagesPin: k.objects.PageMap} {
 		if err := m.Pin(filepath.Join(dir, name)); err != nil {
 			p.log.Warn("the next daemon can't adopt the kernel's answers", "error", err)
 		}
@@ -84,27 +88,27 @@ func (p *Path) pinEstate() error {
 	return nil
 }
 
-// tidy removes the links whose devices are gone, and the estates that have
+// removeStalePins removes the links whose devices are gone, and the pinned maps that have
 // neither a daemon nor a link: each holds a whole cache in memory.
-func tidy(pinDir string) {
+func removeStalePins(pinDir string) {
 	if !onBPFFS(pinDir) {
 		return
 	}
 	linked := map[string]bool{}
-	pins, complete := openAllPins(pinDir)
+	pins, complete := openPins(pinDir)
 	for _, pin := range pins {
-		linked[estateOf(pinDir, pin.info.Program)] = true
+		linked[mapsDirOf(pinDir, pin.info.Program)] = true
 		pin.link.Close()
 	}
 	if !complete {
 		return
 	}
-	root, err := os.OpenRoot(pinDir) // the daemon's user may have laid links out of it
+	root, err := os.OpenRoot(pinDir) // the daemon's user may have made symbolic links out of it
 	if err != nil {
 		return
 	}
 	defer root.Close()
-	names, _ := fs.Glob(root.FS(), estatesDir+"/*")
+	names, _ := fs.Glob(root.FS(), programsDir+"/*")
 	for _, name := range names {
 		if dir := filepath.Join(pinDir, name); !linked[dir] && !dirIsLocked(dir) {
 			_ = root.RemoveAll(name) // else it is for a daemon with more rights
@@ -121,7 +125,7 @@ func (p *Path) HoldPinDir(byDescriptor bool) error {
 	if !p.pinning() {
 		return nil
 	}
-	if err := p.pinEstate(); err != nil || !byDescriptor {
+	if err := p.pinMaps(); err != nil || !byDescriptor {
 		return err
 	}
 	folder, err := os.Open(p.opts.PinDir)
@@ -146,7 +150,7 @@ func Pins(pinDir string) (paths []string) {
 	if !onBPFFS(pinDir) {
 		return nil
 	}
-	for _, pattern := range []string{".", layoutDir, linkPins, estatesDir, estatesDir + "/*", estatesDir + "/*/*"} {
+	for _, pattern := range []string{".", layoutDir, linkPins, programsDir, programsDir + "/*", programsDir + "/*/*"} {
 		names, _ := fs.Glob(os.DirFS(pinDir), pattern)
 		for _, name := range names {
 			if path := filepath.Join(pinDir, name); path != systemBPFFS {
@@ -157,11 +161,11 @@ func Pins(pinDir string) (paths []string) {
 	return paths
 }
 
-// giveUpEstate leaves the estate to a successor if a link is left too.
-func (p *Path) giveUpEstate() {
-	if p.unclaim != nil {
-		p.unclaim()
-		tidy(p.opts.PinDir)
+// releaseMaps leaves the pinned maps to a successor if a link is left too.
+func (p *Path) releaseMaps() {
+	if p.unlockDir != nil {
+		p.unlockDir()
+		removeStalePins(p.opts.PinDir)
 	}
 	if p.pinFolder != nil {
 		p.pinFolder.Close()

@@ -28,34 +28,34 @@ type Stats struct {
 	Passed map[string]uint64 `json:"passed"`
 }
 
-var passReasons = map[bpfOutcome]string{
-	bpfOutcomeOUTCOME_NOT_OURS:    "not_ours",
-	bpfOutcomeOUTCOME_LEASE_OVER:  "lease_over",
-	bpfOutcomeOUTCOME_ODD_SOURCE:  "odd_source",
-	bpfOutcomeOUTCOME_VLAN_HIDDEN: "vlan_hidden",
-	bpfOutcomeOUTCOME_NOT_PLAIN:   "not_plain",
-	bpfOutcomeOUTCOME_ABSENT:      "absent",
-	bpfOutcomeOUTCOME_EXPIRED:     "expired",
-	bpfOutcomeOUTCOME_CHANGING:    "changing",
-	bpfOutcomeOUTCOME_OVER_SIZE:   "over_size",
-	bpfOutcomeOUTCOME_OVER_MTU:    "over_mtu",
-	bpfOutcomeOUTCOME_NO_ROOM:     "no_room",
+var passReasons = map[bpfDisposition]string{
+	bpfDispositionDISP_NOT_OURS:    "not_ours",
+	bpfDispositionDISP_LEASE_OVER:  "lease_over",
+	bpfDispositionDISP_ODD_SOURCE:  "odd_source",
+	bpfDispositionDISP_VLAN_HIDDEN: "vlan_hidden",
+	bpfDispositionDISP_NOT_PLAIN:   "not_plain",
+	bpfDispositionDISP_ABSENT:      "absent",
+	bpfDispositionDISP_EXPIRED:     "expired",
+	bpfDispositionDISP_CHANGING:    "changing",
+	bpfDispositionDISP_OVER_SIZE:   "over_size",
+	bpfDispositionDISP_OVER_MTU:    "over_mtu",
+	bpfDispositionDISP_NO_ROOM:     "no_room",
 }
 
-type counts [bpfOutcomeOUTCOMES]uint64
+type counts [bpfDispositionDISP_COUNT]uint64
 
 // Stats reads the counters of all CPUs. They are 0 after Close.
 func (p *Path) Stats() Stats {
 	c := p.counts()
 	stats := Stats{
-		Hits: c[bpfOutcomeOUTCOME_HIT], Denied: c[bpfOutcomeOUTCOME_DENIED],
-		Limited: c[bpfOutcomeOUTCOME_LIMITED] + c[bpfOutcomeOUTCOME_SLIPPED], Slipped: c[bpfOutcomeOUTCOME_SLIPPED],
+		Hits: c[bpfDispositionDISP_HIT], Denied: c[bpfDispositionDISP_DENIED],
+		Limited: c[bpfDispositionDISP_LIMITED] + c[bpfDispositionDISP_SLIPPED], Slipped: c[bpfDispositionDISP_SLIPPED],
 		Entries: p.store.len(), Passed: map[string]uint64{},
 	}
-	for outcome, reason := range passReasons {
-		stats.Passed[reason] = c[outcome]
-		if outcome > bpfOutcomeOUTCOME_LEASE_OVER {
-			stats.Misses += c[outcome]
+	for disp, reason := range passReasons {
+		stats.Passed[reason] = c[disp]
+		if disp > bpfDispositionDISP_LEASE_OVER {
+			stats.Misses += c[disp]
 		}
 	}
 	return stats
@@ -72,8 +72,8 @@ func (p *Path) counts() (total counts) {
 		p.log.Warn("can't read the XDP program's counters", "error", err)
 	}
 	for i := range cpus {
-		for outcome, n := range cpus[i].Counts {
-			total[outcome] += n
+		for disp, n := range cpus[i].Counts {
+			total[disp] += n
 		}
 	}
 	return total
@@ -121,7 +121,7 @@ func (p *Path) readEvents() {
 	ring.SetDeadline(time.Unix(0, 1)) // so that it never waits
 	drain := func(uintptr) (failed bool) {
 		for failure = ring.ReadInto(&record); failure == nil; failure = ring.ReadInto(&record) {
-			p.deliver((*bpfEvent)(unsafe.Pointer(&record.RawSample[0])))
+			p.handleEvent((*bpfEvent)(unsafe.Pointer(&record.RawSample[0])))
 		}
 		return !errors.Is(failure, os.ErrDeadlineExceeded)
 	}
@@ -143,8 +143,8 @@ func (p *Path) readEvents() {
 	}
 }
 
-func (p *Path) deliver(event *bpfEvent) {
-	key, rcode := p.store.keyAt(place(event.Place), event.Hash)
+func (p *Path) handleEvent(event *bpfEvent) {
+	key, rcode := p.store.keyAt(slotOffset(event.Offset), event.Hash)
 	switch {
 	case key == nil:
 	case event.Kind == bpfEventKindEVENT_HIT:

@@ -127,9 +127,9 @@ func parse(tb testing.TB, message []byte) *wire.Query {
 
 // answerOf packs a set that was fetched 100 s ago, and lasts an hour.
 func answerOf(name string, typ wire.Type, data ...[]byte) *wire.Answer {
-	owner, born := wire.MustName(name), wire.Now()-100
-	link := wire.AnswerStep{Answer: []wire.RRset{wire.NewRRset(owner, typ, 3600, data...)}, Status: wire.Secure, StoredAt: born, Expires: born + 3600}
-	a := wire.Pack(owner, []wire.AnswerStep{link}, wire.PackOptions{Now: born})
+	owner, storedAt := wire.MustName(name), wire.Now()-100
+	step := wire.AnswerStep{Answer: []wire.RRset{wire.NewRRset(owner, typ, 3600, data...)}, Status: wire.Secure, StoredAt: storedAt, Expires: storedAt + 3600}
+	a := wire.Pack(owner, []wire.AnswerStep{step}, wire.PackOptions{Now: storedAt})
 	return &a
 }
 
@@ -137,8 +137,8 @@ func addressOf(name string, last byte) *wire.Answer {
 	return answerOf(name, wire.TypeA, []byte{203, 0, 113, last})
 }
 
-// bulky returns an answer to a query for www that makes a reply of the given size.
-func bulky(query []byte, size int, filler byte) *wire.Answer {
+// answerOfSize returns an answer to a query for www that makes a reply of the given size.
+func answerOfSize(query []byte, size int, filler byte) *wire.Answer {
 	const recordOverhead = 12
 	return answerOf(www, wire.TypeA, bytes.Repeat([]byte{filler}, size-len(query)-recordOverhead))
 }

@@ -31,8 +31,8 @@ func layers(frame []byte) (tags []int, ip, udp []byte) {
 	return nil, nil, nil
 }
 
-// mended sets a frame's lengths and checksum, which few mutations would leave right.
-func mended(frame []byte) []byte {
+// withValidLengths sets a frame's lengths and checksum, which few mutations would leave right.
+func withValidLengths(frame []byte) []byte {
 	frame = slices.Clone(frame)
 	switch _, ip, udp := layers(frame); len(ip) {
 	case ipv4Len:
@@ -137,7 +137,7 @@ func FuzzFrame(f *testing.F) {
 		}
 		for _, r := range []rig{open, slipping} {
 			r.checkFrame(t, frame, seed)
-			r.checkFrame(t, mended(frame), seed)
+			r.checkFrame(t, withValidLengths(frame), seed)
 		}
 	})
 }

@@ -89,8 +89,8 @@ func (h *host) device(name string) netlink.Link {
 
 // endpoints returns the leaves of those listen addresses of one IP version that
 // the host has now. A packet to any other address is in transit.
-func (h *host) endpoints(listen []netip.AddrPort, ipv4 bool) map[point]bpfLeaf {
-	leaves := map[point]bpfLeaf{}
+func (h *host) endpoints(listen []netip.AddrPort, ipv4 bool) map[treeKey]bpfLeaf {
+	leaves := map[treeKey]bpfLeaf{}
 	for _, endpoint := range listen {
 		for _, own := range h.addresses {
 			addr := endpoint.Addr().Unmap().WithZone("")
@@ -100,7 +100,7 @@ func (h *host) endpoints(listen []netip.AddrPort, ipv4 bool) map[point]bpfLeaf {
 			// A loopback address brings its whole subnet.
 			if addr.Is4() == ipv4 && (addr == own.prefix.Addr() || addr.IsLoopback() && own.prefix.Contains(addr)) {
 				scoped := addr.IsLoopback() || addr.Is6() && addr.IsLinkLocalUnicast()
-				leaves[point{addr, uint32(endpoint.Port())}] = bpfLeafENDPOINT_OURS | leafIf(scoped, bpfLeafENDPOINT_SCOPED) |
+				leaves[treeKey{addr, uint32(endpoint.Port())}] = bpfLeafENDPOINT_OURS | leafIf(scoped, bpfLeafENDPOINT_SCOPED) |
 					bpfLeaf(own.device)&bpfLeafENDPOINT_DEVICE
 			}
 		}
@@ -120,11 +120,11 @@ func (h *host) reachable(listen []netip.AddrPort, device netlink.Link) bool {
 	return false
 }
 
-func (h *host) deviceLeaves() map[point]bpfLeaf {
-	leaves := map[point]bpfLeaf{}
+func (h *host) deviceLeaves() map[treeKey]bpfLeaf {
+	leaves := map[treeKey]bpfLeaf{}
 	for _, device := range h.devices {
 		attrs := device.Attrs()
-		leaves[point{port: uint32(attrs.Index)}] = min(bpfLeaf(attrs.MTU), bpfLeafDEVICE_MTU) |
+		leaves[treeKey{port: uint32(attrs.Index)}] = min(bpfLeaf(attrs.MTU), bpfLeafDEVICE_MTU) |
 			leafIf(isLoopback(device), bpfLeafDEVICE_LOOPBACK) |
 			leafIf(h.hidesVLAN[attrs.Index], bpfLeafDEVICE_HIDES_VLAN)
 	}

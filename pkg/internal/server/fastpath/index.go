@@ -25,7 +25,7 @@ func (sh *shard) doubleSets(inUse int) {
 	s := sh.store
 	for i := sh.index; i < inUse; i += len(s.shards) {
 		for w, way := range &s.sets[i].Ways {
-			if way != 0 && int(sh.hashAt(place(way&placeMask))>>32)&inUse != 0 {
+			if way != 0 && int(sh.hashAt(slotOffset(way&offsetMask))>>32)&inUse != 0 {
 				atomic.StoreUint32(&s.sets[i+inUse].Ways[w], way)
 			}
 		}
@@ -47,7 +47,7 @@ func (sh *shard) setMask(mask uint32) {
 	}
 }
 
-func (sh *shard) hashAt(at place) uint64 {
+func (sh *shard) hashAt(at slotOffset) uint64 {
 	var buf [wire.MaxKeyLen]byte
 	return sh.store.secret.hash(sh.store.slot(at).appendKey(buf[:0]))
 }

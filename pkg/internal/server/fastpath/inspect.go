@@ -36,10 +36,10 @@ func Inspect(listen []netip.AddrPort, pinDir string) (map[string]Device, error) 
 		attrs := link.Attrs()
 		d := Device{
 			Name: attrs.Name, Kind: link.Type(), Driver: driverOf(attrs.Name), MTU: attrs.MTU,
-			Ethernet: isEthernet(link), Reachable: h.reachable(listen, link), HidesVLAN: h.hidesVLAN[attrs.Index], Held: heldMode(link) != "",
+			Ethernet: isEthernet(link), Reachable: h.reachable(listen, link), HidesVLAN: h.hidesVLAN[attrs.Index], Held: attachedMode(link) != "",
 		}
 		d.Queues, d.MaxQueues = queuesOf(attrs.Name)
-		if d.Held && !onBPFFS(estateOf(pinDir, ebpf.ProgramID(attrs.Xdp.ProgId))) {
+		if d.Held && !onBPFFS(mapsDirOf(pinDir, ebpf.ProgramID(attrs.Xdp.ProgId))) {
 			d.Foreign = foreignProgram(link)
 		}
 		devices[d.Name] = d

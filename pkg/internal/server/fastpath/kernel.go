@@ -19,12 +19,12 @@ import (
 
 // kernel is the loaded program, and its maps as memory that both sides use.
 type kernel struct {
-	objects   bpfObjects
-	programID ebpf.ProgramID
-	seal      *ebpf.Map // the program does not use it
-	events    *ringbuf.Reader
-	eventFile *os.File
-	mappings  [][]byte
+	objects     bpfObjects
+	programID   ebpf.ProgramID
+	fingerprint *ebpf.Map // the program does not use it
+	events      *ringbuf.Reader
+	eventFile   *os.File
+	mappings    [][]byte
 
 	state    *bpfState
 	rules    []bpfRules
@@ -36,15 +36,15 @@ type kernel struct {
 	tick time.Duration // of the coarse clock
 }
 
-func loadKernel(plan storePlan, maxBuckets int) (*kernel, error) {
+func loadKernel(layout storeLayout, maxBuckets int) (*kernel, error) {
 	spec, err := loadBpf()
 	if err != nil {
 		return nil, err
 	}
 	starts := bucketStarts(maxBuckets)
 	for name, entries := range map[string]int{
-		bpfMapIndexMap:   plan.sets,
-		bpfMapPageMap:    plan.pages,
+		bpfMapIndexMap:   layout.sets,
+		bpfMapPageMap:    layout.pages,
 		bpfMapBucketMap:  overflowBuckets + starts + bucketProbes,
 		bpfMapRefusalMap: overflowBuckets + starts + bucketProbes,
 	} {
@@ -84,7 +84,7 @@ func (k *kernel) open() error {
 		return err
 	}
 	k.tick = time.Duration(tick.Nano())
-	if k.seal, err = ebpf.NewMap(&ebpf.MapSpec{Name: "seal", Type: ebpf.Array, KeySize: 4, ValueSize: uint32(len(seal{})), MaxEntries: 1}); err != nil {
+	if k.fingerprint, err = ebpf.NewMap(&ebpf.MapSpec{Name: "seal", Type: ebpf.Array, KeySize: 4, ValueSize: uint32(len(cacheFingerprint{})), MaxEntries: 1}); err != nil {
 		return err
 	}
 	if k.eventFile, err = openPollable(k.objects.EventMap); err != nil {
@@ -115,7 +115,7 @@ func (k *kernel) unmap() {
 func (k *kernel) close() error {
 	k.unmap()
 	k.eventFile.Close() // perhaps for the second time
-	return errors.Join(k.seal.Close(), k.objects.Close())
+	return errors.Join(k.fingerprint.Close(), k.objects.Close())
 }
 
 // setWallClock tells the program how to get Unix time. Its coarse clock lags, so

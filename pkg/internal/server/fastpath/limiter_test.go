@@ -206,7 +206,7 @@ func TestFullTableDropsUntilCleanup(t *testing.T) {
 	r.wantServed("10.0.0.1", burst)
 	r.wantServed("fd00::1", burst)
 	r.wantServed("10.0.0.3", 0)
-	r.kernel.forgetFullBuckets()
+	r.kernel.freeFullBuckets()
 	r.wantServed("10.0.0.3", 0) // no bucket is full yet
 
 	policy := r.opts.Policy

@@ -110,7 +110,7 @@ func eventually(t *testing.T, what string, holds func() bool) {
 	}
 }
 
-// A rig is a Path under test.
+// A rig is a Program under test.
 type rig struct {
 	*Path
 	tb      testing.TB

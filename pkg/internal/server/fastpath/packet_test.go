@@ -42,8 +42,8 @@ func TestHitsAreAnswered(t *testing.T) {
 	}
 }
 
-// reheaded returns an IPv4 frame with other header bytes, and the checksum that fits them.
-func reheaded(frame []byte, at int, with ...byte) []byte {
+// withIPHeaderPatch returns an IPv4 frame with other header bytes, and the checksum that fits them.
+func withIPHeaderPatch(frame []byte, at int, with ...byte) []byte {
 	frame = patched(patched(frame, 14+at, with...), 24, 0, 0)
 	return patched(frame, 24, words(int(checksum(frame[14:34])))...)
 }
@@ -64,11 +64,11 @@ func TestOtherFramesPassUntouched(t *testing.T) {
 			"broadcast frame":     patched(v4, 0, 255, 255, 255, 255, 255, 255),
 			"multicast sender":    patched(v4, 6, 1),
 			"three VLAN tags":     udp4(q).tagged(0x88A8, 0x8100, 0x8100).frame(),
-			"TCP":                 reheaded(v4, 9, 6),
-			"IP options":          reheaded(v4, 0, 0x46),
-			"first fragment":      reheaded(v4, 6, 0x20, 0),
-			"later fragment":      reheaded(v4, 6, 0, 1),
-			"IP length too short": reheaded(v4, 2, 0, 19),
+			"TCP":                 withIPHeaderPatch(v4, 9, 6),
+			"IP options":          withIPHeaderPatch(v4, 0, 0x46),
+			"first fragment":      withIPHeaderPatch(v4, 6, 0x20, 0),
+			"later fragment":      withIPHeaderPatch(v4, 6, 0, 1),
+			"IP length too short": withIPHeaderPatch(v4, 2, 0, 19),
 			"bad IP checksum":     patched(v4, 24, v4[24]+1),
 			"extension header":    patched(v6, 20, 44),
 			"wrong UDP length":    patched(v4, 38, 0, 9),
@@ -173,10 +173,10 @@ func TestSizeLimits(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			r := load(t)
 			check(t, r.Configure(r.opts.Policy, tc.ours))
-			answer := bulky(tc.query, tc.largest, 1)
+			answer := answerOfSize(tc.query, tc.largest, 1)
 			r.offer(q, answer)
 			r.wantReply(udp6(tc.query), answer)
-			r.offer(q, bulky(tc.query, tc.largest+1, 2))
+			r.offer(q, answerOfSize(tc.query, tc.largest+1, 2))
 			r.wantPassed(udp6(tc.query).frame(), tc.beyond)
 		})
 	}
@@ -184,7 +184,7 @@ func TestSizeLimits(t *testing.T) {
 
 func TestMTUIsFollowed(t *testing.T) {
 	r, query := load(t), withEDNS(askA(www), 1232, 0)
-	answer, lo := bulky(query, 1232, 1), deviceNamed(t, "lo")
+	answer, lo := answerOfSize(query, 1232, 1), deviceNamed(t, "lo")
 	r.offer(query, answer)
 	t.Cleanup(func() { check(t, netlink.LinkSetMTU(lo, lo.Attrs().MTU)) })
 	check(t, netlink.LinkSetMTU(lo, 20+8+1231))

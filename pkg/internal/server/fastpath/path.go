@@ -18,7 +18,7 @@ import (
 // maxEntries bounds Options.Entries.
 const maxEntries = 3_000_000
 
-// Options configures a Path.
+// Options configures a Program.
 type Options struct {
 	Entries int // answers held in the kernel
 	// Listen is where the daemon takes UDP queries. A wildcard stands for all of
@@ -42,17 +42,17 @@ type Options struct {
 	OnHit     func(Hit)
 }
 
-// A Path is the loaded XDP program with its maps and attachments.
+// A Program is the loaded XDP program with its maps and attachments.
 type Path struct {
 	opts   Options // Policy, EDNSSize and PinDir are guarded by mu
 	log    *slog.Logger
 	kernel *kernel
 	store  *store
 
-	stopping chan struct{}
-	sources  []*os.File // what the workers wait on
-	workers  sync.WaitGroup
-	stopOnce sync.Once
+	stopping    chan struct{}
+	hostChanges *os.File // a netlink socket
+	workers     sync.WaitGroup
+	stopOnce    sync.Once
 
 	hostIsStale atomic.Bool // reading it has failed, as for want of descriptors
 
@@ -61,9 +61,9 @@ type Path struct {
 	host        *host
 	publishedAt time.Time
 	cleanedAt   time.Time
-	hooks       map[string]*hook // by device name
-	unclaim     func()           // nil until the estate is pinned
-	pinFolder   *os.File         // see HoldPinDir
+	links       map[string]*deviceLink // by device name
+	unlockDir   func()                 // nil until the maps are pinned
+	pinFolder   *os.File               // see HoldPinDir
 }
 
 var errClosed = errors.New("the XDP program is unloaded")
@@ -74,15 +74,15 @@ func Load(opts Options) (*Path, error) {
 	if opts.Entries < 1 || opts.Entries > maxEntries {
 		return nil, fmt.Errorf("the kernel can't hold %d answers (set xdp.cache_entries to between 1 and %d)", opts.Entries, maxEntries)
 	}
-	plan := planStore(opts.Entries)
-	k, err := loadKernel(plan, opts.Policy.Limit.MaxBuckets)
+	layout := layoutFor(opts.Entries)
+	k, err := loadKernel(layout, opts.Policy.Limit.MaxBuckets)
 	if err != nil {
 		return nil, err
 	}
 	p := &Path{
 		opts: opts, log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)),
-		kernel: k, store: newStore(plan, k),
-		stopping: make(chan struct{}), cleanedAt: time.Now(), hooks: map[string]*hook{},
+		kernel: k, store: newStore(layout, k),
+		stopping: make(chan struct{}), cleanedAt: time.Now(), links: map[string]*deviceLink{},
 	}
 	if err := p.start(); err != nil {
 		return nil, errors.Join(err, p.Close())
@@ -104,7 +104,7 @@ func (p *Path) Configure(policy admit.Policy, ednsSize uint16) error {
 	if old, limit := p.opts.Policy.Limit, policy.Limit; old.QueriesPerSecond != limit.QueriesPerSecond || old.Burst != limit.Burst {
 		p.kernel.refillBuckets() // a debt means nothing at another rate
 	}
-	if room := p.kernel.bucketRoom(); policy.Limit.MaxBuckets > room {
+	if room := p.kernel.bucketCapacity(); policy.Limit.MaxBuckets > room {
 		p.log.Warn("the kernel tracks fewer clients than rate_limit.max_buckets until the next start", "clients", room)
 	}
 	p.opts.Policy, p.opts.EDNSSize = policy, ednsSize
@@ -121,23 +121,21 @@ func (p *Path) Offer(key wire.Key, a *wire.Answer) { p.store.offer(key, a, false
 func (p *Path) OfferNew(key wire.Key, a *wire.Answer) { p.store.offer(key, a, true) }
 
 // Remove takes out the answers whose keys match, or all if match is nil. match
-// must neither keep its key nor call the Path.
+// must neither keep its key nor call the Program.
 func (p *Path) Remove(match func(wire.Key) bool) { p.store.remove(match) }
 
 // Close detaches from all devices and unloads the program.
-func (p *Path) Close() error { return p.stop((*hook).detach) }
+func (p *Path) Close() error { return p.stop((*deviceLink).detach) }
 
 // Leave is Close for a daemon that expects a successor: the program stays on the
 // devices where it is pinned, and answers for Options.Linger.
-func (p *Path) Leave() error { return p.stop((*hook).leave) }
+func (p *Path) Leave() error { return p.stop((*deviceLink).closeLink) }
 
-func (p *Path) stop(release func(*hook) error) error {
+func (p *Path) stop(release func(*deviceLink) error) error {
 	var errs []error
 	p.stopOnce.Do(func() {
 		close(p.stopping)
-		for _, source := range p.sources {
-			source.Close()
-		}
+		p.hostChanges.Close() // may be nil
 		p.kernel.events.Close()
 		p.kernel.eventFile.Close()
 		p.workers.Wait()
@@ -146,11 +144,11 @@ func (p *Path) stop(release func(*hook) error) error {
 		defer p.mu.Unlock()
 		p.closed = true
 		p.kernel.renewLease(p.opts.Linger)
-		for _, h := range p.hooks {
-			errs = append(errs, release(h))
+		for _, dl := range p.links {
+			errs = append(errs, release(dl))
 		}
-		clear(p.hooks)
-		p.giveUpEstate()
+		clear(p.links)
+		p.releaseMaps()
 		p.store.close()
 		errs = append(errs, p.kernel.close())
 	})

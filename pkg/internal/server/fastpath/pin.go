@@ -21,19 +21,19 @@ const (
 
 const systemBPFFS = "/sys/fs/bpf"
 
-// pin makes a hook's link outlive the process, if it is to, or says why it does not.
-func (p *Path) pin(h *hook) {
+// pin makes a device's link outlive the process, if it is to, or says why it does not.
+func (p *Path) pin(dl *deviceLink) {
 	var err error
 	if !p.pinning() {
-		err = h.link.Unpin()
-	} else if err = p.pinLink(h.link); err == nil {
-		h.Pinned = true
+		err = dl.link.Unpin()
+	} else if err = p.pinLink(dl.link); err == nil {
+		dl.Pinned = true
 	} else {
-		_ = h.link.Unpin() // under a predecessor's pin, it would pass for a leftover
+		_ = dl.link.Unpin() // under a predecessor's pin, it would pass for a leftover
 		err = fmt.Errorf("answers will end with the daemon, as the link can't be pinned: %w (mount a BPF file system for xdp.pin_dir, or set xdp.linger to 0)", err)
 	}
 	if err != nil {
-		h.Warnings = append(h.Warnings, err.Error())
+		dl.Warnings = append(dl.Warnings, err.Error())
 	}
 }
 
@@ -44,20 +44,20 @@ func (p *Path) pinLink(l link.Link) error {
 	if err != nil {
 		return err
 	}
-	if err := p.pinEstate(); err != nil {
+	if err := p.pinMaps(); err != nil {
 		return err
 	}
 	dir := filepath.Join(p.opts.PinDir, layoutDir)
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	tidy(p.opts.PinDir)
+	removeStalePins(p.opts.PinDir)
 	return l.Pin(filepath.Join(dir, fmt.Sprintf("link-%d", info.ID)))
 }
 
-// provideBPFFS makes sure that dir is on a BPF file system. It mounts one at the
+// ensureBPFFS makes sure that dir is on a BPF file system. It mounts one at the
 // usual place, or on dir itself, but never over anybody's files.
-func provideBPFFS(dir string) error {
+func ensureBPFFS(dir string) error {
 	existing := dir
 	var stat unix.Statfs_t
 	for errors.Is(unix.Statfs(existing, &stat), unix.ENOENT) && existing != filepath.Dir(existing) {
@@ -80,37 +80,34 @@ func provideBPFFS(dir string) error {
 	return nil
 }
 
-// A pinned is a link that some daemon has pinned.
-type pinned struct {
+// A pinnedLink is a link that some daemon has pinned.
+type pinnedLink struct {
 	link link.Link
 	info *link.Info
 }
 
-// on compares the program too, as a device of another namespace may have the same index.
-func (p pinned) on(device netlink.Link) bool {
+// isOn compares the program too, as a device of another namespace may have the same index.
+func (p pinnedLink) isOn(device netlink.Link) bool {
 	attrs := device.Attrs()
 	return int(p.info.XDP().Ifindex) == attrs.Index && attrs.Xdp != nil && attrs.Xdp.ProgId == uint32(p.info.Program)
 }
 
 // device returns nil for a link of another network namespace.
-func (p pinned) device() netlink.Link {
-	if device, err := netlink.LinkByIndex(int(p.info.XDP().Ifindex)); err == nil && p.on(device) {
+func (p pinnedLink) device() netlink.Link {
+	if device, err := netlink.LinkByIndex(int(p.info.XDP().Ifindex)); err == nil && p.isOn(device) {
 		return device
 	}
 	return nil
 }
 
-// alive reports whether the link's daemon still runs.
-func (p pinned) alive(pinDir string) bool { return dirIsLocked(estateOf(pinDir, p.info.Program)) }
-
-// openPins opens the pinned links that still have a device, and removes the others.
-func openPins(pinDir string) []pinned {
-	pins, _ := openAllPins(pinDir)
-	return pins
+// daemonRuns reports whether the link's daemon still runs.
+func (p pinnedLink) daemonRuns(pinDir string) bool {
+	return dirIsLocked(mapsDirOf(pinDir, p.info.Program))
 }
 
-// openAllPins also reports whether every pin could be opened.
-func openAllPins(pinDir string) (pins []pinned, complete bool) {
+// openPins opens the pinned links that still have a device, and removes the
+// others. It also reports whether every pin could be opened.
+func openPins(pinDir string) (pins []pinnedLink, complete bool) {
 	if pinDir == "" {
 		return nil, false
 	}
@@ -126,9 +123,9 @@ func openAllPins(pinDir string) (pins []pinned, complete bool) {
 		case err != nil || info.XDP() == nil:
 			l.Close()
 		case info.XDP().Ifindex == 0:
-			_ = discard(l)
+			_ = destroyLink(l)
 		default:
-			pins = append(pins, pinned{l, info})
+			pins = append(pins, pinnedLink{l, info})
 		}
 	}
 	return pins, complete
@@ -136,8 +133,9 @@ func openAllPins(pinDir string) (pins []pinned, complete bool) {
 
 // findPinned returns the pinned link that holds a device, or nil.
 func findPinned(pinDir string, device netlink.Link) (found link.Link) {
-	for _, pin := range openPins(pinDir) {
-		if found == nil && pin.on(device) {
+	pins, _ := openPins(pinDir)
+	for _, pin := range pins {
+		if found == nil && pin.isOn(device) {
 			found = pin.link
 		} else {
 			pin.link.Close()
@@ -147,30 +145,30 @@ func findPinned(pinDir string, device netlink.Link) (found link.Link) {
 }
 
 // takeOver swaps our program into a link. Each packet meets the old one or ours.
-func (p *Path) takeOver(h *hook, l link.Link, mode Mode) error {
+func (p *Path) takeOver(dl *deviceLink, l link.Link, mode Mode) error {
 	if err := l.Update(p.kernel.objects.Shortstop); err != nil {
 		l.Close()
-		return fmt.Errorf("take over the pinned link: %w (run `shortstop detach %s` first)", err, h.Device)
+		return fmt.Errorf("take over the pinned link: %w (run `shortstop detach %s` first)", err, dl.Device)
 	}
-	h.link, h.Mode = l, mode
-	if h.asked == Auto && mode == Generic {
-		h.Reason = "the previous daemon's mode was kept; detach and attach to choose anew"
+	dl.link, dl.Mode = l, mode
+	if dl.wantedMode == Auto && mode == Generic {
+		dl.Reason = "the previous daemon's mode was kept; detach and attach to choose anew"
 	}
 	return nil
 }
 
-// discard ends a link, whoever else has it open. A pin that can't be removed, as
+// destroyLink ends a link, whoever else has it open. A pin that can't be removed, as
 // after a chroot, holds nothing then, and goes when it is next opened.
-func discard(l link.Link) error {
+func destroyLink(l link.Link) error {
 	err := l.Detach()
 	_ = l.Unpin()
 	return errors.Join(err, l.Close())
 }
 
 // DetachPinned ends the links under pinDir that are on the named device, or on
-// any if the name is empty, and returns the names of their devices. It needs no Path.
+// any if the name is empty, and returns the names of their devices. It needs no Program.
 func DetachPinned(pinDir, device string) ([]string, error) {
-	return detachPinned(pinDir, func(name string, _ pinned) bool { return device == "" || device == name })
+	return detachPinned(pinDir, func(name string, _ pinnedLink) bool { return device == "" || device == name })
 }
 
 // DetachLeftovers is DetachPinned for the links whose daemons have ended, so that
@@ -180,22 +178,23 @@ func DetachLeftovers(pinDir string) ([]string, error) {
 	if _, err := os.ReadDir(pinDir); errors.Is(err, fs.ErrPermission) {
 		return nil, nil
 	}
-	return detachPinned(pinDir, func(_ string, pin pinned) bool { return !pin.alive(pinDir) })
+	return detachPinned(pinDir, func(_ string, pin pinnedLink) bool { return !pin.daemonRuns(pinDir) })
 }
 
 // detachPinned leaves alone the links of other network namespaces.
-func detachPinned(pinDir string, doomed func(device string, pin pinned) bool) (detached []string, err error) {
+func detachPinned(pinDir string, match func(device string, pin pinnedLink) bool) (detached []string, err error) {
 	if _, err := os.ReadDir(pinDir); errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	} else if err != nil {
 		return nil, fmt.Errorf("look for pinned links: %w (%s)", err, CapabilityHint)
 	}
-	defer tidy(pinDir)
-	for _, pin := range openPins(pinDir) {
+	defer removeStalePins(pinDir)
+	pins, _ := openPins(pinDir)
+	for _, pin := range pins {
 		device := pin.device()
-		if device == nil || !doomed(device.Attrs().Name, pin) {
+		if device == nil || !match(device.Attrs().Name, pin) {
 			pin.link.Close()
-		} else if failure := discard(pin.link); failure != nil {
+		} else if failure := destroyLink(pin.link); failure != nil {
 			err = errors.Join(err, fmt.Errorf("detach from %s: %w", device.Attrs().Name, failure))
 		} else {
 			detached = append(detached, device.Attrs().Name)

@@ -2,19 +2,19 @@ package fastpath
 
 import "testing"
 
-func TestAClaimLastsUntilItsRelease(t *testing.T) {
+func TestDirIsLockedUntilItsRelease(t *testing.T) {
 	dir := t.TempDir()
 	if dirIsLocked(dir) || dirIsLocked(dir+"/missing") {
-		t.Error("claimed by nobody")
+		t.Error("locked by nobody")
 	}
 	release, err := lockDir(dir)
 	if err != nil {
 		t.Fatal(err)
 	}
 	if !dirIsLocked(dir) {
-		t.Error("the claim does not show")
+		t.Error("the lock does not show")
 	}
 	if release(); dirIsLocked(dir) {
-		t.Error("the claim outlasts its release")
+		t.Error("the lock outlasts its release")
 	}
 }

@@ -48,9 +48,9 @@ func (g generator) set(name wire.Name, typ wire.Type, data ...[]byte) wire.RRset
 
 // answer returns aliases that lead to records or to a denial.
 func (g generator) answer(key wire.Key) *wire.Answer {
-	born := wire.Now() + 5 - wire.Time(g.IntN(1000))
+	storedAt := wire.Now() + 5 - wire.Time(g.IntN(1000))
 	link := func() wire.AnswerStep {
-		return wire.AnswerStep{Status: wire.Status(1 + g.IntN(2)), StoredAt: born, Expires: born + 5000, FixedTTL: g.oneIn(8), Local: g.oneIn(8)}
+		return wire.AnswerStep{Status: wire.Status(1 + g.IntN(2)), StoredAt: storedAt, Expires: storedAt + 5000, FixedTTL: g.oneIn(8), Local: g.oneIn(8)}
 	}
 	var chain []wire.AnswerStep
 	name := key.Name()
@@ -73,7 +73,7 @@ func (g generator) answer(key wire.Key) *wire.Answer {
 	if g.oneIn(6) {
 		last.Cause = wire.Errorf(wire.EDESynthesized, "%x", g.bytes(g.size(40)))
 	}
-	a := wire.Pack(key.Name(), append(chain, last), wire.PackOptions{Now: born, DO: key.DO(), HideTTL: g.oneIn(10)})
+	a := wire.Pack(key.Name(), append(chain, last), wire.PackOptions{Now: storedAt, DO: key.DO(), HideTTL: g.oneIn(10)})
 	return &a
 }
 

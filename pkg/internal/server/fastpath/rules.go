@@ -18,18 +18,18 @@ const rulesGrace = 10 * time.Millisecond
 
 // publish writes the rules into the copy that is not in force, then swaps the two.
 func (p *Path) publish(h *host, policy admit.Policy, ednsSize uint16) error {
-	var trees forest
+	var trees rangeTrees
 	clients := newClientClasses(policy, h)
 	family := func(lowest netip.Addr, bits int) bpfFamily {
 		return bpfFamily{
 			ClientMask: prefixMask(lowest, bits),
-			Endpoints:  trees.plantExact(h.endpoints(p.opts.Listen, lowest.Is4())),
-			Clients:    trees.plant(clients.edges(lowest), clients.leafAt),
+			Endpoints:  trees.buildExact(h.endpoints(p.opts.Listen, lowest.Is4())),
+			Clients:    trees.build(clients.boundaries(lowest), clients.leafAt),
 		}
 	}
 	ipv4 := family(netip.IPv4Unspecified(), policy.Limit.IPv4Prefix)
 	ipv6 := family(netip.IPv6Unspecified(), policy.Limit.IPv6Prefix)
-	devices := trees.plantExact(h.deviceLeaves())
+	devices := trees.buildExact(h.deviceLeaves())
 	if len(trees) > int(bpfLayoutTREE_NODES) {
 		return fmt.Errorf("allow, rate_limit.exempt and the listen addresses make %d ranges, and the XDP program holds %d (merge prefixes, or set xdp.mode to off)",
 			len(trees), bpfLayoutTREE_NODES)
@@ -80,22 +80,22 @@ func newClientClasses(policy admit.Policy, h *host) *clientClasses {
 	return c
 }
 
-// edges lists where the class may change, among the addresses of lowest's IP version.
-func (c *clientClasses) edges(lowest netip.Addr) []point {
-	points := []point{{addr: lowest}}
+// boundaries lists where the class may change, among the addresses of lowest's IP version.
+func (c *clientClasses) boundaries(lowest netip.Addr) []treeKey {
+	keys := []treeKey{{addr: lowest}}
 	for _, prefix := range c.prefixes {
 		if !prefix.IsValid() || prefix.Addr().Is4() != lowest.Is4() {
 			continue
 		}
-		points = append(points, point{addr: prefix.Masked().Addr()})
+		keys = append(keys, treeKey{addr: prefix.Masked().Addr()})
 		if after := lastAddr(prefix).Next(); after.IsValid() {
-			points = append(points, point{addr: after})
+			keys = append(keys, treeKey{addr: after})
 		}
 	}
-	return points
+	return keys
 }
 
-func (c *clientClasses) leafAt(at point) bpfLeaf {
+func (c *clientClasses) leafAt(at treeKey) bpfLeaf {
 	if allowed, _ := c.allow.Lookup(at.addr); !allowed {
 		return 0
 	}

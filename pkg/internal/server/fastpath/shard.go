@@ -11,17 +11,17 @@ import (
 )
 
 const (
-	placeBits = bpfLayoutPLACE_BITS
-	placeMask = 1<<placeBits - 1
+	offsetBits = bpfLayoutOFFSET_BITS
+	offsetMask = 1<<offsetBits - 1
 
 	// ghostSetsPerSlot lets a name be remembered until its second offer even when
 	// most offers are of names that never come again.
 	ghostSetsPerSlot = 3
 
-	leastNewBurst = 1024 // so that a small store has no limit on new answers
+	minNewBurst = 1024 // so that a small store has no limit on new answers
 )
 
-// A ghostSet holds the fingerprints of keys that were turned away, newest first.
+// A ghostSet holds 16-bit tags of keys that were turned away, newest first.
 // With room for one only, two names asked in turn would keep each other out.
 type ghostSet [4]uint16
 
@@ -36,32 +36,32 @@ type shard struct {
 
 	mu     sync.Mutex
 	closed bool
-	pools  [len(classes{})]pool
+	pools  [len(sizeClasses{})]pool
 	ghosts []ghostSet
-	draft  draft
+	staged slotContent
 
 	slots     int
-	newLately int // new answers taken, less those that time has excused
+	recentNew int // new answers taken, less an allowance for each second since
 	newAt     wire.Time
 }
 
 // A pool is a shard's slots of one class.
 type pool struct {
-	class
-	first int     // the number of its first slot in the class
-	used  int     // the slots from this one on were never taken
-	freed []place // taken again first, to keep the slots in use close together
+	sizeClass
+	first int          // the number of its first slot in the class
+	used  int          // the slots from this one on were never taken
+	freed []slotOffset // taken again first, to keep the slots in use close together
 	hand  int
 }
 
-func (p *pool) at(i int) place { return p.place(p.first + i) }
+func (p *pool) at(i int) slotOffset { return p.offset(p.first + i) }
 
-func (p *pool) holds(at place) bool { return p.at(0) <= at && at <= p.at(p.perShard-1) }
+func (p *pool) holds(at slotOffset) bool { return p.at(0) <= at && at <= p.at(p.perShard-1) }
 
 func (p *pool) full() bool { return p.used == p.perShard && len(p.freed) == 0 }
 
 // take returns a free slot of a pool that is not full.
-func (p *pool) take() place {
+func (p *pool) take() slotOffset {
 	if last := len(p.freed) - 1; last >= 0 {
 		at := p.freed[last]
 		p.freed = p.freed[:last]
@@ -71,18 +71,18 @@ func (p *pool) take() place {
 	return p.at(p.used - 1)
 }
 
-func (sh *shard) init(s *store, sizes classes, index int) {
+func (sh *shard) init(s *store, sizes sizeClasses, index int) {
 	sh.store, sh.index = s, index
 	sh.setMask(uint32(len(s.shards) - 1))
 	for i, c := range sizes {
-		sh.pools[i] = pool{class: c, first: index * c.perShard, freed: make([]place, 0, c.perShard)}
+		sh.pools[i] = pool{sizeClass: c, first: index * c.perShard, freed: make([]slotOffset, 0, c.perShard)}
 		sh.slots += c.perShard
 	}
 	sh.ghosts = make([]ghostSet, sh.slots*ghostSetsPerSlot)
 }
 
-// poolOf returns the pool of the class that a place lies in.
-func (sh *shard) poolOf(at place) *pool {
+// poolOf returns the pool of the class that an offset lies in.
+func (sh *shard) poolOf(at slotOffset) *pool {
 	i := len(sh.pools) - 1
 	for int(at)/pageLines < sh.pools[i].firstPage {
 		i--
@@ -90,9 +90,9 @@ func (sh *shard) poolOf(at place) *pool {
 	return &sh.pools[i]
 }
 
-func (sh *shard) poolFor(d *draft) *pool {
+func (sh *shard) poolFor(c *slotContent) *pool {
 	i := 0
-	for headerSize+len(d.data) > sh.pools[i].lines*lineLen {
+	for headerSize+len(c.data) > sh.pools[i].lines*lineLen {
 		i++
 	}
 	return &sh.pools[i]
@@ -107,7 +107,7 @@ func (sh *shard) len() (entries int) {
 
 func (sh *shard) offer(key wire.Key, hash uint64, a *wire.Answer, isNew bool) {
 	at, held := sh.find(key, hash)
-	if held && overtaken(a, sh.store.slot(at)) || !held && isNew && !sh.admitsNew(a.StoredAt) {
+	if held && superseded(a, sh.store.slot(at)) || !held && isNew && !sh.admitsNew(a.StoredAt) {
 		return
 	}
 	if name, _ := key.Split(); !servable(name, a) {
@@ -116,9 +116,9 @@ func (sh *shard) offer(key wire.Key, hash uint64, a *wire.Answer, isNew bool) {
 		}
 		return
 	}
-	d := &sh.draft
-	d.fill(key, hash, a)
-	p := sh.poolFor(d)
+	c := &sh.staged
+	c.fill(key, hash, a)
+	p := sh.poolFor(c)
 	switch {
 	case !held:
 		if !p.full() || sh.offeredBefore(hash) {
@@ -127,8 +127,8 @@ func (sh *shard) offer(key wire.Key, hash uint64, a *wire.Answer, isNew bool) {
 	case sh.poolOf(at) != p:
 		sh.release(at)
 		sh.insert(p, hash)
-	case !d.heldBy(sh.store.slot(at)):
-		d.writeTo(sh.store.slot(at))
+	case !c.equals(sh.store.slot(at)):
+		c.writeTo(sh.store.slot(at))
 	}
 }
 
@@ -139,27 +139,29 @@ func (sh *shard) admitsNew(now wire.Time) bool {
 	const burstShare, secondShare = 8, 64
 	if now != sh.newAt {
 		seconds := int(min(max(now-sh.newAt, 0), secondShare))
-		sh.newLately, sh.newAt = max(sh.newLately-seconds*(sh.slots/secondShare+1), 0), now
+		sh.recentNew, sh.newAt = max(sh.recentNew-seconds*(sh.slots/secondShare+1), 0), now
 	}
-	if sh.newLately > max(sh.slots/burstShare, leastNewBurst) {
+	if sh.recentNew > max(sh.slots/burstShare, minNewBurst) {
 		return false
 	}
-	sh.newLately++
+	sh.recentNew++
 	return true
 }
 
-// overtaken reports whether a newer answer reached the slot while this one was
+// superseded reports whether a newer answer reached the slot while this one was
 // on its way. One from the future is not newer: the clock was set back.
-func overtaken(a *wire.Answer, s *slot) bool {
-	return seconds(a.StoredAt) < s.Born && a.StoredAt != 0 && s.Born <= seconds(wire.Now())
+func superseded(a *wire.Answer, s *slot) bool {
+	return seconds(a.StoredAt) < s.StoredAt && a.StoredAt != 0 && s.StoredAt <= seconds(wire.Now())
 }
 
-func wayOf(hash uint64, at place) uint32 { return uint32(hash)&^placeMask | 1<<placeBits | uint32(at) }
+func wayOf(hash uint64, at slotOffset) uint32 {
+	return uint32(hash)&^offsetMask | 1<<offsetBits | uint32(at)
+}
 
-func (sh *shard) find(key wire.Key, hash uint64) (place, bool) {
+func (sh *shard) find(key wire.Key, hash uint64) (slotOffset, bool) {
 	name, question := key.Split()
 	for _, way := range &sh.store.setOf(hash).Ways {
-		at := place(way & placeMask)
+		at := slotOffset(way & offsetMask)
 		if way != wayOf(hash, at) {
 			continue
 		}
@@ -172,35 +174,35 @@ func (sh *shard) find(key wire.Key, hash uint64) (place, bool) {
 
 // offeredBefore also remembers this offer.
 func (sh *shard) offeredBefore(hash uint64) bool {
-	ghosts, fingerprint := sh.ghosts[hashBelow(hash<<32, len(sh.ghosts))][:], uint16(hash>>32)|1
-	if slices.Contains(ghosts, fingerprint) {
+	ghosts, tag := sh.ghosts[hashBelow(hash<<32, len(sh.ghosts))][:], uint16(hash>>32)|1
+	if slices.Contains(ghosts, tag) {
 		return true
 	}
 	copy(ghosts[1:], ghosts)
-	ghosts[0] = fingerprint
+	ghosts[0] = tag
 	return false
 }
 
-// insert stores the draft, and evicts what it must.
+// insert stores the staged content, and evicts what it must.
 func (sh *shard) insert(p *pool, hash uint64) {
 	set := sh.setFor(hash)
 	if !slices.Contains(set.Ways[:], 0) {
 		sh.release(sh.leastUsed(set))
 	}
 	if p.full() {
-		sh.release(sh.victim(p))
+		sh.release(sh.pickVictim(p))
 	}
 	at := p.take()
 	s := sh.store.slot(at)
 	s.Uses = 0
-	sh.draft.writeTo(s)
+	sh.staged.writeTo(s)
 	atomic.StoreUint32(&set.Ways[slices.Index(set.Ways[:], 0)], wayOf(hash, at))
 }
 
-func (sh *shard) leastUsed(set *bpfSet) (least place) {
+func (sh *shard) leastUsed(set *bpfSet) (least slotOffset) {
 	fewest := math.MaxInt
 	for _, way := range &set.Ways {
-		at := place(way & placeMask)
+		at := slotOffset(way & offsetMask)
 		if uses := int(sh.store.slot(at).Uses); uses < fewest {
 			least, fewest = at, uses
 		}
@@ -208,22 +210,22 @@ func (sh *shard) leastUsed(set *bpfSet) (least place) {
 	return least
 }
 
-// maxHandSteps bounds a search during which hits restore what the hand takes.
-const maxHandSteps = 256
+// maxHandMoves bounds a search during which hits restore what the hand takes.
+const maxHandMoves = 256
 
-func (sh *shard) victim(p *pool) place {
-	for steps := 0; ; steps++ {
+func (sh *shard) pickVictim(p *pool) slotOffset {
+	for moves := 0; ; moves++ {
 		at := p.at(p.hand)
 		p.hand = (p.hand + 1) % p.perShard
 		s := sh.store.slot(at)
-		if s.Uses == 0 || steps == maxHandSteps {
+		if s.Uses == 0 || moves == maxHandMoves {
 			return at
 		}
 		s.Uses--
 	}
 }
 
-func (sh *shard) release(at place) {
+func (sh *shard) release(at slotOffset) {
 	s, hash := sh.store.slot(at), sh.hashAt(at)
 	ways := sh.store.setOf(hash).Ways[:]
 	atomic.StoreUint32(&ways[slices.Index(ways, wayOf(hash, at))], 0)
@@ -232,11 +234,11 @@ func (sh *shard) release(at place) {
 	p.freed = append(p.freed, at)
 }
 
-func (sh *shard) releaseIf(doomed func(*slot) bool) {
+func (sh *shard) releaseIf(match func(*slot) bool) {
 	for i := range sh.pools {
 		p := &sh.pools[i]
 		for n := range p.used {
-			if s := sh.store.slot(p.at(n)); !s.free() && doomed(s) {
+			if s := sh.store.slot(p.at(n)); !s.free() && match(s) {
 				sh.release(p.at(n))
 			}
 		}

@@ -44,46 +44,46 @@ func (s *slot) edit(change func()) {
 	atomic.AddUint32(&s.Version, 1)
 }
 
-// A draft is a slot's content before it is written.
-type draft struct {
+// A slotContent is what a slot is to hold, built outside the kernel's memory.
+type slotContent struct {
 	header bpfSlot
 	data   []byte
 
 	reply [maxReply]byte
-	room  [bpfLayoutSLOT_DATA]byte
+	buf   [bpfLayoutSLOT_DATA]byte
 }
 
 // servable reports whether the program could send the answer as the daemon would.
 func servable(name []byte, a *wire.Answer) bool {
 	return a.Expires > max(a.StoredAt, 0) &&
 		replyOverhead+len(name)+len(a.Records)+len(a.Options) <= maxReply &&
-		len(a.TTLOffsets)/2 <= int(bpfLayoutMAX_AGEING) &&
+		len(a.TTLOffsets)/2 <= int(bpfLayoutMAX_TTLS) &&
 		bytes.IndexByte(name, 0) == len(name)-1 // the program ends a name at its first zero
 }
 
-// fill drafts a servable answer. Header and body are cut from the daemon's own
+// fill encodes a servable answer. Header and body are cut from the daemon's own
 // reply to a query that wants everything, so the two can't come to differ.
-func (d *draft) fill(key wire.Key, hash uint64, a *wire.Answer) {
+func (c *slotContent) fill(key wire.Key, hash uint64, a *wire.Answer) {
 	query := wire.Query{Flags: wire.RD | wire.AD, EDNS: true, DO: key.DO()}
 	if key.CD() {
 		query.Flags |= wire.CD
 	}
-	reply := a.AppendReply(d.reply[:0], &query, a.StoredAt, maxReply, 0)
+	reply := a.AppendReply(c.reply[:0], &query, a.StoredAt, maxReply, 0)
 	body := reply[wire.HeaderLen:]
 	name, question := key.Split()
 
-	d.header = bpfSlot{
+	c.header = bpfSlot{
 		Hash: uint32(hash), Question: question,
-		Born: seconds(a.StoredAt), Expires: seconds(expiry(a)), Refresh: math.MaxUint32,
+		StoredAt: seconds(a.StoredAt), Expires: seconds(expiry(a)), Refresh: math.MaxUint32,
 		Flags:       binary.NativeEndian.Uint16(reply[2:]),
 		Answers:     binary.NativeEndian.Uint16(reply[6:]),
 		Authorities: binary.NativeEndian.Uint16(reply[8:]),
-		RecordsLen:  uint16(len(a.Records)), BodyLen: uint16(len(body)), Ageing: uint8(len(a.TTLOffsets) / 2),
+		RecordsLen:  uint16(len(a.Records)), BodyLen: uint16(len(body)), TtlCount: uint8(len(a.TTLOffsets) / 2),
 	}
 	if a.Refresh != 0 {
-		d.header.Refresh = seconds(a.Refresh)
+		c.header.Refresh = seconds(a.Refresh)
 	}
-	d.data = append(appendPadded(appendPadded(d.room[:0], name), body), a.TTLOffsets...)
+	c.data = append(appendPadded(appendPadded(c.buf[:0], name), body), a.TTLOffsets...)
 }
 
 func appendPadded(dst, src []byte) []byte {
@@ -103,21 +103,21 @@ func expiry(a *wire.Answer) wire.Time {
 
 func seconds(t wire.Time) uint32 { return uint32(min(max(t, 0), math.MaxUint32)) }
 
-// headerFor returns the draft's header, with the fields that outlast an answer taken from s.
-func (d *draft) headerFor(s *slot) bpfSlot {
-	header := d.header
+// headerFor returns the new header, with the fields that outlast an answer taken from s.
+func (c *slotContent) headerFor(s *slot) bpfSlot {
+	header := c.header
 	header.Version, header.Reported, header.Uses = s.Version, s.Reported, s.Uses
 	return header
 }
 
-func (d *draft) heldBy(s *slot) bool {
-	return d.headerFor(s) == s.bpfSlot && bytes.Equal(d.data, s.data[:len(d.data)])
+func (c *slotContent) equals(s *slot) bool {
+	return c.headerFor(s) == s.bpfSlot && bytes.Equal(c.data, s.data[:len(c.data)])
 }
 
-func (d *draft) writeTo(s *slot) {
+func (c *slotContent) writeTo(s *slot) {
 	s.edit(func() {
-		s.bpfSlot = d.headerFor(s)
-		copy(s.data[:], d.data)
+		s.bpfSlot = c.headerFor(s)
+		copy(s.data[:], c.data)
 	})
 }
 

@@ -21,43 +21,43 @@ const (
 	answersPerShard = 8192
 )
 
-// A class is a size of slot. The first holds most unsigned answers and
+// A sizeClass is a size of slot. The first holds most unsigned answers and
 // denials, the second signed answers, the third the longest reply.
-type class struct {
+type sizeClass struct {
 	lines     int // the size of a slot
 	perShard  int // the number of slots
 	firstPage int
 }
 
-type classes [3]class
+type sizeClasses [3]sizeClass
 
-// A place is where a slot starts, counted in cache lines.
-type place uint32
+// A slotOffset is where a slot starts, counted in cache lines.
+type slotOffset uint32
 
-// place returns where the nth slot of the class is. The last of a page ends in its spare bytes.
-func (c class) place(n int) place {
+// offset returns where the nth slot of the class is. The last of a page ends in its spare bytes.
+func (c sizeClass) offset(n int) slotOffset {
 	perPage := (pageLines + c.lines - 1) / c.lines
-	return place((c.firstPage+n/perPage)*pageLines + n%perPage*c.lines)
+	return slotOffset((c.firstPage+n/perPage)*pageLines + n%perPage*c.lines)
 }
 
-// A storePlan gives the sizes of a store.
-type storePlan struct {
-	classes             classes
+// A storeLayout gives the sizes of a store.
+type storeLayout struct {
+	classes             sizeClasses
 	shards, sets, pages int
 }
 
-func planStore(entries int) storePlan {
+func layoutFor(entries int) storeLayout {
 	// Shards and sets come in powers of two, since bits of the hash pick them.
-	plan := storePlan{shards: min(1<<bits.Len(uint(entries/answersPerShard/2)), maxShards), sets: 1 << bits.Len(uint(entries/answersPerSet))}
-	all := entries / plan.shards
+	layout := storeLayout{shards: min(1<<bits.Len(uint(entries/answersPerShard/2)), maxShards), sets: 1 << bits.Len(uint(entries/answersPerSet))}
+	all := entries / layout.shards
 	medium, large := max(all/8, 1), max(all/32, 1)
-	plan.classes = classes{{lines: 3, perShard: max(all-medium-large, 1)}, {lines: 8, perShard: medium}, {lines: 23, perShard: large}}
-	for i := range plan.classes {
-		c := &plan.classes[i]
-		c.firstPage = plan.pages
-		plan.pages = int(c.place(c.perShard*plan.shards-1))/pageLines + 1
+	layout.classes = sizeClasses{{lines: 3, perShard: max(all-medium-large, 1)}, {lines: 8, perShard: medium}, {lines: 23, perShard: large}}
+	for i := range layout.classes {
+		c := &layout.classes[i]
+		c.firstPage = layout.pages
+		layout.pages = int(c.offset(c.perShard*layout.shards-1))/pageLines + 1
 	}
-	return plan
+	return layout
 }
 
 // A store is the daemon's side of the kernel's cache: an index of sets, whose
@@ -70,8 +70,8 @@ type store struct {
 	shards []shard
 }
 
-func newStore(plan storePlan, k *kernel) *store {
-	s := &store{sets: k.sets, masks: k.state.SetMasks[:], pages: k.pages, shards: make([]shard, plan.shards)}
+func newStore(layout storeLayout, k *kernel) *store {
+	s := &store{sets: k.sets, masks: k.state.SetMasks[:], pages: k.pages, shards: make([]shard, layout.shards)}
 	for i := range s.secret {
 		var random [8]byte
 		_, _ = rand.Read(random[:]) // never fails
@@ -79,12 +79,12 @@ func newStore(plan storePlan, k *kernel) *store {
 	}
 	k.state.Secret = s.secret
 	for i := range s.shards {
-		s.shards[i].init(s, plan.classes, i)
+		s.shards[i].init(s, layout.classes, i)
 	}
 	return s
 }
 
-func (s *store) slot(at place) *slot {
+func (s *store) slot(at slotOffset) *slot {
 	return (*slot)(unsafe.Pointer(&s.pages[int(at)/pageLines].Bytes[int(at)%pageLines*lineLen]))
 }
 
@@ -127,7 +127,7 @@ func (s *store) sweep(turn int, now wire.Time) {
 
 // keyAt returns the key and rcode of the slot that an event names, or nil if the
 // slot has been given to another answer since.
-func (s *store) keyAt(at place, hash uint32) (key wire.Key, rcode wire.Rcode) {
+func (s *store) keyAt(at slotOffset, hash uint32) (key wire.Key, rcode wire.Rcode) {
 	for i := range s.shards {
 		if s.shards[i].poolOf(at).holds(at) {
 			s.locked(i, func(*shard) {

@@ -46,7 +46,7 @@ func TestOfferReplaces(t *testing.T) {
 	r, q := load(t), withEDNS(askA(www), 1232, 0)
 	var last *wire.Answer
 	for i, size := range []int{60, 61, 400, 1200, 60} {
-		last = bulky(q, size, byte(i))
+		last = answerOfSize(q, size, byte(i))
 		r.offer(q, last)
 		r.wantReply(udp4(q), last)
 	}
@@ -73,10 +73,10 @@ func TestNameWithZeroByteIsLeftToTheDaemon(t *testing.T) {
 
 func TestRemove(t *testing.T) {
 	r, kept, answer := loadWWW(t)
-	doomed := withEDNS(ask(wire.MustName("a.test."), 0x1234, wire.RD|wire.CD), 1232, ednsDO)
-	r.offer(doomed, answer)
-	r.Remove(func(key wire.Key) bool { return bytes.Equal(key, parse(t, doomed).AppendKey(nil)) })
-	r.wantPassed(udp4(doomed).frame(), "absent")
+	match := withEDNS(ask(wire.MustName("a.test."), 0x1234, wire.RD|wire.CD), 1232, ednsDO)
+	r.offer(match, answer)
+	r.Remove(func(key wire.Key) bool { return bytes.Equal(key, parse(t, match).AppendKey(nil)) })
+	r.wantPassed(udp4(match).frame(), "absent")
 	r.wantReply(udp4(kept), answer)
 	r.Remove(nil)
 	r.wantPassed(udp4(kept).frame(), "absent")
@@ -107,7 +107,7 @@ func TestFullStoreStaysSound(t *testing.T) {
 	r := load(t, holding(entries))
 	for i := range 10 * entries {
 		q := withEDNS(numbered("n", i), 1232, 0)
-		answer := bulky(q, []int{80, 300, 1232}[i%3], byte(i))
+		answer := answerOfSize(q, []int{80, 300, 1232}[i%3], byte(i))
 		r.offer(q, answer)
 		r.offer(q, answer)
 		r.wantReply(udp4(q), answer)
@@ -176,7 +176,7 @@ func TestEvictionSparesAnswersInUse(t *testing.T) {
 func TestReadsAreNeverTorn(t *testing.T) {
 	r, q := load(t, holding(1)), withEDNS(askA(www), 1232, 0)
 	d, rival := udp4(q), askA("other.example.")
-	answers := []*wire.Answer{bulky(q, 1232, 0xAA), bulky(q, 1100, 0x55), bulky(q, 1200, 0x11)}
+	answers := []*wire.Answer{answerOfSize(q, 1232, 0xAA), answerOfSize(q, 1100, 0x55), answerOfSize(q, 1200, 0x11)}
 	var whole [][]byte
 	for _, a := range answers {
 		a.TTLOffsets, a.StoredAt = nil, answers[0].StoredAt

@@ -7,54 +7,54 @@ import (
 	"slices"
 )
 
-// A point is a key of the program's trees; see struct node in bpf/maps.h.
-type point struct {
+// A treeKey is a key of the program's trees; see struct node in bpf/maps.h.
+type treeKey struct {
 	addr netip.Addr // the zero Addr where only the number counts
 	port uint32     // or a device's index
 }
 
-func (a point) compare(b point) int {
+func (a treeKey) compare(b treeKey) int {
 	return cmp.Or(a.addr.Compare(b.addr), cmp.Compare(a.port, b.port))
 }
 
 // A span is the keys from start up to the next span's, which share a leaf.
 type span struct {
-	start point
+	start treeKey
 	leaf  bpfLeaf
 }
 
-// A forest holds the nodes of several trees.
-type forest []bpfNode
+// rangeTrees holds the nodes of several trees.
+type rangeTrees []bpfNode
 
-// plant adds a tree for a function that changes its value only at the given
-// points, of which one must be the lowest key. It returns the root.
-func (f *forest) plant(points []point, leafAt func(point) bpfLeaf) uint32 {
-	slices.SortFunc(points, point.compare)
-	spans := make([]span, len(points))
-	for i, at := range points {
+// build adds a tree for a function that changes its value only at the given
+// keys, of which one must be the lowest key. It returns the root.
+func (t *rangeTrees) build(keys []treeKey, leafAt func(treeKey) bpfLeaf) uint32 {
+	slices.SortFunc(keys, treeKey.compare)
+	spans := make([]span, len(keys))
+	for i, at := range keys {
 		spans[i] = span{at, leafAt(at)}
 	}
-	return f.grow(slices.CompactFunc(spans, func(a, b span) bool { return a.leaf == b.leaf }))
+	return t.buildNode(slices.CompactFunc(spans, func(a, b span) bool { return a.leaf == b.leaf }))
 }
 
-// plantExact adds a tree that gives 0 for all keys but the given ones.
-func (f *forest) plantExact(leaves map[point]bpfLeaf) uint32 {
-	points := []point{{}}
+// buildExact adds a tree that gives 0 for all keys but the given ones.
+func (t *rangeTrees) buildExact(leaves map[treeKey]bpfLeaf) uint32 {
+	keys := []treeKey{{}}
 	for at := range leaves {
-		points = append(points, at, point{at.addr, at.port + 1})
+		keys = append(keys, at, treeKey{at.addr, at.port + 1})
 	}
-	return f.plant(points, func(at point) bpfLeaf { return leaves[at] })
+	return t.build(keys, func(at treeKey) bpfLeaf { return leaves[at] })
 }
 
-func (f *forest) grow(spans []span) uint32 {
+func (t *rangeTrees) buildNode(spans []span) uint32 {
 	if len(spans) == 1 {
 		return uint32(bpfLeafLEAF | spans[0].leaf)
 	}
 	half := len(spans) / 2
 	split := spans[half].start
-	node := bpfNode{Address: kernelAddress(split.addr), Port: split.port, Below: f.grow(spans[:half]), Rest: f.grow(spans[half:])}
-	*f = append(*f, node)
-	return uint32(len(*f) - 1)
+	node := bpfNode{Address: kernelAddress(split.addr), Port: split.port, Below: t.buildNode(spans[:half]), Rest: t.buildNode(spans[half:])}
+	*t = append(*t, node)
+	return uint32(len(*t) - 1)
 }
 
 func kernelAddress(addr netip.Addr) bpfAddress {

@@ -12,14 +12,14 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-const upkeepInterval = time.Second
+const maintenanceInterval = time.Second
 
-// start gives the program its first view of the world, and keeps that current.
+// start gives the program its first view of the host and the clock, and keeps that current.
 // It subscribes before it looks, so that no change falls between the two.
 func (p *Path) start() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if err := p.watch(openHostChanges, p.followHost); err != nil {
+	if err := p.watchHost(); err != nil {
 		return fmt.Errorf("watch the host's addresses: %w", err)
 	}
 	if err := p.refreshHost(); err != nil {
@@ -28,27 +28,26 @@ func (p *Path) start() error {
 	p.kernel.setWallClock()
 	p.kernel.renewLease(p.opts.Linger)
 	p.workers.Go(func() { process.WatchWallClock(p.stopping, func(time.Duration) { p.kernel.setWallClock() }) })
-	p.workers.Go(p.keepUp)
+	p.workers.Go(p.maintain)
 	p.workers.Go(p.readEvents)
 	return nil
 }
 
-// watch calls changed whenever a descriptor has news. What it says does not
-// matter, nor whether some was lost: it is only a hint to look again.
-func (p *Path) watch(open func() (int, error), changed func()) error {
-	fd, err := open()
+// watchHost calls followHost at each netlink message. What it says does not
+// matter, nor whether some was lost: it is only a cue to look again.
+func (p *Path) watchHost() error {
+	fd, err := openHostChanges()
 	if err != nil {
 		return err
 	}
-	source := os.NewFile(uintptr(fd), "changes")
-	p.sources = append(p.sources, source)
-	conn, err := source.SyscallConn()
+	p.hostChanges = os.NewFile(uintptr(fd), "changes")
+	conn, err := p.hostChanges.SyscallConn()
 	if err != nil {
 		return err
 	}
 	p.workers.Go(func() {
 		for conn.Read(drain) == nil {
-			changed()
+			p.followHost()
 		}
 	})
 	return nil
@@ -74,11 +73,7 @@ func openHostChanges() (int, error) {
 		return 0, err
 	}
 	groups := &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR}
-	return closeOnError(fd, unix.Bind(fd, groups))
-}
-
-func closeOnError(fd int, err error) (int, error) {
-	if err != nil {
+	if err = unix.Bind(fd, groups); err != nil {
 		unix.Close(fd)
 	}
 	return fd, err
@@ -106,8 +101,8 @@ func (p *Path) followHost() {
 	}
 }
 
-func (p *Path) keepUp() {
-	interval := upkeepInterval
+func (p *Path) maintain() {
+	interval := maintenanceInterval
 	if p.opts.Linger > 0 {
 		interval = min(max(p.opts.Linger/4, time.Millisecond), interval)
 	}
@@ -133,6 +128,6 @@ func (p *Path) cleanBuckets() {
 	defer p.mu.Unlock()
 	if time.Since(p.cleanedAt) >= p.opts.Policy.Limit.CleanupInterval {
 		p.cleanedAt = time.Now()
-		p.kernel.forgetFullBuckets()
+		p.kernel.freeFullBuckets()
 	}
 }

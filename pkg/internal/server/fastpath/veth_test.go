@@ -28,16 +28,16 @@ var (
 
 func onEdge(o *Options) { o.Listen = []netip.AddrPort{edge4, edge6} }
 
-// A cable is a veth pair from the tests' namespace to a client's, and a socket at each end.
-type cable struct {
+// A vethPair is a veth pair from the tests' namespace to a client's, and a socket at each end.
+type vethPair struct {
 	t              *testing.T
 	client, daemon *net.UDPConn
 }
 
-func plugIn(t *testing.T) *cable {
+func newVethPair(t *testing.T) *vethPair {
 	t.Helper()
 	sandbox(t)
-	c := &cable{t: t}
+	c := &vethPair{t: t}
 	home, err := netns.Get()
 	check(t, err)
 	defer home.Close()
@@ -103,23 +103,23 @@ func attachForeign(t *testing.T, device string) {
 
 const probe = "probe"
 
-func (c *cable) echoes(server netip.AddrPort) bool {
+func (c *vethPair) echoes(server netip.AddrPort) bool {
 	if _, err := c.client.WriteToUDPAddrPort([]byte(probe), server); err != nil {
 		return false
 	}
 	return string(read(c.daemon, 50*time.Millisecond)) == probe
 }
 
-func read(conn *net.UDPConn, patience time.Duration) []byte {
+func read(conn *net.UDPConn, timeout time.Duration) []byte {
 	buf := make([]byte, 2048)
-	_ = conn.SetReadDeadline(time.Now().Add(patience)) // fails only as the read will
+	_ = conn.SetReadDeadline(time.Now().Add(timeout)) // fails only as the read will
 	n, _ := conn.Read(buf)
 	return buf[:max(n, 0)]
 }
 
 // exchange sends a query, and returns the kernel's reply, or nil if the query
 // reached the daemon's socket unchanged.
-func (c *cable) exchange(server netip.AddrPort, query []byte) (reply []byte) {
+func (c *vethPair) exchange(server netip.AddrPort, query []byte) (reply []byte) {
 	c.t.Helper()
 	_, err := c.client.WriteToUDPAddrPort(query, server)
 	check(c.t, err)
@@ -137,14 +137,14 @@ func (c *cable) exchange(server netip.AddrPort, query []byte) (reply []byte) {
 	return reply
 }
 
-// timeless stops an answer's TTLs, so that its reply is the same at any moment.
-func timeless(a *wire.Answer) *wire.Answer {
+// withFixedTTLs stops an answer's TTLs, so that its reply is the same at any moment.
+func withFixedTTLs(a *wire.Answer) *wire.Answer {
 	a.TTLOffsets = nil
 	return a
 }
 
 // hits reports whether the kernel answered, and checks that it gave this answer.
-func (c *cable) hits(server netip.AddrPort, query []byte, a *wire.Answer) bool {
+func (c *vethPair) hits(server netip.AddrPort, query []byte, a *wire.Answer) bool {
 	c.t.Helper()
 	got := c.exchange(server, query)
 	if want := daemonReply(parse(c.t, query), a, 0, ourEDNSSize); got != nil && !bytes.Equal(got, want) {
@@ -163,7 +163,7 @@ func (r rig) attach(device string, mode Mode) Attachment {
 func TestRepliesCrossAVeth(t *testing.T) {
 	for _, mode := range []Mode{Native, Generic} {
 		t.Run(string(mode), func(t *testing.T) {
-			c, r := plugIn(t), load(t, onEdge)
+			c, r := newVethPair(t), load(t, onEdge)
 			got := r.attach(edgeDevice, mode)
 			if warned := strings.Contains(strings.Join(got.Warnings, ""), "GRO"); got.Mode != mode || warned != (mode == Native) {
 				t.Errorf("got %+v", got)
@@ -175,7 +175,7 @@ func TestRepliesCrossAVeth(t *testing.T) {
 				}
 				// The buffers of a socket's packets have little room at the tail.
 				for growth := 13; growth < 1232-len(query); growth += 1 + growth/8 {
-					answer := timeless(bulky(query, len(query)+growth, byte(growth)))
+					answer := withFixedTTLs(answerOfSize(query, len(query)+growth, byte(growth)))
 					r.offer(query, answer)
 					if !c.hits(server, query, answer) && growth <= 216 {
 						t.Errorf("%s: the frame did not grow by %d bytes", server, growth)
@@ -192,11 +192,11 @@ func TestRepliesCrossAVeth(t *testing.T) {
 func TestHostsOwnProgramsGetHits(t *testing.T) {
 	local := netip.MustParseAddrPort("127.0.0.53:53")
 	r := load(t, func(o *Options) { o.Listen = []netip.AddrPort{local} })
-	c := &cable{t, listen(t, "127.0.0.1:0"), listen(t, local.String())}
+	c := &vethPair{t, listen(t, "127.0.0.1:0"), listen(t, local.String())}
 	if got := r.attach("lo", Auto); got.Mode != Generic || !strings.Contains(got.Reason, "driver has no XDP") || got.Warnings != nil {
 		t.Errorf("got %+v, want generic mode and its reason", got)
 	}
-	answer := timeless(addressOf(www, 1))
+	answer := withFixedTTLs(addressOf(www, 1))
 	r.offer(askA(www), answer)
 	if !c.hits(local, askA(www), answer) {
 		t.Error("the query went up")
@@ -204,7 +204,7 @@ func TestHostsOwnProgramsGetHits(t *testing.T) {
 }
 
 func TestLoopbackAddressesCountOnlyOnLoopback(t *testing.T) {
-	plugIn(t)
+	newVethPair(t)
 	r, q, _ := loadWWW(t, func(o *Options) { o.Listen = []netip.AddrPort{netip.MustParseAddrPort("0.0.0.0:53")} })
 	r.attach(edgeDevice, Native) // gives the device the queue that a test run needs
 	r.ingress = deviceNamed(t, edgeDevice).Attrs().Index
@@ -215,9 +215,9 @@ func TestLoopbackAddressesCountOnlyOnLoopback(t *testing.T) {
 	}
 }
 
-// Not every kernel has VLAN devices, so the test adds one to the Path's view.
+// Not every kernel has VLAN devices, so the test adds one to the Program's view.
 func TestStrippedVLANTagsLeaveOtherAddressesToTheDaemon(t *testing.T) {
-	plugIn(t)
+	newVethPair(t)
 	r, q, _ := loadWWW(t, func(o *Options) { o.Listen = []netip.AddrPort{server4, edge4} })
 	r.attach(edgeDevice, Native)
 	r.ingress = deviceNamed(t, edgeDevice).Attrs().Index
