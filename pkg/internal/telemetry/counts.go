@@ -89,7 +89,7 @@ type Row struct {
 	LastSeen  time.Time `json:"last_seen,omitzero"`
 }
 
-func (r *Row) note(counts *Counts, now time.Time) {
+func (r *Row) update(counts *Counts, now time.Time) {
 	r.add(counts)
 	if r.LastSeen = now; r.FirstSeen.IsZero() {
 		r.FirstSeen = now

@@ -2,7 +2,7 @@ package telemetry
 
 import "time"
 
-// Readings holds what other parts count, since they started. A Probe fills in its share.
+// Snapshot holds what other parts count, since they started. A Poller fills in its share.
 type Readings struct {
 	// The daemon's.
 	Version        string
@@ -23,11 +23,11 @@ type Readings struct {
 	Upstreams                            []UpstreamHealth
 }
 
-// A Probe is called about once a second and for each report, never twice at
+// A Poller is called about once a second and for each report, never twice at
 // once. It must be quick, and may not call the Recorder.
 type Probe func(*Readings)
 
-// KernelReadings are the XDP program's counters.
+// KernelStats are the XDP program's counters.
 type KernelReadings struct {
 	Hits, Misses, Limited, Denied uint64
 	Entries                       int
@@ -37,7 +37,7 @@ type KernelReadings struct {
 // An Interface is a device that the XDP program is attached to.
 type Interface struct{ Name, Mode string }
 
-// ListenerReadings are the listeners' counters.
+// ListenerStats are the listeners' counters.
 type ListenerReadings struct {
 	Queries     map[string]uint64 // by transport
 	Connections int               // open now
@@ -47,7 +47,7 @@ type ListenerReadings struct {
 	Panics      uint64
 }
 
-// FleetReadings describe the use of the shared cache.
+// FleetStats describe the use of the shared cache.
 type FleetReadings struct {
 	Connected              bool
 	Hits, Misses, Failures uint64
@@ -61,8 +61,8 @@ type UpstreamHealth struct {
 	Queries, Failures uint64
 }
 
-// growth returns how far a counter has come. One that fell has started anew.
-func growth(was, is uint64) uint64 {
+// counterDelta returns how far a counter has come. One that fell has started anew.
+func counterDelta(was, is uint64) uint64 {
 	if is < was {
 		return is
 	}
@@ -70,6 +70,6 @@ func growth(was, is uint64) uint64 {
 }
 
 func (r *Readings) droppedSince(was *Readings) uint64 {
-	return growth(was.Kernel.Denied, r.Kernel.Denied) + growth(was.Kernel.Limited, r.Kernel.Limited) +
-		growth(was.Denied, r.Denied) + growth(was.Limited, r.Limited) + growth(was.Listeners.Dropped, r.Listeners.Dropped)
+	return counterDelta(was.Kernel.Denied, r.Kernel.Denied) + counterDelta(was.Kernel.Limited, r.Kernel.Limited) +
+		counterDelta(was.Denied, r.Denied) + counterDelta(was.Limited, r.Limited) + counterDelta(was.Listeners.Dropped, r.Listeners.Dropped)
 }

@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/async"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
@@ -45,17 +46,17 @@ type Recorder struct {
 	Log *querylog.Hub
 
 	opts     Options
-	unsuited chan struct{} // an interval no longer suits the load or the logs
+	adaptNow async.Signal // an interval no longer suits the load or the logs
 	zones    atomic.Pointer[map[wire.Name]struct{}]
 	tables   tables
 
 	mu sync.Mutex // never taken by an answer; before that of tables
-	ledger
+	aggregates
 }
 
 // New returns a Recorder. Its statistics move on only while Run runs, or when they are read.
 func New(opts Options) *Recorder {
-	r := &Recorder{opts: opts, unsuited: make(chan struct{}, 1), ledger: newLedger()}
+	r := &Recorder{opts: opts, adaptNow: async.NewSignal(), aggregates: newAggregates()}
 	r.Log = querylog.NewHub(opts.Logger, r.logChanged)
 	r.SetZones(nil)
 	return r
@@ -112,7 +113,7 @@ func (r *Recorder) Answered(e *querylog.Event) {
 func (r *Recorder) Dropped() { r.dropped.Add(1) }
 
 // KernelHit takes a hit that the kernel reported at the interval given to
-// OnInterval. The total of such hits comes from a Probe.
+// OnInterval. The total of such hits comes from a Poller.
 func (r *Recorder) KernelHit(client netip.AddrPort, key wire.Key, rcode wire.Rcode) {
 	r.kernelReports.Add(1)
 	client = netip.AddrPortFrom(client.Addr().Unmap(), client.Port())
@@ -136,26 +137,19 @@ func (r *Recorder) KernelHit(client netip.AddrPort, key wire.Key, rcode wire.Rco
 
 func (r *Recorder) sample(from *sampler, e *querylog.Event, weight uint32) {
 	r.Log.Publish(e)
-	r.tables.note(e, uint64(weight), *r.zones.Load())
+	r.tables.add(e, uint64(weight), *r.zones.Load())
 	if from.taken.Add(1) == samplesPerSecond && !r.Log.Active() {
-		r.adaptSoon()
+		r.adaptNow.Wake()
 	}
 }
 
-func (r *Recorder) adaptSoon() {
-	select {
-	case r.unsuited <- struct{}{}:
-	default:
-	}
-}
-
-// logChanged calls no Probe, whose locks the caller of a reload may hold.
+// logChanged calls no Poller, whose locks the caller of a reload may hold.
 func (r *Recorder) logChanged() {
 	if r.Log.Active() {
 		r.hitSampler.setInterval(1)
 		r.missSampler.setInterval(1)
 	}
-	r.adaptSoon()
+	r.adaptNow.Wake()
 }
 
 // OnInterval calls set now, and whenever the share of hits that the kernel is to
@@ -165,14 +159,14 @@ func (r *Recorder) OnInterval(set func(every uint32)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.onInterval = set
-	set(r.announced)
+	set(r.kernelInterval)
 }
 
-// AddProbe adds a source of Readings.
-func (r *Recorder) AddProbe(probe Probe) {
+// AddPoller adds a Poller, which fills in part of each Snapshot.
+func (r *Recorder) AddProbe(poll Probe) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.probes = append(r.probes, probe)
+	r.pollers = append(r.pollers, poll)
 }
 
 // SetRetention sets how long statistics outlast their last query.

@@ -255,15 +255,15 @@ func TestSeries(t *testing.T) {
 }
 
 func TestTimelineIsBoundedAndStaysInOrder(t *testing.T) {
-	day, at := newLedger().coarse, time.Now()
+	day, at := newAggregates().coarse, time.Now()
 	for range 25 * 60 {
 		at = at.Add(time.Minute)
-		day.note(&Counts{}, &Histogram{}, at)
+		day.add(&Counts{}, &Histogram{}, at)
 	}
 	if len(day.points) != 24*60 {
 		t.Errorf("%d points are kept", len(day.points))
 	}
-	day.note(&Counts{}, &Histogram{}, at.Add(-time.Hour))
+	day.add(&Counts{}, &Histogram{}, at.Add(-time.Hour))
 	if len(day.points) != 23*60 {
 		t.Errorf("%d points are kept after the clock went back an hour", len(day.points))
 	}

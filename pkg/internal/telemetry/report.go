@@ -50,7 +50,7 @@ type Live struct {
 	Unreported uint64 // kernel hits that came too fast to reach a log
 }
 
-// Live reads all counters. Call it before closing a part that a Probe reads, so
+// Live reads all counters. Call it before closing a part that a Poller reads, so
 // that the totals have that part's last second.
 func (r *Recorder) Live() Live {
 	r.mu.Lock()

@@ -5,10 +5,10 @@ import (
 	"time"
 )
 
-// A Point counts the queries of one step of time, and gives quantiles of the
+// A Point counts the queries of one interval, and gives quantiles of the
 // time taken by those that were not ready at once. Its JSON names are also stored on disk.
 type Point struct {
-	Time     time.Time `json:"time"` // the start of the step
+	Time     time.Time `json:"time"` // the start of the interval
 	Kernel   uint64    `json:"kernel"`
 	Cache    uint64    `json:"cache"`
 	Upstream uint64    `json:"upstream"`
@@ -28,16 +28,16 @@ type Series struct {
 
 // A timeline gathers a Series.
 type timeline struct {
-	step, span time.Duration
-	points     []Point
-	latency    Histogram // of the last point
+	interval, span time.Duration
+	points         []Point
+	latency        Histogram // of the last point
 }
 
-func (t *timeline) note(counts *Counts, latency *Histogram, at time.Time) {
-	start := at.Truncate(t.step).UTC()
+func (t *timeline) add(counts *Counts, latency *Histogram, at time.Time) {
+	start := at.Truncate(t.interval).UTC()
 	if len(t.points) == 0 || !t.points[len(t.points)-1].Time.Equal(start) {
 		t.points = t.points[:t.index(start)] // in case the clock went back
-		t.purge(start.Add(t.step - t.span))
+		t.purge(start.Add(t.interval - t.span))
 		t.points, t.latency = append(t.points, Point{Time: start}), Histogram{}
 	}
 	p := &t.points[len(t.points)-1]
@@ -61,5 +61,5 @@ func (t *timeline) index(at time.Time) int {
 func (t *timeline) purge(before time.Time) { t.points = t.points[t.index(before):] }
 
 func (t *timeline) series(since time.Time) Series {
-	return Series{int(t.step / time.Second), append([]Point{}, t.points[t.index(since):]...)}
+	return Series{int(t.interval / time.Second), append([]Point{}, t.points[t.index(since):]...)}
 }

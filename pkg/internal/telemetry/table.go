@@ -22,27 +22,27 @@ type rowKey interface {
 // them, and a quarter by the rank of the Space-Saving algorithm (Metwally et al.),
 // so that a newcomer in steady use stays long enough to join those.
 type table[K rowKey] struct {
-	rows  map[K]*entry[K]
+	rows  map[K]*keyedRow[K]
 	floor uint64 // the highest rank that was evicted
 }
 
-type entry[K rowKey] struct {
+type keyedRow[K rowKey] struct {
 	Row
-	key       K
-	headStart uint64 // the floor when it came
+	key      K
+	baseRank uint64 // the floor when it came
 }
 
-func (e *entry[K]) rank() uint64 { return e.headStart + e.Queries }
+func (e *keyedRow[K]) rank() uint64 { return e.baseRank + e.Queries }
 
 func (t *table[K]) row(key K) *Row {
 	e := t.rows[key]
 	if e == nil {
 		if t.rows == nil {
-			t.rows = map[K]*entry[K]{}
+			t.rows = map[K]*keyedRow[K]{}
 		} else if len(t.rows) == MaxRows {
 			t.evict()
 		}
-		e = &entry[K]{key: key, headStart: t.floor}
+		e = &keyedRow[K]{key: key, baseRank: t.floor}
 		t.rows[key] = e
 	}
 	return &e.Row
@@ -50,9 +50,9 @@ func (t *table[K]) row(key K) *Row {
 
 func (t *table[K]) evict() {
 	const quarter = MaxRows / 4
-	all := slices.AppendSeq(make([]*entry[K], 0, MaxRows), maps.Values(t.rows))
-	slices.SortFunc(all, func(a, b *entry[K]) int { return cmp.Compare(b.Queries, a.Queries) })
-	slices.SortFunc(all[quarter:], func(a, b *entry[K]) int { return cmp.Compare(b.rank(), a.rank()) })
+	all := slices.AppendSeq(make([]*keyedRow[K], 0, MaxRows), maps.Values(t.rows))
+	slices.SortFunc(all, func(a, b *keyedRow[K]) int { return cmp.Compare(b.Queries, a.Queries) })
+	slices.SortFunc(all[quarter:], func(a, b *keyedRow[K]) int { return cmp.Compare(b.rank(), a.rank()) })
 	t.floor = max(t.floor, all[2*quarter].rank())
 	for _, e := range all[2*quarter:] {
 		delete(t.rows, e.key)
@@ -62,12 +62,12 @@ func (t *table[K]) evict() {
 // purge forgets the rows that were last seen before a time, and counts them.
 func (t *table[K]) purge(before time.Time) int {
 	had := len(t.rows)
-	maps.DeleteFunc(t.rows, func(_ K, e *entry[K]) bool { return e.LastSeen.Before(before) })
+	maps.DeleteFunc(t.rows, func(_ K, e *keyedRow[K]) bool { return e.LastSeen.Before(before) })
 	return had - len(t.rows)
 }
 
 // A listing is a copy of a table, so that sorting holds up no answer.
-type listing[K rowKey] []entry[K]
+type listing[K rowKey] []keyedRow[K]
 
 func (t *table[K]) list() listing[K] {
 	all := make(listing[K], 0, len(t.rows))

@@ -25,7 +25,7 @@ type tables struct {
 	oldUntil    time.Time
 }
 
-func (t *tables) note(e *querylog.Event, weight uint64, zones map[wire.Name]struct{}) {
+func (t *tables) add(e *querylog.Event, weight uint64, zones map[wire.Name]struct{}) {
 	var counts Counts
 	result := resultOf(querylog.Summarise(e.Reply))
 	counts.count(e.Source, result, weight)
@@ -40,25 +40,25 @@ func (t *tables) note(e *querylog.Event, weight uint64, zones map[wire.Name]stru
 	if named {
 		zone = statisticsZone(name, zones)
 	}
-	now := stamp(time.Now())
+	now := wholeSeconds(time.Now())
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.clients.row(e.Client.Addr.Addr().WithZone("")).note(&counts, now)
+	t.clients.row(e.Client.Addr.Addr().WithZone("")).update(&counts, now)
 	if named {
-		t.names.row(name).note(&counts, now)
-		t.zones.row(zone).note(&counts, now)
+		t.names.row(name).update(&counts, now)
+		t.zones.row(zone).update(&counts, now)
 	}
 	if e.Server.IsValid() {
-		t.upstreams.row(e.Server).note(&counts, now)
+		t.upstreams.row(e.Server).update(&counts, now)
 	}
 	if t.estimates.Blocked += counts.Blocked; e.Source == querylog.Kernel {
 		*t.estimates.byResult(result) += weight
 	}
 }
 
-// stamp returns a time as rows show it.
-func stamp(t time.Time) time.Time { return time.Unix(t.Unix(), 0).UTC() }
+// wholeSeconds returns a time as rows show it.
+func wholeSeconds(t time.Time) time.Time { return time.Unix(t.Unix(), 0).UTC() }
 
 // statisticsZone returns the closest of the configured zones, else the registered domain.
 func statisticsZone(name wire.Name, configured map[wire.Name]struct{}) wire.Name {
@@ -87,8 +87,8 @@ func (t *tables) lowest(interval uint32) uint32 {
 	return interval
 }
 
-// leaveInterval is called before the interval may change.
-func (t *tables) leaveInterval(old uint32) {
+// retireInterval is called before the interval may change.
+func (t *tables) retireInterval(old uint32) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.oldInterval, t.oldUntil = t.lowest(old), time.Now().Add(reportDelay)

@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// A moment is the time since a limiter was made.
-type moment = time.Duration
+// sinceStart is the time since a limiter was made.
+type sinceStart = time.Duration
 
 // A bucket stores when it will be full again, not a count of tokens: refilling
 // needs no division, and one compare-and-swap takes a token.
@@ -16,10 +16,10 @@ type bucket struct {
 }
 
 // take spends one token, which takes cost to earn, of a bucket that holds depth.
-func (b *bucket) take(now moment, cost, depth time.Duration) bool {
+func (b *bucket) take(now sinceStart, cost, depth time.Duration) bool {
 	for {
 		fullAt := b.fullAt.Load()
-		next := max(moment(fullAt), now) + cost
+		next := max(sinceStart(fullAt), now) + cost
 		if next-now > depth {
 			return false
 		}
@@ -29,37 +29,37 @@ func (b *bucket) take(now moment, cost, depth time.Duration) bool {
 	}
 }
 
-// An offence is the record of a client that is over its rate.
-type offence struct {
+// refusals counts the limited queries of a client that is over its rate.
+type refusals struct {
 	client netip.Prefix
 	drops  atomic.Uint64
 	last   atomic.Int64
 }
 
-// offenceMemory gives an operator the time to ask who was limited.
-const offenceMemory = 15 * time.Second
+// refusalRetention gives an operator the time to ask who was limited.
+const refusalRetention = 15 * time.Second
 
-// recent may be asked of a nil offence.
-func (o *offence) recent(now moment) bool {
-	return o != nil && now-moment(o.last.Load()) < offenceMemory
+// recent may be asked of nil.
+func (r *refusals) recent(now sinceStart) bool {
+	return r != nil && now-sinceStart(r.last.Load()) < refusalRetention
 }
 
 // A slot holds one client's bucket.
 type slot struct {
 	tag atomic.Uint64 // 0 while the slot is free
 	bucket
-	offence atomic.Pointer[offence]
+	refusals atomic.Pointer[refusals]
 }
 
-// offend records a limited query and returns how many there have been.
-func (s *slot) offend(client netip.Prefix, now moment) uint64 {
-	o := s.offence.Load()
-	if !o.recent(now) {
-		fresh := &offence{client: client}
+// countRefusal records a limited query and returns how many there have been.
+func (s *slot) countRefusal(client netip.Prefix, now sinceStart) uint64 {
+	r := s.refusals.Load()
+	if !r.recent(now) {
+		fresh := &refusals{client: client}
 		fresh.last.Store(int64(now))
-		s.offence.CompareAndSwap(o, fresh)
-		o = s.offence.Load()
+		s.refusals.CompareAndSwap(r, fresh)
+		r = s.refusals.Load()
 	}
-	o.last.Store(int64(now))
-	return o.drops.Add(1)
+	r.last.Store(int64(now))
+	return r.drops.Add(1)
 }

@@ -49,18 +49,18 @@ func (g *Gate) SetPolicy(policy Policy) {
 		next.exempt.Insert(prefix)
 	}
 	if policy.Limit.Enabled {
-		terms := termsOf(policy.Limit)
-		if old := g.rules.Load(); old != nil && old.limiter != nil && old.limiter.terms == terms {
+		params := paramsOf(policy.Limit)
+		if old := g.rules.Load(); old != nil && old.limiter != nil && old.limiter.params == params {
 			next.limiter = old.limiter
 		} else {
-			next.limiter = newLimiter(terms)
+			next.limiter = newLimiter(params)
 		}
 	}
 	g.rules.Store(next)
 }
 
 // Allowed applies the access list alone, as for a TCP connection, and counts a denial.
-func (g *Gate) Allowed(addr netip.Addr) bool { return g.allowedBy(g.rules.Load(), plain(addr)) }
+func (g *Gate) Allowed(addr netip.Addr) bool { return g.allowedBy(g.rules.Load(), canonical(addr)) }
 
 func (g *Gate) allowedBy(r *rules, addr netip.Addr) bool {
 	allowed, _ := r.allow.Lookup(addr)
@@ -73,7 +73,7 @@ func (g *Gate) allowedBy(r *rules, addr netip.Addr) bool {
 // Admit applies the access list and takes a token for a UDP query. For a client
 // that is already known it takes no lock and allocates nothing.
 func (g *Gate) Admit(addr netip.Addr, now time.Time) Verdict {
-	r, addr := g.rules.Load(), plain(addr)
+	r, addr := g.rules.Load(), canonical(addr)
 	if !g.allowedBy(r, addr) {
 		return Drop
 	}
@@ -87,8 +87,8 @@ func (g *Gate) Admit(addr netip.Addr, now time.Time) Verdict {
 	return verdict
 }
 
-// plain gives a client the same identity on every kind of socket.
-func plain(addr netip.Addr) netip.Addr {
+// canonical gives a client the same identity on every kind of socket.
+func canonical(addr netip.Addr) netip.Addr {
 	if addr.Is4() {
 		return addr
 	}
@@ -109,7 +109,7 @@ type Client struct {
 // their own are counted in Stats only.
 func (g *Gate) Limited() []Client {
 	if l := g.rules.Load().limiter; l != nil {
-		return l.offenders(time.Now())
+		return l.limitedClients(time.Now())
 	}
 	return nil
 }

@@ -208,7 +208,7 @@ func TestLimitedListsTheWorstForAWhile(t *testing.T) {
 		if len(listed) != maxListed || listed[0] != (Client{prefix("10.0.1.43/32"), 299}) || listed[maxListed-1].Drops != 200 {
 			t.Errorf("listed %v", listed)
 		}
-		time.Sleep(offenceMemory)
+		time.Sleep(refusalRetention)
 		passes(g, nthClient(7), time.Now(), 6)
 		if got, want := g.Limited(), []Client{{prefix("10.0.0.7/32"), 1}}; !slices.Equal(got, want) {
 			t.Errorf("later listed %v, want %v", got, want)

@@ -17,8 +17,8 @@ const (
 	longestRefill = 50 * 365 * 24 * time.Hour
 )
 
-// terms is the part of a Limit that gives buckets their meaning.
-type terms struct {
+// params is the part of a Limit that gives buckets their meaning.
+type params struct {
 	cost, depth  time.Duration // the time to earn one token, and a whole burst
 	maxBuckets   int
 	cleanupEvery time.Duration
@@ -27,10 +27,10 @@ type terms struct {
 	slip         uint64
 }
 
-func termsOf(limit Limit) terms {
+func paramsOf(limit Limit) params {
 	burst := int64(max(limit.Burst, 1))
 	cost := int64(max(1, min(float64(time.Second)/limit.QueriesPerSecond, float64(longestRefill)/float64(burst))))
-	return terms{
+	return params{
 		cost: time.Duration(cost), depth: time.Duration(cost * burst),
 		maxBuckets: limit.MaxBuckets, cleanupEvery: limit.CleanupInterval, dropWhenFull: limit.DropWhenFull,
 		bits4: limit.IPv4Prefix, bits6: limit.IPv6Prefix,
@@ -40,7 +40,7 @@ func termsOf(limit Limit) terms {
 
 // A limiter holds the buckets of all clients.
 type limiter struct {
-	terms
+	params
 	start time.Time
 	seed  maphash.Seed
 	table atomic.Pointer[table]
@@ -52,10 +52,10 @@ type limiter struct {
 	untrackedDrops atomic.Uint64
 }
 
-func newLimiter(t terms) *limiter {
-	// A caller's clock may have been read before this moment, and must not give a
-	// negative one: the zero of a bucket would then be a debt.
-	l := &limiter{terms: t, start: time.Now().Add(-time.Hour), seed: maphash.MakeSeed()}
+func newLimiter(p params) *limiter {
+	// A caller's clock may have been read before this call, and must not give a
+	// negative time: the zero of a bucket would then be a debt.
+	l := &limiter{params: p, start: time.Now().Add(-time.Hour), seed: maphash.MakeSeed()}
 	l.table.Store(newTable(0))
 	return l
 }
@@ -64,7 +64,7 @@ func (l *limiter) admit(addr netip.Addr, at time.Time) Verdict {
 	now, client := at.Sub(l.start), l.clientOf(addr)
 	// The tag stands for the client: without the seed, nobody can find two that are equal.
 	tag := maphash.Comparable(l.seed, client.Addr().As16()) | 1<<63
-	s, found := l.table.Load().probe(tag)
+	s, found := l.table.Load().find(tag)
 	if !found {
 		if s = l.track(tag, now); s == nil {
 			return l.admitUntracked(tag, now)
@@ -73,7 +73,7 @@ func (l *limiter) admit(addr netip.Addr, at time.Time) Verdict {
 	if s.take(now, l.cost, l.depth) {
 		return Pass
 	}
-	return l.refuse(s.offend(client, now))
+	return l.refuse(s.countRefusal(client, now))
 }
 
 func (l *limiter) clientOf(addr netip.Addr) netip.Prefix {
@@ -83,7 +83,7 @@ func (l *limiter) clientOf(addr netip.Addr) netip.Prefix {
 	return netip.PrefixFrom(addr, l.bits6).Masked()
 }
 
-func (l *limiter) admitUntracked(tag uint64, now moment) Verdict {
+func (l *limiter) admitUntracked(tag uint64, now sinceStart) Verdict {
 	if l.dropWhenFull {
 		return Drop
 	}
@@ -103,14 +103,14 @@ func (l *limiter) refuse(nth uint64) Verdict {
 
 // track gives a new client a slot, or nil if there is no room. Only new clients
 // need room, so this is also where full buckets are forgotten.
-func (l *limiter) track(tag uint64, now moment) *slot {
+func (l *limiter) track(tag uint64, now sinceStart) *slot {
 	if l.table.Load().len() >= l.maxBuckets && !l.cleanupDue(now) {
 		return nil // a flood of forged sources does not queue for the lock
 	}
 	l.writer.Lock()
 	defer l.writer.Unlock()
 	t := l.table.Load()
-	if s, found := t.probe(tag); found {
+	if s, found := t.find(tag); found {
 		return s
 	}
 	if l.cleanupDue(now) {
@@ -128,22 +128,22 @@ func (l *limiter) track(tag uint64, now moment) *slot {
 	return t.insert(tag)
 }
 
-func (l *limiter) cleanupDue(now moment) bool { return now >= moment(l.cleanupAt.Load()) }
+func (l *limiter) cleanupDue(now sinceStart) bool { return now >= sinceStart(l.cleanupAt.Load()) }
 
 // cleaned forgets full buckets. While there is room, it spares those that Limited still lists.
-func (l *limiter) cleaned(t *table, now moment) *table {
+func (l *limiter) cleaned(t *table, now sinceStart) *table {
 	roomy := t.len() < l.maxBuckets
 	return t.rebuilt(func(s *slot) bool {
-		return moment(s.fullAt.Load()) > now || roomy && s.offence.Load().recent(now)
+		return sinceStart(s.fullAt.Load()) > now || roomy && s.refusals.Load().recent(now)
 	})
 }
 
-func (l *limiter) offenders(at time.Time) []Client {
+func (l *limiter) limitedClients(at time.Time) []Client {
 	var clients []Client
 	now, t := at.Sub(l.start), l.table.Load()
 	for i := range t.slots {
-		if o := t.slots[i].offence.Load(); o.recent(now) {
-			clients = append(clients, Client{o.client, o.drops.Load()})
+		if r := t.slots[i].refusals.Load(); r.recent(now) {
+			clients = append(clients, Client{r.client, r.drops.Load()})
 		}
 	}
 	slices.SortFunc(clients, func(a, b Client) int {

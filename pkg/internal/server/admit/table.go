@@ -23,8 +23,8 @@ func newTable(clients int) *table {
 func (t *table) len() int      { return int(t.used.Load()) }
 func (t *table) crowded() bool { return t.len() >= len(t.slots)/2 }
 
-// probe returns the slot of tag, or the free one where it belongs.
-func (t *table) probe(tag uint64) (s *slot, found bool) {
+// find returns the slot of tag, or the free one where it belongs.
+func (t *table) find(tag uint64) (s *slot, found bool) {
 	for i := tag; ; i++ {
 		s = &t.slots[i&uint64(len(t.slots)-1)]
 		if have := s.tag.Load(); have == tag || have == 0 {
@@ -35,14 +35,14 @@ func (t *table) probe(tag uint64) (s *slot, found bool) {
 
 // insert adds a tag that is not in the table, with a full bucket.
 func (t *table) insert(tag uint64) *slot {
-	s, _ := t.probe(tag)
+	s, _ := t.find(tag)
 	s.tag.Store(tag)
 	t.used.Add(1)
 	return s
 }
 
 // rebuilt copies the slots worth keeping. A token taken from the old table in
-// the meantime is a gift to its client, which beats making every query wait.
+// the meantime is not charged to its client, which beats making every query wait.
 func (t *table) rebuilt(keep func(*slot) bool) *table {
 	var kept []*slot
 	for i := range t.slots {
@@ -54,7 +54,7 @@ func (t *table) rebuilt(keep func(*slot) bool) *table {
 	for _, old := range kept {
 		s := next.insert(old.tag.Load())
 		s.fullAt.Store(old.fullAt.Load())
-		s.offence.Store(old.offence.Load())
+		s.refusals.Store(old.refusals.Load())
 	}
 	return next
 }

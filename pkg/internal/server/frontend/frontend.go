@@ -55,9 +55,9 @@ type Frontend struct {
 // New returns a Frontend, which must be configured before it is used.
 func New(store *cache.Cache, log *slog.Logger) *Frontend {
 	recorder := telemetry.New(telemetry.Options{Logger: log, Peek: store.UseAnswer})
-	tally := &logging.PanicCounter{Log: log}
-	recorder.Log.Panics = tally
-	return &Frontend{Recorder: recorder, Panics: tally, Inflight: resolve.NewInflight(), cache: store, log: log}
+	panics := &logging.PanicCounter{Log: log}
+	recorder.Log.Panics = panics
+	return &Frontend{Recorder: recorder, Panics: panics, Inflight: resolve.NewInflight(), cache: store, log: log}
 }
 
 // Configure puts settings in force. If they change any answer, flush the cache afterwards.

@@ -16,7 +16,7 @@ import (
 )
 
 // A job is one client's query that has missed the packed answers, or a prefetch.
-// It takes a step each time that something which its task waits for is done.
+// It runs each time that something which its task waits for is done.
 type job struct {
 	front    *Frontend
 	settings *Settings
@@ -30,7 +30,7 @@ type job struct {
 	client  wire.Client
 	query   wire.Query
 	packet  []byte    // only while a log may want it
-	room    [128]byte // for the question of query
+	buf     [128]byte // for the question of query
 }
 
 var jobs = sync.Pool{New: func() any { return new(job) }}
@@ -44,14 +44,14 @@ type jobWaker struct {
 // Wake implements async.Waker.
 func (w *jobWaker) Wake() {
 	w.serial.Run(func() {
-		if j := w.job; j != nil && j.step() {
+		if j := w.job; j != nil && j.run() {
 			w.job, *j = nil, job{}
 			jobs.Put(j)
 		}
 	})
 }
 
-func (j *job) step() (done bool) {
+func (j *job) run() (done bool) {
 	if j.started {
 		j.task.Resume(time.Now())
 	}

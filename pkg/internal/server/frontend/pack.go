@@ -10,7 +10,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// A workspace is the memory that one step of a job needs, and no waiting job holds.
+// A workspace is the memory that one run of a job needs, and no waiting job holds.
 type workspace struct {
 	chain  []wire.AnswerStep
 	packer wire.Packer

@@ -25,7 +25,7 @@ func (f *Frontend) Resolve(packet []byte, client wire.Client, respond func(reply
 	var buf [wire.MaxKeyLen]byte
 	j, waker := f.newJob(q.AppendKey(buf[:0]))
 	j.respond, j.client, j.query = respond, client, q
-	j.query.Detach(j.room[:])
+	j.query.Detach(j.buf[:])
 	if f.Recorder.Log.Active() && len(packet) <= maxLoggedQuery {
 		j.packet = bytes.Clone(packet)
 	}

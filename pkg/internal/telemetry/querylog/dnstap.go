@@ -22,8 +22,8 @@ const (
 	tapRedial  = time.Second
 )
 
-// A tap is the dnstap output: one stream in a file, or one for each connection to a collector.
-type tap struct {
+// A dnstapWriter is the dnstap output: one stream in a file, or one for each connection to a collector.
+type dnstapWriter struct {
 	network, address string // empty for a file
 	identity         []byte
 
@@ -35,9 +35,9 @@ type tap struct {
 }
 
 // openTap opens a file at once, and leaves a socket to the first write.
-func openTap(target string) (*tap, *os.File, error) {
+func openTap(target string) (*dnstapWriter, *os.File, error) {
 	host, _ := os.Hostname() // the identity is optional
-	t := &tap{identity: []byte(host)}
+	t := &dnstapWriter{identity: []byte(host)}
 	for prefix, network := range map[string]string{"unix:": "unix", "tcp://": "tcp"} {
 		if address, ok := strings.CutPrefix(target, prefix); ok {
 			t.network, t.address = network, address
@@ -57,7 +57,7 @@ func openTap(target string) (*tap, *os.File, error) {
 	return t, file, err
 }
 
-func (t *tap) write(events []*Event) error {
+func (t *dnstapWriter) write(events []*Event) error {
 	if t.conn == nil && (t.network == "" || time.Since(t.failed) < tapRedial) {
 		return t.failure
 	}
@@ -71,7 +71,7 @@ func (t *tap) write(events []*Event) error {
 	return err
 }
 
-func (t *tap) start() (err error) {
+func (t *dnstapWriter) start() (err error) {
 	if t.conn == nil {
 		if t.conn, err = net.DialTimeout(t.network, t.address, tapTimeout); err != nil {
 			return err
@@ -83,7 +83,7 @@ func (t *tap) start() (err error) {
 	return err
 }
 
-func (t *tap) send(events []*Event) (err error) {
+func (t *dnstapWriter) send(events []*Event) (err error) {
 	if t.stream == nil {
 		if err := t.start(); err != nil {
 			return err
@@ -103,7 +103,7 @@ func (t *tap) send(events []*Event) (err error) {
 	return t.stream.Flush()
 }
 
-func (t *tap) close() error {
+func (t *dnstapWriter) close() error {
 	if t.conn == nil {
 		return nil
 	}

@@ -141,8 +141,8 @@ func (h *Hub) linesFor(next Settings) (*sink, error) {
 		return nil, nil
 	}
 	same := h.lines != nil && next.Path == h.settings.Path && next.JSON == h.settings.JSON
-	return h.renew(h.lines, same, next.Path, func() (*sink, error) {
-		out := &lines{to: h.stderr, asJSON: next.JSON}
+	return h.reopen(h.lines, same, next.Path, func() (*sink, error) {
+		out := &logWriter{to: h.stderr, asJSON: next.JSON}
 		if next.Path != "" {
 			file, err := openFile(next.Path)
 			if err != nil {
@@ -158,7 +158,7 @@ func (h *Hub) tapFor(target string) (*sink, error) {
 	if target == "" {
 		return nil, nil
 	}
-	return h.renew(h.tap, target == h.settings.Dnstap, target, func() (*sink, error) {
+	return h.reopen(h.tap, target == h.settings.Dnstap, target, func() (*sink, error) {
 		out, file, err := openTap(target)
 		if err != nil {
 			return nil, err
@@ -167,9 +167,9 @@ func (h *Hub) tapFor(target string) (*sink, error) {
 	})
 }
 
-// renew returns the old sink if its settings are the same and it needs no
+// reopen returns the old sink if its settings are the same and it needs no
 // reopening, or can't be reopened, as after privileges were dropped.
-func (h *Hub) renew(old *sink, same bool, path string, open func() (*sink, error)) (*sink, error) {
+func (h *Hub) reopen(old *sink, same bool, path string, open func() (*sink, error)) (*sink, error) {
 	if same && (old.file == nil || isAt(old.file, path) && !old.failing.Load()) {
 		return old, nil
 	}

@@ -5,6 +5,8 @@ import (
 	"io"
 	"sync"
 	"sync/atomic"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/async"
 )
 
 // maxQueueBytes is some 15,000 events of the usual size.
@@ -13,7 +15,7 @@ const maxQueueBytes = 4 << 20
 // A queue carries events to one reader, and drops those that it has no room for.
 type queue struct {
 	dropped *atomic.Uint64 // of all queues of its kind
-	ready   chan struct{}
+	ready   async.Signal
 
 	mu     sync.Mutex
 	events []*Event
@@ -23,7 +25,7 @@ type queue struct {
 }
 
 func newQueue(dropped *atomic.Uint64) *queue {
-	return &queue{dropped: dropped, ready: make(chan struct{}, 1)}
+	return &queue{dropped: dropped, ready: async.NewSignal()}
 }
 
 // put asks for its own copy of the event only if there is room.
@@ -37,14 +39,7 @@ func (q *queue) put(size int, event func() *Event) {
 	}
 	q.events, q.bytes = append(q.events, event()), q.bytes+size
 	if len(q.events) == 1 {
-		q.signal()
-	}
-}
-
-func (q *queue) signal() {
-	select {
-	case q.ready <- struct{}{}:
-	default:
+		q.ready.Wake()
 	}
 }
 
@@ -72,5 +67,5 @@ func (q *queue) close() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.closed = true
-	q.signal()
+	q.ready.Wake()
 }

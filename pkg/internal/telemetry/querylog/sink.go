@@ -80,11 +80,11 @@ func (s *sink) stop() {
 	if s == nil {
 		return
 	}
-	const patience = 2 * time.Second
+	const timeout = 2 * time.Second
 	s.close()
 	select {
 	case <-s.done:
-	case <-time.After(patience):
+	case <-time.After(timeout):
 		if s.file != nil {
 			_ = s.file.SetWriteDeadline(time.Now()) // frees a write to a pipe; other files have no deadlines
 		}
@@ -97,20 +97,20 @@ func openFile(path string) (*os.File, error) {
 	return safefile.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND|syscall.O_NONBLOCK, 0o640)
 }
 
-// lines is the output of the query log.
-type lines struct {
-	to     io.Writer
-	file   *os.File // to be closed; may be nil
-	asJSON bool
-	buf    bytes.Buffer
-	torn   bool // the last write ended within a line
+// logWriter is the output of the query log.
+type logWriter struct {
+	to      io.Writer
+	file    *os.File // to be closed; may be nil
+	asJSON  bool
+	buf     bytes.Buffer
+	midLine bool // the last write ended within a line
 }
 
-func (l *lines) write(events []*Event) error {
+func (l *logWriter) write(events []*Event) error {
 	if len(events) == 0 {
 		return nil
 	}
-	if l.buf.Reset(); l.torn {
+	if l.buf.Reset(); l.midLine {
 		l.buf.WriteByte('\n')
 	}
 	encoder := json.NewEncoder(&l.buf)
@@ -124,12 +124,12 @@ func (l *lines) write(events []*Event) error {
 	}
 	n, err := l.to.Write(l.buf.Bytes())
 	if n > 0 {
-		l.torn = l.buf.Bytes()[n-1] != '\n'
+		l.midLine = l.buf.Bytes()[n-1] != '\n'
 	}
 	return err
 }
 
-func (l *lines) close() error {
+func (l *logWriter) close() error {
 	if l.file == nil {
 		return nil
 	}
