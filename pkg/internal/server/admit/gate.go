@@ -98,7 +98,7 @@ func canonical(addr netip.Addr) netip.Addr {
 // Stats counts the refusals of the access list and of the buckets, slips included.
 func (g *Gate) Stats() (denied, limited uint64) { return g.denied.Load(), g.limited.Load() }
 
-// A Client is a holder of a bucket that has run empty.
+// A Client is a prefix whose bucket has run empty.
 type Client struct {
 	Prefix netip.Prefix
 	Drops  uint64 // queries limited since it last stayed within its rate for a while

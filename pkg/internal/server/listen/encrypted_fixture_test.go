@@ -84,7 +84,7 @@ func queryFor(name string, options ...dns.EDNS0) []byte {
 	return packed(query)
 }
 
-// An encryptedFixture is an Encrypted with an oracle. Its fixture has the log and the held queries.
+// An encryptedFixture is an Encrypted with a txtHandler. Its fixture has the log and the held queries.
 type encryptedFixture struct {
 	*Encrypted
 	*testing.T

@@ -67,7 +67,7 @@ func (scriptedHandler) Truncate(dst, packet []byte) []byte {
 	return append(append(dst, "TC "...), packet...)
 }
 
-// A fixture is a Server with a puppet.
+// A fixture is a Server with a scriptedHandler.
 type fixture struct {
 	*Server
 	scriptedHandler

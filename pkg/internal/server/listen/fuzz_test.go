@@ -139,7 +139,7 @@ func converse(t *testing.T, input []byte) []byte {
 	handler.release()
 	c.Locked(func() { c.Await(c.Drained) })
 	if c.Outstanding != 0 || s.Handler.Panics.Load() > 0 {
-		t.Errorf("%d replies are still owed, after %d panics", c.Outstanding, s.Handler.Panics.Load())
+		t.Errorf("%d replies are still outstanding, after %d panics", c.Outstanding, s.Handler.Panics.Load())
 	}
 	return conn.out.Bytes()
 }

@@ -48,7 +48,7 @@ func TestPanicCostsOneQuery(t *testing.T) {
 		}
 		if conn, ok := c.Conn.(*net.TCPConn); ok {
 			check(t, conn.CloseWrite())
-			c.expectClosed() // so no reply is still thought to be owed
+			c.expectClosed() // so no reply is still thought to be outstanding
 		}
 	})
 }

@@ -44,7 +44,7 @@ func TestEachProcessorHasASocketThatIsUsed(t *testing.T) {
 }
 
 func TestLateRepliesFindTheirClients(t *testing.T) {
-	useProcessors(t, 1) // so that they fill the outbox before it is sent
+	useProcessors(t, 1) // so that they fill the reply queue before it is sent
 	f := serving(t)
 	var clients []*client
 	var replies []func()

@@ -38,7 +38,7 @@ type Session struct {
 	From      wire.Client
 	heldBytes atomic.Int64 // by ReadStream and Hold
 
-	Mu          sync.Mutex
+	Mu          sync.Mutex // guards the rest, and what a transport adds
 	Changed     sync.Cond
 	Outstanding int       // queries taken whose replies are not yet sent
 	idleSince   time.Time // when Outstanding last fell to 0
