@@ -92,7 +92,7 @@ func patches(goroot, internal string) []patch {
 		inject(InSubmit, "server/frontend/resolve.go", "(f *Frontend) Resolve", "wire.InjectedPanic(%d, packet)"),
 		inject(InFetch, "resolver/resolve/link.go", "(f *fetch) chooseWay", "wire.InjectedPanic(%d, f.Name)"),
 		inject(InDecode, "wire/message.go", "ParseReply", "InjectedPanic(%d, packet)"),
-		inject(InConnection, "server/listen/session.go", "(c *session) wantsPadding", "wire.InjectedPanic(%d, query)"),
+		inject(InConnection, "server/listen/session/session.go", "(c *Session) wantsPadding", "wire.InjectedPanic(%d, query)"),
 		inject(InStore, "cache/answers.go", "(c *Cache) PutAnswer", "wire.InjectedPanic(%d, key)"),
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/bind"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 )
 
@@ -34,7 +35,7 @@ func (c *checker) ports() {
 }
 
 func (c *checker) port(addr netip.AddrPort) {
-	hint, err := listen.Probe(addr)
+	hint, err := bind.Check(addr)
 	switch {
 	case err == nil:
 		c.ok("port", "%s is free", addr)

@@ -1,0 +1,163 @@
+package telemetry
+
+import (
+	"context"
+	"math"
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
+)
+
+// aggregates holds what has been collected from the counters.
+type aggregates struct {
+	pollers        []Probe
+	onInterval     func(every uint32)
+	kernelInterval uint32 // the interval that the kernel was given
+	retention      time.Duration
+
+	live         Live
+	hitsSeen     [results]uint64
+	total        Row // with what was restored
+	fine, coarse timeline
+	unsaved      bool
+
+	// Readers collect at odd moments, so only the ticks of Run add to the timelines.
+	pending        Counts
+	pendingLatency Histogram
+
+	// Since the samplers were last adapted.
+	adaptedAt                time.Time
+	periodHits, periodOthers uint64
+	periodKernel             uint64
+	logActive                bool
+	reportsExpected          int64
+}
+
+func newAggregates() aggregates {
+	return aggregates{
+		kernelInterval: 1,
+		retention:      math.MaxInt64,
+		fine:           timeline{interval: time.Second, span: 10 * time.Minute},
+		coarse:         timeline{interval: time.Minute, span: 24 * time.Hour},
+		adaptedAt:      time.Now(),
+	}
+}
+
+// Run collects the counters each second and adapts the sampling, until ctx ends.
+func (r *Recorder) Run(ctx context.Context) {
+	defer r.extendTimelines()
+	for {
+		// In the middle of each second, so that jitter never gives a point two collections or none.
+		next := time.Now().Add(time.Second / 2).Truncate(time.Second).Add(time.Second / 2)
+		select {
+		case <-ctx.Done():
+			r.adapt()
+			return
+		case <-time.After(time.Until(next)):
+			r.adapt()
+			r.extendTimelines()
+		case <-r.adaptNow:
+			r.adapt()
+		}
+	}
+}
+
+func (r *Recorder) extendTimelines() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, t := range []*timeline{&r.fine, &r.coarse} {
+		t.add(&r.pending, &r.pendingLatency, time.Now())
+	}
+	r.pending, r.pendingLatency = Counts{}, Histogram{}
+}
+
+// collect moves what has been counted since the last time into the aggregates.
+func (r *Recorder) collect(now time.Time) {
+	var snapshot Readings
+	for _, poll := range r.pollers {
+		poll(&snapshot)
+	}
+	fresh := r.tables.takeEstimates()
+	fresh.Kernel = counterDelta(r.live.Kernel.Hits, snapshot.Kernel.Hits)
+	fresh.Queries, fresh.Micros = fresh.Kernel, r.micros.Swap(0)
+	fresh.Dropped = r.dropped.Swap(0) + snapshot.droppedSince(&r.live.Readings)
+	hits := r.hitsByResult()
+	for result := range results {
+		fresh.count(querylog.Cache, result, hits[result]-r.hitsSeen[result])
+		r.periodHits += hits[result] - r.hitsSeen[result]
+		for source := range r.answered {
+			n := r.answered[source][result].Swap(0)
+			fresh.count(querylog.Source(source), result, n)
+			r.periodOthers += n
+		}
+	}
+	latency := Histogram{Sum: time.Duration(r.latencySum.Swap(0))}
+	for i := range r.latency {
+		latency.Buckets[i] = r.latency[i].Swap(0)
+	}
+	r.hitsSeen, r.live.Readings = hits, snapshot
+	r.periodKernel += fresh.Kernel
+	r.accumulate(&fresh, &latency, now)
+}
+
+func (a *aggregates) accumulate(fresh *Counts, latency *Histogram, now time.Time) {
+	a.live.Counts.add(fresh)
+	a.live.Latency.add(latency)
+	if *fresh != (Counts{}) {
+		a.total.update(fresh, wholeSeconds(now))
+		a.unsaved = true
+	}
+	a.pending.add(fresh)
+	a.pendingLatency.add(latency)
+}
+
+// adapt sets the samplers' intervals by the load since the last time.
+func (r *Recorder) adapt() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	now := time.Now()
+	r.collect(now)
+	r.countLostReports()
+	hits, others, was := r.periodHits+r.periodKernel, r.periodOthers, r.kernelInterval
+	if r.logActive = r.Log.Active(); r.logActive {
+		hits, others = 0, 0
+	}
+	period := now.Sub(r.adaptedAt)
+	r.missSampler.setInterval(r.missSampler.intervalFor(others, period))
+	every := r.hitSampler.intervalFor(hits, period)
+	if every != was {
+		r.tables.retireInterval(was)
+	}
+	r.hitSampler.setInterval(every)
+	if r.kernelInterval = every; every != was && r.onInterval != nil {
+		r.onInterval(every)
+	}
+	r.adaptedAt, r.periodHits, r.periodOthers, r.periodKernel = now, 0, 0, 0
+}
+
+// countLostReports finds the kernel's hits that a log wanted and that never came.
+// Each has until the next call to arrive.
+func (r *Recorder) countLostReports() {
+	arrived := int64(r.kernelReports.Swap(0))
+	if !r.logActive {
+		r.reportsExpected = 0
+		return
+	}
+	if r.reportsExpected -= arrived; r.reportsExpected > 0 && time.Since(r.adaptedAt) >= reportDelay {
+		r.live.Unreported += uint64(r.reportsExpected)
+		r.reportsExpected = 0
+	}
+	r.reportsExpected += int64(r.periodKernel)
+}
+
+// purge forgets what is older than the retention.
+func (r *Recorder) purge(now time.Time) {
+	before := wholeSeconds(now.Add(-r.retention))
+	if r.tables.purge(before) > 0 {
+		r.unsaved = true
+	}
+	if !r.total.LastSeen.IsZero() && r.total.LastSeen.Before(before) {
+		r.total, r.unsaved = Row{}, true
+	}
+	r.coarse.purge(before.Truncate(r.coarse.interval))
+}
