@@ -63,7 +63,7 @@ func (x *xdp) preload() {
 	x.running = true
 	if err := x.load(); err != nil {
 		x.log.Debug("the XDP program is not loaded, and can't be later", "cause", err)
-	} else if err := x.path.HoldPinDir(x.cfg.Chroot == ""); err != nil {
+	} else if err := x.program.HoldPinDir(x.cfg.Chroot == ""); err != nil {
 		x.log.Warn("the XDP program will not outlive the daemon", "cause", err)
 	}
 }
@@ -71,7 +71,7 @@ func (x *xdp) preload() {
 func (x *xdp) pins() []string {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if x.path == nil {
+	if x.program == nil {
 		return nil
 	}
 	return fastpath.Pins(x.cfg.XDP.PinDir)

@@ -30,7 +30,7 @@ func (c apiDaemon) Status() control.Status {
 		Queries: control.QueryCounts{
 			UDP: sockets.UDPQueries, TCP: sockets.TCPQueries, Hits: front.Hits, Misses: front.Misses,
 			Limited: limited, Denied: denied, Prefetches: front.Prefetches, Stale: front.Stale,
-			Failures: front.Failures, Dropped: front.Dropped, Panics: c.listenerReadings().Panics, Inflight: front.Inflight, Bogus: front.Bogus,
+			Failures: front.Failures, Dropped: front.Dropped, Panics: c.listenerStats().Panics, Inflight: front.Inflight, Bogus: front.Bogus,
 		},
 		LimitedClients: sumByClient(slices.Concat(limitedThere, c.gate.Limited())),
 		LimitedZones:   c.limitedZones(),

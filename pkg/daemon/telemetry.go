@@ -13,30 +13,30 @@ import (
 // own, since the Recorder calls it with its lock held, and a reload takes that
 // one and xdp's in any order.
 type hitSampler struct {
-	mu    sync.Mutex
-	path  *fastpath.Path // nil until one is loaded
-	every uint32
+	mu      sync.Mutex
+	program *fastpath.Program // nil until one is loaded
+	every   uint32
 }
 
-func (f *hitSampler) setPath(path *fastpath.Path) {
+func (f *hitSampler) setProgram(program *fastpath.Program) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.path = path
-	path.ReportHits(f.every)
+	f.program = program
+	program.ReportHits(f.every)
 }
 
 func (f *hitSampler) setInterval(every uint32) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.every = every; f.path != nil {
-		f.path.ReportHits(every)
+	if f.every = every; f.program != nil {
+		f.program.ReportHits(every)
 	}
 }
 
-func (f *hitSampler) loaded() *fastpath.Path {
+func (f *hitSampler) loaded() *fastpath.Program {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.path
+	return f.program
 }
 
 func (x *xdp) recordHit(hit fastpath.Hit) {
@@ -46,30 +46,30 @@ func (x *xdp) recordHit(hit fastpath.Hit) {
 
 func (d *Daemon) connectTelemetry() {
 	d.engine.Telemetry().OnInterval(d.xdp.sampler.setInterval)
-	d.engine.Telemetry().AddProbe(d.readGauges)
+	d.engine.Telemetry().AddSource(d.fillSnapshot)
 }
 
-func (d *Daemon) readGauges(r *telemetry.Readings) {
-	r.Version, r.Listeners = process.Version(), d.listenerReadings()
+func (d *Daemon) fillSnapshot(r *telemetry.Snapshot) {
+	r.Version, r.Listeners = process.Version(), d.listenerStats()
 	r.Denied, r.Limited = d.gate.Stats()
 	limited := d.gate.Limited()
-	if path := d.xdp.sampler.loaded(); path != nil {
-		s := path.Stats()
-		r.Kernel = telemetry.KernelReadings{Hits: s.Hits, Misses: s.Misses, Limited: s.Limited, Denied: s.Denied, Entries: s.Entries, Passed: s.Passed}
-		for _, a := range path.Attachments() {
+	if program := d.xdp.sampler.loaded(); program != nil {
+		s := program.Stats()
+		r.Kernel = telemetry.KernelStats{Hits: s.Hits, Misses: s.Misses, Limited: s.Limited, Denied: s.Denied, Entries: s.Entries, Passed: s.Passed}
+		for _, a := range program.Attachments() {
 			r.Interfaces = append(r.Interfaces, telemetry.Interface{Name: a.Device, Mode: string(a.Mode)})
 		}
-		limited = slices.Concat(limited, path.Limited())
+		limited = slices.Concat(limited, program.Limited())
 	}
 	r.LimitedClients = len(sumByClient(limited))
 	if fleet, ok := d.engine.Fleet(); ok {
-		r.Fleet = new(telemetry.FleetReadings(fleet))
+		r.Fleet = new(telemetry.FleetStats(fleet))
 	}
 }
 
-func (d *Daemon) listenerReadings() telemetry.ListenerReadings {
+func (d *Daemon) listenerStats() telemetry.ListenerStats {
 	s := d.server.Stats()
-	r := telemetry.ListenerReadings{
+	r := telemetry.ListenerStats{
 		Queries:     map[string]uint64{"udp": s.UDPQueries, "tcp": s.TCPQueries},
 		Connections: s.TCPOpen, Refused: s.TCPRefused, Dropped: s.UDPDropped, SendErrors: s.UDPSendErrors,
 		Panics: s.Panics + d.engine.Front.Panics.Load(),

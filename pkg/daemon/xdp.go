@@ -33,9 +33,9 @@ type xdp struct {
 
 	mu         sync.Mutex
 	cfg        *config.Config
-	configured []string         // the xdp.interfaces that were last acted on
-	path       *fastpath.Path   // nil until a device needs it
-	failed     map[string]error // why a configured device is served from userspace
+	configured []string          // the xdp.interfaces that were last acted on
+	program    *fastpath.Program // nil until a device needs it
+	failed     map[string]error  // why a configured device is served from userspace
 	running    bool
 }
 
@@ -82,10 +82,10 @@ func (x *xdp) detachLeftovers() {
 }
 
 func (x *xdp) attachments() []fastpath.Attachment {
-	if x.path == nil {
+	if x.program == nil {
 		return nil
 	}
-	return x.path.Attachments()
+	return x.program.Attachments()
 }
 
 func (x *xdp) load() (err error) {
@@ -95,27 +95,27 @@ func (x *xdp) load() (err error) {
 		return errors.New("the daemon is not running")
 	case settings.Mode == modeOff:
 		return errOff
-	case x.path != nil:
+	case x.program != nil:
 		return nil
 	}
-	x.path, err = fastpath.Load(fastpath.Options{
+	x.program, err = fastpath.Load(fastpath.Options{
 		Entries: settings.CacheEntries, Listen: x.listen, Policy: admitPolicy(x.cfg), EDNSSize: uint16(x.cfg.EDNSBufferSize),
 		PinDir: settings.PinDir, Linger: settings.Linger, Logger: x.log, OnRefresh: x.engine.Front.Prefetch, OnHit: x.recordHit,
 	})
 	if err == nil {
 		x.fillKernelCache()
-		x.sampler.setPath(x.path)
+		x.sampler.setProgram(x.program)
 	}
 	return err
 }
 
 // fillKernelCache fills the kernel's cache, with what an earlier daemon has left there too.
 func (x *xdp) fillKernelCache() {
-	x.engine.Cache.SetKernelCache(x.path)
-	adopted, err := x.path.Adopt(x.engine.Routes.Current().AnswerFingerprint())
+	x.engine.Cache.SetKernelCache(x.program)
+	adopted, err := x.program.Adopt(x.engine.Routes.Current().AnswerFingerprint())
 	if adopted > 0 && x.engine.Cache.Epoch() != 0 { // any later flush reaches them by itself
-		x.path.Remove(nil)
-		x.engine.Cache.SetKernelCache(x.path)
+		x.program.Remove(nil)
+		x.engine.Cache.SetKernelCache(x.program)
 		adopted, err = 0, errors.New("the cache was flushed meanwhile")
 	}
 	if err != nil {
@@ -123,7 +123,7 @@ func (x *xdp) fillKernelCache() {
 	} else if adopted > 0 {
 		x.log.Info("adopted the earlier daemon's answers", "answers", adopted)
 	}
-	x.engine.WatchFingerprint(x.path.SetFingerprint)
+	x.engine.WatchFingerprint(x.program.SetFingerprint)
 }
 
 // attach takes an empty mode for the config's.
@@ -131,7 +131,7 @@ func (x *xdp) attach(device, mode string) (control.Interface, error) {
 	if err := x.load(); err != nil {
 		return control.Interface{}, err
 	}
-	attached, err := x.path.Attach(device, fastpath.Mode(cmp.Or(mode, x.cfg.XDP.Mode)))
+	attached, err := x.program.Attach(device, fastpath.Mode(cmp.Or(mode, x.cfg.XDP.Mode)))
 	if err != nil {
 		return control.Interface{}, err
 	}
@@ -151,10 +151,10 @@ func (x *xdp) detach(device string) error {
 	if _, ok := x.failed[device]; ok {
 		delete(x.failed, device)
 		return nil
-	} else if x.path == nil {
+	} else if x.program == nil {
 		return fmt.Errorf("detach from %s: not attached", device)
 	}
-	err := x.path.Detach(device)
+	err := x.program.Detach(device)
 	if err == nil {
 		x.log.Info("XDP detached", "device", device)
 	}
@@ -186,8 +186,8 @@ func (x *xdp) detachNow(device string) (detached []string, err error) {
 func (x *xdp) configure(cfg *config.Config) error {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if x.path != nil {
-		if err := x.path.Configure(admitPolicy(cfg), uint16(cfg.EDNSBufferSize)); err != nil {
+	if x.program != nil {
+		if err := x.program.Configure(admitPolicy(cfg), uint16(cfg.EDNSBufferSize)); err != nil {
 			return err
 		}
 	}
@@ -227,21 +227,21 @@ func (x *xdp) stop(linger bool) error {
 	defer x.mu.Unlock()
 	x.running = false
 	switch {
-	case x.path == nil:
+	case x.program == nil:
 		return nil
 	case linger:
-		return x.path.Leave()
+		return x.program.Leave()
 	}
-	return x.path.Close()
+	return x.program.Close()
 }
 
 func (x *xdp) status() (status control.XDPStatus, limited []admit.Client) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if x.path != nil {
-		s := x.path.Stats()
+	if x.program != nil {
+		s := x.program.Stats()
 		status = control.XDPStatus{Hits: s.Hits, Misses: s.Misses, Limited: s.Limited, Denied: s.Denied, Entries: s.Entries, Passed: s.Passed}
-		limited = x.path.Limited()
+		limited = x.program.Limited()
 	}
 	for _, a := range x.attachments() {
 		status.Interfaces = append(status.Interfaces, describe(a))

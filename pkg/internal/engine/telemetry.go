@@ -23,7 +23,7 @@ func (e *Engine) startTelemetry(cfg *config.Config) error {
 	if err := e.configureTelemetry(cfg); err != nil {
 		return err
 	}
-	e.Telemetry().AddProbe(e.readGauges)
+	e.Telemetry().AddSource(e.fillSnapshot)
 	if e.access == Serve {
 		e.workers.Go(func() { e.runTelemetry(keep) })
 	}
@@ -98,7 +98,7 @@ func (e *Engine) runTelemetry(save bool) {
 	}
 }
 
-func (e *Engine) readGauges(r *telemetry.Readings) {
+func (e *Engine) fillSnapshot(r *telemetry.Snapshot) {
 	usage, front := e.Cache.Usage(), e.Front.Stats()
 	r.CacheEntries, r.CacheBytes, r.CacheLimit = usage.Entries, usage.Bytes, int(e.CacheSize())
 	r.Inflight, r.Prefetches, r.Stale, r.Shed = front.Inflight, front.Prefetches, front.Stale, front.Dropped

@@ -10,7 +10,7 @@ import (
 
 // aggregates holds what has been collected from the counters.
 type aggregates struct {
-	pollers        []Probe
+	pollers        []SnapshotSource
 	onInterval     func(every uint32)
 	kernelInterval uint32 // the interval that the kernel was given
 	retention      time.Duration
@@ -73,14 +73,14 @@ func (r *Recorder) extendTimelines() {
 
 // collect moves what has been counted since the last time into the aggregates.
 func (r *Recorder) collect(now time.Time) {
-	var snapshot Readings
+	var snapshot Snapshot
 	for _, poll := range r.pollers {
 		poll(&snapshot)
 	}
 	fresh := r.tables.takeEstimates()
 	fresh.Kernel = counterDelta(r.live.Kernel.Hits, snapshot.Kernel.Hits)
 	fresh.Queries, fresh.Micros = fresh.Kernel, r.micros.Swap(0)
-	fresh.Dropped = r.dropped.Swap(0) + snapshot.droppedSince(&r.live.Readings)
+	fresh.Dropped = r.dropped.Swap(0) + snapshot.droppedSince(&r.live.Snapshot)
 	hits := r.hitsByResult()
 	for result := range results {
 		fresh.count(querylog.Cache, result, hits[result]-r.hitsSeen[result])
@@ -95,7 +95,7 @@ func (r *Recorder) collect(now time.Time) {
 	for i := range r.latency {
 		latency.Buckets[i] = r.latency[i].Swap(0)
 	}
-	r.hitsSeen, r.live.Readings = hits, snapshot
+	r.hitsSeen, r.live.Snapshot = hits, snapshot
 	r.periodKernel += fresh.Kernel
 	r.accumulate(&fresh, &latency, now)
 }

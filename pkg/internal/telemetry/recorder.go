@@ -163,7 +163,7 @@ func (r *Recorder) OnInterval(set func(every uint32)) {
 }
 
 // AddPoller adds a Poller, which fills in part of each Snapshot.
-func (r *Recorder) AddProbe(poll Probe) {
+func (r *Recorder) AddSource(poll SnapshotSource) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.pollers = append(r.pollers, poll)

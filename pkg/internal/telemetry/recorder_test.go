@@ -47,7 +47,7 @@ func newRecorder() *Recorder { return New(Options{Logger: slog.New(slog.DiscardH
 func withRig(t *testing.T, test func(*testing.T, *rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{Recorder: newRecorder()}
-		r.AddProbe(func(readings *Readings) {
+		r.AddSource(func(readings *Snapshot) {
 			readings.Kernel.Hits, readings.Limited = r.kernelHits.Load(), r.limited.Load()
 		})
 		r.OnInterval(r.every.Store)

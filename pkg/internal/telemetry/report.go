@@ -42,7 +42,7 @@ func (r *Recorder) Series(span time.Duration) Series {
 
 // Live is what this process has done, and its state now.
 type Live struct {
-	Readings
+	Snapshot
 	Counts     Counts
 	Latency    Histogram
 	Interval   uint32 // one hit in so many is sampled

@@ -3,16 +3,16 @@ package telemetry
 import "time"
 
 // Snapshot holds what other parts count, since they started. A Poller fills in its share.
-type Readings struct {
+type Snapshot struct {
 	// The daemon's.
 	Version        string
-	Kernel         KernelReadings
+	Kernel         KernelStats
 	Interfaces     []Interface
 	Denied         uint64 // by the daemon's access list
 	Limited        uint64 // by the daemon's buckets
 	LimitedClients int    // now, in the daemon or the kernel
-	Listeners      ListenerReadings
-	Fleet          *FleetReadings // nil without a shared cache
+	Listeners      ListenerStats
+	Fleet          *FleetStats // nil without a shared cache
 
 	// The engine's.
 	CacheEntries, CacheBytes, CacheLimit int
@@ -25,10 +25,10 @@ type Readings struct {
 
 // A Poller is called about once a second and for each report, never twice at
 // once. It must be quick, and may not call the Recorder.
-type Probe func(*Readings)
+type SnapshotSource func(*Snapshot)
 
 // KernelStats are the XDP program's counters.
-type KernelReadings struct {
+type KernelStats struct {
 	Hits, Misses, Limited, Denied uint64
 	Entries                       int
 	Passed                        map[string]uint64 // packets that went up, by reason
@@ -38,7 +38,7 @@ type KernelReadings struct {
 type Interface struct{ Name, Mode string }
 
 // ListenerStats are the listeners' counters.
-type ListenerReadings struct {
+type ListenerStats struct {
 	Queries     map[string]uint64 // by transport
 	Connections int               // open now
 	Refused     uint64            // connections closed at a limit
@@ -48,7 +48,7 @@ type ListenerReadings struct {
 }
 
 // FleetStats describe the use of the shared cache.
-type FleetReadings struct {
+type FleetStats struct {
 	Connected              bool
 	Hits, Misses, Failures uint64
 }
@@ -69,7 +69,7 @@ func counterDelta(was, is uint64) uint64 {
 	return is - was
 }
 
-func (r *Readings) droppedSince(was *Readings) uint64 {
+func (r *Snapshot) droppedSince(was *Snapshot) uint64 {
 	return counterDelta(was.Kernel.Denied, r.Kernel.Denied) + counterDelta(was.Kernel.Limited, r.Kernel.Limited) +
 		counterDelta(was.Denied, r.Denied) + counterDelta(was.Limited, r.Limited) + counterDelta(was.Listeners.Dropped, r.Listeners.Dropped)
 }

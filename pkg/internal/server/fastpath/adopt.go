@@ -23,7 +23,7 @@ const maxClockStep = 5 * time.Second
 // before Attach. The error says why some were left.
 //
 // A copy, unlike shared maps, lets the two programs differ in size and secret.
-func (p *Path) Adopt(digest []byte) (adopted int, err error) {
+func (p *Program) Adopt(digest []byte) (adopted int, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	seen := map[ebpf.ProgramID]bool{}
@@ -40,7 +40,7 @@ func (p *Path) Adopt(digest []byte) (adopted int, err error) {
 	return adopted, err
 }
 
-func (p *Path) adoptFrom(dir string, want cacheFingerprint) (int, error) {
+func (p *Program) adoptFrom(dir string, want cacheFingerprint) (int, error) {
 	if got, err := readFingerprint(dir); err != nil {
 		return 0, err
 	} else if got != want || got == (cacheFingerprint{}) {

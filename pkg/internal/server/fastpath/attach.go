@@ -45,7 +45,7 @@ const vethWarning = "a veth loses native replies unless its peer has GRO on (`et
 // Attach puts the program on a device, and again whenever a device of that name
 // comes back. It takes over a link that an earlier daemon left pinned, without
 // a gap, and never replaces any other program. The caller logs the result.
-func (p *Path) Attach(device string, mode Mode) (Attachment, error) {
+func (p *Program) Attach(device string, mode Mode) (Attachment, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.closed {
@@ -58,7 +58,7 @@ func (p *Path) Attach(device string, mode Mode) (Attachment, error) {
 	return dl.Attachment, nil
 }
 
-func (p *Path) attach(name string, mode Mode) (*deviceLink, error) {
+func (p *Program) attach(name string, mode Mode) (*deviceLink, error) {
 	if mode != Auto && mode != Native && mode != Generic {
 		return nil, fmt.Errorf("%q is not a mode (use auto, native or generic)", mode)
 	}
@@ -92,7 +92,7 @@ func (p *Path) attach(name string, mode Mode) (*deviceLink, error) {
 }
 
 // acquireLink gives dl a link that runs our program.
-func (p *Path) acquireLink(dl *deviceLink, device netlink.Link) error {
+func (p *Program) acquireLink(dl *deviceLink, device netlink.Link) error {
 	if held := attachedMode(device); held != "" {
 		if dirIsLocked(mapsDirOf(p.opts.PinDir, ebpf.ProgramID(device.Attrs().Xdp.ProgId))) && device.Attrs().Xdp.ProgId != uint32(dl.program) {
 			return errDaemonAlive
@@ -124,7 +124,7 @@ func (p *Path) acquireLink(dl *deviceLink, device netlink.Link) error {
 
 // detachConflicting ends the links of ended daemons for which the kernel would refuse a
 // device: those on a device above it, and on a bond's ports.
-func (p *Path) detachConflicting(device netlink.Link) {
+func (p *Program) detachConflicting(device netlink.Link) {
 	// A link that stays shows in the error of attaching.
 	_, _ = detachPinned(p.opts.PinDir, func(name string, pin pinnedLink) bool {
 		other := p.host.device(name)
@@ -148,7 +148,7 @@ func attachedMode(device netlink.Link) Mode {
 	return Native
 }
 
-func (p *Path) attachInMode(dl *deviceLink, device netlink.Link, mode Mode) error {
+func (p *Program) attachInMode(dl *deviceLink, device netlink.Link, mode Mode) error {
 	flags := link.XDPDriverMode
 	if mode == Generic {
 		flags = link.XDPGenericMode
@@ -161,7 +161,7 @@ func (p *Path) attachInMode(dl *deviceLink, device netlink.Link, mode Mode) erro
 	return nil
 }
 
-func (p *Path) addWarnings(dl *deviceLink, device netlink.Link) {
+func (p *Program) addWarnings(dl *deviceLink, device netlink.Link) {
 	if dl.Mode == Native && device.Type() == "veth" {
 		dl.Warnings = append(dl.Warnings, vethWarning)
 	}
@@ -175,7 +175,7 @@ func (p *Path) addWarnings(dl *deviceLink, device netlink.Link) {
 }
 
 // followDevices lets go of devices that are gone, and attaches to those that are back.
-func (p *Path) followDevices() {
+func (p *Program) followDevices() {
 	for name, dl := range p.links {
 		device := p.host.device(name)
 		if dl.link != nil && (device == nil || device.Attrs().Index != dl.index || attachedMode(device) == "") {
@@ -196,7 +196,7 @@ func (p *Path) followDevices() {
 }
 
 // Detach takes the program off a device.
-func (p *Path) Detach(device string) error {
+func (p *Program) Detach(device string) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	dl := p.links[device]
@@ -208,7 +208,7 @@ func (p *Path) Detach(device string) error {
 }
 
 // Attachments lists the devices that the program is on, by name.
-func (p *Path) Attachments() []Attachment {
+func (p *Program) Attachments() []Attachment {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	var list []Attachment

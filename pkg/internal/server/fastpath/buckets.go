@@ -75,7 +75,7 @@ func (r *bpfRefusals) recent(now uint64) bool {
 // Limited lists the clients that the kernel limited in the last 15 seconds, at
 // most 100 of them, those with the most drops first. Clients that have no
 // bucket of their own are counted in Stats only.
-func (p *Path) Limited() []admit.Client {
+func (p *Program) Limited() []admit.Client {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.closed {

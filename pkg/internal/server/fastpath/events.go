@@ -45,7 +45,7 @@ var passReasons = map[bpfDisposition]string{
 type counts [bpfDispositionDISP_COUNT]uint64
 
 // Stats reads the counters of all CPUs. They are 0 after Close.
-func (p *Path) Stats() Stats {
+func (p *Program) Stats() Stats {
 	c := p.counts()
 	stats := Stats{
 		Hits: c[bpfDispositionDISP_HIT], Denied: c[bpfDispositionDISP_DENIED],
@@ -61,7 +61,7 @@ func (p *Path) Stats() Stats {
 	return stats
 }
 
-func (p *Path) counts() (total counts) {
+func (p *Program) counts() (total counts) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.closed {
@@ -89,7 +89,7 @@ type Hit struct {
 // ReportHits has one hit in every so many, picked at random, go to
 // Options.OnHit, within about 0.1 s. It starts at 0, which reports none. Hits
 // that come faster than OnHit takes them go unreported.
-func (p *Path) ReportHits(every uint32) {
+func (p *Program) ReportHits(every uint32) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if !p.closed && p.opts.OnHit != nil {
@@ -114,7 +114,7 @@ func openPollable(ring *ebpf.Map) (*os.File, error) {
 	return os.NewFile(uintptr(fd), "events"), nil
 }
 
-func (p *Path) readEvents() {
+func (p *Program) readEvents() {
 	var record ringbuf.Record
 	var failure error
 	file, ring := p.kernel.eventFile, p.kernel.events
@@ -143,7 +143,7 @@ func (p *Path) readEvents() {
 	}
 }
 
-func (p *Path) handleEvent(event *bpfEvent) {
+func (p *Program) handleEvent(event *bpfEvent) {
 	key, rcode := p.store.keyAt(slotOffset(event.Offset), event.Hash)
 	switch {
 	case key == nil:

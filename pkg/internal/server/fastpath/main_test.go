@@ -112,7 +112,7 @@ func eventually(t *testing.T, what string, holds func() bool) {
 
 // A rig is a Program under test.
 type rig struct {
-	*Path
+	*Program
 	tb      testing.TB
 	ingress int // the device that frames come in on; 0 for lo
 }
@@ -130,7 +130,7 @@ func load(tb testing.TB, edits ...func(*Options)) rig {
 	}
 	check(tb, err)
 	tb.Cleanup(func() { check(tb, p.Close()) })
-	return rig{Path: p, tb: tb}
+	return rig{Program: p, tb: tb}
 }
 
 // run gives the program one frame.

@@ -16,7 +16,7 @@ const maintenanceInterval = time.Second
 
 // start gives the program its first view of the host and the clock, and keeps that current.
 // It subscribes before it looks, so that no change falls between the two.
-func (p *Path) start() error {
+func (p *Program) start() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if err := p.watchHost(); err != nil {
@@ -35,7 +35,7 @@ func (p *Path) start() error {
 
 // watchHost calls followHost at each netlink message. What it says does not
 // matter, nor whether some was lost: it is only a cue to look again.
-func (p *Path) watchHost() error {
+func (p *Program) watchHost() error {
 	fd, err := openHostChanges()
 	if err != nil {
 		return err
@@ -79,7 +79,7 @@ func openHostChanges() (int, error) {
 	return fd, err
 }
 
-func (p *Path) refreshHost() error {
+func (p *Program) refreshHost() error {
 	h, err := readHost()
 	if err == nil {
 		err = p.publish(h, p.opts.Policy, p.opts.EDNSSize)
@@ -90,7 +90,7 @@ func (p *Path) refreshHost() error {
 	return err
 }
 
-func (p *Path) followHost() {
+func (p *Program) followHost() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	err := p.refreshHost()
@@ -101,7 +101,7 @@ func (p *Path) followHost() {
 	}
 }
 
-func (p *Path) maintain() {
+func (p *Program) maintain() {
 	interval := maintenanceInterval
 	if p.opts.Linger > 0 {
 		interval = min(max(p.opts.Linger/4, time.Millisecond), interval)
@@ -123,7 +123,7 @@ func (p *Path) maintain() {
 	}
 }
 
-func (p *Path) cleanBuckets() {
+func (p *Program) cleanBuckets() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if time.Since(p.cleanedAt) >= p.opts.Policy.Limit.CleanupInterval {

@@ -35,7 +35,7 @@ func TestHitsAreAnswered(t *testing.T) {
 		"cookie and padding":      udp6(withEDNS(q, 1232, 0, option(10, 8), option(65001, 0), option(12, 300))),
 	}
 	for name, d := range cases {
-		t.Run(name, func(t *testing.T) { rig{Path: r.Path, tb: t}.wantReply(d, answer) })
+		t.Run(name, func(t *testing.T) { rig{Program: r.Program, tb: t}.wantReply(d, answer) })
 	}
 	if got := r.Stats(); got.Hits != uint64(len(cases)) || got.Misses != 0 || got.Entries != 1 {
 		t.Errorf("got %+v, want %d hits of one entry", got, len(cases))
@@ -112,7 +112,7 @@ func TestOtherFramesPassUntouched(t *testing.T) {
 		},
 	} {
 		for name, frame := range frames {
-			t.Run(name, func(t *testing.T) { rig{Path: r.Path, tb: t}.wantPassed(frame, reason) })
+			t.Run(name, func(t *testing.T) { rig{Program: r.Program, tb: t}.wantPassed(frame, reason) })
 		}
 	}
 }

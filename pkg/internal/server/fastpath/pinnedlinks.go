@@ -22,7 +22,7 @@ const (
 const systemBPFFS = "/sys/fs/bpf"
 
 // pin makes a device's link outlive the process, if it is to, or says why it does not.
-func (p *Path) pin(dl *deviceLink) {
+func (p *Program) pin(dl *deviceLink) {
 	var err error
 	if !p.pinning() {
 		err = dl.link.Unpin()
@@ -39,7 +39,7 @@ func (p *Path) pin(dl *deviceLink) {
 
 // pinLink names the pin after the link: a device's name may hold a dot, which
 // this file system forbids, and its index is unique only in one namespace.
-func (p *Path) pinLink(l link.Link) error {
+func (p *Program) pinLink(l link.Link) error {
 	info, err := l.Info()
 	if err != nil {
 		return err
@@ -145,7 +145,7 @@ func findPinned(pinDir string, device netlink.Link) (found link.Link) {
 }
 
 // takeOver swaps our program into a link. Each packet meets the old one or ours.
-func (p *Path) takeOver(dl *deviceLink, l link.Link, mode Mode) error {
+func (p *Program) takeOver(dl *deviceLink, l link.Link, mode Mode) error {
 	if err := l.Update(p.kernel.objects.Shortstop); err != nil {
 		l.Close()
 		return fmt.Errorf("take over the pinned link: %w (run `shortstop detach %s` first)", err, dl.Device)

@@ -47,7 +47,7 @@ func fingerprintOf(digest []byte) cacheFingerprint {
 
 // SetFingerprint records what the kernel's answers are valid under. Call it with nil
 // before that changes, and with the new digest once the old answers are out.
-func (p *Path) SetFingerprint(digest []byte) {
+func (p *Program) SetFingerprint(digest []byte) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.closed {
@@ -58,10 +58,10 @@ func (p *Path) SetFingerprint(digest []byte) {
 	}
 }
 
-func (p *Path) pinning() bool { return p.opts.Linger > 0 && p.opts.PinDir != "" }
+func (p *Program) pinning() bool { return p.opts.Linger > 0 && p.opts.PinDir != "" }
 
 // pinMaps does its work once.
-func (p *Path) pinMaps() error {
+func (p *Program) pinMaps() error {
 	if p.unlockDir != nil {
 		return nil
 	}
@@ -119,7 +119,7 @@ func removeStalePins(pinDir string) {
 // HoldPinDir prepares for the loss of privileges: it mounts and makes the pin
 // folder now. With byDescriptor, the folder is from then on reached through
 // /proc, since only root may enter /sys/fs/bpf.
-func (p *Path) HoldPinDir(byDescriptor bool) error {
+func (p *Program) HoldPinDir(byDescriptor bool) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if !p.pinning() {
@@ -162,7 +162,7 @@ func Pins(pinDir string) (paths []string) {
 }
 
 // releaseMaps leaves the pinned maps to a successor if a link is left too.
-func (p *Path) releaseMaps() {
+func (p *Program) releaseMaps() {
 	if p.unlockDir != nil {
 		p.unlockDir()
 		removeStalePins(p.opts.PinDir)

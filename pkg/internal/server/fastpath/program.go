@@ -43,7 +43,7 @@ type Options struct {
 }
 
 // A Program is the loaded XDP program with its maps and attachments.
-type Path struct {
+type Program struct {
 	opts   Options // Policy, EDNSSize and PinDir are guarded by mu
 	log    *slog.Logger
 	kernel *kernel
@@ -70,7 +70,7 @@ var errClosed = errors.New("the XDP program is unloaded")
 
 // Load loads the program, attached to nothing yet. This is the only step that
 // needs capabilities on every kernel.
-func Load(opts Options) (*Path, error) {
+func Load(opts Options) (*Program, error) {
 	if opts.Entries < 1 || opts.Entries > maxEntries {
 		return nil, fmt.Errorf("the kernel can't hold %d answers (set xdp.cache_entries to between 1 and %d)", opts.Entries, maxEntries)
 	}
@@ -79,7 +79,7 @@ func Load(opts Options) (*Path, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Path{
+	p := &Program{
 		opts: opts, log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)),
 		kernel: k, store: newStore(layout, k),
 		stopping: make(chan struct{}), cleanedAt: time.Now(), links: map[string]*deviceLink{},
@@ -92,7 +92,7 @@ func Load(opts Options) (*Path, error) {
 
 // Configure puts a new policy and EDNS size in force, both at once. After an
 // error the old ones stay.
-func (p *Path) Configure(policy admit.Policy, ednsSize uint16) error {
+func (p *Program) Configure(policy admit.Policy, ednsSize uint16) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.closed {
@@ -114,24 +114,24 @@ func (p *Path) Configure(policy admit.Policy, ednsSize uint16) error {
 // Offer hands the kernel a copy of the answer to key, in place of an older one.
 // While there is room the answer enters at once; after that, only if the key
 // was offered not long before. Offer neither allocates nor calls the kernel.
-func (p *Path) Offer(key wire.Key, a *wire.Answer) { p.store.offer(key, a, false) }
+func (p *Program) Offer(key wire.Key, a *wire.Answer) { p.store.offer(key, a, false) }
 
 // OfferNew is Offer for an answer that may never be asked for again. While such
 // answers come in floods, it only replaces an older one.
-func (p *Path) OfferNew(key wire.Key, a *wire.Answer) { p.store.offer(key, a, true) }
+func (p *Program) OfferNew(key wire.Key, a *wire.Answer) { p.store.offer(key, a, true) }
 
 // Remove takes out the answers whose keys match, or all if match is nil. match
 // must neither keep its key nor call the Program.
-func (p *Path) Remove(match func(wire.Key) bool) { p.store.remove(match) }
+func (p *Program) Remove(match func(wire.Key) bool) { p.store.remove(match) }
 
 // Close detaches from all devices and unloads the program.
-func (p *Path) Close() error { return p.stop((*deviceLink).detach) }
+func (p *Program) Close() error { return p.stop((*deviceLink).detach) }
 
 // Leave is Close for a daemon that expects a successor: the program stays on the
 // devices where it is pinned, and answers for Options.Linger.
-func (p *Path) Leave() error { return p.stop((*deviceLink).closeLink) }
+func (p *Program) Leave() error { return p.stop((*deviceLink).closeLink) }
 
-func (p *Path) stop(release func(*deviceLink) error) error {
+func (p *Program) stop(release func(*deviceLink) error) error {
 	var errs []error
 	p.stopOnce.Do(func() {
 		close(p.stopping)

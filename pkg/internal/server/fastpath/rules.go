@@ -17,7 +17,7 @@ import (
 const rulesGrace = 10 * time.Millisecond
 
 // publish writes the rules into the copy that is not in force, then swaps the two.
-func (p *Path) publish(h *host, policy admit.Policy, ednsSize uint16) error {
+func (p *Program) publish(h *host, policy admit.Policy, ednsSize uint16) error {
 	var trees rangeTrees
 	clients := newClientClasses(policy, h)
 	family := func(lowest netip.Addr, bits int) bpfFamily {

@@ -19,7 +19,7 @@ func TestHitsUnderLoadAreAllCountedAndAllocateNothing(t *testing.T) {
 		f.Configure(Settings{EDNSSize: 1232})
 		step := wire.AnswerStep{Answer: []wire.RRset{wire.NewRRset(name, wire.TypeA, 60, []byte{192, 0, 2, 1})}, StoredAt: now, Expires: now + 60}
 		store.PutAnswer(store.Epoch(), wire.NewKey(name, wire.TypeA, wire.KeyDO), new(wire.Pack(name, []wire.AnswerStep{step}, wire.PackOptions{Now: now})))
-		f.Recorder.AddProbe(func(r *telemetry.Readings) { r.Kernel.Hits = math.MaxUint32 }) // a load at which hardly any is sampled
+		f.Recorder.AddSource(func(r *telemetry.Snapshot) { r.Kernel.Hits = math.MaxUint32 }) // a load at which hardly any is sampled
 		go f.Recorder.Run(t.Context())
 		time.Sleep(time.Second)
 

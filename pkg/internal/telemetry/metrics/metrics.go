@@ -33,8 +33,8 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	s.gauge("build_info", "Always 1.", "version")(1, live.Version)
 	s.queries(&live)
 	s.latency(&live.Latency)
-	s.resolver(&live.Readings)
-	s.kernel(&live.Readings)
+	s.resolver(&live.Snapshot)
+	s.kernel(&live.Snapshot)
 	s.listeners(&live.Listeners)
 	s.upstreams(live.Upstreams)
 	s.fleet(live.Fleet)
@@ -102,7 +102,7 @@ func (s scrape) latency(h *telemetry.Histogram) {
 	s <- prometheus.MustNewConstHistogram(desc, count, h.Sum.Seconds(), buckets)
 }
 
-func (s scrape) resolver(r *telemetry.Readings) {
+func (s scrape) resolver(r *telemetry.Snapshot) {
 	s.gauge("cache_entries", "Entries in the daemon's cache.")(float64(r.CacheEntries))
 	s.gauge("cache_bytes", "Size of the daemon's cache.")(float64(r.CacheBytes))
 	s.gauge("cache_limit_bytes", "Bound of the daemon's cache.")(float64(r.CacheLimit))
@@ -115,7 +115,7 @@ func (s scrape) resolver(r *telemetry.Readings) {
 	s.counter("stale_answers_total", "Answers made of expired data.")(r.Stale)
 }
 
-func (s scrape) kernel(r *telemetry.Readings) {
+func (s scrape) kernel(r *telemetry.Snapshot) {
 	s.gauge("xdp_cache_entries", "Answers held in the kernel.")(float64(r.Kernel.Entries))
 	s.counter("xdp_misses_total", "Packets to a listen address that the kernel left to the daemon.")(r.Kernel.Misses)
 	s.counters("xdp_passed_total", "Packets that the XDP program passed up, by reason.", "reason", r.Kernel.Passed)
@@ -125,7 +125,7 @@ func (s scrape) kernel(r *telemetry.Readings) {
 	}
 }
 
-func (s scrape) listeners(l *telemetry.ListenerReadings) {
+func (s scrape) listeners(l *telemetry.ListenerStats) {
 	s.counters("received_total", "Queries that the daemon read, by transport.", "transport", l.Queries)
 	s.gauge("connections", "Open connections of clients.")(float64(l.Connections))
 	s.counter("connections_refused_total", "Connections closed at a limit.")(l.Refused)
@@ -164,7 +164,7 @@ func (s scrape) logs(live *telemetry.Live) {
 	s.gauge("sample_interval", "One hit in so many counts towards the statistics of clients, zones and names.")(float64(live.Interval))
 }
 
-func (s scrape) fleet(f *telemetry.FleetReadings) {
+func (s scrape) fleet(f *telemetry.FleetStats) {
 	if f == nil {
 		return
 	}

@@ -26,11 +26,11 @@ const (
 
 func scraped() string {
 	recorder := telemetry.New(telemetry.Options{Logger: slog.Default()})
-	recorder.AddProbe(func(r *telemetry.Readings) {
-		r.Kernel = telemetry.KernelReadings{Hits: 5, Limited: 2, Passed: map[string]uint64{"absent": 1, "not_ours": 1}}
+	recorder.AddSource(func(r *telemetry.Snapshot) {
+		r.Kernel = telemetry.KernelStats{Hits: 5, Limited: 2, Passed: map[string]uint64{"absent": 1, "not_ours": 1}}
 		r.Interfaces = []telemetry.Interface{{Name: "eth\xff\"\n", Mode: "native"}}
 		r.Listeners.Queries = map[string]uint64{"udp": 1}
-		r.Fleet = &telemetry.FleetReadings{Connected: true, Hits: 3}
+		r.Fleet = &telemetry.FleetStats{Connected: true, Hits: 3}
 		twice := telemetry.UpstreamHealth{Group: "forward zone .", Server: "192.0.2.1:53", Healthy: true, Queries: 2}
 		r.Upstreams = []telemetry.UpstreamHealth{twice, twice}
 	})
