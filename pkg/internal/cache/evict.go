@@ -1,8 +1,6 @@
 package cache
 
-import (
-	"slices"
-)
+import "slices"
 
 // Eviction is S3-FIFO, a segment at a time. A new entry waits in a short queue,
 // and only one that is used there, or comes back soon after it was dropped,

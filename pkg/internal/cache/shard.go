@@ -2,7 +2,6 @@ package cache
 
 import (
 	"bytes"
-	"encoding/binary"
 	"hash/maphash"
 	"iter"
 	"sync"
@@ -48,11 +47,11 @@ const (
 )
 
 func entryAt(segment []byte, offset int) entry {
-	end := offset + int(binary.LittleEndian.Uint32(segment[offset:]))
+	end := offset + int(le.Uint32(segment[offset:]))
 	return segment[offset:end:end]
 }
 
-func (e entry) keyEnd() int   { return entryHeadLen + int(binary.LittleEndian.Uint16(e[entryKeyLenAt:])) }
+func (e entry) keyEnd() int   { return entryHeadLen + int(le.Uint16(e[entryKeyLenAt:])) }
 func (e entry) key() wire.Key { return wire.Key(e[entryHeadLen:e.keyEnd()]) }
 func (e entry) value() []byte { return e[e.keyEnd():] }
 
@@ -95,8 +94,8 @@ func (s *shard) put(hash uint64, key wire.Key, value []byte) {
 		return
 	}
 	e := s.allocate(hash, queue, size)
-	binary.LittleEndian.PutUint32(e, uint32(size))
-	binary.LittleEndian.PutUint16(e[entryKeyLenAt:], uint16(len(key)))
+	le.PutUint32(e, uint32(size))
+	le.PutUint16(e[entryKeyLenAt:], uint16(len(key)))
 	e[entryUsesAt], e[entryQueueAt] = uses, queue
 	copy(e[entryHeadLen+copy(e[entryHeadLen:], key):], value)
 	s.evict()

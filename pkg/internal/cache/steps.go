@@ -71,10 +71,8 @@ func (c *Cache) PutStep(epoch Epoch, kind Kind, name wire.Name, typ wire.Type, s
 	if !c.Accepts(epoch) {
 		return
 	}
-	if old := s.find(hash, key); old != nil {
-		if readStepHead(old.value()).outranks(rank, step.StoredAt) {
-			return
-		}
+	if old := s.find(hash, key); old != nil && readStepHead(old.value()).outranks(rank, step.StoredAt) {
+		return
 	}
 	s.put(hash, key, (*buf)[len(key):])
 	if journal := c.journal.Load(); journal != nil && kind.persists() {

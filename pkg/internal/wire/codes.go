@@ -136,3 +136,6 @@ const (
 	optLen         = 1 + recordFixedLen
 	ednsDO         = 1 << 15
 )
+
+// Conclusive reports whether the code says something of the name, and not just of the server.
+func (r Rcode) Conclusive() bool { return r == NoError || r == NXDomain || r == YXDomain }

@@ -1,8 +1,6 @@
 package wire
 
-import (
-	"bytes"
-)
+import "bytes"
 
 // Offsets of fields in the RDATA of an RRSIG.
 const (
@@ -25,12 +23,15 @@ func (s *RRset) WellFormed() bool {
 	return ok && name == s.Name && s.Type != TypeOPT && len(s.Data) > 0 && fits(s.Type, s.Data) && fits(TypeRRSIG, s.Sigs)
 }
 
+// NearestTime reads a signature's date, which wraps every 136 years, as the
+// moment closest to now (RFC 4034 §3.1.5).
+func NearestTime(date uint32, now Time) Time { return now + Time(int32(date-uint32(now))) }
+
 // SignedUntil returns the moment at which the last of the set's signatures
 // expires, valid or not. It is false for an unsigned set.
 func (s *RRset) SignedUntil(now Time) (until Time, signed bool) {
 	for _, sig := range s.Sigs {
-		ahead := int32(be32(sig[sigExpirationAt:]) - uint32(now)) // serial arithmetic (RFC 4034 §3.1.5)
-		until = max(until, now+Time(ahead))
+		until = max(until, NearestTime(be32(sig[sigExpirationAt:]), now))
 	}
 	return until, len(s.Sigs) > 0
 }

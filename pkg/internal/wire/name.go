@@ -203,6 +203,14 @@ func (n Name) Rebase(from, to Name) (Name, bool) {
 	return moved, len(moved) <= MaxNameLen
 }
 
+// Longer returns the longer of two names: of two ancestors of one name, the closer.
+func Longer(a, b Name) Name {
+	if len(a) > len(b) {
+		return a
+	}
+	return b
+}
+
 // CommonAncestor returns the longest name within which both a and b lie.
 func CommonAncestor(a, b Name) Name {
 	for a != b {

@@ -1,8 +1,6 @@
 package dnssec
 
-import (
-	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
-)
+import "github.com/shortstop-dns/shortstop/pkg/internal/wire"
 
 // A typeBitmap lists the types at a name (RFC 4034 §4.1.2). The methods but
 // wellFormed need one that is.

@@ -96,8 +96,8 @@ func (d *NSECCache) Synthesize(q wire.Question, floor wire.Name, now wire.Time, 
 	}
 	d.mu.RLock()
 	defer d.mu.RUnlock()
-	z := d.closestZone(q, floor)
-	if z == nil || !z.soaPeriod.liveAt(now) || q.Class != wire.ClassIN {
+	zone, z, ok := wire.LongestMatch(d.zones, q.AuthorityName())
+	if !ok || !zone.Within(floor) || !z.soaPeriod.liveAt(now) || q.Class != wire.ClassIN {
 		return wire.AnswerStep{}, false
 	}
 	search := spanSearch{zone: z.soa.Name, hashed: z.spans[0].order.hashed, budget: b, spans: z.spans, stored: true, now: now}
@@ -112,14 +112,6 @@ func (d *NSECCache) Synthesize(q wire.Question, floor wire.Name, now wire.Time, 
 		return z.synthesize(wire.NoError, e, now), true
 	}
 	return wire.AnswerStep{}, false
-}
-
-func (d *NSECCache) closestZone(q wire.Question, floor wire.Name) *deniedZone {
-	zone, z, ok := wire.LongestMatch(d.zones, q.AuthorityName())
-	if !ok || !zone.Within(floor) {
-		return nil
-	}
-	return z
 }
 
 func (z *deniedZone) synthesize(rcode wire.Rcode, e evidence, now wire.Time) wire.AnswerStep {

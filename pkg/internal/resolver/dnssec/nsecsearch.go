@@ -99,11 +99,7 @@ func (s *span) gapFinding(name wire.Name) finding {
 // closestEncloser returns the longest existing ancestor of a name in an NSEC's
 // gap: were there a longer one, the gap would start or end within it.
 func (s *span) closestEncloser(name wire.Name) wire.Name {
-	before, after := wire.CommonAncestor(name, s.set.Name), wire.CommonAncestor(name, s.next)
-	if len(before) > len(after) {
-		return before
-	}
-	return after
+	return wire.Longer(wire.CommonAncestor(name, s.set.Name), wire.CommonAncestor(name, s.next))
 }
 
 // evidence is all that a zone's records say of a name. Each part is filled in

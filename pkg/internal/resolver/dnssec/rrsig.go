@@ -74,12 +74,6 @@ func signersOf(set *wire.RRset) []wire.Name {
 	return signers
 }
 
-// nearestTime reads a signature's date, which wraps every 136 years, as the
-// moment closest to now (RFC 4034 §3.1.5).
-func nearestTime(date uint32, now wire.Time) wire.Time {
-	return now + wire.Time(int32(date-uint32(now)))
-}
-
 // signedOwner returns the name under which a set now owned by owner was signed:
 // the same, or the wildcard that it was expanded from (RFC 4035 §5.3.2).
 func (s *rrsig) signedOwner(owner wire.Name) wire.Name {

@@ -73,7 +73,7 @@ func (c *setCheck) run() (verified, error) {
 		if len(keys) == 0 || !c.labelsFit(&sig) || !c.inDate(&sig) || !c.signedByOneOf(&sig, keys) {
 			continue
 		}
-		result := verified{TTL: min(c.set.TTL, sig.originalTTL), Expires: nearestTime(sig.expiration, c.now)}
+		result := verified{TTL: min(c.set.TTL, sig.originalTTL), Expires: wire.NearestTime(sig.expiration, c.now)}
 		if owner := sig.signedOwner(c.set.Name); owner != c.set.Name {
 			result.Encloser = owner.Parent()
 		}
@@ -135,7 +135,7 @@ func (c *setCheck) labelsFit(sig *rrsig) bool {
 }
 
 func (c *setCheck) inDate(sig *rrsig) bool {
-	switch start, end := nearestTime(sig.inception, c.now), nearestTime(sig.expiration, c.now); {
+	switch start, end := wire.NearestTime(sig.inception, c.now), wire.NearestTime(sig.expiration, c.now); {
 	case c.now > end:
 		c.fail(stageDates, wire.EDESignatureExpired, "the signature by key %d of %s expired at %s", sig.keyTag, c.zone, formatTime(end))
 	case c.now < start:

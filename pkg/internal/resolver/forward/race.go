@@ -165,7 +165,7 @@ func (r *Race) learn(a attempt, now time.Time) {
 	result, took := a.exchange.Result(), now.Sub(a.started)
 	r.Sends += result.Sends
 	switch {
-	case result.Err == nil && answers(result.Reply):
+	case result.Err == nil && result.Reply.Rcode.Conclusive():
 		a.measure(took)
 	case errors.Is(result.Err, context.Canceled), errors.Is(result.Err, context.DeadlineExceeded):
 		a.measureAtLeast(took)
@@ -173,10 +173,6 @@ func (r *Race) learn(a attempt, now time.Time) {
 		a.failures.Add(1)
 		a.measureAtLeast(max(took, failurePenalty))
 	}
-}
-
-func answers(reply *wire.Message) bool {
-	return reply.Rcode == wire.NoError || reply.Rcode == wire.NXDomain || reply.Rcode == wire.YXDomain
 }
 
 // judge reports whether an attempt has brought an answer. Only a server that gave no reply is tried again.
@@ -188,7 +184,7 @@ func (r *Race) judge(a attempt, now time.Time) bool {
 		if again := (attempt{target: a.target, retries: a.retries + 1, sends: a.sends + result.Sends}); a.retries < r.Group.opts.Retries && r.sendsLeft(again) > 0 {
 			r.waiting = append(r.waiting, again)
 		}
-	case answers(result.Reply):
+	case result.Reply.Rcode.Conclusive():
 		return true
 	case result.Reply.Cause != nil:
 		cause := result.Reply.Cause

@@ -38,18 +38,19 @@ type target struct {
 	queries, failures atomic.Uint64
 
 	// Cores may overwrite each other's samples, of which there are plenty then.
-	mean, quickest      atomic.Int64 // durations; 0 until measured, which ranks first
+	mean, quickest      atomic.Int64 // of an upstream.RTT; 0 until measured, which ranks first
 	measuredAt, racedAt atomic.Int64 // Unix nanoseconds
 }
 
+// measure takes in the time of a whole attempt, which unlike the client's samples includes retries and failures.
 func (t *target) measure(took time.Duration) {
-	now, mean, quickest := time.Now(), t.speed(FastestResponse), t.speed(LowestLatency)
-	if isOld(t.measuredAt.Swap(now.UnixNano()), now) {
-		mean = took
+	now, rtt := time.Now(), upstream.RTT{Min: t.speed(LowestLatency)}
+	if !isOld(t.measuredAt.Swap(now.UnixNano()), now) {
+		rtt.Smoothed = t.speed(FastestResponse)
 	}
-	t.mean.Store(int64(mean + (took-mean)/8))
-	// The least time creeps up, so that it follows a path that has become longer.
-	t.quickest.Store(int64(min(took, cmp.Or(quickest, took)+max(took-quickest, 0)/128)))
+	rtt.Add(took)
+	t.mean.Store(int64(rtt.Smoothed))
+	t.quickest.Store(int64(rtt.Min))
 }
 
 func isOld(at int64, now time.Time) bool { return now.Sub(time.Unix(0, at)).Abs() >= remeasureAfter }

@@ -78,12 +78,12 @@ type Iterator struct {
 	seed        maphash.Seed
 	delegations *cache.Decoded[delegation]
 	roots       roots
-	lame        lameServers
+	lameUntil   *lru.Table[lameKey, time.Time]
 }
 
 // New returns an Iterator. Its background work ends with ctx.
 func New(ctx context.Context, opts Options) *Iterator {
-	it := &Iterator{Options: opts, seed: maphash.MakeSeed(), lame: lameServers{lru.New[lameKey, time.Time](maxLame)}}
+	it := &Iterator{Options: opts, seed: maphash.MakeSeed(), lameUntil: lru.New[lameKey, time.Time](maxLame)}
 	it.delegations = cache.NewDecoded(opts.Cache, it.decode)
 	it.roots.init(ctx, opts.Roots)
 	return it

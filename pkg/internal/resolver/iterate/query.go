@@ -113,7 +113,7 @@ func (p *poll) choose() (found bool, err error) {
 		if state == upstream.Unusable {
 			return p.chooseLastResort(), nil
 		}
-		if q.Addr = p.ready[i]; w.it.lame.has(q.Zone, q.Addr, w.task.Now()) {
+		if q.Addr = p.ready[i]; w.it.isLame(q.Zone, q.Addr, w.task.Now()) {
 			p.putOff(wasLame)
 			continue
 		}
@@ -175,7 +175,7 @@ func (p *poll) read(msg *wire.Message, err error) (scrub.Reply, error) {
 		t.Notef(trace.Server, "%s is of no use for %s: %v", q.Addr.Addr(), q.Zone, err)
 	}
 	if p.insist {
-		p.walk.it.lame.add(q.Zone, q.Addr, p.walk.task.Now())
+		p.walk.it.markLame(q.Zone, q.Addr, p.walk.task.Now())
 	}
 	return scrub.Reply{}, wire.Errorf(wire.EDENoReachableAuthority, "%s: %v", q.Addr.Addr(), err)
 }

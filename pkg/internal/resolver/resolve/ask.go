@@ -33,8 +33,10 @@ func (f *fetch) admit(req zonelimit.Request) (err error) {
 func (f *fetch) Ask(q *iterate.Query) (*wire.Message, error) {
 	if !f.ticket.Held() {
 		req := zonelimit.Request{Zone: q.Zone, Sends: true, Failover: q.Healthy && !q.First, Failing: !q.Healthy && q.First}
-		if req.Failing && q.Zone.ICANNDomain() != q.Zone { // a domain can make up any number of zones for one victim
-			req.Zone, req.Way = q.Zone.ICANNDomain(), zonelimit.DownBelow
+		if req.Failing {
+			if domain := q.Zone.ICANNDomain(); domain != q.Zone { // a domain can make up any number of zones for one victim
+				req.Zone, req.Way = domain, zonelimit.DownBelow
+			}
 		}
 		if err := f.admit(req); err != nil {
 			return nil, err
@@ -58,7 +60,7 @@ func (f *fetch) Ask(q *iterate.Query) (*wire.Message, error) {
 
 func (f *fetch) send(server upstream.Server, req upstream.Request) {
 	f.exchange = &upstream.Exchange{Server: server, Request: req, Deadline: f.Deadline, Trace: f.trace, Waker: f.flight}
-	f.waitingSince.CompareAndSwap(0, f.resolver.Inflight.clock(f.now))
+	f.waitingSince.CompareAndSwap(0, f.resolver.Inflight.Limits.Clock(f.now))
 	f.resolver.Iterator.Transport.Start(f.exchange, f.now)
 }
 
@@ -129,7 +131,7 @@ func (f *fetch) askGroup() error {
 		if half := f.now.Add(Timeout / 2); up.First && half.Before(f.Deadline) { // leave time to iterate
 			f.race.Deadline = half
 		}
-		f.waitingSince.Store(f.resolver.Inflight.clock(f.now))
+		f.waitingSince.Store(f.resolver.Inflight.Limits.Clock(f.now))
 	}
 	msg, server, err := f.race.Next(f.now)
 	if async.Pending(err) {

@@ -63,7 +63,7 @@ func (f *fetch) runScript(script Blocking) error {
 		if err := f.admit(zonelimit.Request{Zone: f.Name.ICANNDomain()}); err != nil {
 			return err
 		}
-		f.waitingSince.Store(f.resolver.Inflight.clock(f.now))
+		f.waitingSince.Store(f.resolver.Inflight.Limits.Clock(f.now))
 	}
 	step, found, err := f.inBackground(script)
 	if found {

@@ -66,14 +66,6 @@ func (t *Task) recentFailure(want *request) (wire.AnswerStep, bool) {
 	return step, ok && t.Second() < step.Expires && !isUsable
 }
 
-// failureOutcome gives back bogus data, which a client that sets CD wants.
-func failureOutcome(failure wire.AnswerStep) (wire.AnswerStep, error) {
-	if failure.Status == wire.Bogus {
-		return failure, nil
-	}
-	return wire.AnswerStep{}, failure.Cause
-}
-
 func (f *fetch) rememberFailure() {
 	store, now := f.resolver.Cache, f.Second()
 	ttl := wire.Time(firstFailureTTL)

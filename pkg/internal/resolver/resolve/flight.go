@@ -24,7 +24,7 @@ type flight struct {
 	work         *fetch // for its steps alone; nil once it is done
 	aborted      atomic.Pointer[error]
 	waitingOn    atomic.Pointer[flight]
-	waitingSince atomic.Int64 // for any reply or for a script, by Inflight.clock; else 0
+	waitingSince atomic.Int64 // for any reply or for a script, by Limiter.Clock; else 0
 
 	// The rest is for reading once done is set.
 	done atomic.Bool

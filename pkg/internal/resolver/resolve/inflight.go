@@ -42,10 +42,9 @@ type Inflight struct {
 	// Limits must be configured before the first flight.
 	Limits *zonelimit.Limiter
 
-	started time.Time
-	seed    maphash.Seed
-	shards  [inflightShards]inflightShard
-	closed  atomic.Bool
+	seed   maphash.Seed
+	shards [inflightShards]inflightShard
+	closed atomic.Bool
 
 	resolutions atomic.Int64 // the flights that no other flight has started
 	followers   atomic.Int64
@@ -67,7 +66,7 @@ type entry struct {
 
 // NewInflight returns an empty table.
 func NewInflight() *Inflight {
-	in := &Inflight{Limits: zonelimit.New(), started: time.Now(), seed: maphash.MakeSeed()}
+	in := &Inflight{Limits: zonelimit.New(), seed: maphash.MakeSeed()}
 	for i := range in.shards {
 		in.shards[i].byHash = map[uint64]*flight{}
 	}
@@ -76,9 +75,6 @@ func NewInflight() *Inflight {
 
 // Len counts the resolutions under way.
 func (in *Inflight) Len() int { return int(in.resolutions.Load()) }
-
-// clock gives a moment as a number above 0, which no step of the wall clock moves.
-func (in *Inflight) clock(at time.Time) int64 { return int64(at.Sub(in.started) + time.Hour) }
 
 func (in *Inflight) room() int { return in.Limits.Policy().MaxInflight - in.Len() }
 
@@ -206,7 +202,7 @@ func (s *inflightShard) each(yield func(*flight) bool) bool {
 // long enough. Those that wait for it end too.
 func (in *Inflight) shedStalled(now time.Time) bool {
 	var victim *flight
-	earliest, compared, visited := in.clock(now.Add(-stalledAfter)), 0, 0
+	earliest, compared, visited := in.Limits.Clock(now.Add(-stalledAfter)), 0, 0
 	for f := range in.each {
 		if since := f.waitingSince.Load(); since != 0 {
 			if compared++; since <= earliest {

@@ -20,7 +20,7 @@ func (t *Task) synthesise(q wire.Question, up *Upstream, cut wire.Name, now wire
 		return wire.AnswerStep{}, false
 	}
 	// What a zone further up says doesn't reach below a route, an anchor or a cut.
-	floor := longest(longest(up.Zone, anchor), cut)
+	floor := wire.Longer(wire.Longer(up.Zone, anchor), cut)
 	step, ok := r.NSECCache.Synthesize(q, floor, now, &t.crypto)
 	if !ok {
 		step, ok = t.expand(q, floor, now)
@@ -29,13 +29,6 @@ func (t *Task) synthesise(q wire.Question, up *Upstream, cut wire.Name, now wire
 		t.trace.Notef(trace.Cache, "%s: %s", q, step.Cause)
 	}
 	return step, ok
-}
-
-func longest(a, b wire.Name) wire.Name {
-	if len(a) > len(b) {
-		return a
-	}
-	return b
 }
 
 // expand answers q from a cached wildcard of the zone at floor, or of one below.

@@ -75,7 +75,10 @@ func (t *Task) fetchStep(want request, from iterate.Position, refreshes bool) (w
 			if t.trace != nil {
 				t.trace.Notef(trace.Cache, "%s failed a moment ago: %s", want.Question, failure.Cause)
 			}
-			return failureOutcome(failure)
+			if failure.Status == wire.Bogus { // a client that sets CD wants the data
+				return failure, nil
+			}
+			return wire.AnswerStep{}, failure.Cause
 		}
 	}
 	f, err := t.await(&want, func(f *fetch) { f.beginStep(from, refreshes) })

@@ -35,7 +35,7 @@ var ErrEmpty = errors.New("the reply is empty")
 // Read scrubs msg, the reply to q from a server of zone. An error says why the
 // reply is of no use, so that another server is to be asked.
 func Read(msg *wire.Message, q wire.Question, zone wire.Name) (Reply, error) {
-	if msg.Rcode != wire.NoError && msg.Rcode != wire.NXDomain && msg.Rcode != wire.YXDomain {
+	if !msg.Rcode.Conclusive() {
 		return Reply{}, fmt.Errorf("it answers %s", msg.Rcode)
 	}
 	r := reading{msg, zone}
@@ -78,7 +78,10 @@ type reading struct {
 // answer finds the records that answer q, or the alias that stands in their way.
 func (r reading) answer(q wire.Question) (step wire.AnswerStep, found bool, err error) {
 	if dname := r.dnameAbove(q.Name); dname != nil {
-		return r.redirect(q, dname), true, nil
+		if step = applyDNAME(q.Name, *dname); dname.ClaimsWildcard() {
+			step.Authority = r.appendProofs(nil)
+		}
+		return step, true, nil
 	}
 	for _, bad := range r.Malformed {
 		if bad.Name == q.Name && (bad.Type == q.Type || bad.Type == wire.TypeCNAME) && records(r.Answer, q.Name, bad.Type) == nil {
@@ -138,14 +141,6 @@ func (r reading) dnameAbove(name wire.Name) (highest *wire.RRset) {
 		}
 	}
 	return highest
-}
-
-func (r reading) redirect(q wire.Question, dname *wire.RRset) wire.AnswerStep {
-	step := applyDNAME(q.Name, *dname)
-	if dname.ClaimsWildcard() {
-		step.Authority = r.appendProofs(nil)
-	}
-	return step
 }
 
 // applyDNAME applies a DNAME to a name below it (RFC 6672 §2.2). The CNAME is

@@ -120,7 +120,7 @@ func (w *streamWait) callEnded(c *call) error {
 	case c.err == nil:
 		x.state.update(func(r *record, now time.Time) {
 			r.replied(now, c.reply)
-			if x.Server.TLS != nil && (c.reused || r.rtt == 0) { // the round trip of the others stands for UDP
+			if x.Server.TLS != nil && (c.reused || r.rtt.Smoothed == 0) { // the round trip of the others stands for UDP
 				r.measured(now.Sub(c.sent), true)
 			}
 		})

@@ -20,7 +20,7 @@ func TestPickPrefersTheFastAndExploresTheUnknown(t *testing.T) {
 	var addrs []netip.AddrPort
 	for _, rtt := range []time.Duration{300 * time.Millisecond, time.Millisecond, 0} {
 		addr := mock.Start(t, mock.Silent).Addr
-		c.servers.FindOrAdd(addr).update(func(r *record, _ time.Time) { r.rtt = rtt })
+		c.servers.FindOrAdd(addr).update(func(r *record, _ time.Time) { r.rtt.Smoothed = rtt })
 		addrs = append(addrs, addr)
 	}
 	var picks [3]int

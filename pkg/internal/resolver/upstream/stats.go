@@ -28,8 +28,8 @@ const (
 
 // A record is what we know of one server. The zero value is an unknown one.
 type record struct {
-	rtt, jitter time.Duration // smoothed as in RFC 6298
-	lag         time.Duration // how long a repeated query took, until a round trip is measured again
+	rtt RTT
+	lag time.Duration // how long a repeated query took, until a round trip is measured again
 
 	misses  int     // failures since the last reply
 	silence int     // timeouts since the last reply over UDP
@@ -73,15 +73,16 @@ func (p plan) overdue(req Request, overStream bool) time.Duration {
 
 func (r *record) plan(now time.Time) plan {
 	reachable := !r.lastReply.IsZero() && !r.noRouteUntil.After(r.lastReply)
-	return plan{r.rtt, r.due(), r.misses, r.silence, r.state(now), now.Before(r.plainUntil), reachable}
+	return plan{r.rtt.Smoothed, r.due(), r.misses, r.silence, r.state(now), now.Before(r.plainUntil), reachable}
 }
 
 func (r *record) due() time.Duration {
-	if r.rtt == 0 {
+	rtt := r.rtt.Smoothed
+	if rtt == 0 {
 		return max(unknownDue, r.lag)
 	}
 	// A steady server has next to no jitter, but needs some slack all the same.
-	return max(minDue, r.rtt+max(4*r.jitter, r.rtt/2), r.lag)
+	return max(minDue, rtt+max(4*r.rtt.Variation, rtt/2), r.lag)
 }
 
 func (r *record) state(now time.Time) State {
@@ -105,15 +106,10 @@ func (r *record) replied(now time.Time, reply *wire.Message) {
 // measured takes in a round trip. If the query was repeated, it is not exact:
 // nobody knows which copy was answered (Karn's rule).
 func (r *record) measured(took time.Duration, exact bool) {
-	switch {
-	case !exact:
+	if r.lag = 0; exact {
+		r.rtt.Add(took)
+	} else {
 		r.lag = took + took/2
-	case r.rtt == 0:
-		r.rtt, r.jitter, r.lag = max(took, 1), took/2, 0
-	default:
-		r.jitter += ((r.rtt - took).Abs() - r.jitter) / 4
-		r.rtt += (took - r.rtt) / 8
-		r.lag = 0
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/async"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -35,7 +36,7 @@ type stream struct {
 	pool   *streamPool
 	life   context.Context
 	stop   context.CancelFunc
-	queued chan struct{}
+	queued async.Signal
 	ready  chan struct{} // closed once mux is set
 	mux    multiplexer
 
@@ -52,7 +53,7 @@ type stream struct {
 func startStream(pool *streamPool, to route) *stream {
 	ctx, stop := context.WithCancel(pool.life)
 	s := &stream{route: to, pool: pool, life: ctx, stop: stop, calls: map[uint16]*call{}}
-	s.queued, s.ready = make(chan struct{}, 1), make(chan struct{})
+	s.queued, s.ready = async.NewSignal(), make(chan struct{})
 	s.idle = time.AfterFunc(s.idleTime(), func() {
 		s.locked(func() {
 			if len(s.calls) == 0 {
@@ -205,10 +206,7 @@ func (s *stream) add(c *call) {
 	}
 	binary.BigEndian.PutUint16(c.query.packet, c.slot)
 	s.unsent = appendFramed(s.unsent, c.query.packet)
-	select {
-	case s.queued <- struct{}{}:
-	default:
-	}
+	s.queued.Wake()
 }
 
 func (s *stream) remove(c *call) bool {

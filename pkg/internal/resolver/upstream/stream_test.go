@@ -27,7 +27,7 @@ func startTLS(t *testing.T, script func(mock.Query)) (*mock.Server, Server) {
 
 // neverOverdue keeps a slow machine from causing the extra connection that silence would.
 func neverOverdue(c *Client, server Server) {
-	c.tableOf(server).FindOrAdd(server.Addr).update(func(r *record, _ time.Time) { r.rtt = time.Minute })
+	c.tableOf(server).FindOrAdd(server.Addr).update(func(r *record, _ time.Time) { r.rtt.Smoothed = time.Minute })
 }
 
 func wantConnections(t *testing.T, peer *mock.Server, want int) {

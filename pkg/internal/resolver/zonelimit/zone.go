@@ -37,7 +37,7 @@ const (
 	leastShare = 128
 )
 
-// A zone is what is known of the load on one zone's servers. Moments are those of Limiter.clock.
+// A zone is what is known of the load on one zone's servers. Moments are those of Limiter.Clock.
 type zone struct {
 	waiting     atomic.Int64
 	silentSince atomic.Int64 // when minSilent were first waiting since the last reply, or 0

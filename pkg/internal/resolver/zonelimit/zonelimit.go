@@ -60,8 +60,8 @@ func (l *Limiter) Configure(p Policy) { l.policy.Store(&p) }
 // Policy returns the policy in force.
 func (l *Limiter) Policy() *Policy { return l.policy.Load() }
 
-// clock gives a moment as a number, which is well above 0.
-func (l *Limiter) clock(now time.Time) int64 { return int64(now.Sub(l.started)) }
+// Clock gives a moment as a number well above 0, which no jump of the wall clock moves.
+func (l *Limiter) Clock(now time.Time) int64 { return int64(now.Sub(l.started)) }
 
 // A Way says whose load a query is. Each way to a zone has limits of its own.
 type Way uint8
@@ -99,7 +99,7 @@ type Ticket struct {
 
 // Admit returns a Ticket, or else a *Refusal.
 func (l *Limiter) Admit(req Request, now time.Time) (Ticket, error) {
-	policy, z, at := l.Policy(), l.zones.FindOrAdd(key{req.Zone, req.Way}), l.clock(now)
+	policy, z, at := l.Policy(), l.zones.FindOrAdd(key{req.Zone, req.Way}), l.Clock(now)
 	ticket := Ticket{l, z, policy.rateOf(req.Zone)}
 	reason, limit := z.crowded(policy, req, at)
 	if reason == "" && req.Sends && ticket.rate > 0 && !z.spend(at, ticket.rate, req.Refresh) {
@@ -136,7 +136,7 @@ const (
 
 // Done takes in the fate of the ticket's query, which was sent so many times, and gives the ticket up.
 func (t *Ticket) Done(now time.Time, outcome Outcome, took time.Duration, sends int) {
-	z, at := t.zone, t.limiter.clock(now)
+	z, at := t.zone, t.limiter.Clock(now)
 	for ; sends > 1 && t.rate > 0; sends-- {
 		z.spend(at, t.rate, true)
 	}
@@ -201,7 +201,7 @@ const listedFor = 10 * time.Second
 
 // Limited returns the zones that are being limited, those with the most refusals first.
 func (l *Limiter) Limited() (zones []Status) {
-	now := l.clock(time.Now())
+	now := l.Clock(time.Now())
 	if now-l.lastRefusal.Load() >= int64(listedFor) {
 		return nil
 	}

@@ -13,12 +13,12 @@ import (
 // Run ends x with what exchange returns. That has a goroutine of its own, and a context with x's deadline.
 func Run(x *upstream.Exchange, exchange func(context.Context) (*wire.Message, error)) {
 	go func() {
-		ctx, cancel := context.WithCancel(context.Background())
+		ctx := context.Background()
 		if !x.Deadline.IsZero() {
-			defer cancel()
+			var cancel context.CancelFunc
 			ctx, cancel = context.WithDeadline(ctx, x.Deadline)
+			defer cancel()
 		}
-		defer cancel()
 		reply, err := exchange(ctx)
 		x.Finish(upstream.Result{Reply: reply, Err: err, Sends: 1})
 	}()
