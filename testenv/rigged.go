@@ -90,7 +90,7 @@ func patches(goroot, internal string) []patch {
 		{clock, "\tsec, nsec, mono := runtimeNow()", "; if WallOffset != nil { sec += *WallOffset }"},
 		plant(InCheck, "server/frontend/frontend.go", "(f *Frontend) Answer", "wire.PlantedPanic(%d, packet)"),
 		plant(InSubmit, "server/frontend/resolve.go", "(f *Frontend) Resolve", "wire.PlantedPanic(%d, packet)"),
-		plant(InFetch, "resolver/resolve/stages.go", "(f *fetch) chooseWay", "wire.PlantedPanic(%d, f.Name)"),
+		plant(InFetch, "resolver/resolve/stages.go", "(f *fetch) iterateOrForward", "wire.PlantedPanic(%d, f.Name)"),
 		plant(InDecode, "wire/message.go", "ParseReply", "PlantedPanic(%d, packet)"),
 		plant(InConnection, "server/listen/session.go", "(c *session) wantsPadding", "wire.PlantedPanic(%d, query)"),
 		plant(InStore, "cache/answers.go", "(c *Cache) PutAnswer", "wire.PlantedPanic(%d, key)"),

@@ -43,8 +43,8 @@ func viewAnswer(a *wire.Answer, value []byte) {
 	a.Route = wire.Route(value[answerRouteAt])
 	a.Rcode, a.Flags = wire.Rcode(le.Uint16(words)), wire.Flags(le.Uint16(words[2:]))
 	a.Answers, a.Authorities = le.Uint16(words[4:]), le.Uint16(words[6:])
-	records, ageing := int(le.Uint16(words[8:])), int(le.Uint16(words[10:]))
-	a.Records, a.TTLOffsets, a.Options = body[:records], body[records:records+ageing], body[records+ageing:]
+	records, offsets := int(le.Uint16(words[8:])), int(le.Uint16(words[10:]))
+	a.Records, a.TTLOffsets, a.Options = body[:records], body[records:records+offsets], body[records+offsets:]
 }
 
 // A Hit is what came of looking for a packed answer.
@@ -80,13 +80,13 @@ func (c *Cache) AppendReply(dst []byte, key wire.Key, q *wire.Query, now wire.Ti
 		le.PutUint32(e.value()[answerLeadAt:], 0)
 		answer.Refresh, hit = 0, RefreshDue
 	}
-	if mirror := c.kernel.Load(); mirror != nil {
-		(*mirror).Offer(e.key(), answer)
+	if kernel := c.kernel.Load(); kernel != nil {
+		(*kernel).Offer(e.key(), answer)
 	}
 	return answer.AppendReply(dst, q, now, limit, ednsSize), hit
 }
 
-// UseAnswer counts a hit that the mirror has served, and shows visit the packed
+// UseAnswer counts a hit that the kernel cache has served, and shows visit the packed
 // answer if there is one. visit runs under a lock, and may not keep the answer.
 func (c *Cache) UseAnswer(key wire.Key, visit func(*wire.Answer)) {
 	defer c.touchSteps(key)
@@ -117,7 +117,7 @@ func (c *Cache) touch(key wire.Key) {
 	}
 }
 
-// PutAnswer stores a packed answer and offers it to the mirror.
+// PutAnswer stores a packed answer and offers it to the kernel cache.
 func (c *Cache) PutAnswer(epoch Epoch, key wire.Key, answer *wire.Answer) {
 	c.putAnswer(epoch, key, answer, false)
 }
@@ -145,10 +145,10 @@ func (c *Cache) putAnswer(epoch Epoch, key wire.Key, answer *wire.Answer, restor
 		(*journal).Append(key.Name(), key)
 	}
 	s.put(hash, key, (*buf)[len(key):])
-	if mirror := c.kernel.Load(); mirror != nil && isNew {
-		(*mirror).OfferNew(key, answer)
-	} else if mirror != nil {
-		(*mirror).Offer(key, answer)
+	if kernel := c.kernel.Load(); kernel != nil && isNew {
+		(*kernel).OfferNew(key, answer)
+	} else if kernel != nil {
+		(*kernel).Offer(key, answer)
 	}
 }
 

@@ -2,7 +2,7 @@
 // steps (the RRsets or the denial that answer one name), delegations and recent
 // failures, and above them the packed answers that replies are copied from.
 //
-// A packed answer expires with the first of its steps, and the Mirror holds
+// A packed answer expires with the first of its steps, and the KernelCache holds
 // copies of packed answers. A flush reaches all three levels before it returns,
 // and an Epoch keeps out whatever was being resolved meanwhile.
 // All methods are safe for concurrent use.
@@ -26,10 +26,10 @@ type KernelCache interface {
 	Remove(match func(wire.Key) bool)
 }
 
-// A Journal keeps records for the next start; see Restore.
+// A Journal keeps encoded entries for the next start; see Restore.
 type Journal interface {
-	// Append copies record. It is called under a lock and must be quick.
-	Append(name wire.Name, record []byte)
+	// Append copies the entry. It is called under a lock and must be quick.
+	Append(name wire.Name, encoded []byte)
 }
 
 // An Epoch is the time between two flushes. Work takes the current one before it
@@ -68,7 +68,7 @@ func New(size int) *Cache {
 func (c *Cache) Resize(size int) {
 	c.eachShard(func(s *shard) {
 		if budget := size / shardCount; budget != s.budget {
-			s.budget, s.ghosts = budget, nil
+			s.budget, s.ghostQueue = budget, nil
 			s.evict()
 		}
 	})

@@ -13,24 +13,24 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-const born wire.Time = 1_800_000_000
+const storedAt wire.Time = 1_800_000_000
 
 var name = wire.MustName
 
 func address(owner string, last byte) wire.AnswerStep {
 	set := wire.NewRRset(name(owner), wire.TypeA, 60, []byte{192, 0, 2, last})
-	return wire.AnswerStep{Answer: []wire.RRset{set}, Authority: []wire.RRset{}, StoredAt: born, Expires: born + 60}
+	return wire.AnswerStep{Answer: []wire.RRset{set}, Authority: []wire.RRset{}, StoredAt: storedAt, Expires: storedAt + 60}
 }
 
 func alias(owner, target string) wire.AnswerStep {
 	set := wire.NewRRset(name(owner), wire.TypeCNAME, 60, []byte(name(target)))
-	return wire.AnswerStep{Answer: []wire.RRset{set}, StoredAt: born, Expires: born + 60}
+	return wire.AnswerStep{Answer: []wire.RRset{set}, StoredAt: storedAt, Expires: storedAt + 60}
 }
 
 func keyOf(owner string) wire.Key { return wire.NewKey(name(owner), wire.TypeA, 0) }
 
 func putAnswer(c *Cache, owner string, chain ...wire.AnswerStep) wire.Answer {
-	answer := wire.Pack(name(owner), chain, wire.PackOptions{Now: born})
+	answer := wire.Pack(name(owner), chain, wire.PackOptions{Now: storedAt})
 	c.PutAnswer(c.Epoch(), keyOf(owner), &answer)
 	return answer
 }
@@ -46,24 +46,24 @@ func ask(c *Cache, owner string, now wire.Time) ([]byte, Hit) {
 }
 
 func has(c *Cache, owner string) bool {
-	_, hit := ask(c, owner, born)
+	_, hit := ask(c, owner, storedAt)
 	return hit != Miss
 }
 
-type fakeMirror struct {
+type fakeKernelCache struct {
 	sync.Mutex
 	keys map[string]bool
 }
 
-func (m *fakeMirror) OfferNew(key wire.Key, a *wire.Answer) { m.Offer(key, a) }
+func (m *fakeKernelCache) OfferNew(key wire.Key, a *wire.Answer) { m.Offer(key, a) }
 
-func (m *fakeMirror) Offer(key wire.Key, _ *wire.Answer) {
+func (m *fakeKernelCache) Offer(key wire.Key, _ *wire.Answer) {
 	m.Lock()
 	defer m.Unlock()
 	m.keys[string(key)] = true
 }
 
-func (m *fakeMirror) Remove(match func(wire.Key) bool) {
+func (m *fakeKernelCache) Remove(match func(wire.Key) bool) {
 	m.Lock()
 	defer m.Unlock()
 	for key := range m.keys {
@@ -77,24 +77,24 @@ func TestHitEqualsThePackedAnswerUntilItExpires(t *testing.T) {
 	c := New(1 << 20)
 	answer := putAnswer(c, "www.test", address("www.test", 1))
 	for _, age := range []wire.Time{0, 1, 59} {
-		want := answer.AppendReply(nil, queryFor("www.test"), born+age, 512, 1232)
-		if got, hit := ask(c, "www.test", born+age); hit != Fresh || !bytes.Equal(got, want) {
+		want := answer.AppendReply(nil, queryFor("www.test"), storedAt+age, 512, 1232)
+		if got, hit := ask(c, "www.test", storedAt+age); hit != Fresh || !bytes.Equal(got, want) {
 			t.Errorf("at %d s: got %x (%d), want %x", age, got, hit, want)
 		}
 	}
-	if _, hit := ask(c, "www.test", born+60); hit != Miss {
+	if _, hit := ask(c, "www.test", storedAt+60); hit != Miss {
 		t.Error("an expired answer was served")
 	}
 }
 
 func TestOneHitIsToldToPrefetch(t *testing.T) {
 	c := New(1 << 20)
-	answer := wire.Pack(name("a.test"), []wire.AnswerStep{address("a.test", 1)}, wire.PackOptions{Now: born})
-	answer.Refresh = born + 54
+	answer := wire.Pack(name("a.test"), []wire.AnswerStep{address("a.test", 1)}, wire.PackOptions{Now: storedAt})
+	answer.Refresh = storedAt + 54
 	c.PutAnswer(c.Epoch(), keyOf("a.test"), &answer)
 	var got []Hit
 	for _, age := range []wire.Time{53, 54, 55} {
-		_, hit := ask(c, "a.test", born+age)
+		_, hit := ask(c, "a.test", storedAt+age)
 		got = append(got, hit)
 	}
 	if want := []Hit{Fresh, RefreshDue, Fresh}; !slices.Equal(got, want) {
@@ -129,7 +129,7 @@ func TestLiveDataYieldsOnlyToEqualOrHigherRank(t *testing.T) {
 		{Unconfirmed, Authoritative, 0, 2},
 	} {
 		c, first, second := New(1<<20), address("a.test", 1), address("a.test", 2)
-		second.StoredAt, second.Expires = born+tc.after, born+tc.after+60
+		second.StoredAt, second.Expires = storedAt+tc.after, storedAt+tc.after+60
 		c.PutStep(c.Epoch(), Data, name("a.test"), wire.TypeA, &first, tc.first)
 		c.PutStep(c.Epoch(), Data, name("a.test"), wire.TypeA, &second, tc.second)
 		if got, _ := c.Step(Data, name("a.test"), wire.TypeA); got.Answer[0].Data[0][3] != tc.want {
@@ -139,13 +139,13 @@ func TestLiveDataYieldsOnlyToEqualOrHigherRank(t *testing.T) {
 }
 
 func TestFlushReachesEveryLevelAndEveryChainThroughTheName(t *testing.T) {
-	c, mirror := New(1<<20), &fakeMirror{keys: map[string]bool{string(keyOf("evicted.test")): true}}
-	c.SetKernelCache(mirror)
+	c, kernel := New(1<<20), &fakeKernelCache{keys: map[string]bool{string(keyOf("evicted.test")): true}}
+	c.SetKernelCache(kernel)
 	target := address("host.cdn.test", 1)
 	c.PutStep(c.Epoch(), Data, name("host.cdn.test"), wire.TypeA, &target, Authoritative)
 	putAnswer(c, "host.cdn.test", target)
 	putAnswer(c, "www.test", alias("www.test", "host.cdn.test"), target)
-	putAnswer(c, "denied.test", alias("denied.test", "x.cdn.test"), wire.AnswerStep{Rcode: wire.NXDomain, StoredAt: born, Expires: born + 60})
+	putAnswer(c, "denied.test", alias("denied.test", "x.cdn.test"), wire.AnswerStep{Rcode: wire.NXDomain, StoredAt: storedAt, Expires: storedAt + 60})
 	putAnswer(c, "notcdn.test", address("notcdn.test", 2))
 
 	if removed := c.Flush(Scope{name("cdn.test"), false}, func() {}); removed != 0 {
@@ -154,8 +154,8 @@ func TestFlushReachesEveryLevelAndEveryChainThroughTheName(t *testing.T) {
 	if removed := c.Flush(Scope{name("cdn.test"), true}, func() {}); removed != 4 {
 		t.Errorf("removed %d entries, want 4", removed)
 	}
-	if want := map[string]bool{string(keyOf("notcdn.test")): true}; !reflect.DeepEqual(mirror.keys, want) {
-		t.Errorf("the mirror holds %v", mirror.keys)
+	if want := map[string]bool{string(keyOf("notcdn.test")): true}; !reflect.DeepEqual(kernel.keys, want) {
+		t.Errorf("the mirror holds %v", kernel.keys)
 	}
 	if c.Usage().Entries != 1 || !has(c, "notcdn.test") {
 		t.Errorf("left: %+v", c.Usage())
@@ -164,7 +164,7 @@ func TestFlushReachesEveryLevelAndEveryChainThroughTheName(t *testing.T) {
 
 func TestWorkFromBeforeAFlushIsNotStored(t *testing.T) {
 	c, step := New(1<<20), address("a.test", 1)
-	answer := wire.Pack(name("a.test"), []wire.AnswerStep{step}, wire.PackOptions{Now: born})
+	answer := wire.Pack(name("a.test"), []wire.AnswerStep{step}, wire.PackOptions{Now: storedAt})
 	epochs := []Epoch{c.Epoch()}
 	c.Flush(Everything, func() { epochs = append(epochs, c.Epoch()) })
 	for _, epoch := range epochs {
@@ -256,40 +256,40 @@ func TestRecordsRestoreStepsAndNameTheAnswers(t *testing.T) {
 	old.PutStep(old.Epoch(), Data, name("a.test"), wire.TypeA, &step, Authoritative)
 	old.PutStep(old.Epoch(), Failure, name("b.test"), wire.TypeA, &wire.AnswerStep{}, Authoritative)
 	putAnswer(old, "a.test", step)
-	var records [][]byte
-	for _, record := range old.Entries {
-		records = append(records, bytes.Clone(record))
+	var entries [][]byte
+	for _, encoded := range old.Entries {
+		entries = append(entries, bytes.Clone(encoded))
 	}
-	if len(records) != 2 {
-		t.Fatalf("got %d records, want the step and the answer's key", len(records))
+	if len(entries) != 2 {
+		t.Fatalf("got %d records, want the step and the answer's key", len(entries))
 	}
 
 	c := New(1 << 20)
-	for why, times := range map[string][2]wire.Time{"too old": {born + 60, born + 99}, "from the future": {0, born - 1}} {
-		if got, err := c.Restore(c.Epoch(), records[0], times[0], times[1]); got.Stored || err != nil {
+	for why, times := range map[string][2]wire.Time{"too old": {storedAt + 60, storedAt + 99}, "from the future": {0, storedAt - 1}} {
+		if got, err := c.Restore(c.Epoch(), entries[0], times[0], times[1]); got.Stored || err != nil {
 			t.Errorf("%s: got %+v, %v", why, got, err)
 		}
 	}
-	for cut := range records[0] {
-		if got, err := c.Restore(c.Epoch(), records[0][:cut], 0, born); err == nil {
+	for cut := range entries[0] {
+		if got, err := c.Restore(c.Epoch(), entries[0][:cut], 0, storedAt); err == nil {
 			t.Errorf("cut to %d bytes: got %+v", cut, got)
 		}
 	}
-	if got, err := c.Restore(c.Epoch(), records[0], 0, born); !got.Stored || err != nil || len(c.StepsOf(name("a.test"))) != 1 {
+	if got, err := c.Restore(c.Epoch(), entries[0], 0, storedAt); !got.Stored || err != nil || len(c.StepsOf(name("a.test"))) != 1 {
 		t.Errorf("step: got %+v, %v", got, err)
 	}
-	if got, err := c.Restore(c.Epoch(), records[1], 0, born); !bytes.Equal(got.Asked, keyOf("a.test")) || err != nil {
+	if got, err := c.Restore(c.Epoch(), entries[1], 0, storedAt); !bytes.Equal(got.Asked, keyOf("a.test")) || err != nil {
 		t.Errorf("answer: got %+v, %v", got, err)
 	}
 }
 
 // Files hold records like this one, so every later release must read it.
 func TestRecordOfFormatVersion1(t *testing.T) {
-	record := "\x01a\x04test\x00\x00\x01\x10" + "\x00\xd2\x49\x6b\x00\x00\x00\x00\x3c\x00\x00\x00\x01\x00\x02" +
+	encoded := "\x01a\x04test\x00\x00\x01\x10" + "\x00\xd2\x49\x6b\x00\x00\x00\x00\x3c\x00\x00\x00\x01\x00\x02" +
 		"\x00\x01\x00" + "\x00\x01\x3c\x01\x00\x04\xc0\x00\x02\x01"
 	c, want := New(1<<20), address("a.test", 1)
 	want.Status, want.Answer[0].Sigs = wire.Secure, [][]byte{}
-	if _, err := c.Restore(c.Epoch(), []byte(record), 0, born); err != nil {
+	if _, err := c.Restore(c.Epoch(), []byte(encoded), 0, storedAt); err != nil {
 		t.Fatal(err)
 	}
 	if got := c.StepsOf(name("a.test")); !reflect.DeepEqual(got, []StoredStep{{Data, wire.TypeA, Authoritative, want}}) {

@@ -11,21 +11,21 @@ import (
 const stepHeadLen = 15
 
 type stepHead struct {
-	born, expires wire.Time
-	rank          Rank
-	rcode         wire.Rcode
-	status        wire.Status
+	storedAt, expires wire.Time
+	rank              Rank
+	rcode             wire.Rcode
+	status            wire.Status
 }
 
 func readStepHead(value []byte) stepHead {
-	born := wire.Time(le.Uint64(value))
-	return stepHead{born, born + wire.Time(le.Uint32(value[8:])), Rank(value[12]), wire.Rcode(value[13]), wire.Status(value[14])}
+	storedAt := wire.Time(le.Uint64(value))
+	return stepHead{storedAt, storedAt + wire.Time(le.Uint32(value[8:])), Rank(value[12]), wire.Rcode(value[13]), wire.Status(value[14])}
 }
 
 func (h stepHead) outranks(rank Rank, now wire.Time) bool { return h.rank > rank && h.expires > now }
 
 func (h stepHead) beats(other stepHead) bool {
-	return h.born > other.born || h.outranks(other.rank, other.born)
+	return h.storedAt > other.storedAt || h.outranks(other.rank, other.storedAt)
 }
 
 func appendStep(dst []byte, name wire.Name, step *wire.AnswerStep, rank Rank) []byte {
@@ -66,7 +66,7 @@ func decodeStep(value []byte, name wire.Name) (wire.AnswerStep, bool) {
 		return wire.AnswerStep{}, false
 	}
 	head, d := readStepHead(value), decoder{rest: value[stepHeadLen:]}
-	step := wire.AnswerStep{Rcode: head.rcode, Status: head.status, StoredAt: head.born, Expires: head.expires}
+	step := wire.AnswerStep{Rcode: head.rcode, Status: head.status, StoredAt: head.storedAt, Expires: head.expires}
 	if code := d.number(); code != 0 {
 		step.Cause = &wire.Error{Code: wire.EDE(code - 1), Text: string(d.bytes())}
 	}

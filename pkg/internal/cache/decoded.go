@@ -13,7 +13,7 @@ const (
 	maxDecodedBytes = 2048 // of a stored step; a longer one is decoded for each use
 )
 
-// A Decoded keeps at hand, in decoded form, the steps that many misses need:
+// A Decoded caches, in decoded form, the steps that many misses need:
 // delegations, keys and the addresses of servers. It agrees with the Cache at
 // all times, and finds a step that is in use without a lock or an allocation.
 type Decoded[T any] struct {

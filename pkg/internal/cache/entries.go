@@ -7,23 +7,23 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// A record is an entry as it is written to disk: its key and, for a step, its
+// An encoded entry, as it is written to disk, is its key and, for a step, its
 // value. Of a packed answer only the key is kept. It is packed anew from the
-// steps, so that it agrees with the scripts and zones of the day.
+// steps, so that it agrees with the scripts and zones then in force.
 
-// Entries yields a record of every entry that persists, the steps first.
+// Entries yields every entry that persists, encoded, the steps first.
 // The bytes are valid until the next is yielded.
-func (c *Cache) Entries(yield func(name wire.Name, record []byte) bool) {
+func (c *Cache) Entries(yield func(name wire.Name, encoded []byte) bool) {
 	for _, packed := range [...]bool{false, true} {
 		for i := range c.shards {
 			for rest := c.shards[i].copyEntries(packed); len(rest) > 0; {
 				e := entryAt(rest, 0)
 				rest = rest[len(e):]
-				record := e[entryHeadLen:]
+				encoded := e[entryHeadLen:]
 				if packed {
-					record = record[:len(e.key())]
+					encoded = encoded[:len(e.key())]
 				}
-				if !yield(e.key().Name(), record) {
+				if !yield(e.key().Name(), encoded) {
 					return
 				}
 			}
@@ -43,28 +43,28 @@ func (s *shard) copyEntries(packed bool) (copies []byte) {
 	return copies
 }
 
-// DataKey returns the bytes with which the record of a step of kind Data begins.
+// DataKey returns the bytes with which the entry of a step of kind Data begins.
 func DataKey(name wire.Name, typ wire.Type) []byte { return appendKey(nil, Data, name, typ) }
 
-// DataEntry returns the record of a step of kind Data.
+// DataEntry returns the encoded entry of a step of kind Data.
 func DataEntry(name wire.Name, typ wire.Type, step *wire.AnswerStep, rank Rank) []byte {
 	return appendStep(DataKey(name, typ), name, step, rank)
 }
 
-var errBadRecord = errors.New("malformed cache record")
+var errBadEntry = errors.New("malformed cache record")
 
-// A Restored is what became of a record.
+// A Restored is what became of an encoded entry.
 type Restored struct {
 	Stored bool     // it was a step, and is now in the cache
 	Asked  wire.Key // it was the key of a packed answer, for the caller to pack anew
 }
 
-// Restore takes in a record, unless it expired before notBefore, was made after
+// Restore takes in an encoded entry, unless it expired before notBefore, was made after
 // now (the clock has stepped back), or the cache has a later or better one.
-func (c *Cache) Restore(epoch Epoch, record []byte, notBefore, now wire.Time) (Restored, error) {
-	key, value, ok := wire.CutKey(record)
+func (c *Cache) Restore(epoch Epoch, encoded []byte, notBefore, now wire.Time) (Restored, error) {
+	key, value, ok := wire.CutKey(encoded)
 	if !ok {
-		return Restored{}, errBadRecord
+		return Restored{}, errBadEntry
 	}
 	if key.IsAnswer() {
 		return Restored{Asked: slices.Clone(key)}, nil
@@ -74,7 +74,7 @@ func (c *Cache) Restore(epoch Epoch, record []byte, notBefore, now wire.Time) (R
 		ok = ok && set.WellFormed()
 	}
 	if !ok {
-		return Restored{}, errBadRecord
+		return Restored{}, errBadEntry
 	}
 	if step.Expires <= notBefore || step.StoredAt > now {
 		return Restored{}, nil

@@ -2,15 +2,15 @@ package cache
 
 import "slices"
 
-// Eviction is S3-FIFO, a segment at a time. A new entry waits in a short queue,
-// and only one that is used there, or comes back soon after it was dropped,
-// joins the long one. A flood of one-off names so churns the short queue alone.
+// Eviction is S3-FIFO, a segment at a time. A new entry joins the small queue.
+// Only one that is used there, or whose hash is still in the ghost queue of evicted
+// ones, joins the main queue. So a flood of one-off names churns the small one alone.
 const (
-	probation = iota
-	proven
+	smallQueue = iota
+	mainQueue
 
-	probationShare = 10 // it gets a tenth of the budget
-	bytesPerGhost  = 32 // a dropped entry is remembered for about four times what the cache holds
+	smallQueueShare = 10 // it gets a tenth of the budget
+	bytesPerGhost   = 32 // a dropped entry is remembered for about four times what the cache holds
 )
 
 // A queue is a list of segments, the oldest first.
@@ -28,7 +28,7 @@ func (s *shard) allocate(hash uint64, queue byte, size int) entry {
 	last := q.segments[len(q.segments)-1]
 	offset := len(s.segments[last])
 	s.segments[last] = s.segments[last][:offset+size]
-	s.index.add(hash, placeOf(last, offset))
+	s.index.add(hash, locationOf(last, offset))
 	return s.segments[last][offset:]
 }
 
@@ -44,16 +44,16 @@ func (s *shard) grow(q *queue, atLeast int) {
 	q.segments, q.bytes = append(q.segments, number), q.bytes+cap(segment)
 }
 
-// hasRoom reports whether a new entry can skip probation, as it pushes nothing out.
-func (s *shard) hasRoom() bool { return s.size() < s.budget-2*s.budget/probationShare }
+// hasRoom reports whether a new entry can skip the small queue, as it pushes nothing out.
+func (s *shard) hasRoom() bool { return s.size() < s.budget-2*s.budget/smallQueueShare }
 
 func (s *shard) evict() {
 	for s.size() > s.budget {
-		switch short, long := s.queues[probation].bytes, s.queues[proven].bytes; {
-		case short > s.budget/probationShare || long == 0 && short > 0:
-			s.retireOldest(probation)
-		case long > 0:
-			s.retireOldest(proven)
+		switch small, main := s.queues[smallQueue].bytes, s.queues[mainQueue].bytes; {
+		case small > s.budget/smallQueueShare || main == 0 && small > 0:
+			s.retireOldest(smallQueue)
+		case main > 0:
+			s.retireOldest(mainQueue)
 		default:
 			return
 		}
@@ -70,27 +70,27 @@ func (s *shard) retireOldest(queue byte) {
 		hash := s.remove(e)
 		if e[entryUsesAt] > 0 {
 			e[entryUsesAt]--
-			moved := s.allocate(hash, proven, len(e))
+			moved := s.allocate(hash, mainQueue, len(e))
 			copy(moved, e)
-			moved[entryQueueAt] = proven
-		} else if queue == probation {
+			moved[entryQueueAt] = mainQueue
+		} else if queue == smallQueue {
 			s.rememberEvicted(hash)
 		}
 	}
 	s.segments[number], s.unused = nil, append(s.unused, number)
 }
 
-// ghostWays is how many places a ghost may take. With one, two names that share
+// ghostWays is how many slots of the ghost queue a hash may take. With one, two names that share
 // it and come in turn would keep each other out for good.
 const ghostWays = 4
 
 func (s *shard) ghostsOf(hash uint64) []uint16 {
-	return s.ghosts[hash>>32%uint64(len(s.ghosts)/ghostWays)*ghostWays:][:ghostWays]
+	return s.ghostQueue[hash>>32%uint64(len(s.ghostQueue)/ghostWays)*ghostWays:][:ghostWays]
 }
 
 func (s *shard) rememberEvicted(hash uint64) {
-	if s.ghosts == nil {
-		s.ghosts = make([]uint16, s.budget/bytesPerGhost+ghostWays)
+	if s.ghostQueue == nil {
+		s.ghostQueue = make([]uint16, s.budget/bytesPerGhost+ghostWays)
 	}
 	ghosts := s.ghostsOf(hash)
 	copy(ghosts[1:], ghosts)
@@ -98,5 +98,5 @@ func (s *shard) rememberEvicted(hash uint64) {
 }
 
 func (s *shard) wasEvicted(hash uint64) bool {
-	return s.ghosts != nil && slices.Contains(s.ghostsOf(hash), uint16(hash>>16))
+	return s.ghostQueue != nil && slices.Contains(s.ghostsOf(hash), uint16(hash>>16))
 }

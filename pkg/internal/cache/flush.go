@@ -74,9 +74,9 @@ func (c *Cache) flushAnswers(scope Scope) (removed int) {
 			}
 		}
 	})
-	if mirror := c.kernel.Load(); mirror != nil {
-		// The mirror may hold answers that we have evicted, and whose chains we can't see.
-		(*mirror).Remove(func(key wire.Key) bool {
+	if kernel := c.kernel.Load(); kernel != nil {
+		// The kernel cache may hold answers that we have evicted, and whose chains we can't see.
+		(*kernel).Remove(func(key wire.Key) bool {
 			_, ok := kept[hashKey(c.seed, key)]
 			return !ok
 		})

@@ -10,8 +10,8 @@ import (
 
 func TestIndexAgreesWithAMap(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
-	x, model := index{slots: make([]uint64, 8)}, map[place]uint64{}
-	slotOf := func(hash uint64, at place) (int, bool) {
+	x, model := index{slots: make([]uint64, 8)}, map[location]uint64{}
+	slotOf := func(hash uint64, at location) (int, bool) {
 		for slot, candidate := range x.candidates(hash) {
 			if candidate == at {
 				return slot, true
@@ -20,7 +20,7 @@ func TestIndexAgreesWithAMap(t *testing.T) {
 		return 0, false
 	}
 	for range 20_000 {
-		at := placeOf(random.Uint32N(3), random.IntN(100))
+		at := locationOf(random.Uint32N(3), random.IntN(100))
 		if hash, held := model[at]; held {
 			slot, _ := slotOf(hash, at)
 			x.remove(slot)

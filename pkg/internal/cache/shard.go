@@ -19,15 +19,15 @@ type shard struct {
 	budget int
 	index  index
 
-	segments [][]byte // by number; nil while unused
-	unused   []uint32
-	queues   [2]queue
-	ghosts   []uint16
+	segments   [][]byte // by number; nil while unused
+	unused     []uint32
+	queues     [2]queue
+	ghostQueue []uint16
 
 	// versions count the writes to each of so many groups of keys; see Decoded.
 	versions [256]atomic.Uint32
 
-	scratch wire.Answer // lets a hit hand an Answer to the mirror without allocating
+	scratch wire.Answer // lets a hit hand an Answer to the kernel cache without allocating
 }
 
 // indexCost is the most that the index spends on an entry.
@@ -79,7 +79,7 @@ func (s *shard) findSlot(hash uint64, key wire.Key) (entry, int) {
 // put stores a value, which inherits the popularity of the one that it replaces.
 func (s *shard) put(hash uint64, key wire.Key, value []byte) {
 	s.versionOf(hash).Add(1)
-	size, queue, uses := entryHeadLen+len(key)+len(value), byte(probation), byte(0)
+	size, queue, uses := entryHeadLen+len(key)+len(value), byte(smallQueue), byte(0)
 	if old := s.find(hash, key); old != nil {
 		if len(old) == size {
 			copy(old.value(), value)
@@ -88,7 +88,7 @@ func (s *shard) put(hash uint64, key wire.Key, value []byte) {
 		queue, uses = old[entryQueueAt], old[entryUsesAt]
 		s.remove(old)
 	} else if s.hasRoom() || s.wasEvicted(hash) {
-		queue = proven
+		queue = mainQueue
 	}
 	if size > s.budget/2 {
 		return
@@ -135,9 +135,9 @@ func liveIn(segment []byte) iter.Seq[entry] {
 }
 
 func (s *shard) size() int {
-	return s.queues[probation].bytes + s.queues[proven].bytes + s.index.len*indexCost + len(s.ghosts)*2
+	return s.queues[smallQueue].bytes + s.queues[mainQueue].bytes + s.index.len*indexCost + len(s.ghostQueue)*2
 }
 
 func (s *shard) clear() {
-	s.index, s.segments, s.unused, s.queues, s.ghosts = index{slots: make([]uint64, 8)}, nil, nil, [2]queue{}, nil
+	s.index, s.segments, s.unused, s.queues, s.ghostQueue = index{slots: make([]uint64, 8)}, nil, nil, [2]queue{}, nil
 }

@@ -80,7 +80,7 @@ func (c *Cache) PutStep(epoch Epoch, kind Kind, name wire.Name, typ wire.Type, s
 	}
 }
 
-// A StoredStep is a step with the place where it is filed.
+// A StoredStep is a step with its key and rank.
 type StoredStep struct {
 	Kind Kind
 	Type wire.Type

@@ -14,7 +14,7 @@ type PackOptions struct {
 }
 
 // Pack builds the answer to a question about name from the steps of its chain.
-// The answer expires with the first of them, and no ageing TTL runs out before.
+// The answer expires with the first of them, and no TTL that counts down runs out before.
 func Pack(name Name, chain []AnswerStep, opts PackOptions) Answer {
 	return *new(Packer).Pack(name, chain, opts)
 }

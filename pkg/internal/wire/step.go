@@ -37,11 +37,11 @@ type AnswerStep struct {
 
 // Alias returns the name to go on with when the step answers a question of the
 // given type with a CNAME.
-func (l *AnswerStep) Alias(asked Type) (Name, bool) {
-	if len(l.Answer) == 0 || asked == TypeCNAME || l.Rcode != NoError {
+func (s *AnswerStep) Alias(asked Type) (Name, bool) {
+	if len(s.Answer) == 0 || asked == TypeCNAME || s.Rcode != NoError {
 		return "", false
 	}
-	last := &l.Answer[len(l.Answer)-1]
+	last := &s.Answer[len(s.Answer)-1]
 	if last.Type != TypeCNAME {
 		return "", false
 	}
@@ -49,8 +49,8 @@ func (l *AnswerStep) Alias(asked Type) (Name, bool) {
 }
 
 // Sets yields the sets of both sections, to be read or changed in place.
-func (l *AnswerStep) Sets(yield func(*RRset) bool) {
-	for _, section := range [...][]RRset{l.Answer, l.Authority} {
+func (s *AnswerStep) Sets(yield func(*RRset) bool) {
+	for _, section := range [...][]RRset{s.Answer, s.Authority} {
 		for i := range section {
 			if !yield(&section[i]) {
 				return
@@ -61,16 +61,16 @@ func (l *AnswerStep) Sets(yield func(*RRset) bool) {
 
 // RefreshAt returns when a popular step is to be fetched anew: in the last tenth
 // of its life. It is 0 for a step that is too short-lived, or never ages.
-func (l *AnswerStep) RefreshAt() Time {
-	life := l.Expires - l.StoredAt
-	if l.FixedTTL || life < 2 {
+func (s *AnswerStep) RefreshAt() Time {
+	life := s.Expires - s.StoredAt
+	if s.FixedTTL || life < 2 {
 		return 0
 	}
-	return l.Expires - max(life/10, 1)
+	return s.Expires - max(life/10, 1)
 }
 
 // RefreshDue reports whether RefreshAt has come.
-func (l *AnswerStep) RefreshDue(now Time) bool {
-	at := l.RefreshAt()
+func (s *AnswerStep) RefreshDue(now Time) bool {
+	at := s.RefreshAt()
 	return at != 0 && now >= at
 }

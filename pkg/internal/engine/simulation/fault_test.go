@@ -13,7 +13,7 @@ import (
 )
 
 var (
-	// forgedAddr is in every forged A record, and the impostor answers there.
+	// forgedAddr is in every forged A record, and the forger answers there.
 	forgedAddr = netip.MustParseAddr("203.0.113.66")
 	// poisonAddr is only in records that lie outside their sender's zones.
 	poisonAddr = netip.MustParseAddr("192.0.2.66")
@@ -30,7 +30,7 @@ func isForged(rr dns.RR) bool {
 type fault struct {
 	name string
 	harm harm
-	act  func(x *scene)
+	act  func(x *faultContext)
 }
 
 type harm int
@@ -41,16 +41,16 @@ const (
 	misleads              // where nothing is signed, it is believed until its TTL ends
 )
 
-// A spell is a time during which a server has a fault.
-type spell struct {
+// A faultPeriod is a time during which a server has a fault.
+type faultPeriod struct {
 	fault
 	until time.Time
 	oneIn int    // queries
 	qtype uint16 // 0 for all
 }
 
-// A scene is an exchange that a fault may edit.
-type scene struct {
+// A faultContext is an exchange that a fault may edit.
+type faultContext struct {
 	*zone.Exchange
 	dice
 	world   *world
@@ -60,14 +60,14 @@ type scene struct {
 }
 
 var faults = []fault{
-	{"loss", withholds, func(x *scene) { x.Reply = nil }},
-	{"delay", withholds, func(x *scene) { x.Delay += time.Duration(x.IntN(5000)) * time.Millisecond }},
-	{"truncation", withholds, func(x *scene) { zone.Truncate()(x.Exchange) }},
-	{"error code", withholds, func(x *scene) { zone.Rcode(pick(x.dice, dns.RcodeServerFailure, dns.RcodeRefused))(x.Exchange) }},
-	{"stripped records", taints, func(x *scene) {
+	{"loss", withholds, func(x *faultContext) { x.Reply = nil }},
+	{"delay", withholds, func(x *faultContext) { x.Delay += time.Duration(x.IntN(5000)) * time.Millisecond }},
+	{"truncation", withholds, func(x *faultContext) { zone.Truncate()(x.Exchange) }},
+	{"error code", withholds, func(x *faultContext) { zone.Rcode(pick(x.dice, dns.RcodeServerFailure, dns.RcodeRefused))(x.Exchange) }},
+	{"stripped records", taints, func(x *faultContext) {
 		zone.Strip(pick(x.dice, dns.TypeRRSIG, dns.TypeRRSIG, dns.TypeDS), pick(x.dice, dns.TypeNSEC, dns.TypeNSEC3))(x.Exchange)
 	}},
-	{"raised TTLs", taints, func(x *scene) {
+	{"raised TTLs", taints, func(x *faultContext) {
 		for _, rr := range slices.Concat(x.Reply.Answer, x.Reply.Ns) {
 			rr.Header().Ttl += 5000
 		}
@@ -78,30 +78,30 @@ var faults = []fault{
 	{"invented data", misleads, invent},
 	{"false denial", misleads, deny},
 	{"misplaced wildcard", misleads, misplaceWildcard},
-	{"replay", misleads, func(x *scene) { x.sayAs(pick(x.dice, x.zone.versions...), x.Name, x.Type) }},
-	{"hijack", misleads, func(x *scene) { x.refer(fmt.Sprint("@ NS forged\nforged A ", forgedAddr)) }},
+	{"replay", misleads, func(x *faultContext) { x.sayAs(pick(x.dice, x.zone.versions...), x.Name, x.Type) }},
+	{"hijack", misleads, func(x *faultContext) { x.refer(fmt.Sprint("@ NS forged\nforged A ", forgedAddr)) }},
 	{"maze", misleads, maze},
 }
 
-func (x *scene) say(rcode int, answer, authority []dns.RR) {
+func (x *faultContext) say(rcode int, answer, authority []dns.RR) {
 	x.Reply.Rcode, x.Reply.Authoritative, x.Reply.Answer, x.Reply.Ns = rcode, true, answer, authority
 }
 
 // sayAs gives the true reply of some version to some question.
-func (x *scene) sayAs(v *version, name string, qtype uint16) {
+func (x *faultContext) sayAs(v *version, name string, qtype uint16) {
 	other := v.Answer(name, qtype, true)
 	x.say(other.Rcode, other.Answer, other.Ns)
 	x.Reply.Authoritative, x.Reply.Extra, v.lastSent = other.Authoritative, other.Extra, time.Now()
 }
 
 // branch returns the name's ancestor just below the zone.
-func (x *scene) branch() string {
+func (x *faultContext) branch() string {
 	start, _ := dns.PrevLabel(x.Name, dns.CountLabel(x.zone.origin)+1)
 	return x.Name[start:]
 }
 
 // refer delegates the branch as text says, with the proof that the true reply had.
-func (x *scene) refer(text string) {
+func (x *faultContext) refer(text string) {
 	if x.Name == x.zone.origin {
 		return
 	}
@@ -117,14 +117,14 @@ func (x *scene) refer(text string) {
 }
 
 // maze refers to servers that are each named in a branch with more such servers.
-func maze(x *scene) {
+func maze(x *faultContext) {
 	const depth = 6
 	if strings.Count(x.branch(), "-") < depth {
 		x.refer(fmt.Sprintf("@ NS ns.p-%[1]s\n@ NS ns.q-%[1]s\n@ NS ns.r-%[1]s", x.branch()))
 	}
 }
 
-func changeData(x *scene) {
+func changeData(x *faultContext) {
 	for _, rr := range slices.Concat(x.Reply.Answer, x.Reply.Extra) {
 		if x.oneIn(3) {
 			continue // so that a true step may lead to a false one
@@ -145,7 +145,7 @@ func changeData(x *scene) {
 }
 
 // invent answers with a record that is unsigned, or signed by a key with no say in it.
-func invent(x *scene) {
+func invent(x *faultContext) {
 	var set []dns.RR
 	switch x.Type {
 	case dns.TypeA:
@@ -171,7 +171,7 @@ func invent(x *scene) {
 }
 
 // deny backs a denial with true proofs of other things, or with nothing.
-func deny(x *scene) {
+func deny(x *faultContext) {
 	var proofs []dns.RR
 	for range x.IntN(4) {
 		name := pick(x.dice, x.Name, under(pick(x.dice, askedLabels...), x.zone.origin), pick(x.dice, x.world.domains...).origin)
@@ -184,7 +184,7 @@ func deny(x *scene) {
 }
 
 // misplaceWildcard gives the wildcard's signed records to a name that it may not match.
-func misplaceWildcard(x *scene) {
+func misplaceWildcard(x *faultContext) {
 	matched, proofs := under("x.wild", x.zone.origin), x.Reply.Ns
 	x.sayAs(x.server.serves[x.zone], matched, x.Type)
 	for _, rr := range x.Reply.Answer {
@@ -198,7 +198,7 @@ func misplaceWildcard(x *scene) {
 }
 
 // pad adds unsigned records of the zone to a reply that is otherwise true.
-func pad(x *scene) {
+func pad(x *faultContext) {
 	if x.Reply.Authoritative {
 		x.Reply.Ns = append(x.Reply.Ns, zone.Parse(x.zone.origin, "0 NSEC forged A\nforged SOA forged forged 1 1 1 1 300")...)
 		x.Reply.Answer = append(x.Reply.Answer, zone.Parse(x.zone.origin, fmt.Sprint("padding A ", forgedAddr))...)
@@ -206,7 +206,7 @@ func pad(x *scene) {
 }
 
 // poison speaks of names in other servers' zones: as glue, as a referral, and as an alias's target.
-func poison(x *scene) {
+func poison(x *faultContext) {
 	address := func(name string) []dns.RR { return zone.Parse(".", fmt.Sprint(name, " A ", poisonAddr)) }
 	for _, rr := range x.Reply.Ns {
 		if ns, ok := rr.(*dns.NS); ok && !x.server.hasSayIn(ns.Ns) {

@@ -21,15 +21,15 @@ import (
 // that contract: waits that grow, TCP after truncation, and failing servers last.
 type network struct {
 	*run
-	impostor *server
-	misses   map[netip.AddrPort][]time.Time
-	spent    map[any]int // queries, by the budget that pays for them
+	forger *server
+	misses map[netip.AddrPort][]time.Time
+	spent  map[any]int // queries, by the budget that pays for them
 }
 
 func newNetwork(r *run) *network {
-	impostor := &server{Server: zone.NewServer(), addr: forgedAddr, rtt: time.Millisecond, origins: []string{"."}}
-	impostor.Name = "impostor"
-	return &network{r, impostor, map[netip.AddrPort][]time.Time{}, map[any]int{}}
+	forger := &server{Server: zone.NewServer(), addr: forgedAddr, rtt: time.Millisecond, origins: []string{"."}}
+	forger.Name = "impostor"
+	return &network{r, forger, map[netip.AddrPort][]time.Time{}, map[any]int{}}
 }
 
 // diceFor depends on the seed, the moment and the subject, and not on which goroutine came first.
@@ -56,12 +56,12 @@ func (n *network) Pick(addrs []netip.AddrPort, _ time.Time) (int, upstream.State
 }
 
 func (n *network) Start(x *upstream.Exchange, _ time.Time) {
-	payer := x.Waker.(interface{ Payer() any }).Payer()
-	fake.Run(x, func(ctx context.Context) (*wire.Message, error) { return n.exchange(ctx, payer, x.Server, x.Request) })
+	owner := x.Waker.(interface{ BudgetOwner() any }).BudgetOwner()
+	fake.Run(x, func(ctx context.Context) (*wire.Message, error) { return n.exchange(ctx, owner, x.Server, x.Request) })
 }
 
-func (n *network) exchange(ctx context.Context, payer any, to upstream.Server, req upstream.Request) (*wire.Message, error) {
-	s, wait := n.begin(payer, to.Addr, req)
+func (n *network) exchange(ctx context.Context, owner any, to upstream.Server, req upstream.Request) (*wire.Message, error) {
+	s, wait := n.begin(owner, to.Addr, req)
 	limited, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
 	query := wire.AppendQuery(nil, 1, req.Flags, req.Question, 1232)
@@ -86,15 +86,15 @@ func (n *network) exchange(ctx context.Context, payer any, to upstream.Server, r
 }
 
 // begin counts a query, and returns its server and how long to wait for it.
-func (n *network) begin(payer any, to netip.AddrPort, req upstream.Request) (*server, time.Duration) {
+func (n *network) begin(owner any, to netip.AddrPort, req upstream.Request) (*server, time.Duration) {
 	n.Lock()
 	defer n.Unlock()
-	if n.spent[payer]++; n.spent[payer] > maxUpstreamQueries {
-		n.fail(fmt.Errorf("%s is upstream query %d of one resolution", req.Question, n.spent[payer]))
-	} else if n.spent[payer] == maxUpstreamQueries {
+	if n.spent[owner]++; n.spent[owner] > maxUpstreamQueries {
+		n.fail(fmt.Errorf("%s is upstream query %d of one resolution", req.Question, n.spent[owner]))
+	} else if n.spent[owner] == maxUpstreamQueries {
 		n.seen["spent budget"]++
 	}
-	s := n.impostor
+	s := n.forger
 	if i := slices.IndexFunc(n.world.servers, func(s *server) bool { return s.addr == to.Addr() }); i >= 0 {
 		s = n.world.servers[i]
 	} else if to.Addr() == poisonAddr {
@@ -102,7 +102,7 @@ func (n *network) begin(payer any, to netip.AddrPort, req upstream.Request) (*se
 	}
 	s.SetHooks(func(x *zone.Exchange) { n.serve(s, x) })
 	const timeout = 5 * time.Second
-	if req.Patient {
+	if req.FullTimeout {
 		return s, timeout
 	}
 	return s, min(400*time.Millisecond<<min(n.recentMisses(to), 4), timeout)
@@ -112,9 +112,9 @@ func (n *network) begin(payer any, to netip.AddrPort, req upstream.Request) (*se
 func (n *network) serve(s *server, exchange *zone.Exchange) {
 	n.Lock()
 	defer n.Unlock()
-	x := &scene{Exchange: exchange, dice: n.diceFor(s.addr, exchange.Query), world: n.world, server: s, victims: n.asked}
+	x := &faultContext{Exchange: exchange, dice: n.diceFor(s.addr, exchange.Query), world: n.world, server: s, victims: n.asked}
 	x.Delay = s.rtt
-	if s == n.impostor {
+	if s == n.forger {
 		x.zone = n.world.homeOf(x.Name, x.Type)
 		invent(x)
 		return
@@ -124,13 +124,13 @@ func (n *network) serve(s *server, exchange *zone.Exchange) {
 			x.zone, v.lastSent = z, time.Now()
 		}
 	}
-	spell := s.spell
-	if x.zone == nil || !time.Now().Before(spell.until) || !x.Is("", spell.qtype) || !x.oneIn(spell.oneIn) {
+	period := s.faultPeriod
+	if x.zone == nil || !time.Now().Before(period.until) || !x.Is("", period.qtype) || !x.oneIn(period.oneIn) {
 		return
 	}
 	truth := x.Reply.String()
-	if spell.act(x); spell.harm == withholds || x.Reply.String() != truth {
-		n.seen[spell.name]++
+	if period.act(x); period.harm == withholds || x.Reply.String() != truth {
+		n.seen[period.name]++
 	}
 }
 

@@ -23,7 +23,7 @@ var (
 	seeds     = flag.Int("seeds", usualSeeds, "how many seeds TestSeeds runs")
 )
 
-// usualSeeds makes each fault the chief one of a seed.
+// usualSeeds makes each fault the main one of a seed.
 var usualSeeds = len(faults)
 
 func TestSeeds(t *testing.T) {
@@ -85,7 +85,7 @@ func simulate(t *testing.T, seed uint64, seen map[string]int) {
 		for i := 0; i < episodes && !t.Failed(); i++ {
 			r.episode()
 		}
-		r.calmDown()
+		r.endFaults()
 		time.Sleep(maxWait) // for the refreshes that no client waits for
 	})
 }
@@ -94,9 +94,9 @@ func simulate(t *testing.T, seed uint64, seen map[string]int) {
 func newRun(t *testing.T, seed uint64, seen map[string]int) *run {
 	d := dice{rand.New(rand.NewPCG(seed, 0))}
 	r := &run{t: t, seed: seed, seen: seen, world: newWorld(d), history: history{start: time.Now()}}
-	chief := faults[seed%uint64(len(faults))]
-	worst := chief.harm
-	r.faults = append(slices.DeleteFunc(slices.Clone(faults), func(f fault) bool { return f.harm > worst || d.oneIn(2) }), faults[0], chief, chief, chief)
+	main := faults[seed%uint64(len(faults))]
+	worst := main.harm
+	r.faults = append(slices.DeleteFunc(slices.Clone(faults), func(f fault) bool { return f.harm > worst || d.oneIn(2) }), faults[0], main, main, main)
 	r.changes = append(slices.DeleteFunc(slices.Clone(changes), func(c change) bool { return c.abrupt && worst == taints || d.oneIn(2) }), changes[0])
 	for range 10 {
 		r.popular = append(r.popular, r.anyQuestion())
@@ -163,10 +163,10 @@ func (r *run) event(q question) {
 	switch n := w.IntN(10); {
 	case n < 6:
 		span := pick(w.dice, 3*time.Second, 30*time.Second, 5*time.Minute, 20*time.Minute)
-		spell := spell{pick(w.dice, r.faults...), time.Now().Add(span), pick(w.dice, 1, 1, 2, 4), pick(w.dice, 0, 0, 0, q.qtype, dns.TypeDS, dns.TypeDNSKEY)}
+		period := faultPeriod{pick(w.dice, r.faults...), time.Now().Add(span), pick(w.dice, 1, 1, 2, 4), pick(w.dice, 0, 0, 0, q.qtype, dns.TypeDS, dns.TypeDNSKEY)}
 		for _, s := range z.servers[:pick(w.dice, 1, len(z.servers), len(z.servers))] {
-			s.spell = spell
-			r.history.add("%s of %s: %s for %v, in 1 of %d queries of type %v", s.Name, z.origin, spell.name, span, spell.oneIn, dns.Type(spell.qtype))
+			s.faultPeriod = period
+			r.history.add("%s of %s: %s for %v, in 1 of %d queries of type %v", s.Name, z.origin, period.name, span, period.oneIn, dns.Type(period.qtype))
 		}
 		if w.oneIn(2) {
 			r.flush(z.origin, true) // so that the fault is met
@@ -189,19 +189,19 @@ func (r *run) flush(name string, subtree bool) {
 	r.history.add("flush of %s, subtree=%v", name, subtree)
 }
 
-// calmDown ends all faults, and sees the resolver come back.
-func (r *run) calmDown() {
+// endFaults ends all faults, and sees the resolver come back.
+func (r *run) endFaults() {
 	r.clients.Wait()
 	r.Lock()
 	for _, s := range r.world.servers {
-		s.spell = spell{}
+		s.faultPeriod = faultPeriod{}
 	}
 	r.history.add("all servers behave")
 	r.Unlock()
 
 	r.pause(time.Minute)
 	if !slices.ContainsFunc(r.faults, func(f fault) bool { return f.harm == misleads }) && !slices.ContainsFunc(r.changes, func(c change) bool { return c.abrupt }) {
-		r.survey("recovered", r.asked, r.model.checkRecovered)
+		r.askAll("recovered", r.asked, r.model.checkRecovered)
 	}
 	// What an old server says just before its delegation expires lasts for one more TTL.
 	for range 2 * r.model.maxTTL / 300 {
@@ -209,15 +209,15 @@ func (r *run) calmDown() {
 		r.ask(pick(r.world.dice, r.popular...), false, false)
 	}
 	r.pause(time.Duration(r.model.maxTTL) * time.Second)
-	r.survey("settled", r.asked, r.model.checkSettled)
+	r.askAll("settled", r.asked, r.model.checkSettled)
 }
 
-func (r *run) survey(kind string, questions []question, check func(reply) error) {
+func (r *run) askAll(kind string, questions []question, check func(reply) error) {
 	for _, q := range questions {
 		if got, ok := r.ask(q, false, false); ok {
 			r.Lock()
 			r.seen[kind]++
-			r.judge(got, check)
+			r.verify(got, check)
 			r.Unlock()
 		}
 	}
@@ -239,7 +239,7 @@ func (r *run) ask(q question, do, cd bool) (reply, bool) {
 	}
 	r.history.addAbout(q.name, "a client gets after %v: %s", time.Since(got.asked), brief{got.Msg})
 	r.seen[got.outcome()]++
-	r.judge(got, r.model.check)
+	r.verify(got, r.model.check)
 	return got, true
 }
 
@@ -266,12 +266,12 @@ func (r reply) outcome() string {
 	}
 }
 
-func (r *run) judge(got reply, check func(reply) error) {
+func (r *run) verify(got reply, check func(reply) error) {
 	if err := check(got); err != nil {
 		var names []string
 		truth, _ := r.world.truth(got.question)
-		for _, l := range append(truth, chainOf(got.Msg, got.question)...) {
-			names = append(names, l.name)
+		for _, st := range append(truth, chainOf(got.Msg, got.question)...) {
+			names = append(names, st.name)
 		}
 		r.fail(fmt.Errorf("%w\nin the reply %s", err, brief{got.Msg}), names...)
 	}

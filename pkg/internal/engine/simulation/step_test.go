@@ -22,37 +22,37 @@ type step struct {
 	next string // an alias's target
 }
 
-func (l step) String() string { return l.name + " " + l.says }
+func (st step) String() string { return st.name + " " + st.says }
 
 // chainOf follows the aliases in a reply.
 func chainOf(msg *dns.Msg, q question) (chain []step) {
 	for q.name != "" && len(chain) <= maxSteps {
-		l := stepOf(msg, q)
-		chain, q.name = append(chain, l), l.next
+		st := stepOf(msg, q)
+		chain, q.name = append(chain, st), st.next
 	}
 	return chain
 }
 
 func stepOf(msg *dns.Msg, q question) step {
-	l := step{question: q}
+	st := step{question: q}
 	var data []string
 	for _, rr := range msg.Answer {
 		if h := rr.Header(); h.Name == q.name && (h.Rrtype == q.qtype || h.Rrtype == dns.TypeCNAME) {
-			data, l.ttl = append(data, dns.Type(h.Rrtype).String()+" "+rdata(rr)), int64(h.Ttl)
+			data, st.ttl = append(data, dns.Type(h.Rrtype).String()+" "+rdata(rr)), int64(h.Ttl)
 			if h.Rrtype != q.qtype {
-				l.next = rdata(rr)
+				st.next = rdata(rr)
 			}
 		}
 	}
 	if slices.Sort(data); data != nil {
-		l.says = strings.Join(slices.Compact(data), ", ")
-		return l
+		st.says = strings.Join(slices.Compact(data), ", ")
+		return st
 	}
-	l.says = dns.RcodeToString[msg.Rcode]
+	st.says = dns.RcodeToString[msg.Rcode]
 	if i := slices.IndexFunc(msg.Ns, func(rr dns.RR) bool { return rr.Header().Rrtype == dns.TypeSOA }); i >= 0 {
-		l.ttl = int64(msg.Ns[i].Header().Ttl)
+		st.ttl = int64(msg.Ns[i].Header().Ttl)
 	}
-	return l
+	return st
 }
 
 // step returns what the version says to q. It is false if that is a referral.
@@ -89,9 +89,9 @@ func (w *world) guards(q question) bool {
 func (w *world) truth(q question) (chain []step, secure bool) {
 	for secure = true; q.name != "" && len(chain) <= maxSteps; {
 		home := w.homeOf(q.name, q.qtype)
-		l, _ := home.current().step(q)
+		st, _ := home.current().step(q)
 		secure = secure && home.isSecure() && home.current().canProve(q)
-		chain, q.name = append(chain, l), l.next
+		chain, q.name = append(chain, st), st.next
 	}
 	return chain, secure
 }

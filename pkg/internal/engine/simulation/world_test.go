@@ -47,12 +47,12 @@ type version struct {
 
 type server struct {
 	*zone.Server
-	addr    netip.Addr
-	home    *domain // holds its name
-	rtt     time.Duration
-	serves  map[*domain]*version
-	origins []string // of all the zones that were ever delegated to it
-	spell   spell
+	addr        netip.Addr
+	home        *domain // holds its name
+	rtt         time.Duration
+	serves      map[*domain]*version
+	origins     []string // of all the zones that were ever delegated to it
+	faultPeriod faultPeriod
 }
 
 type dice struct{ *rand.Rand }

@@ -50,5 +50,5 @@ func (m typeBitmap) hasData() bool {
 // delegates reports whether the name is the parent's side of a zone cut.
 func (m typeBitmap) delegates() bool { return m.has(wire.TypeNS) && !m.has(wire.TypeSOA) }
 
-// endsZone reports whether the names below are beyond the zone's word (RFC 6840 §4.1).
+// endsZone reports whether the names below lie outside the zone (RFC 6840 §4.1).
 func (m typeBitmap) endsZone() bool { return m.delegates() || m.has(wire.TypeDNAME) }

@@ -3,7 +3,7 @@ package dnssec
 import "github.com/shortstop-dns/shortstop/pkg/internal/wire"
 
 // zoneKeys validates a zone's own DNSKEY set.
-func (v *validation) zoneKeys(keys *wire.RRset) verdict {
+func (v *validation) zoneKeys(keys *wire.RRset) validity {
 	now := wire.Now()
 	if keys.Name == wire.Root && v.Root != nil {
 		if events := v.Root.Observe(keys, now); len(events) > 0 && v.OnRoll != nil {
@@ -16,15 +16,15 @@ func (v *validation) zoneKeys(keys *wire.RRset) verdict {
 		if err == nil {
 			v.limit(keys, signed)
 			v.step.Authority = nil
-			return verdict{status: wire.Secure}
+			return validity{status: wire.Secure}
 		}
 		result = bogus(err)
 	}
 	return result
 }
 
-// keysOf returns a zone's trusted keys, or else the verdict on all that it signs.
-func (v *validation) keysOf(zone wire.Name) (*wire.RRset, verdict) {
+// keysOf returns a zone's trusted keys, or else the validity of all that it signs.
+func (v *validation) keysOf(zone wire.Name) (*wire.RRset, validity) {
 	if trust, result := v.trustIn(zone); trust == nil {
 		return nil, result
 	}
@@ -39,8 +39,8 @@ func (v *validation) keysOf(zone wire.Name) (*wire.RRset, verdict) {
 }
 
 // trustIn returns the anchors or the DS set of a zone that claims to be signed,
-// or else the verdict on all that it signs.
-func (v *validation) trustIn(zone wire.Name) ([]wire.RRset, verdict) {
+// or else the validity of all that it signs.
+func (v *validation) trustIn(zone wire.Name) ([]wire.RRset, validity) {
 	trust, result := v.entryPoint(zone)
 	if trust == nil && result.status == wire.Secure {
 		return nil, bogus(wire.Errorf(wire.EDEBogus, "the signer %s is not a zone", zone))
@@ -49,11 +49,11 @@ func (v *validation) trustIn(zone wire.Name) ([]wire.RRset, verdict) {
 }
 
 // entryPoint finds out what the chain of trust does at name. It goes on with the
-// sets returned; it ends, if the verdict is not Secure; or else name is no cut.
-func (v *validation) entryPoint(name wire.Name) ([]wire.RRset, verdict) {
+// sets returned; it ends, if the validity is not Secure; or else name is no cut.
+func (v *validation) entryPoint(name wire.Name) ([]wire.RRset, validity) {
 	if name == v.anchor {
 		if name == wire.Root && v.Root != nil {
-			return v.Root.anchors(), verdict{status: wire.Secure}
+			return v.Root.anchors(), validity{status: wire.Secure}
 		}
 		return usable(v.Anchors[name])
 	}
@@ -65,7 +65,7 @@ func (v *validation) entryPoint(name wire.Name) ([]wire.RRset, verdict) {
 		return usable([]wire.RRset{*ds})
 	}
 	if EndsTrust(step, name, v.source.Budget()) {
-		return nil, verdict{status: wire.Insecure}
+		return nil, validity{status: wire.Insecure}
 	}
 	return nil, result
 }
@@ -89,21 +89,21 @@ func proofSigner(sets []wire.RRset, name wire.Name) (wire.Name, bool) {
 }
 
 // usable drops the sets of which we support nothing. A zone with no other is insecure.
-func usable(trust []wire.RRset) (sets []wire.RRset, result verdict) {
+func usable(trust []wire.RRset) (sets []wire.RRset, result validity) {
 	result.status = wire.Insecure
 	for i := range trust {
-		if result.note = usableTrust(&trust[i]); result.note == nil {
+		if result.cause = usableTrust(&trust[i]); result.cause == nil {
 			sets = append(sets, trust[i])
 		}
 	}
 	if sets != nil {
-		result = verdict{status: wire.Secure}
+		result = validity{status: wire.Secure}
 	}
 	return sets, result
 }
 
-// unsigned judges data without signatures: an unsigned delegation must lie above it.
-func (v *validation) unsigned(subject wire.Question) verdict {
+// unsigned checks data without signatures: an unsigned delegation must lie above it.
+func (v *validation) unsigned(subject wire.Question) validity {
 	home, top := subject.AuthorityName(), v.anchor
 	if v.cut.Below(top) && home.Within(v.cut) {
 		top = v.cut // almost always the delegation in question
@@ -130,31 +130,31 @@ func (v *validation) unsigned(subject wire.Question) verdict {
 	return bogus(wire.Errorf(wire.EDERRSIGsMissing, "%s has no signature of its zone, which is signed", subject))
 }
 
-func keysDenied(zone wire.Name) verdict {
+func keysDenied(zone wire.Name) validity {
 	return bogus(wire.Errorf(wire.EDEDNSKEYMissing, "%s has a DS record or a trust anchor, but no DNSKEY", zone))
 }
 
-func (v verdict) lacksSignatures() bool {
-	return v.status == wire.Bogus && (v.note.Code == wire.EDERRSIGsMissing || v.note.Code == wire.EDENSECMissing)
+func (v validity) lacksSignatures() bool {
+	return v.status == wire.Bogus && (v.cause.Code == wire.EDERRSIGsMissing || v.cause.Code == wire.EDENSECMissing)
 }
 
 // unknownStep unwinds a validation whose source has failed.
 var unknownStep = &wire.AnswerStep{Status: wire.Bogus, Cause: &wire.Error{}}
 
-// fetch returns a step of the chain, and its status as a verdict on what lies below.
-func (v *validation) fetch(name wire.Name, typ wire.Type) (step *wire.AnswerStep, _ verdict) {
+// fetch returns a step of the chain, and its status as a validity on what lies below.
+func (v *validation) fetch(name wire.Name, typ wire.Type) (step *wire.AnswerStep, _ validity) {
 	if v.err == nil {
-		step, v.err = v.source.Trusted(wire.NewQuestion(name, typ))
+		step, v.err = v.source.ValidatedStep(wire.NewQuestion(name, typ))
 	}
 	if v.err != nil {
 		step = unknownStep
 	}
 	switch step.Status {
 	case wire.Bogus:
-		return step, verdict{wire.Bogus, step.Cause, true}
+		return step, validity{wire.Bogus, step.Cause, true}
 	case wire.Secure:
-		return step, verdict{status: wire.Secure}
+		return step, validity{status: wire.Secure}
 	default:
-		return step, verdict{status: wire.Insecure, note: step.Cause}
+		return step, validity{status: wire.Insecure, cause: step.Cause}
 	}
 }

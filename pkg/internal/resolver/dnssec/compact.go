@@ -31,13 +31,13 @@ func marksNXNAME(name wire.Name, authority []wire.RRset) bool {
 	if soa == nil || !name.Below(soa.Name) {
 		return false
 	}
-	isMark := func(s *span) bool { return s.types.has(wire.TypeNXNAME) && !s.types.hasData() }
+	isMark := func(s *nsecRange) bool { return s.types.has(wire.TypeNXNAME) && !s.types.hasData() }
 	searches, _ := searchesIn(soa.Name, authority, new(Budget))
-	return slices.ContainsFunc(searches, func(s *spanSearch) bool {
-		if !slices.ContainsFunc(s.spans, isMark) {
+	return slices.ContainsFunc(searches, func(s *nsecSearch) bool {
+		if !slices.ContainsFunc(s.ranges, isMark) {
 			return false // an ordinary denial costs no hash
 		}
 		found := s.find(name)
-		return found.exists && !found.empty && isMark(found.span)
+		return found.exists && !found.empty && isMark(found.nsec)
 	})
 }

@@ -56,7 +56,7 @@ func newSampleZone(tb testing.TB) sampleZone {
 
 func (z *sampleZone) Budget() *Budget { return &z.budget }
 
-func (z *sampleZone) Trusted(q wire.Question) (*wire.AnswerStep, error) {
+func (z *sampleZone) ValidatedStep(q wire.Question) (*wire.AnswerStep, error) {
 	if q != wire.NewQuestion(exampleZone, wire.TypeDNSKEY) {
 		return &wire.AnswerStep{Status: wire.Bogus, Cause: &wire.Error{Text: "no server answers"}}, nil
 	}
@@ -175,9 +175,9 @@ func FuzzReply(f *testing.F) {
 			q.Name = step.Name
 			z.checkVerdict(t, q, z.validate(q, step.AnswerStep))
 			// The zone's owner could have signed any of these proofs.
-			if status, note := proveRcode(step.Rcode, q, step.Authority); status == wire.Bogus && note == nil ||
-				status != wire.Bogus && len(spansIn(exampleZone, step.Authority)) == 0 {
-				t.Errorf("the proof for %s is %s (%v)", q, status, note)
+			if status, cause := proveRcode(step.Rcode, q, step.Authority); status == wire.Bogus && cause == nil ||
+				status != wire.Bogus && len(rangesIn(exampleZone, step.Authority)) == 0 {
+				t.Errorf("the proof for %s is %s (%v)", q, status, cause)
 			}
 		}
 	})
@@ -252,7 +252,9 @@ func checkParsers(t *testing.T, set *wire.RRset) {
 }
 
 func bothReadings(set *wire.RRset, data []byte, rr dns.RR) (ours, theirs []any) {
-	types := func(s *span) string { return fmt.Sprintf("%v %d", s.types.wellFormed(), slices.Collect(s.types.all)) }
+	types := func(s *nsecRange) string {
+		return fmt.Sprintf("%v %d", s.types.wellFormed(), slices.Collect(s.types.all))
+	}
 	switch rr := rr.(type) {
 	case *dns.RRSIG:
 		s, ok := parseRRSIG(data, set.Type)

@@ -20,15 +20,15 @@ type ordering struct {
 	salt       string
 }
 
-// maxPositionLen bounds a position: escaping may double a name.
-const maxPositionLen = 2 * wire.MaxNameLen
+// maxSortKeyLen bounds a sort key: escaping may double a name.
+const maxSortKeyLen = 2 * wire.MaxNameLen
 
-// appendPosition appends bytes that sort as name does in the ordering.
-func (o ordering) appendPosition(dst []byte, name wire.Name) []byte {
+// appendSortKey appends bytes that sort as name does in the ordering.
+func (o ordering) appendSortKey(dst []byte, name wire.Name) []byte {
 	if !o.hashed {
-		return appendCanonicalPosition(dst, name)
+		return appendCanonicalSortKey(dst, name)
 	}
-	var buf [maxPositionLen]byte // also the longest name with the longest salt
+	var buf [maxSortKeyLen]byte // also the longest name with the longest salt
 	sum := sha1.Sum(append(append(buf[:0], name...), o.salt...))
 	for range o.iterations { // RFC 5155 §5
 		sum = sha1.Sum(append(append(buf[:0], sum[:]...), o.salt...))
@@ -36,9 +36,9 @@ func (o ordering) appendPosition(dst []byte, name wire.Name) []byte {
 	return append(dst, sum[:]...)
 }
 
-// appendCanonicalPosition writes the labels from the right, each ended by a
+// appendCanonicalSortKey writes the labels from the right, each ended by a
 // zero, which escaping keeps below any byte of a label (RFC 4034 §6.1).
-func appendCanonicalPosition(dst []byte, name wire.Name) []byte {
+func appendCanonicalSortKey(dst []byte, name wire.Name) []byte {
 	const escape = 1
 	var starts [wire.MaxNameLen / 2]uint8
 	count := 0
@@ -58,30 +58,30 @@ func appendCanonicalPosition(dst []byte, name wire.Name) []byte {
 	return dst
 }
 
-// A span is one NSEC or NSEC3 record: a name that exists, with its types, and
+// An nsecRange is one NSEC or NSEC3 record: a name that exists, with its types, and
 // the gap up to the next one.
-type span struct {
+type nsecRange struct {
 	set      *wire.RRset
 	order    ordering
-	from, to string    // positions in order
+	from, to string    // sort keys in order
 	next     wire.Name // the name at to; NSEC only
 	optOut   bool      // unsigned delegations may lie in the gap; NSEC3 only
 	types    typeBitmap
-	lease    *lease // set once Denials holds the span
+	entry    *nsecEntry // set once the NSECCache holds the range
 }
 
-// covers reports whether position lies in the gap. The zone's last gap wraps around.
-func (s *span) covers(position []byte) bool {
-	after, before := string(position) > s.from, string(position) < s.to
+// covers reports whether sortKey lies in the gap. The zone's last gap wraps around.
+func (s *nsecRange) covers(sortKey []byte) bool {
+	after, before := string(sortKey) > s.from, string(sortKey) < s.to
 	if s.from < s.to {
 		return after && before
 	}
 	return after || before
 }
 
-// spansIn returns the well-formed NSEC and NSEC3 records of zone among sets.
-func spansIn(zone wire.Name, sets []wire.RRset) []*span {
-	var spans []*span
+// rangesIn returns the well-formed NSEC and NSEC3 records of zone among sets.
+func rangesIn(zone wire.Name, sets []wire.RRset) []*nsecRange {
+	var ranges []*nsecRange
 	for i := range sets {
 		set := &sets[i]
 		if set.Type != wire.TypeNSEC && set.Type != wire.TypeNSEC3 || !slices.Contains(signersOf(set), zone) {
@@ -93,22 +93,22 @@ func spansIn(zone wire.Name, sets []wire.RRset) []*span {
 		}
 		for _, data := range set.Data {
 			if s := parse(zone, set, data); s != nil && s.types.wellFormed() {
-				spans = append(spans, s)
+				ranges = append(ranges, s)
 			}
 		}
 	}
-	return spans
+	return ranges
 }
 
 // parseNSEC reads the layout of RFC 4034 §4.1.
-func parseNSEC(zone wire.Name, set *wire.RRset, data []byte) *span {
+func parseNSEC(zone wire.Name, set *wire.RRset, data []byte) *nsecRange {
 	next, types, ok := wire.CutName(data)
 	if !ok {
 		return nil
 	}
-	s := &span{set: set, next: next, types: types}
-	s.from = string(appendCanonicalPosition(nil, set.Name))
-	s.to = string(appendCanonicalPosition(nil, next))
+	s := &nsecRange{set: set, next: next, types: types}
+	s.from = string(appendCanonicalSortKey(nil, set.Name))
+	s.to = string(appendCanonicalSortKey(nil, next))
 	if next != zone && (s.to <= s.from || !next.Within(zone)) {
 		// Only the apex may end the last gap. This record still lists its owner's types.
 		s.next, s.to = set.Name, s.from+"\x00"
@@ -120,7 +120,7 @@ var base32Hex = base32.HexEncoding.WithPadding(base32.NoPadding)
 
 // parseNSEC3 reads the layout of RFC 5155 §3.2. Records with an unknown hash or
 // flag are ignored (§8.1, §8.2).
-func parseNSEC3(zone wire.Name, set *wire.RRset, data []byte) *span {
+func parseNSEC3(zone wire.Name, set *wire.RRset, data []byte) *nsecRange {
 	const fixedLen, optOutFlag = 4, 1
 	if len(data) < fixedLen || data[0] != dns.SHA1 || data[1] > optOutFlag || set.Name.Parent() != zone {
 		return nil
@@ -132,7 +132,7 @@ func parseNSEC3(zone wire.Name, set *wire.RRset, data []byte) *span {
 		return nil
 	}
 	order := ordering{hashed: true, iterations: binary.BigEndian.Uint16(data[2:]), salt: string(salt)}
-	return &span{set: set, order: order, from: string(from), to: string(to), optOut: data[1] == optOutFlag, types: types}
+	return &nsecRange{set: set, order: order, from: string(from), to: string(to), optOut: data[1] == optOutFlag, types: types}
 }
 
 // cutCounted splits off a field that starts with its length. If data is too

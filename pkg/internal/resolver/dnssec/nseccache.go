@@ -13,7 +13,7 @@ import (
 const (
 	// maxDenialTTL bounds how long a new name can stay hidden (RFC 8198 §5.4).
 	maxDenialTTL = 3 * 60 * 60
-	// maxHashedDepth bounds the hashing that one Deny does under the lock. It
+	// maxHashedDepth bounds the hashing that one Synthesize does under the lock. It
 	// admits the reverse name of any IPv6 address.
 	maxHashedDepth = 32
 )
@@ -22,8 +22,8 @@ const (
 // and types that were never asked (RFC 8198). It is safe for concurrent use.
 type NSECCache struct {
 	mu       sync.RWMutex
-	zones    map[wire.Name]*deniedZone
-	queue    list.List // of *span, the next to be considered for eviction first
+	zones    map[wire.Name]*nsecZone
+	queue    list.List // of *range, the next to be considered for eviction first
 	bytes    int
 	maxBytes int
 
@@ -49,7 +49,7 @@ func (d *NSECCache) mayHold(name, floor wire.Name) bool {
 
 // NewNSECCache returns an empty store that holds about maxBytes at most.
 func NewNSECCache(maxBytes int) *NSECCache {
-	return &NSECCache{zones: map[wire.Name]*deniedZone{}, maxBytes: maxBytes, seed: maphash.MakeSeed()}
+	return &NSECCache{zones: map[wire.Name]*nsecZone{}, maxBytes: maxBytes, seed: maphash.MakeSeed()}
 }
 
 // Add keeps the proof of a secure denial by zone. It ignores any other step.
@@ -60,16 +60,16 @@ func (d *NSECCache) Add(zone wire.Name, step *wire.AnswerStep) {
 	}
 	// No record outlasts the SOA's negative TTL (RFC 9077 §3).
 	denial := period{step.StoredAt, min(step.Expires, step.StoredAt+wire.Time(min(soa.NegativeTTL(), maxDenialTTL)))}
-	spans := slices.DeleteFunc(spansIn(zone, step.Authority), func(s *span) bool {
+	ranges := slices.DeleteFunc(rangesIn(zone, step.Authority), func(s *nsecRange) bool {
 		return !s.worthKeeping() || !denial.limitedTo(s.set.TTL).liveAt(step.StoredAt)
 	})
-	if len(spans) == 0 {
+	if len(ranges) == 0 {
 		return
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	z := d.renewZone(soa, denial)
-	for _, s := range spans {
+	for _, s := range ranges {
 		d.insert(z, s, denial.limitedTo(s.set.TTL))
 	}
 	d.evict()
@@ -78,7 +78,7 @@ func (d *NSECCache) Add(zone wire.Name, step *wire.AnswerStep) {
 // worthKeeping leaves out records that can't deny a neighbour: those that opt
 // out, and those made up for one answer (RFC 4470, RFC 9824), whose lists of
 // types are often made up too.
-func (s *span) worthKeeping() bool {
+func (s *nsecRange) worthKeeping() bool {
 	if !s.order.hashed {
 		return s.next != "\x01\x00"+s.set.Name
 	}
@@ -100,7 +100,7 @@ func (d *NSECCache) Synthesize(q wire.Question, floor wire.Name, now wire.Time, 
 	if !ok || !zone.Within(floor) || !z.soaPeriod.liveAt(now) || q.Class != wire.ClassIN {
 		return wire.AnswerStep{}, false
 	}
-	search := spanSearch{zone: z.soa.Name, hashed: z.spans[0].order.hashed, budget: b, spans: z.spans, stored: true, now: now}
+	search := nsecSearch{zone: z.soa.Name, hashed: z.ranges[0].order.hashed, budget: b, ranges: z.ranges, stored: true, now: now}
 	// A shortcut must leave the query the hashes that the long way needs.
 	if search.hashed && (b.hashes > maxHashesPerQuery/2 || q.Name.Labels()-search.zone.Labels() > maxHashedDepth) {
 		return wire.AnswerStep{}, false
@@ -114,15 +114,15 @@ func (d *NSECCache) Synthesize(q wire.Question, floor wire.Name, now wire.Time, 
 	return wire.AnswerStep{}, false
 }
 
-func (z *deniedZone) synthesize(rcode wire.Rcode, e evidence, now wire.Time) wire.AnswerStep {
-	spans := [...]*span{e.enclosing, e.name.span, e.wildcard.span}
-	step := wire.AnswerStep{Rcode: rcode, Status: wire.Secure, Cause: z.note, StoredAt: now, Expires: z.soaPeriod.expires}
-	step.Authority = append(make([]wire.RRset, 0, 1+len(spans)), z.soa)
-	for i, s := range spans {
-		if s != nil && !slices.Contains(spans[:i], s) {
-			s.lease.markUsed()
+func (z *nsecZone) synthesize(rcode wire.Rcode, e denialProof, now wire.Time) wire.AnswerStep {
+	ranges := [...]*nsecRange{e.enclosing, e.name.nsec, e.wildcard.nsec}
+	step := wire.AnswerStep{Rcode: rcode, Status: wire.Secure, Cause: z.cause, StoredAt: now, Expires: z.soaPeriod.expires}
+	step.Authority = append(make([]wire.RRset, 0, 1+len(ranges)), z.soa)
+	for i, s := range ranges {
+		if s != nil && !slices.Contains(ranges[:i], s) {
+			s.entry.markUsed()
 			step.Authority = append(step.Authority, *s.set)
-			step.Expires = min(step.Expires, s.lease.expires)
+			step.Expires = min(step.Expires, s.entry.expires)
 		}
 	}
 	for set := range step.Sets {
@@ -137,7 +137,7 @@ func (d *NSECCache) Forget(match func(zone wire.Name) bool) {
 	defer d.mu.Unlock()
 	for name, z := range d.zones {
 		if match(name) {
-			d.removeSpans(z, 0, len(z.spans))
+			d.removeRanges(z, 0, len(z.ranges))
 			d.removeIfEmpty(z)
 		}
 	}

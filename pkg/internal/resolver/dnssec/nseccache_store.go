@@ -13,47 +13,47 @@ import (
 // What the structures around the records take, in bytes.
 const (
 	zoneOverhead  = 384
-	spanOverhead  = 384
+	rangeOverhead = 384
 	sliceOverhead = 40
 )
 
 // A period is the time during which a record may be used.
-type period struct{ born, expires wire.Time }
+type period struct{ storedAt, expires wire.Time }
 
 // liveAt is false before the start too, or a clock set back would lengthen TTLs.
-func (p period) liveAt(now wire.Time) bool { return p.born <= now && now < p.expires }
+func (p period) liveAt(now wire.Time) bool { return p.storedAt <= now && now < p.expires }
 
 func (p period) limitedTo(ttl uint32) period {
-	return period{p.born, min(p.expires, p.born+wire.Time(ttl))}
+	return period{p.storedAt, min(p.expires, p.storedAt+wire.Time(ttl))}
 }
 
-// A deniedZone is what Denials holds of one zone.
-type deniedZone struct {
+// An nsecZone is what the NSECCache holds of one zone.
+type nsecZone struct {
 	soa       wire.RRset
 	soaPeriod period
-	spans     []*span // sorted, of one ordering, and never empty outside of the lock
-	note      *wire.Error
+	ranges    []*nsecRange // sorted, of one ordering, and never empty outside of the lock
+	cause     *wire.Error
 }
 
-func (z *deniedZone) size() int { return zoneOverhead + len(z.note.Text) + setSize(&z.soa) }
+func (z *nsecZone) size() int { return zoneOverhead + len(z.cause.Text) + setSize(&z.soa) }
 
-// A lease is a span's place in Denials.
-type lease struct {
+// An nsecEntry is the NSECCache's state for one range.
+type nsecEntry struct {
 	period
-	zone   *deniedZone
+	zone   *nsecZone
 	queued *list.Element
 	used   atomic.Bool // since eviction last passed by
 }
 
-// markUsed reads first, so that readers of a popular span share its cache line.
-func (l *lease) markUsed() {
+// markUsed reads first, so that readers of a popular range share its cache line.
+func (l *nsecEntry) markUsed() {
 	if !l.used.Load() {
 		l.used.Store(true)
 	}
 }
 
-func (s *span) size() int {
-	return spanOverhead + len(s.from) + len(s.to) + len(s.next) + len(s.order.salt) + len(s.types) + setSize(s.set)
+func (s *nsecRange) size() int {
+	return rangeOverhead + len(s.from) + len(s.to) + len(s.next) + len(s.order.salt) + len(s.types) + setSize(s.set)
 }
 
 func setSize(set *wire.RRset) int {
@@ -79,10 +79,10 @@ func detachSet(set *wire.RRset) *wire.RRset {
 }
 
 // renewZone stores a zone's latest SOA, and returns the zone.
-func (d *NSECCache) renewZone(soa *wire.RRset, valid period) *deniedZone {
+func (d *NSECCache) renewZone(soa *wire.RRset, valid period) *nsecZone {
 	z := d.zones[soa.Name]
 	if z == nil {
-		z = &deniedZone{note: wire.Errorf(wire.EDESynthesized, "denied from cached NSEC or NSEC3 records of %s", soa.Name)}
+		z = &nsecZone{cause: wire.Errorf(wire.EDESynthesized, "denied from cached NSEC or NSEC3 records of %s", soa.Name)}
 		d.zones[soa.Name] = z
 		d.countOf(soa.Name).Add(1)
 	} else {
@@ -93,72 +93,72 @@ func (d *NSECCache) renewZone(soa *wire.RRset, valid period) *deniedZone {
 	return z
 }
 
-// insert adds s to z, in place of the spans that it contradicts or renews.
-func (d *NSECCache) insert(z *deniedZone, s *span, valid period) {
+// insert adds s to z, in place of the ranges that it contradicts or renews.
+func (d *NSECCache) insert(z *nsecZone, s *nsecRange, valid period) {
 	s.set, s.types = detachSet(s.set), bytes.Clone(s.types)
-	s.lease = &lease{period: valid, zone: z, queued: d.queue.PushBack(s)}
+	s.entry = &nsecEntry{period: valid, zone: z, queued: d.queue.PushBack(s)}
 	d.bytes += s.size()
 	d.removeOverlap(z, s)
-	z.spans = slices.Insert(z.spans, z.indexOf(s.from), s)
+	z.ranges = slices.Insert(z.ranges, z.indexOf(s.from), s)
 }
 
 // removeOverlap drops what an earlier version of the zone said about the names of s.
-func (d *NSECCache) removeOverlap(z *deniedZone, s *span) {
+func (d *NSECCache) removeOverlap(z *nsecZone, s *nsecRange) {
 	switch {
-	case len(z.spans) > 0 && z.spans[0].order != s.order:
-		d.removeSpans(z, 0, len(z.spans))
+	case len(z.ranges) > 0 && z.ranges[0].order != s.order:
+		d.removeRanges(z, 0, len(z.ranges))
 	case s.from < s.to:
-		d.removeSpans(z, z.indexOf(s.from), z.indexOf(s.to))
+		d.removeRanges(z, z.indexOf(s.from), z.indexOf(s.to))
 	default: // the gap wraps around
-		d.removeSpans(z, z.indexOf(s.from), len(z.spans))
-		d.removeSpans(z, 0, z.indexOf(s.to))
+		d.removeRanges(z, z.indexOf(s.from), len(z.ranges))
+		d.removeRanges(z, 0, z.indexOf(s.to))
 	}
-	if len(z.spans) == 0 {
+	if len(z.ranges) == 0 {
 		return
 	}
 	start := []byte(s.from)
-	if i := precedingSpan(z.spans, start); z.spans[i].covers(start) {
-		d.removeSpans(z, i, i+1)
+	if i := precedingRange(z.ranges, start); z.ranges[i].covers(start) {
+		d.removeRanges(z, i, i+1)
 	}
 }
 
-// indexOf returns the index of the first span that starts at or after position.
-func (z *deniedZone) indexOf(position string) int {
-	i, _ := slices.BinarySearchFunc(z.spans, position, func(s *span, position string) int { return strings.Compare(s.from, position) })
+// indexOf returns the index of the first range that starts at or after sortKey.
+func (z *nsecZone) indexOf(sortKey string) int {
+	i, _ := slices.BinarySearchFunc(z.ranges, sortKey, func(s *nsecRange, sortKey string) int { return strings.Compare(s.from, sortKey) })
 	return i
 }
 
-func (d *NSECCache) removeSpans(z *deniedZone, start, end int) {
-	for _, s := range z.spans[start:end] {
-		d.queue.Remove(s.lease.queued)
+func (d *NSECCache) removeRanges(z *nsecZone, start, end int) {
+	for _, s := range z.ranges[start:end] {
+		d.queue.Remove(s.entry.queued)
 		d.bytes -= s.size()
 	}
-	z.spans = slices.Delete(z.spans, start, end)
-	if len(z.spans) < cap(z.spans)/4 {
-		z.spans = slices.Clone(z.spans) // or each zone would keep the room of its largest day
+	z.ranges = slices.Delete(z.ranges, start, end)
+	if len(z.ranges) < cap(z.ranges)/4 {
+		z.ranges = slices.Clone(z.ranges) // or each zone would keep its largest capacity for good
 	}
 }
 
-func (d *NSECCache) removeIfEmpty(z *deniedZone) {
-	if len(z.spans) == 0 {
+func (d *NSECCache) removeIfEmpty(z *nsecZone) {
+	if len(z.ranges) == 0 {
 		delete(d.zones, z.soa.Name)
 		d.countOf(z.soa.Name).Add(-1)
 		d.bytes -= z.size()
 	}
 }
 
-// evict drops the oldest spans until the rest fit. One that has been used goes
-// to the back instead, so a flood of new spans does not push out the useful ones.
+// evict drops the oldest ranges until the rest fit. One that has been used goes
+// to the back instead, so a flood of new ranges does not push out the useful ones.
 func (d *NSECCache) evict() {
 	for d.bytes > d.maxBytes && d.queue.Len() > 0 {
-		s, _ := d.queue.Front().Value.(*span)
-		if s.lease.used.Swap(false) {
-			d.queue.MoveToBack(s.lease.queued)
+		s, _ := d.queue.Front().Value.(*nsecRange)
+		if s.entry.used.Swap(false) {
+			d.queue.MoveToBack(s.entry.queued)
 			continue
 		}
-		z := s.lease.zone
+		z := s.entry.zone
 		i := z.indexOf(s.from)
-		d.removeSpans(z, i, i+1)
+		d.removeRanges(z, i, i+1)
 		d.removeIfEmpty(z)
 	}
 }

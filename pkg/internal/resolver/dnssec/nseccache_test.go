@@ -19,7 +19,7 @@ func denialStep(t testing.TB, proof ...wire.RRset) *wire.AnswerStep {
 	return &wire.AnswerStep{Rcode: wire.NXDomain, Status: wire.Secure, Authority: append(soa, proof...), StoredAt: epoch, Expires: epoch + oneDay}
 }
 
-func denialsOf(step *wire.AnswerStep) *NSECCache {
+func nsecCacheOf(step *wire.AnswerStep) *NSECCache {
 	d := NewNSECCache(1 << 20)
 	d.Add(exampleZone, step)
 	return d
@@ -30,10 +30,10 @@ func denies(d *NSECCache, name string, now wire.Time) bool {
 	return ok
 }
 
-func TestDenialsAgreeWithTheZone(t *testing.T) {
+func TestCachedNSECsAgreeWithTheZone(t *testing.T) {
 	existing := sampleModel.existing()
 	sampleModel.forBothChains(t, func(t *testing.T, sets []wire.RRset) {
-		d := denialsOf(denialStep(t, sets...))
+		d := nsecCacheOf(denialStep(t, sets...))
 		for _, q := range sampleModel.questions() {
 			rcode, denied := sampleModel.denial(q, existing)
 			step, ok := d.Synthesize(q, exampleZone, epoch, new(Budget))
@@ -56,7 +56,7 @@ func TestDenialsAgreeWithTheZone(t *testing.T) {
 	})
 }
 
-func TestDenialsExpireWithTheirShortestPart(t *testing.T) {
+func TestCachedNSECsExpireWithTheirShortestPart(t *testing.T) {
 	for name, tc := range map[string]struct {
 		change func(*wire.AnswerStep)
 		life   wire.Time
@@ -68,7 +68,7 @@ func TestDenialsExpireWithTheirShortestPart(t *testing.T) {
 	} {
 		step := denialStep(t, zoneModel{"example.": "SOA NS"}.nsecChain(t)...)
 		tc.change(step)
-		d := denialsOf(step)
+		d := nsecCacheOf(step)
 		got, ok := d.Synthesize(wire.NewQuestion(exampleZone, wire.TypeA), wire.Root, epoch+tc.life-3, new(Budget))
 		if !ok || got.StoredAt != epoch+tc.life-3 || got.Expires != epoch+tc.life || got.Authority[0].TTL != 3 || got.Authority[1].TTL != 3 {
 			t.Errorf("%s: got %+v", name, got)
@@ -79,7 +79,7 @@ func TestDenialsExpireWithTheirShortestPart(t *testing.T) {
 	}
 }
 
-func TestDenialsKeepOnlyWhatCanDenyNeighbours(t *testing.T) {
+func TestCachedNSECsKeepOnlyWhatCanDenyNeighbours(t *testing.T) {
 	sets := sampleModel.nsecChain(t)
 	insecure, noSOA := denialStep(t, sets...), denialStep(t, sets...)
 	insecure.Status, noSOA.Authority = wire.Insecure, sets
@@ -92,14 +92,14 @@ func TestDenialsKeepOnlyWhatCanDenyNeighbours(t *testing.T) {
 		"made-up NSEC":  denialStep(t, signedLines(t, "example.", `q.example. NSEC \000.q.example. RRSIG NSEC`)...),
 		"made-up NSEC3": denialStep(t, signedLines(t, "example.", hash+"1.example. NSEC3 1 0 0 - "+hash+"2 RRSIG")...),
 	} {
-		if d := denialsOf(step); d.bytes != 0 || denies(d, "q.example.", epoch) {
+		if d := nsecCacheOf(step); d.bytes != 0 || denies(d, "q.example.", epoch) {
 			t.Errorf("%s: kept %d bytes", name, d.bytes)
 		}
 	}
 }
 
 func TestDenialOfDSComesFromTheParent(t *testing.T) {
-	d := denialsOf(denialStep(t, sampleModel.nsecChain(t)...))
+	d := nsecCacheOf(denialStep(t, sampleModel.nsecChain(t)...))
 	child, step := wire.MustName("plain.example."), denialStep(t)
 	step.Authority = signedLines(t, "plain.example.", "plain.example. SOA a. b. 1 2 3 4 900", "plain.example. NSEC plain.example. NS SOA")
 	d.Add(child, step)
@@ -112,7 +112,7 @@ func TestDenialOfDSComesFromTheParent(t *testing.T) {
 
 func TestDenyIsCheapWhenNothingApplies(t *testing.T) {
 	sampleModel.forBothChains(t, func(t *testing.T, sets []wire.RRset) {
-		d := denialsOf(denialStep(t, sets...))
+		d := nsecCacheOf(denialStep(t, sets...))
 		for _, tc := range []struct {
 			name, floor string
 			used, cost  int
@@ -150,7 +150,7 @@ func TestNewerDenialsReplaceThoseTheyContradict(t *testing.T) {
 		for _, model := range []zoneModel{sampleModel, grown, sampleModel, {"example.": "SOA NS"}, grown} {
 			step := denialStep(t, chain(model)...)
 			d.Add(exampleZone, step)
-			if got := denies(d, "m.example.", epoch); got != (model["m.example."] == "") || d.bytes != denialsOf(step).bytes {
+			if got := denies(d, "m.example.", epoch); got != (model["m.example."] == "") || d.bytes != nsecCacheOf(step).bytes {
 				t.Errorf("%s with %d names: denied is %t, %d bytes held", kind, len(model), got, d.bytes)
 			}
 		}
@@ -164,7 +164,7 @@ func heapBytes() int {
 	return int(stats.HeapAlloc)
 }
 
-func TestDenialsStayWithinTheirBytes(t *testing.T) {
+func TestCachedNSECsStayWithinTheirBytes(t *testing.T) {
 	const limit = 2 << 20
 	step := denialStep(t, signedLines(t, "example.", "example. NSEC a.example. NS SOA")...)
 	d, before := NewNSECCache(limit), heapBytes()
@@ -186,9 +186,9 @@ func TestDenialsStayWithinTheirBytes(t *testing.T) {
 	}
 }
 
-func TestDenialsForgetWhileInUse(t *testing.T) {
+func TestCachedNSECsForgetWhileInUse(t *testing.T) {
 	step := denialStep(t, sampleModel.nsec3Chain(t, 0, 0, "")...)
-	d := denialsOf(step)
+	d := nsecCacheOf(step)
 	if d.Forget(func(zone wire.Name) bool { return zone != exampleZone }); !denies(d, "q.example.", epoch) {
 		t.Error("a zone that did not match is gone")
 	}

@@ -6,112 +6,112 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// A finding is what a zone's records say of one name. If span is nil, they say nothing.
-type finding struct {
-	span   *span
+// An nsecMatch is what a zone's records say of one name. If nsec is nil, they say nothing.
+type nsecMatch struct {
+	nsec   *nsecRange
 	exists bool
 	empty  bool // the name exists only because the NSEC's next name is below it
 }
 
-func (f finding) absent() bool { return f.span != nil && !f.exists }
+func (f nsecMatch) absent() bool { return f.nsec != nil && !f.exists }
 
-// A spanSearch looks names up in the NSEC records of a zone, or in its NSEC3
+// An nsecSearch looks names up in the NSEC records of a zone, or in its NSEC3
 // records. It allocates nothing.
-type spanSearch struct {
+type nsecSearch struct {
 	zone   wire.Name
 	hashed bool
 	budget *Budget
-	spans  []*span // of one reply, grouped by ordering; or of Denials, sorted
+	ranges []*nsecRange // of one reply, grouped by ordering; or of the NSECCache, sorted
 
-	stored bool // the spans are those of Denials, and count only while live at now
+	stored bool // the ranges are those of the NSECCache, and count only while live at now
 	now    wire.Time
 
-	starved bool // a hash was refused, so a finding may be incomplete
+	outOfHashes bool // a hash was refused, so a match may be incomplete
 }
 
 // find looks up a name within the zone, hashing it once for each ordering.
-func (s *spanSearch) find(name wire.Name) finding {
-	var buf [maxPositionLen]byte
-	var found finding
-	for rest := s.spans; len(rest) > 0; {
+func (s *nsecSearch) find(name wire.Name) nsecMatch {
+	var buf [maxSortKeyLen]byte
+	var found nsecMatch
+	for rest := s.ranges; len(rest) > 0; {
 		if s.hashed && !s.budget.takeHash() {
-			s.starved = true
-			return finding{}
+			s.outOfHashes = true
+			return nsecMatch{}
 		}
-		position := rest[0].order.appendPosition(buf[:0], name)
-		var candidates []*span
-		candidates, rest = s.cutCandidates(rest, position)
+		sortKey := rest[0].order.appendSortKey(buf[:0], name)
+		var candidates []*nsecRange
+		candidates, rest = s.cutCandidates(rest, sortKey)
 		for _, candidate := range candidates {
 			switch {
-			case string(position) == candidate.from:
-				return finding{span: candidate, exists: true}
-			case found.span == nil && candidate.covers(position):
-				found = candidate.gapFinding(name)
+			case string(sortKey) == candidate.from:
+				return nsecMatch{nsec: candidate, exists: true}
+			case found.nsec == nil && candidate.covers(sortKey):
+				found = candidate.gapMatch(name)
 			}
 		}
 	}
 	return found
 }
 
-// cutCandidates splits off the spans that share the first one's ordering, and
-// returns those of them that may hold position.
-func (s *spanSearch) cutCandidates(spans []*span, position []byte) (candidates, rest []*span) {
+// cutCandidates splits off the ranges that share the first one's ordering, and
+// returns those of them that may hold sortKey.
+func (s *nsecSearch) cutCandidates(ranges []*nsecRange, sortKey []byte) (candidates, rest []*nsecRange) {
 	if s.stored {
-		i := precedingSpan(spans, position)
-		if !spans[i].lease.liveAt(s.now) {
+		i := precedingRange(ranges, sortKey)
+		if !ranges[i].entry.liveAt(s.now) {
 			return nil, nil
 		}
-		return spans[i : i+1], nil
+		return ranges[i : i+1], nil
 	}
-	end := slices.IndexFunc(spans, func(other *span) bool { return other.order != spans[0].order })
+	end := slices.IndexFunc(ranges, func(other *nsecRange) bool { return other.order != ranges[0].order })
 	if end < 0 {
-		return spans, nil
+		return ranges, nil
 	}
-	return spans[:end], spans[end:]
+	return ranges[:end], ranges[end:]
 }
 
-// precedingSpan returns the index of the last of the sorted spans that starts at
-// or before position, wrapping around to the very last.
-func precedingSpan(spans []*span, position []byte) int {
-	low, high := 0, len(spans)
-	for low < high { // by hand: a comparison function would move position to the heap
-		if mid := (low + high) / 2; spans[mid].from <= string(position) {
+// precedingRange returns the index of the last of the sorted ranges that starts at
+// or before sortKey, wrapping around to the very last.
+func precedingRange(ranges []*nsecRange, sortKey []byte) int {
+	low, high := 0, len(ranges)
+	for low < high { // by hand: a comparison function would move sortKey to the heap
+		if mid := (low + high) / 2; ranges[mid].from <= string(sortKey) {
 			low = mid + 1
 		} else {
 			high = mid
 		}
 	}
-	return (low + len(spans) - 1) % len(spans)
+	return (low + len(ranges) - 1) % len(ranges)
 }
 
-// gapFinding is what s says of a name that sorts into its gap.
-func (s *span) gapFinding(name wire.Name) finding {
+// gapMatch is what s says of a name that sorts into its gap.
+func (s *nsecRange) gapMatch(name wire.Name) nsecMatch {
 	if s.order.hashed {
-		return finding{span: s}
+		return nsecMatch{nsec: s}
 	}
 	if name.Below(s.set.Name) && s.types.endsZone() {
-		return finding{}
+		return nsecMatch{}
 	}
 	empty := s.next.Below(name)
-	return finding{span: s, exists: empty, empty: empty}
+	return nsecMatch{nsec: s, exists: empty, empty: empty}
 }
 
 // closestEncloser returns the longest existing ancestor of a name in an NSEC's
 // gap: were there a longer one, the gap would start or end within it.
-func (s *span) closestEncloser(name wire.Name) wire.Name {
+func (s *nsecRange) closestEncloser(name wire.Name) wire.Name {
 	return wire.Longer(wire.CommonAncestor(name, s.set.Name), wire.CommonAncestor(name, s.next))
 }
 
-// evidence is all that a zone's records say of a name. Each part is filled in
+// A denialProof is all that a zone's records say of a name. Each part is filled in
 // only if those before it show that the name does not exist.
-type evidence struct {
-	name      finding // for an absent name under NSEC3, that of the next closer name
-	enclosing *span   // the NSEC3 that matches the closest encloser
-	wildcard  finding // the wildcard at the closest encloser
+type denialProof struct {
+	name      nsecMatch  // for an absent name under NSEC3, that of the next closer name
+	enclosing *nsecRange // the NSEC3 that matches the closest encloser
+	wildcard  nsecMatch  // the wildcard at the closest encloser
 }
 
-func (s *spanSearch) examine(name wire.Name) evidence {
-	e := evidence{name: s.find(name)}
+func (s *nsecSearch) examine(name wire.Name) denialProof {
+	e := denialProof{name: s.find(name)}
 	if e.name.exists {
 		return e
 	}
@@ -119,7 +119,7 @@ func (s *spanSearch) examine(name wire.Name) evidence {
 	if s.hashed {
 		encloser, e = s.findHashedEncloser(name, e.name)
 	} else if e.name.absent() {
-		encloser = e.name.span.closestEncloser(name)
+		encloser = e.name.nsec.closestEncloser(name)
 	}
 	if e.name.absent() {
 		var buf [wire.MaxNameLen]byte
@@ -129,19 +129,19 @@ func (s *spanSearch) examine(name wire.Name) evidence {
 }
 
 // findHashedEncloser makes the closest encloser proof of RFC 5155 §8.3, given
-// the finding for name itself.
-func (s *spanSearch) findHashedEncloser(name wire.Name, closer finding) (wire.Name, evidence) {
-	for name != s.zone && !s.starved {
+// the match for name itself.
+func (s *nsecSearch) findHashedEncloser(name wire.Name, closer nsecMatch) (wire.Name, denialProof) {
+	for name != s.zone && !s.outOfHashes {
 		name = name.Parent()
 		found := s.find(name)
 		if !found.exists {
 			closer = found
 			continue
 		}
-		if found.span.types.endsZone() {
+		if found.nsec.types.endsZone() {
 			break
 		}
-		return name, evidence{name: closer, enclosing: found.span}
+		return name, denialProof{name: closer, enclosing: found.nsec}
 	}
-	return "", evidence{}
+	return "", denialProof{}
 }

@@ -170,7 +170,7 @@ func TestUnreadableRecordsProveNothing(t *testing.T) {
 		if sets[0].Type == wire.TypeNSEC3 { // an unknown hash, an unknown flag
 			broken = append(broken, append([]byte{2}, whole[1:]...), append([]byte{1, 2}, whole[2:]...))
 		}
-		bitmapAt := len(whole) - len(spansIn(exampleZone, sets)[0].types)
+		bitmapAt := len(whole) - len(rangesIn(exampleZone, sets)[0].types)
 		for n := range whole {
 			if n != bitmapAt { // an empty bitmap is well formed
 				broken = append(broken, whole[:n])
@@ -199,7 +199,7 @@ func TestPositionsSortCanonically(t *testing.T) {
 	}
 	for range 20000 {
 		a, b := randomName(), randomName()
-		if got := bytes.Compare(appendCanonicalPosition(nil, a), appendCanonicalPosition(nil, b)); got != wire.Compare(a, b) {
+		if got := bytes.Compare(appendCanonicalSortKey(nil, a), appendCanonicalSortKey(nil, b)); got != wire.Compare(a, b) {
 			t.Fatalf("%s against %s: got %d", a, b, got)
 		}
 	}
@@ -207,11 +207,11 @@ func TestPositionsSortCanonically(t *testing.T) {
 
 func TestLongestNameHashesWithLongestSalt(t *testing.T) {
 	name, order := strings.Repeat("a.", 127), ordering{hashed: true, iterations: 3, salt: strings.Repeat("\xab", 255)}
-	got := base32Hex.EncodeToString(order.appendPosition(nil, wire.MustName(name)))
+	got := base32Hex.EncodeToString(order.appendSortKey(nil, wire.MustName(name)))
 	if want := dns.HashName(name, dns.SHA1, 3, strings.Repeat("ab", 255)); got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}
-	if got := appendCanonicalPosition(nil, wire.MustName(name)); string(got) != strings.Repeat("a\x00", 127) {
+	if got := appendCanonicalSortKey(nil, wire.MustName(name)); string(got) != strings.Repeat("a\x00", 127) {
 		t.Errorf("got %q", got)
 	}
 }

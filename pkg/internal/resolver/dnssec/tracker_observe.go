@@ -10,7 +10,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// An observation applies one DNSKEY set to a locked Tracker (RFC 5011 §4).
+// An observation applies one DNSKEY set to a locked AnchorTracker (RFC 5011 §4).
 type observation struct {
 	*AnchorTracker
 	set       *wire.RRset

@@ -11,14 +11,14 @@ import (
 
 const trackerVersion = 1
 
-// savedTracker is the stored form of a Tracker.
+// savedTracker is the stored form of an AnchorTracker.
 type savedTracker struct {
 	Version int           `json:"version"`
 	Zone    string        `json:"zone"`
 	Keys    []*trackedKey `json:"keys"`
 }
 
-// MarshalBinary returns the state, for NewTracker to start from.
+// MarshalBinary returns the state, for NewAnchorTracker to start from.
 func (t *AnchorTracker) MarshalBinary() ([]byte, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -14,7 +14,7 @@ import (
 
 type keyList = []signingKey
 
-// A keyRoll plays the root to a Tracker, which it restarts after every change.
+// A keyRoll plays the root to an AnchorTracker, which it restarts after every change.
 type keyRoll struct {
 	*testing.T
 	builtIn []wire.RRset

@@ -10,14 +10,14 @@ import (
 // A Source gives a Validator the DS and DNSKEY records that a chain of trust
 // is made of, on behalf of one client query.
 type Source interface {
-	// Trusted returns the step that answers q, itself validated, for reading only.
+	// ValidatedStep returns the step that answers q, itself validated, for reading only.
 	// One that could not be fetched is bogus. An error means that nothing is known
-	// of it, as yet or for want of room, and ends the validation without a verdict.
-	Trusted(q wire.Question) (*wire.AnswerStep, error)
+	// of it, as yet or for want of a free slot, and ends the validation without a result.
+	ValidatedStep(q wire.Question) (*wire.AnswerStep, error)
 	Budget() *Budget
 }
 
-// A Validator judges steps by its trust anchors. It is safe for concurrent use,
+// A Validator validates steps by its trust anchors. It is safe for concurrent use,
 // and its fields don't change once it is in use.
 type Validator struct {
 	Anchors map[wire.Name][]wire.RRset
@@ -42,7 +42,7 @@ func (v *Validator) Anchor(name wire.Name) (wire.Name, wire.Status, bool) {
 	return anchor, wire.Indeterminate, ok
 }
 
-// Validate sets the Status and Note of step, the answer to q from a server of
+// Validate sets the Status and Cause of step, the answer to q from a server of
 // the zone cut (the root, if no cut is known). It lowers TTLs and Expires to what
 // the signatures allow, and drops the proofs that it can't vouch for.
 //
@@ -51,7 +51,7 @@ func (v *Validator) Anchor(name wire.Name) (wire.Name, wire.Status, bool) {
 // the source's, the step may be validated again.
 func (v *Validator) Validate(source Source, q wire.Question, step *wire.AnswerStep, cut wire.Name, t *trace.Trace) (retry bool, err error) {
 	check := validation{Validator: v, source: source, step: step, cut: cut}
-	var result verdict
+	var result validity
 	if len(step.Answer) == 0 {
 		result = check.denial(q)
 	} else {
@@ -60,7 +60,7 @@ func (v *Validator) Validate(source Source, q wire.Question, step *wire.AnswerSt
 	if check.err != nil {
 		return false, check.err
 	}
-	step.Status, step.Cause = result.status, result.note
+	step.Status, step.Cause = result.status, result.cause
 	if step.Status == wire.Insecure && step.Cause != nil && step.Cause.Code == wire.EDEOther {
 		step.Cause = nil // opt-out is everyday business, and worth a word in a trace alone
 	}
@@ -70,19 +70,20 @@ func (v *Validator) Validate(source Source, q wire.Question, step *wire.AnswerSt
 	return result.status == wire.Bogus && !result.inherited, nil
 }
 
-type verdict struct {
+// A validity is a DNSSEC status with its cause.
+type validity struct {
 	status    wire.Status
-	note      *wire.Error
-	inherited bool // it is the verdict on a DS or DNSKEY set further up
+	cause     *wire.Error
+	inherited bool // it is the validity of a DS or DNSKEY set further up
 }
 
-func bogus(err error) verdict { return verdict{status: wire.Bogus, note: wire.AsError(err)} }
+func bogus(err error) validity { return validity{status: wire.Bogus, cause: wire.AsError(err)} }
 
-func (v verdict) String() string {
-	if v.note == nil {
+func (v validity) String() string {
+	if v.cause == nil {
 		return v.status.String()
 	}
-	return v.status.String() + " (" + v.note.Text + ")"
+	return v.status.String() + " (" + v.cause.Text + ")"
 }
 
 // A validation is the work on one step.
@@ -95,14 +96,14 @@ type validation struct {
 	err    error // the source's
 }
 
-func (v *validation) answer(q wire.Question, set *wire.RRset) verdict {
+func (v *validation) answer(q wire.Question, set *wire.RRset) validity {
 	subject := q // an alias in place of a DS is the parent's too
 	if set.Name != q.Name {
 		subject = wire.NewQuestion(set.Name, set.Type)
 	}
 	anchor, status, ok := v.Anchor(q.AuthorityName())
 	if v.anchor = anchor; !ok || set.Type == wire.TypeRRSIG { // signatures are not signed
-		return verdict{status: status}
+		return validity{status: status}
 	}
 	if !set.Name.Within(anchor) {
 		return bogus(wire.Errorf(wire.EDEBogus, "the DNAME of %s redirects %s, which has a trust anchor", set.Name, anchor))
@@ -111,7 +112,7 @@ func (v *validation) answer(q wire.Question, set *wire.RRset) verdict {
 	if len(signers) == 0 {
 		return v.unsigned(subject)
 	}
-	var first verdict
+	var first validity
 	for i, signer := range signers[:min(len(signers), maxSigners)] {
 		result := v.signedAnswer(set, signer)
 		if result.status != wire.Bogus {
@@ -133,7 +134,7 @@ func (v *validation) signers(set *wire.RRset, home wire.Name) []wire.Name {
 	})
 }
 
-func (v *validation) signedAnswer(set *wire.RRset, zone wire.Name) verdict {
+func (v *validation) signedAnswer(set *wire.RRset, zone wire.Name) validity {
 	if set.Type == wire.TypeDNSKEY && set.Name == zone {
 		return v.zoneKeys(set)
 	}
@@ -147,17 +148,17 @@ func (v *validation) signedAnswer(set *wire.RRset, zone wire.Name) verdict {
 	}
 	if v.limit(set, signed); signed.Encloser == "" {
 		v.step.Authority = nil
-		return verdict{status: wire.Secure}
+		return validity{status: wire.Secure}
 	}
 	return v.prove(keys, func(proofs []wire.RRset) (wire.Status, *wire.Error) {
 		return proveWildcard(zone, set.Name, signed.Encloser, proofs, v.source.Budget())
 	})
 }
 
-func (v *validation) denial(q wire.Question) verdict {
+func (v *validation) denial(q wire.Question) validity {
 	anchor, status, ok := v.Anchor(q.AuthorityName())
 	if v.anchor = anchor; !ok {
-		return verdict{status: status}
+		return validity{status: status}
 	}
 	var zone wire.Name
 	for i := range v.step.Authority {
@@ -194,7 +195,7 @@ func (v *validation) denial(q wire.Question) verdict {
 }
 
 // prove applies a rule to those of the step's NSEC and NSEC3 sets that keys signed.
-func (v *validation) prove(keys *wire.RRset, rule func([]wire.RRset) (wire.Status, *wire.Error)) verdict {
+func (v *validation) prove(keys *wire.RRset, rule func([]wire.RRset) (wire.Status, *wire.Error)) validity {
 	var sound []wire.RRset
 	var unsound error
 	for _, set := range v.step.Authority {
@@ -209,13 +210,13 @@ func (v *validation) prove(keys *wire.RRset, rule func([]wire.RRset) (wire.Statu
 		}
 		sound = append(sound, set)
 	}
-	status, note := rule(sound)
+	status, cause := rule(sound)
 	if status != wire.Bogus {
 		v.step.Authority = sound
 	} else if unsound != nil {
 		return bogus(unsound)
 	}
-	return verdict{status: status, note: note}
+	return validity{status: status, cause: cause}
 }
 
 func (v *validation) verify(set, keys *wire.RRset) error {

@@ -16,7 +16,7 @@ type verified struct {
 }
 
 // verifySet authenticates set under keys, a zone's trusted DNSKEY set. One good
-// signature suffices (RFC 6840 §5.4, §5.11). Dates are judged first, so an error
+// signature suffices (RFC 6840 §5.4, §5.11). Dates are checked first, so an error
 // about them does not mean that the signature is otherwise good.
 func verifySet(set, keys *wire.RRset, now wire.Time, b *Budget) (verified, error) {
 	return verifyWith(set, keys.Name, parseDNSKEYs(keys), now, b)

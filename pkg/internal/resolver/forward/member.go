@@ -28,9 +28,9 @@ var errOwn = errors.New("it is this resolver's own address, so queries would loo
 // A member is a configured server and the addresses that it stands for.
 type member struct {
 	Endpoint
-	group *Group
-	way   upstream.Server // without an address
-	named bool
+	group    *Group
+	template upstream.Server // without an address
+	named    bool
 
 	mu         sync.Mutex
 	targets    []*target // replaced, never changed
@@ -40,8 +40,8 @@ type member struct {
 	nextStart  time.Time
 }
 
-func newMember(g *Group, endpoint Endpoint, way upstream.Server) (*member, error) {
-	m := &member{Endpoint: endpoint, group: g, way: way}
+func newMember(g *Group, endpoint Endpoint, template upstream.Server) (*member, error) {
+	m := &member{Endpoint: endpoint, group: g, template: template}
 	if addr, err := netip.ParseAddr(endpoint.Host); err == nil {
 		return m, m.setAddrs([]netip.Addr{addr})
 	}
@@ -62,7 +62,7 @@ func (m *member) setAddrs(addrs []netip.Addr) error {
 	}
 	var targets []*target
 	for _, addr := range addrs {
-		server := m.way
+		server := m.template
 		server.Addr = netip.AddrPortFrom(addr.Unmap(), m.port())
 		if own := m.group.opts.Own; own != nil && own(server.Addr) {
 			continue

@@ -14,11 +14,11 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// The next server is asked a little after a reply is overdue, so that the miss
-// is on record before a quicker reply ends the wait.
+// The next server is asked a little after a reply is overdue, so that the timeout
+// is counted before a quicker reply ends the wait.
 const overdueSlack = 50 * time.Millisecond
 
-// A Race is the asking of one question. A server that fails makes way for the
+// A Race puts one question to a group's servers. A server that fails makes way for the
 // next at once. One that is slow does so when its reply is overdue, but may
 // still win. The caller fills in the first fields, and ends it with Stop.
 type Race struct {
@@ -37,8 +37,8 @@ type Race struct {
 	nextAt           time.Time // when to start one that waits
 	alarm            async.Alarm
 
-	err    error
-	weight weight
+	err     error
+	errRank errorRank
 }
 
 // An attempt is one exchange with one target.
@@ -49,11 +49,11 @@ type attempt struct {
 	started        time.Time
 }
 
-// A weight ranks failures by how much they tell the client.
-type weight int
+// An errorRank ranks failures by how much they tell the client.
+type errorRank int
 
 const (
-	noReply weight = iota + 1
+	noReply errorRank = iota + 1
 	badCode
 	explained // by the server's own Extended DNS Error
 	rejected
@@ -73,7 +73,7 @@ func (r *Race) Next(now time.Time) (*wire.Message, upstream.Server, error) {
 		case ended >= 0:
 			a := r.running[ended]
 			r.running, r.nextAt = slices.Delete(r.running, ended, ended+1), now
-			if r.judge(a, now) {
+			if r.handleResult(a, now) {
 				return a.exchange.Result().Reply, a.Server, nil
 			}
 		case len(r.waiting) > 0 && now.Before(r.Deadline) && !r.alarm.Before(now, r.nextAt, r.Waker):
@@ -96,7 +96,7 @@ func (r *Race) Stop(now time.Time) {
 	r.alarm.Stop()
 	for _, a := range r.running {
 		a.exchange.Cancel()
-		r.learn(a, now)
+		r.updateStats(a, now)
 	}
 	r.waiting, r.running = nil, nil
 }
@@ -134,11 +134,11 @@ func (r *Race) start(now time.Time) error {
 	return nil
 }
 
-// startNext has the one after start early enough for every server to get a
-// share of the time that is left.
+// startNext starts an attempt, and schedules the next early enough for every
+// server to get a share of the time that is left.
 func (r *Race) startNext(now time.Time) {
 	a, g := r.waiting[0], r.Group
-	request := upstream.Request{Question: r.Question, Flags: g.flags, Timeout: g.opts.Timeout, Patient: true, MaxSends: r.sendsLeft(a)}
+	request := upstream.Request{Question: r.Question, Flags: g.flags, Timeout: g.opts.Timeout, FullTimeout: true, MaxSends: r.sendsLeft(a)}
 	if a.retries < g.opts.Retries {
 		request.MaxSends = min(max(request.MaxSends-1, 1), upstream.MaxSends) // one is kept for the retry
 	}
@@ -160,8 +160,8 @@ func (r *Race) sendsLeft(a attempt) int {
 // failurePenalty is the response time of a failure, so that refusing quickly wins no race.
 const failurePenalty = time.Second
 
-// learn takes in an attempt that has ended.
-func (r *Race) learn(a attempt, now time.Time) {
+// updateStats counts and measures an attempt that has ended.
+func (r *Race) updateStats(a attempt, now time.Time) {
 	result, took := a.exchange.Result(), now.Sub(a.started)
 	r.Sends += result.Sends
 	switch {
@@ -175,9 +175,9 @@ func (r *Race) learn(a attempt, now time.Time) {
 	}
 }
 
-// judge reports whether an attempt has brought an answer. Only a server that gave no reply is tried again.
-func (r *Race) judge(a attempt, now time.Time) bool {
-	r.learn(a, now)
+// handleResult reports whether an attempt has brought an answer. Only a server that gave no reply is tried again.
+func (r *Race) handleResult(a attempt, now time.Time) bool {
+	r.updateStats(a, now)
 	switch result := a.exchange.Result(); {
 	case result.Err != nil:
 		r.fail(noReply, fmt.Errorf("server %w", result.Err))
@@ -195,8 +195,8 @@ func (r *Race) judge(a attempt, now time.Time) bool {
 	return false
 }
 
-func (r *Race) fail(w weight, err error) {
-	if w > r.weight {
-		r.weight, r.err = w, err
+func (r *Race) fail(w errorRank, err error) {
+	if w > r.errRank {
+		r.errRank, r.err = w, err
 	}
 }

@@ -69,8 +69,8 @@ func (t *target) speed(by Strategy) time.Duration {
 	return time.Duration(t.mean.Load())
 }
 
-// claimRace reports, to one caller, that the measurements are old.
-func (t *target) claimRace(now time.Time) bool {
+// claimRemeasure reports, to one caller, that the measurements are old.
+func (t *target) claimRemeasure(now time.Time) bool {
 	racedAt := t.racedAt.Load()
 	return t.mean.Load() != 0 && isOld(t.measuredAt.Load(), now) && isOld(racedAt, now) && t.racedAt.CompareAndSwap(racedAt, now.UnixNano())
 }
@@ -113,7 +113,7 @@ func (g *Group) rank(targets []*target) (order []*target, atOnce int) {
 		// A loser is measured again in a race with the best, so that no client waits for it.
 		now := time.Now()
 		for i, t := range targets[1:] {
-			if t.claimRace(now) {
+			if t.claimRemeasure(now) {
 				return slices.Insert(slices.Delete(targets, i+1, i+2), 1, t), 2
 			}
 		}

@@ -27,11 +27,11 @@ type candidates struct {
 	// Both start as the delegation's own slice, so neither is changed in place.
 	ready, seen []netip.AddrPort
 
-	parents   []wire.RRset    // the parent's servers, until they are enlisted
+	parentNS  []wire.RRset    // the parent's servers, until addServers has taken them
 	lookups   []wire.Question // in the order in which they are to be made
 	lookingUp bool            // the first of them is under way
-	unsettled []wire.Name     // servers that may have other addresses than those tried
-	spares    []wire.RRset    // the child's own servers
+	unchecked []wire.Name     // servers that may have other addresses than those tried
+	childNS   []wire.RRset    // the child's own servers
 }
 
 // failedLookups is the servers of one delegation that could not be found, for any of a walk's questions.
@@ -43,22 +43,22 @@ type failedLookups struct {
 func (w *Walk) candidates() candidates {
 	cut := w.at.cut
 	c := candidates{ready: cut.addrs, seen: cut.addrs}
-	c.parents, c.spares = cut.servers()
+	c.parentNS, c.childNS = cut.servers()
 	for _, host := range cut.glueless {
 		w.add(&c, w.task.KnownAddresses(host))
 	}
 	return c
 }
 
-// enlist adds the servers of an NS set, which is followed by their glue.
-func (w *Walk) enlist(c *candidates, sets []wire.RRset) {
+// addServers adds the servers of an NS set, which is followed by their glue.
+func (w *Walk) addServers(c *candidates, sets []wire.RRset) {
 	if len(sets) == 0 {
 		return
 	}
 	hosts, glue := sets[0].Targets(), sets[1:]
 	rand.Shuffle(len(hosts), func(i, j int) { hosts[i], hosts[j] = hosts[j], hosts[i] })
 	hosts = hosts[:min(len(hosts), maxAddresses)]
-	c.unsettled = hosts
+	c.unchecked = hosts
 	var unknown, known []wire.Name
 	for _, host := range hosts {
 		addrs := glueFor(host, glue)
@@ -94,11 +94,11 @@ func glueFor(host wire.Name, sets []wire.RRset) (addrs []netip.Addr) {
 	return addrs
 }
 
-// addSecondOpinions adds whatever else is cached of the servers' addresses. A
+// addCachedAddresses adds whatever else is cached of the servers' addresses. A
 // server's own zone and that zone's parent may disagree, and either may be right.
-func (w *Walk) addSecondOpinions(c *candidates) {
+func (w *Walk) addCachedAddresses(c *candidates) {
 	now := w.now()
-	for _, host := range c.unsettled {
+	for _, host := range c.unchecked {
 		w.add(c, w.task.KnownAddresses(host))
 		for name := range host.Ancestors() {
 			if cut := w.it.delegations.Find(cache.Delegation, name, wire.TypeNS, now); cut != nil && now < cut.Expires {
@@ -106,7 +106,7 @@ func (w *Walk) addSecondOpinions(c *candidates) {
 			}
 		}
 	}
-	c.unsettled = nil
+	c.unchecked = nil
 }
 
 func (w *Walk) add(c *candidates, addrs []netip.Addr) {
@@ -138,22 +138,22 @@ func (w *Walk) canLookUp(c *candidates) bool {
 	return len(c.lookups) > 0 && len(w.failed.hosts) < maxFailedLookups
 }
 
-func (w *Walk) canWiden(c *candidates) bool {
-	return c.parents != nil || w.canLookUp(c) || c.spares != nil || c.unsettled != nil
+func (w *Walk) canFindMore(c *candidates) bool {
+	return c.parentNS != nil || w.canLookUp(c) || c.childNS != nil || c.unchecked != nil
 }
 
-// widen takes one step towards more addresses. Its only error is async.ErrPending.
-func (w *Walk) widen(c *candidates) error {
+// findMore tries the next source of addresses. Its only error is async.ErrPending.
+func (w *Walk) findMore(c *candidates) error {
 	switch {
-	case c.parents != nil:
-		w.enlist(c, c.parents)
-		c.parents = nil
+	case c.parentNS != nil:
+		w.addServers(c, c.parentNS)
+		c.parentNS = nil
 	case w.canLookUp(c):
 		return w.lookUp(c)
 	default:
-		w.addSecondOpinions(c)
-		w.enlist(c, c.spares)
-		c.spares = nil
+		w.addCachedAddresses(c)
+		w.addServers(c, c.childNS)
+		c.childNS = nil
 	}
 	return nil
 }
@@ -179,8 +179,8 @@ func (w *Walk) lookUp(c *candidates) error {
 	return nil
 }
 
-// whyNone explains a zone of whose servers none could be asked.
-func (w *Walk) whyNone(c *candidates) error {
+// noServerError explains a zone of whose servers none could be asked.
+func (w *Walk) noServerError(c *candidates) error {
 	switch zone := w.at.Zone(); {
 	case errors.Is(w.failed.err, zonelimit.ErrBusy):
 		return fmt.Errorf("no address for a server of %s: %w", zone, w.failed.err)

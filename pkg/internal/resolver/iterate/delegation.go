@@ -18,7 +18,7 @@ const Forever wire.Time = math.MaxInt64
 // A delegation is what is known of a zone cut, decoded once for all who pass it.
 // Without records, it says that its name is no cut.
 type delegation struct {
-	// Step has the parent's NS set and its glue in Answer, and then perhaps the
+	// AnswerStep has the parent's NS set and its glue in Answer, and then perhaps the
 	// child's own NS set with its addresses. Authority has the DS or its denial.
 	wire.AnswerStep
 	zone   wire.Name
@@ -33,12 +33,12 @@ type delegation struct {
 
 func (it *Iterator) decode(zone wire.Name, step wire.AnswerStep, d *delegation) {
 	d.AnswerStep, d.zone, d.labels = step, zone, zone.Labels()
-	parents, _ := d.servers()
-	if len(parents) == 0 {
+	parent, _ := d.servers()
+	if len(parent) == 0 {
 		return
 	}
-	for _, host := range parents[0].Targets() {
-		addrs := glueFor(host, parents[1:])
+	for _, host := range parent[0].Targets() {
+		addrs := glueFor(host, parent[1:])
 		if d.addrs = it.appendServers(d.addrs, addrs); addrs == nil && len(d.glueless) < maxAddresses {
 			d.glueless = append(d.glueless, host)
 		}
@@ -53,7 +53,7 @@ func (it *Iterator) decode(zone wire.Name, step wire.AnswerStep, d *delegation) 
 
 // servers splits the delegation into the parent's part and the child's. Each
 // starts with its NS set.
-func (d *delegation) servers() (parents, childs []wire.RRset) {
+func (d *delegation) servers() (parent, child []wire.RRset) {
 	for i := range d.Answer {
 		if i > 0 && d.Answer[i].Type == wire.TypeNS {
 			return d.Answer[:i], d.Answer[i:]
@@ -62,17 +62,17 @@ func (d *delegation) servers() (parents, childs []wire.RRset) {
 	return d.Answer, nil
 }
 
-// A Position is how far down the way to a name is known.
-type Position struct {
+// A ZoneCut is the closest known delegation above a name, from which a Walk goes on.
+type ZoneCut struct {
 	cut    *delegation // nil if no zone's servers are known
 	labels int         // no cut lies below the zone down to this depth
 }
 
-// Found reports whether the position is in a zone whose servers are known.
-func (p Position) Found() bool { return p.cut != nil }
+// Found reports whether there is such a delegation.
+func (p ZoneCut) Found() bool { return p.cut != nil }
 
-// Zone returns the name of that zone, else the root.
-func (p Position) Zone() wire.Name {
+// Zone returns the name of its zone, else the root.
+func (p ZoneCut) Zone() wire.Name {
 	if p.cut == nil {
 		return wire.Root
 	}
@@ -81,7 +81,7 @@ func (p Position) Zone() wire.Name {
 
 // RenewalDue reports, at most once a second, that the zone's delegation is near
 // its end. It returns a moment that a delegation above must outlast to renew it.
-func (p Position) RenewalDue(now wire.Time) (outlast wire.Time, due bool) {
+func (p ZoneCut) RenewalDue(now wire.Time) (outlast wire.Time, due bool) {
 	d := p.cut
 	if d == nil || d.renewAt == 0 || now < d.renewAt || d.renewedAt.Load() == int64(now) {
 		return 0, false
@@ -89,24 +89,24 @@ func (p Position) RenewalDue(now wire.Time) (outlast wire.Time, due bool) {
 	return d.Expires + (d.Expires - now), d.renewedAt.Swap(int64(now)) != int64(now)
 }
 
-// At returns the position of a delegation that is configured.
-func (it *Iterator) At(referral *scrub.Referral) Position {
-	return it.positionOf(referral.NS.Name, wire.AnswerStep{Answer: setsOf(referral), Expires: Forever})
+// ConfiguredCut returns the cut of a delegation that is configured.
+func (it *Iterator) ConfiguredCut(referral *scrub.Referral) ZoneCut {
+	return it.cutOf(referral.NS.Name, wire.AnswerStep{Answer: setsOf(referral), Expires: Forever})
 }
 
 func setsOf(referral *scrub.Referral) []wire.RRset {
 	return append([]wire.RRset{referral.NS}, referral.Glue...)
 }
 
-func (it *Iterator) positionOf(zone wire.Name, step wire.AnswerStep) Position {
+func (it *Iterator) cutOf(zone wire.Name, step wire.AnswerStep) ZoneCut {
 	d := new(delegation)
 	it.decode(zone, step, d)
-	return Position{d, d.labels}
+	return ZoneCut{d, d.labels}
 }
 
-// Below finds the closest cached delegation of name that lies strictly below
+// ClosestCut finds the closest cached delegation of name that lies strictly below
 // top, and that is still good at the moment until.
-func (it *Iterator) Below(top, name wire.Name, now, until wire.Time) (p Position) {
+func (it *Iterator) ClosestCut(top, name wire.Name, now, until wire.Time) (p ZoneCut) {
 	for ; len(name) > len(top); name = name.Parent() {
 		if d := it.delegations.Find(cache.Delegation, name, wire.TypeNS, now); d != nil && until < d.Expires {
 			if p.labels = max(p.labels, d.labels); len(d.Answer) > 0 {
@@ -119,14 +119,14 @@ func (it *Iterator) Below(top, name wire.Name, now, until wire.Time) (p Position
 }
 
 // Descend caches a referral from a zone whose own delegation ends at until.
-func (it *Iterator) Descend(epoch cache.Epoch, now, until wire.Time, referral *scrub.Referral) Position {
+func (it *Iterator) Descend(epoch cache.Epoch, now, until wire.Time, referral *scrub.Referral) ZoneCut {
 	step, ttl := wire.AnswerStep{Answer: setsOf(referral), Authority: referral.Proof, StoredAt: now}, it.MaxTTL
 	for _, set := range step.Answer {
 		ttl = min(ttl, set.TTL)
 	}
 	step.Expires = min(now+wire.Time(ttl), until)
 	it.store(epoch, referral.NS.Name, &step)
-	return it.positionOf(referral.NS.Name, step)
+	return it.cutOf(referral.NS.Name, step)
 }
 
 func (it *Iterator) store(epoch cache.Epoch, zone wire.Name, step *wire.AnswerStep) {
@@ -152,26 +152,26 @@ func (it *Iterator) DelegationProof(zone wire.Name, now wire.Time) (wire.AnswerS
 	return step, now < step.Expires
 }
 
-// learnSpares notes servers that only the child lists, for when the parent's
+// cacheChildServers notes servers that only the child lists, for when the parent's
 // fail. They don't prolong the delegation.
-func (w *Walk) learnSpares(msg *wire.Message) {
+func (w *Walk) cacheChildServers(msg *wire.Message) {
 	cut := w.at.cut
-	parents, childs := cut.servers()
-	if len(parents) == 0 || childs != nil || cut.Expires == Forever || !msg.Flags.Has(wire.AA) {
+	parent, child := cut.servers()
+	if len(parent) == 0 || child != nil || cut.Expires == Forever || !msg.Flags.Has(wire.AA) {
 		return
 	}
 	own := wire.Find(msg.Authority, cut.zone, wire.TypeNS)
 	if own == nil {
 		own = wire.Find(msg.Answer, cut.zone, wire.TypeNS)
 	}
-	if own == nil || !slices.ContainsFunc(own.Data, func(host []byte) bool { return !lists(&parents[0], host) }) {
+	if own == nil || !slices.ContainsFunc(own.Data, func(host []byte) bool { return !lists(&parent[0], host) }) {
 		return
 	}
 	// The cut may have been replaced or revoked while we waited for the reply.
 	cached, ok := w.it.Cache.Step(cache.Delegation, cut.zone, wire.TypeNS)
-	if spares := scrub.OwnServers(msg, cut.zone, cut.zone); spares != nil && ok && cached.StoredAt == cut.StoredAt {
+	if servers := scrub.OwnServers(msg, cut.zone, cut.zone); servers != nil && ok && cached.StoredAt == cut.StoredAt {
 		step := cut.AnswerStep
-		step.Answer = slices.Concat(parents, setsOf(spares))
+		step.Answer = slices.Concat(parent, setsOf(servers))
 		w.it.store(w.task.Epoch(), cut.zone, &step)
 	}
 }

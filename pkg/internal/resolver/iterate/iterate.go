@@ -52,11 +52,11 @@ type Query struct {
 	upstream.Request
 	Zone wire.Name
 	Addr netip.AddrPort
-	// Shared marks a question that other names below the zone lead to as well. With
+	// Minimised marks a question that other names lead to as well, and must share. With
 	// many in flight, a forged reply would need to match just any one (RFC 5452 §5).
-	Shared  bool
-	First   bool // no other has been sent for this question
-	Healthy bool // the server is, and is no last resort
+	Minimised bool
+	First     bool // no other has been sent for this question
+	Healthy   bool // the server is healthy, and no last resort
 }
 
 // Options configures an Iterator.
@@ -99,26 +99,26 @@ type Answer struct {
 	msg *wire.Message
 }
 
-// A Walk is one question's way down the tree.
+// A Walk follows referrals down the tree for one question.
 type Walk struct {
 	it       *Iterator
 	task     Task
 	question wire.Question
-	at       Position
+	at       ZoneCut
 	failed   failedLookups
 
-	poll    poll
-	polling bool
+	current zoneQuery
+	asking  bool
 
-	minimise bool
-	probes   int
+	minimise  bool
+	minimised int
 	// seekParent is set once a server has answered for DS from the child's side:
 	// it serves the child and a zone further up, and the parent lies in between.
 	seekParent bool
 }
 
-// Begin readies w to walk down from a position, or from the root if that is in no zone.
-func (it *Iterator) Begin(w *Walk, task Task, from Position, q wire.Question) {
+// Begin readies w to walk down from a cut, or from the root if none was found.
+func (it *Iterator) Begin(w *Walk, task Task, from ZoneCut, q wire.Question) {
 	if from.cut == nil {
 		from.cut = it.rootDelegation(task.Now())
 	}
@@ -129,7 +129,7 @@ func (it *Iterator) Begin(w *Walk, task Task, from Position, q wire.Question) {
 // The caller follows an answer with Accept or with Reject.
 func (w *Walk) Next() (Answer, error) {
 	for {
-		if answer, err := w.step(); err != nil || answer.Chain != nil {
+		if answer, err := w.advance(); err != nil || answer.Chain != nil {
 			return answer, err
 		}
 	}
@@ -142,7 +142,7 @@ var ErrNoReferral = errors.New("the parent gives no referral")
 // that delegation. It may return async.ErrPending.
 func (w *Walk) Renew() error {
 	for w.at.Zone() != w.question.Name {
-		if answer, err := w.step(); err != nil {
+		if answer, err := w.advance(); err != nil {
 			return err
 		} else if answer.Chain != nil {
 			return ErrNoReferral
@@ -151,27 +151,27 @@ func (w *Walk) Renew() error {
 	return nil
 }
 
-// step takes in one reply of the current zone.
-func (w *Walk) step() (Answer, error) {
-	if !w.polling {
-		if probe, ok := w.nextProbe(); ok {
-			w.probes++
-			w.beginPoll(probe, false)
+// advance takes in one reply of the current zone.
+func (w *Walk) advance() (Answer, error) {
+	if !w.asking {
+		if minimised, ok := w.nextMinimised(); ok {
+			w.minimised++
+			w.beginQuery(minimised, false)
 		} else {
-			w.beginPoll(w.question, true)
+			w.beginQuery(w.question, true)
 		}
 	}
-	msg, reply, err := w.poll.next()
+	msg, reply, err := w.current.next()
 	switch {
 	case async.Pending(err):
 		return Answer{}, err
-	case err != nil && !w.poll.insist:
-		err = w.probeFailed(err)
+	case err != nil && !w.current.fullName:
+		err = w.minimisedFailed(err)
 	case err != nil:
 	case reply.Referral != nil:
 		w.descend(reply.Referral)
-	case !w.poll.insist:
-		w.probeAnswered(msg, &reply.Chain[0])
+	case !w.current.fullName:
+		w.minimisedAnswered(msg, &reply.Chain[0])
 	case w.fromChildSide(reply) && !w.seekParent && w.at.Zone() != w.question.AuthorityName():
 		w.seekParent, w.at.labels = true, w.at.Zone().Labels()
 	case msg.Flags.Has(wire.AA):
@@ -179,15 +179,15 @@ func (w *Walk) step() (Answer, error) {
 	default:
 		return Answer{reply.Chain, cache.Unconfirmed, w.at.Zone(), w.at.cut.Expires, msg}, nil
 	}
-	w.polling = false
+	w.asking = false
 	return Answer{}, err
 }
 
 // Accept ends the walk with an answer that has passed the caller's checks.
-func (w *Walk) Accept(answer *Answer) { w.learnSpares(answer.msg) }
+func (w *Walk) Accept(answer *Answer) { w.cacheChildServers(answer.msg) }
 
 // Reject has Next ask the zone's next server.
-func (w *Walk) Reject(why error) { w.poll.lastErr = why }
+func (w *Walk) Reject(why error) { w.current.lastErr = why }
 
 func (w *Walk) fromChildSide(reply scrub.Reply) bool {
 	return w.question.Type == wire.TypeDS && wire.Find(reply.Chain[0].Authority, w.question.Name, wire.TypeSOA) != nil

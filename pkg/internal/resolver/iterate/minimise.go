@@ -11,12 +11,12 @@ import (
 
 // The limits that RFC 9156 §2.3 suggests.
 const (
-	maxProbes      = 10
-	oneLabelProbes = 4
+	maxMinimised      = 10
+	oneLabelMinimised = 4
 )
 
-// nextProbe returns the shortened question that comes before the real one, if any.
-func (w *Walk) nextProbe() (wire.Question, bool) {
+// nextMinimised returns the shortened question that comes before the real one, if any.
+func (w *Walk) nextMinimised() (wire.Question, bool) {
 	name := w.question.Name
 	hidden := name.Labels() - w.at.labels
 	switch {
@@ -24,18 +24,18 @@ func (w *Walk) nextProbe() (wire.Question, bool) {
 		return wire.Question{}, false
 	case w.seekParent:
 		return wire.NewQuestion(name.Suffix(w.at.labels+1), wire.TypeNS), true
-	case !w.minimise || w.probes >= maxProbes:
+	case !w.minimise || w.minimised >= maxMinimised:
 		return wire.Question{}, false
 	}
-	step := 1
-	if w.probes >= oneLabelProbes {
-		step = max(hidden/(maxProbes-w.probes), 1)
+	added := 1
+	if w.minimised >= oneLabelMinimised {
+		added = max(hidden/(maxMinimised-w.minimised), 1)
 	}
-	return wire.NewQuestion(name.Suffix(w.at.labels+step), wire.TypeA), step < hidden
+	return wire.NewQuestion(name.Suffix(w.at.labels+added), wire.TypeA), added < hidden
 }
 
-// probeAnswered takes in an answer about an ancestor of the name, which is no referral.
-func (w *Walk) probeAnswered(msg *wire.Message, step *scrub.NamedStep) {
+// minimisedAnswered takes in an answer about an ancestor of the name, which is no referral.
+func (w *Walk) minimisedAnswered(msg *wire.Message, step *scrub.NamedStep) {
 	w.at.labels = step.Name.Labels()
 	switch {
 	case w.seekParent:
@@ -49,8 +49,8 @@ func (w *Walk) probeAnswered(msg *wire.Message, step *scrub.NamedStep) {
 	}
 }
 
-// probeFailed only ends the minimising, as many servers mishandle such questions.
-func (w *Walk) probeFailed(err error) error {
+// minimisedFailed only ends the minimising, as many servers mishandle such questions.
+func (w *Walk) minimisedFailed(err error) error {
 	if w.task.OutOfTime() || w.task.Exhausted() != nil || errors.Is(err, zonelimit.ErrBusy) {
 		return err
 	}
@@ -61,7 +61,7 @@ func (w *Walk) probeFailed(err error) error {
 	return nil
 }
 
-// rememberNoCut spares the names below this one the same probe.
+// rememberNoCut spares the names below this one the same minimised query.
 func (w *Walk) rememberNoCut(name wire.Name, reply *wire.AnswerStep) {
 	var ttl uint32
 	if soa := wire.FindType(reply.Authority, wire.TypeSOA); soa != nil {

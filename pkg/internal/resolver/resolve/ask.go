@@ -13,9 +13,9 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// This file is where a fetch's queries go out, within the budget and the limits on each zone.
+// This file sends a fetch's queries, within the budget and the limits on each zone.
 
-// admit gets the fetch a place among those that wait for a zone.
+// admit takes a ticket, which counts the fetch among those that wait for a zone.
 func (f *fetch) admit(req zonelimit.Request) (err error) {
 	if req.Sends {
 		if err := f.spendQuery(); err != nil {
@@ -23,7 +23,7 @@ func (f *fetch) admit(req zonelimit.Request) (err error) {
 		}
 	}
 	in := f.resolver.Inflight
-	req.Room, req.Refresh = in.room()+1, f.refreshes
+	req.FreeSlots, req.Refresh = in.freeSlots()+1, f.refreshes
 	f.ticket, err = in.Limits.Admit(req, f.now)
 	f.askedAt = f.now
 	return err
@@ -35,18 +35,18 @@ func (f *fetch) Ask(q *iterate.Query) (*wire.Message, error) {
 		req := zonelimit.Request{Zone: q.Zone, Sends: true, Failover: q.Healthy && !q.First, Failing: !q.Healthy && q.First}
 		if req.Failing {
 			if domain := q.Zone.ICANNDomain(); domain != q.Zone { // a domain can make up any number of zones for one victim
-				req.Zone, req.Way = domain, zonelimit.DownBelow
+				req.Zone, req.Path = domain, zonelimit.FailedBelow
 			}
 		}
 		if err := f.admit(req); err != nil {
 			return nil, err
 		}
-		if !q.Shared {
+		if !q.Minimised {
 			f.send(upstream.Server{Addr: q.Addr}, q.Request)
 		}
 	}
-	if q.Shared {
-		return f.askShared(q)
+	if q.Minimised {
+		return f.askMinimised(q)
 	}
 	result := f.exchange.Result()
 	if result == nil {
@@ -55,7 +55,7 @@ func (f *fetch) Ask(q *iterate.Query) (*wire.Message, error) {
 	if f.exchange = nil; result.Err == nil { // going on to the next server is no progress
 		f.waitingSince.Store(0)
 	}
-	return f.learn(q, result)
+	return f.reportOutcome(q, result)
 }
 
 func (f *fetch) send(server upstream.Server, req upstream.Request) {
@@ -64,12 +64,12 @@ func (f *fetch) send(server upstream.Server, req upstream.Request) {
 	f.resolver.Iterator.Transport.Start(f.exchange, f.now)
 }
 
-// learn tells the limiter how the zone has taken a query.
-func (f *fetch) learn(q *iterate.Query, result *upstream.Result) (*wire.Message, error) {
+// reportOutcome tells the limiter how the zone has taken a query.
+func (f *fetch) reportOutcome(q *iterate.Query, result *upstream.Result) (*wire.Message, error) {
 	outcome := f.outcomeOf(result.Err)
 	switch {
-	case outcome == zonelimit.TimedOut && q.Healthy && !q.Patient:
-		outcome = zonelimit.PassedOver
+	case outcome == zonelimit.TimedOut && q.Healthy && !q.FullTimeout:
+		outcome = zonelimit.FailedOver
 	case result.Err == nil && (result.Reply.Rcode == wire.ServFail || result.Reply.Rcode == wire.Refused):
 		outcome = zonelimit.Rejected
 	}
@@ -82,16 +82,16 @@ func (f *fetch) outcomeOf(err error) zonelimit.Outcome {
 	case err == nil:
 		return zonelimit.Answered
 	case f.OutOfTime():
-		return zonelimit.GivenUp
+		return zonelimit.Abandoned
 	case f.race == nil && wire.AsError(err).Code == wire.EDENoReachableAuthority: // a group's timeouts show in the time taken
 		return zonelimit.TimedOut
 	}
 	return zonelimit.Rejected
 }
 
-func (f *fetch) askShared(q *iterate.Query) (*wire.Message, error) {
-	want := request{Question: q.Question, purpose: forProbe, flags: q.Flags, server: q.Addr}
-	probe, err := f.await(&want, func(probe *fetch) { probe.stage = (*fetch).probe })
+func (f *fetch) askMinimised(q *iterate.Query) (*wire.Message, error) {
+	want := request{Question: q.Question, kind: forMinimised, flags: q.Flags, server: q.Addr}
+	shared, err := f.await(&want, func(shared *fetch) { shared.stage = (*fetch).sendMinimised })
 	if async.Pending(err) {
 		return nil, err
 	}
@@ -99,19 +99,19 @@ func (f *fetch) askShared(q *iterate.Query) (*wire.Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer f.forget(probe)
+	defer f.forget(shared)
 	if !f.waitFor(&want).leads {
-		return probe.probed.Reply, probe.probed.Err
+		return shared.result.Reply, shared.result.Err
 	}
-	return f.learn(q, probe.probed)
+	return f.reportOutcome(q, shared.result)
 }
 
-// probe is the one stage of a fetch that only sends a query.
-func (f *fetch) probe() error {
+// sendMinimised is the only stage of a fetch for a minimised query.
+func (f *fetch) sendMinimised() error {
 	if f.exchange == nil {
 		f.send(upstream.Server{Addr: f.server}, upstream.Request{Question: f.Question, Flags: f.flags})
 	}
-	if f.probed = f.exchange.Result(); f.probed == nil {
+	if f.result = f.exchange.Result(); f.result == nil {
 		return async.ErrPending
 	}
 	f.stage = nil
@@ -122,7 +122,7 @@ func (f *fetch) probe() error {
 func (f *fetch) askGroup() error {
 	up := f.up
 	if f.race == nil {
-		if err := f.admitToGroup(); isOutage(err) {
+		if err := f.admitToGroup(); isSlowZoneRefusal(err) {
 			return f.noMoreAnswers(err)
 		} else if err != nil {
 			return err // the group is well, so its names go to nobody else
@@ -154,7 +154,7 @@ func (f *fetch) askGroup() error {
 		}
 		f.stopAsking()
 		f.walkFrom(f.resolver.Iterator.Descend(f.epoch, f.Second(), until, reply.Referral))
-	case f.purpose == forRenewal:
+	case f.kind == forRenewal:
 		return iterate.ErrNoReferral
 	default:
 		for i := range reply.Chain {
@@ -166,7 +166,7 @@ func (f *fetch) askGroup() error {
 	return nil
 }
 
-func isOutage(err error) bool {
+func isSlowZoneRefusal(err error) bool {
 	refusal, ok := errors.AsType[*zonelimit.Refusal](err)
 	return ok && refusal.Reason == zonelimit.Slow
 }
@@ -183,12 +183,12 @@ func (f *fetch) groupZone() wire.Name {
 // admitToGroup also holds to the rate of a listed zone that the name is in, as no cut is known behind a group.
 func (f *fetch) admitToGroup() error {
 	limits := f.resolver.Inflight.Limits
-	req := zonelimit.Request{Zone: f.groupZone(), Way: zonelimit.Forwarded, Sends: true}
+	req := zonelimit.Request{Zone: f.groupZone(), Path: zonelimit.Forwarded, Sends: true}
 	switch listed, _, ok := wire.LongestMatch(limits.Policy().Zones, f.Name); {
 	case ok && listed.Within(req.Zone):
 		req.Zone = listed
 	case ok && listed.Within(f.up.Zone):
-		ticket, err := limits.Admit(zonelimit.Request{Zone: listed, Way: req.Way, Sends: true, Refresh: f.refreshes}, f.now)
+		ticket, err := limits.Admit(zonelimit.Request{Zone: listed, Path: req.Path, Sends: true, Refresh: f.refreshes}, f.now)
 		if ticket.Release(); err != nil {
 			return err
 		}
@@ -196,7 +196,7 @@ func (f *fetch) admitToGroup() error {
 	return f.admit(req)
 }
 
-// stopAsking ends all that the fetch waits for, but for other fetches.
+// stopAsking cancels all that the fetch waits for, except other flights.
 func (f *fetch) stopAsking() {
 	if f.exchange != nil {
 		f.exchange.Cancel()

@@ -14,7 +14,7 @@ import (
 
 // This file has the work that blocks, and so gets a goroutine: scripts and the shared cache.
 
-// A Blocking function may find a step, and may take its time.
+// A Blocking function looks for a step, and may block.
 type Blocking func(ctx context.Context) (step wire.AnswerStep, found bool, err error)
 
 type background struct {
@@ -49,7 +49,7 @@ func (f *fetch) inBackground(work Blocking) (wire.AnswerStep, bool, error) {
 
 // RunScript runs the script that may answer q, once for all who ask meanwhile.
 func (t *Task) RunScript(q wire.Question, script Blocking) (step wire.AnswerStep, found bool, err error) {
-	f, err := t.await(&request{Question: q, purpose: forScript}, func(f *fetch) {
+	f, err := t.await(&request{Question: q, kind: forScript}, func(f *fetch) {
 		f.stage = func(f *fetch) error { return f.runScript(script) }
 	})
 	if err != nil || f.chain == nil {
@@ -85,7 +85,7 @@ const maxSharedWait = 15 * time.Millisecond
 
 func (f *fetch) mayAskFleet() bool {
 	// Each node must see the root's keys for itself, to follow their rolls.
-	return f.resolver.Shared != nil && f.purpose == forClient && !f.up.NoCache && f.Name != wire.Root && f.sharedWait < maxSharedWait
+	return f.resolver.Shared != nil && f.kind == forClient && !f.up.NoCache && f.Name != wire.Root && f.sharedWait < maxSharedWait
 }
 
 // askFleet is the stage that takes the step from another node that has resolved it.
@@ -97,7 +97,7 @@ func (f *fetch) askFleet() error {
 	if err != nil {
 		return err
 	}
-	f.sharedWait, f.stage = f.sharedWait+f.now.Sub(f.askedAt), (*fetch).chooseWay
+	f.sharedWait, f.stage = f.sharedWait+f.now.Sub(f.askedAt), (*fetch).iterateOrForward
 	if !found {
 		return nil
 	}

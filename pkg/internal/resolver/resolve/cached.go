@@ -5,9 +5,9 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// standsAlone reports whether a type may exist beside a CNAME or on the other
+// isTypeSpecific reports whether a type may exist beside a CNAME or on the other
 // side of a cut, so that what is known of the whole name says nothing of it.
-func standsAlone(typ wire.Type) bool {
+func isTypeSpecific(typ wire.Type) bool {
 	return typ == wire.TypeDS || typ == wire.TypeDNSKEY || typ == wire.TypeNSEC || typ == wire.TypeRRSIG
 }
 
@@ -20,9 +20,9 @@ func holdsForAllTypes(step *wire.AnswerStep) bool {
 	return step.Rcode != wire.NoError || len(step.Answer) > 0 && step.Answer[len(step.Answer)-1].Type == wire.TypeCNAME
 }
 
-// filedUnder returns the type under which the answer to a question is cached.
-func filedUnder(asked wire.Type, step *wire.AnswerStep) wire.Type {
-	if holdsForAllTypes(step) && !standsAlone(asked) {
+// cacheType returns the type under which the answer to a question is cached.
+func cacheType(asked wire.Type, step *wire.AnswerStep) wire.Type {
+	if holdsForAllTypes(step) && !isTypeSpecific(asked) {
 		return cache.AnyType
 	}
 	return asked
@@ -32,7 +32,7 @@ func filedUnder(asked wire.Type, step *wire.AnswerStep) wire.Type {
 func (t *Task) cached(kind cache.Kind, q wire.Question, now wire.Time) (wire.AnswerStep, bool) {
 	store := t.resolver.Cache
 	typed, hasTyped := store.Step(kind, q.Name, q.Type)
-	if hasTyped && now < typed.Expires && !typed.RefreshDue(now) || standsAlone(q.Type) {
+	if hasTyped && now < typed.Expires && !typed.RefreshDue(now) || isTypeSpecific(q.Type) {
 		return typed, hasTyped
 	}
 	whole, hasWhole := store.Step(kind, q.Name, cache.AnyType)
@@ -53,7 +53,7 @@ const (
 
 // failureType keeps a failed renewal, which asks the parent, apart from the zone's own NS set.
 func (r *request) failureType() wire.Type {
-	if r.purpose == forRenewal {
+	if r.kind == forRenewal {
 		return cache.AnyType
 	}
 	return r.Type
@@ -62,7 +62,7 @@ func (r *request) failureType() wire.Type {
 // recentFailure returns the cached failure of a request.
 func (t *Task) recentFailure(want *request) (wire.AnswerStep, bool) {
 	step, ok := t.resolver.Cache.Step(cache.Failure, want.Name, want.failureType())
-	isUsable := want.purpose == forAddress && step.Status == wire.Bogus
+	isUsable := want.kind == forAddress && step.Status == wire.Bogus
 	return step, ok && t.Second() < step.Expires && !isUsable
 }
 

@@ -11,17 +11,17 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// This file has the look-ups that others wait for: keys, and the addresses of servers.
+// This file has the look-ups that others wait for: keys, and the addresses of name servers.
 
-// A trustedStep is one in a list of those that a resolution has fetched for its chains of trust.
-type trustedStep struct {
+// A keyStep is one in a list of those that a resolution has fetched for its chains of trust.
+type keyStep struct {
 	question wire.Question
 	step     wire.AnswerStep
-	next     *trustedStep
+	next     *keyStep
 }
 
-// Trusted returns a validated DS or DNSKEY step; see dnssec.Source.
-func (t *Task) Trusted(q wire.Question) (*wire.AnswerStep, error) {
+// ValidatedStep returns a DS or DNSKEY step; see dnssec.Source.
+func (t *Task) ValidatedStep(q wire.Question) (*wire.AnswerStep, error) {
 	kinds := [...]cache.Kind{cache.Data, cache.Hint}
 	if q.Type == wire.TypeDS { // most come with referrals
 		kinds = [...]cache.Kind{cache.Hint, cache.Data}
@@ -31,7 +31,7 @@ func (t *Task) Trusted(q wire.Question) (*wire.AnswerStep, error) {
 			return step, nil
 		}
 	}
-	for known := t.trusted; known != nil; known = known.next {
+	for known := t.keys; known != nil; known = known.next {
 		if known.question == q {
 			return &known.step, nil
 		}
@@ -47,18 +47,18 @@ func (t *Task) Trusted(q wire.Question) (*wire.AnswerStep, error) {
 	case step.Status == wire.Bogus: // perhaps only from here, as part of a loop
 		return &step, nil
 	}
-	t.trusted = &trustedStep{q, step, t.trusted}
-	return &t.trusted.step, nil
+	t.keys = &keyStep{q, step, t.keys}
+	return &t.keys.step, nil
 }
 
-func (t *Task) fetchFor(why purpose, q wire.Question) (wire.AnswerStep, error) {
+func (t *Task) fetchFor(kind requestKind, q wire.Question) (wire.AnswerStep, error) {
 	up := t.resolver.Upstreams.For(q)
-	return t.fetchStep(request{Question: q, purpose: why, up: up}, t.locate(q, up), true)
+	return t.fetchStep(request{Question: q, kind: kind, up: up}, t.closestCut(q, up), true)
 }
 
 // live returns a cached step that has not expired, for reading only, or nil.
 func (t *Task) live(kind cache.Kind, name wire.Name, typ wire.Type) *wire.AnswerStep {
-	if step := t.resolver.infra.Find(kind, name, typ, t.Second()); step != nil && t.Second() < step.Expires {
+	if step := t.resolver.keysAndAddrs.Find(kind, name, typ, t.Second()); step != nil && t.Second() < step.Expires {
 		return step
 	}
 	return nil

@@ -54,30 +54,30 @@ func (f *fetch) advance() (err error) {
 	return err
 }
 
-// conclude gives up all that the fetch holds, and decides who is to know of a failure.
-func (f *fetch) conclude() {
+// cleanUp releases all that the fetch holds, and decides whether a failure is shared and cached.
+func (f *fetch) cleanUp() {
 	defer f.resolver.Panics.Catch(&f.err)
 	f.End()
 	f.waitingOn.Store(nil)
 	f.stopAsking()
 	switch {
-	case f.purpose == forProbe, f.purpose == forScript:
+	case f.kind == forMinimised, f.kind == forScript:
 	case f.err == nil && (f.chain == nil || f.chain[0].Status != wire.Bogus):
 	case errors.Is(f.err, zonelimit.ErrBusy):
-		f.mishaps++ // true for all who ask now, but not worth remembering
+		f.localFailures++ // true for all who ask now, but not worth remembering
 	// The first fetch had the whole budget and all the time, so another would fare no better.
-	case f.lookupsBefore > 0 && (f.mishaps > f.mishapsBefore || f.crypto.Spent() || f.OutOfTime()):
-		f.private = true
-		f.mishaps++
+	case f.lookupsBefore > 0 && (f.localFailures > f.localFailuresBefore || f.crypto.Spent() || f.OutOfTime()):
+		f.leaderOnly = true
+		f.localFailures++
 	default:
 		f.rememberFailure()
 	}
 }
 
-// locate returns the closest cached delegation that lies within q's upstream.
-func (t *Task) locate(q wire.Question, up *Upstream) iterate.Position {
+// closestCut returns the closest cached delegation that lies within q's upstream.
+func (t *Task) closestCut(q wire.Question, up *Upstream) iterate.ZoneCut {
 	if up.forwards() && !up.First {
-		return iterate.Position{}
+		return iterate.ZoneCut{}
 	}
-	return t.resolver.Iterator.Below(up.Zone, q.AuthorityName(), t.Second(), t.Second())
+	return t.resolver.Iterator.ClosestCut(up.Zone, q.AuthorityName(), t.Second(), t.Second())
 }

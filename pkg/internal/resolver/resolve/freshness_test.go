@@ -231,7 +231,7 @@ func TestTTLRunsWhileAnEarlierStepIsValidated(t *testing.T) {
 type patient struct{ iterate.Transport }
 
 func (p patient) Start(x *upstream.Exchange, now time.Time) {
-	x.Patient = true
+	x.FullTimeout = true
 	p.Transport.Start(x, now)
 }
 

@@ -31,9 +31,9 @@ const (
 )
 
 var (
-	errShed    = fmt.Errorf("%w: limit of resolutions under way (max_inflight) reached, and this one's server was silent", zonelimit.ErrBusy)
-	errClosed  = fmt.Errorf("%w: the resolver is shutting down", zonelimit.ErrBusy)
-	errCrowded = fmt.Errorf("%w: too many clients are waiting for an answer", zonelimit.ErrBusy)
+	errShed             = fmt.Errorf("%w: limit of resolutions under way (max_inflight) reached, and this one's server was silent", zonelimit.ErrBusy)
+	errClosed           = fmt.Errorf("%w: the resolver is shutting down", zonelimit.ErrBusy)
+	errTooManyFollowers = fmt.Errorf("%w: too many clients are waiting for an answer", zonelimit.ErrBusy)
 )
 
 // Inflight is the one table of work under way: whoever wants what a flight is
@@ -56,8 +56,8 @@ type inflightShard struct {
 	_      [48]byte           // a cache line for each
 }
 
-// An entry is a flight's part of the table. The shard's lock guards it.
-type entry struct {
+// A tableSlot is a flight's part of the table. The shard's lock guards it.
+type tableSlot struct {
 	hash      uint64
 	epoch     cache.Epoch
 	next      *flight
@@ -76,7 +76,7 @@ func NewInflight() *Inflight {
 // Len counts the resolutions under way.
 func (in *Inflight) Len() int { return int(in.resolutions.Load()) }
 
-func (in *Inflight) room() int { return in.Limits.Policy().MaxInflight - in.Len() }
+func (in *Inflight) freeSlots() int { return in.Limits.Policy().MaxInflight - in.Len() }
 
 func (in *Inflight) shardOf(want *request) (*inflightShard, uint64) {
 	hash := maphash.String(in.seed, string(want.Name)) + uint64(want.Type)
@@ -95,14 +95,14 @@ func (s *inflightShard) find(hash uint64, want *request, epoch cache.Epoch) *fli
 // leads is true. If there is one and follow is set, it is to wake t too.
 func (in *Inflight) join(t *Task, want *request, follow bool, create func() *flight) (f *flight, leads bool, err error) {
 	s, hash := in.shardOf(want)
-	hasRoom := t.own != nil && follow || in.room() > 0
+	hasSlot := t.own != nil && follow || in.freeSlots() > 0
 	for mayShed := true; ; mayShed = false {
 		s.mu.Lock()
-		if f = s.find(hash, want, t.epoch); f != nil || hasRoom {
+		if f = s.find(hash, want, t.epoch); f != nil || hasSlot {
 			break
 		}
 		s.mu.Unlock()
-		if hasRoom = mayShed && in.shedStalled(t.now); !hasRoom {
+		if hasSlot = mayShed && in.shedStalled(t.now); !hasSlot {
 			return nil, false, fmt.Errorf("%w: limit of %d resolutions under way (max_inflight) reached", zonelimit.ErrBusy, in.Limits.Policy().MaxInflight)
 		}
 	}
@@ -116,7 +116,7 @@ func (in *Inflight) join(t *Task, want *request, follow bool, create func() *fli
 		return f, false, nil
 	}
 	f = create()
-	f.entry, s.byHash[hash] = entry{hash: hash, epoch: t.epoch, next: s.byHash[hash]}, f
+	f.tableSlot, s.byHash[hash] = tableSlot{hash: hash, epoch: t.epoch, next: s.byHash[hash]}, f
 	if f.depth == 0 {
 		in.resolutions.Add(1)
 	}
@@ -126,13 +126,13 @@ func (in *Inflight) join(t *Task, want *request, follow bool, create func() *fli
 // follow fails if f waits, through however many others, for t.
 func (in *Inflight) follow(t *Task, f *flight) error {
 	if n := len(f.followers); t.own == nil && (n >= maxFollowersPerFlight || n >= leastFollowers && in.followers.Load() >= maxFollowers) {
-		return errCrowded
+		return errTooManyFollowers
 	}
 	if t.own != nil {
 		// Of two that close a loop at once, at least the later sees the other's pointer.
 		t.own.waitingOn.Store(f)
-		const maxSteps = 1024 // others may be in a loop for a moment
-		for next, steps := f, 0; next != nil && steps < maxSteps; next, steps = next.waitingOn.Load(), steps+1 {
+		const maxHops = 1024 // others may be in a loop for a moment
+		for next, hops := f, 0; next != nil && hops < maxHops; next, hops = next.waitingOn.Load(), hops+1 {
 			if next == t.own {
 				t.own.waitingOn.Store(nil)
 				return wire.Errorf(wire.EDENoReachableAuthority, "loop of name servers: %s is needed to resolve itself", f.Question)

@@ -2,7 +2,7 @@
 //
 // Whichever way the data comes, by iteration or from a forwarder, it is here
 // that identical questions share one fetch, that replies are validated and
-// cached, that failures are remembered, and that stale data steps in.
+// cached, that failures are remembered, and that stale data is served.
 //
 // Nothing here blocks, and a resolution that waits has no goroutine: see Task.
 package resolve
@@ -50,13 +50,13 @@ type Options struct {
 // A Resolver is safe for concurrent use.
 type Resolver struct {
 	Options
-	infra        *cache.Decoded[wire.AnswerStep] // keys, and the addresses of servers
+	keysAndAddrs *cache.Decoded[wire.AnswerStep] // keys, and the addresses of servers
 	hasWildcards atomic.Bool                     // spares most misses the search for one
 }
 
 // New returns a Resolver.
 func New(opts Options) *Resolver {
-	return &Resolver{Options: opts, infra: cache.NewDecoded(opts.Cache, func(_ wire.Name, step wire.AnswerStep, into *wire.AnswerStep) { *into = step })}
+	return &Resolver{Options: opts, keysAndAddrs: cache.NewDecoded(opts.Cache, func(_ wire.Name, step wire.AnswerStep, into *wire.AnswerStep) { *into = step })}
 }
 
 // ErrNotCached is the failure of a task that may use only the cache.
@@ -74,7 +74,7 @@ func (t *Task) Lookup(q wire.Question, up *Upstream) (wire.AnswerStep, error) {
 		return wire.AnswerStep{}, async.ErrPending
 	}
 	if known && slices.Contains(t.cacheHits, cacheHit{q, step.Expires}) {
-		return step, nil // an earlier step has used it, so the wait since then does not count
+		return step, nil // an earlier pass has used it, so the wait since then does not count
 	}
 	live := known && now < step.Expires
 	if live && (t.Mode != Prefetch || !step.RefreshDue(now)) {
@@ -84,7 +84,7 @@ func (t *Task) Lookup(q wire.Question, up *Upstream) (wire.AnswerStep, error) {
 		}
 		return step, nil
 	}
-	want, from := request{Question: q, purpose: forClient, up: up}, t.locate(q, up)
+	want, from := request{Question: q, kind: forClient, up: up}, t.closestCut(q, up)
 	if live {
 		if fresh, err := t.fetchStep(want, from, true); async.Pending(err) || err == nil && fresh.Status != wire.Bogus {
 			return fresh, err
@@ -108,7 +108,7 @@ func (t *Task) Lookup(q wire.Question, up *Upstream) (wire.AnswerStep, error) {
 func (t *Task) fetched(q wire.Question) *wire.AnswerStep {
 	for i := range t.waits {
 		w := &t.waits[i]
-		if w.purpose != forClient || w.Type != q.Type || !t.settle(w) || w.err != nil {
+		if w.kind != forClient || w.Type != q.Type || !t.collect(w) || w.err != nil {
 			continue
 		}
 		for j := range w.chain {
@@ -130,7 +130,7 @@ func (t *Task) awaitsNextSecond() bool {
 
 // Refetch gets and validates the answer to q, whatever is cached.
 func (t *Task) Refetch(q wire.Question, up *Upstream) error {
-	step, err := t.fetchStep(request{Question: q, purpose: forClient, up: up}, t.locate(q, up), true)
+	step, err := t.fetchStep(request{Question: q, kind: forClient, up: up}, t.closestCut(q, up), true)
 	if err == nil && step.Status == wire.Bogus {
 		return step.Cause
 	}

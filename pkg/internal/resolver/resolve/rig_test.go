@@ -253,7 +253,7 @@ func (n *network) Start(x *upstream.Exchange, _ time.Time) {
 
 func (n *network) exchange(ctx context.Context, server upstream.Server, req upstream.Request) (*wire.Message, error) {
 	wait := cmp.Or(n.overdue, time.Second)
-	if req.Patient {
+	if req.FullTimeout {
 		wait = 5 * time.Second
 	}
 	ctx, cancel := context.WithTimeout(ctx, wait)

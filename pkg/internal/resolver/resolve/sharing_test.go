@@ -20,7 +20,7 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
 
-func TestNamesBelowOneCutShareTheirProbe(t *testing.T) {
+func TestNamesBelowOneCutShareTheirMinimisedQuery(t *testing.T) {
 	simulate(t, func(r *rig) {
 		r.askA("www.alg13.example.")
 		r.hook("example.", zone.Delay(50*time.Millisecond))
@@ -154,7 +154,7 @@ func (r *rig) forwardingTo(below string, first bool, answer groupFunc) resolve.U
 	return resolve.NewUpstreams([]resolve.Rule{{Match: match, Upstream: &resolve.Upstream{Label: "rule", Group: r.newGroup(answer), First: first}}}, nil)
 }
 
-func TestProbeOutlastsTheQueryThatBeganIt(t *testing.T) {
+func TestMinimisedQueryOutlastsTheQueryThatBeganIt(t *testing.T) {
 	simulate(t, func(r *rig) {
 		const probed = "wild.unsigned.example."
 		r.askA("www.unsigned.example.")

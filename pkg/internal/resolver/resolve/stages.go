@@ -23,38 +23,38 @@ var errBogus = errors.New("the reply is bogus")
 
 // A stepFetch is the state that those stages share.
 type stepFetch struct {
-	from      iterate.Position
+	from      iterate.ZoneCut
 	validates bool
 	refreshes bool // cached names depend on the step, so it goes first at a limit
 	fellBack  bool // from a group to iteration
 
-	lookupsBefore, mishapsBefore int32
-	bogusReplies                 int32
-	kept                         int32 // steps of the answer
+	lookupsBefore, localFailuresBefore int32
+	bogusReplies                       int32
+	cachedSteps                        int32 // steps of the answer
 
 	walk   iterate.Walk
 	answer iterate.Answer // the latest
 }
 
-func (f *fetch) beginStep(from iterate.Position, refreshes bool) {
+func (f *fetch) beginStep(from iterate.ZoneCut, refreshes bool) {
 	f.from, f.refreshes, f.stage = from, refreshes, (*fetch).checkLimits
-	f.validates = f.resolver.Validator != nil && (f.purpose == forTrust || f.purpose == forClient && f.up.Validate)
+	f.validates = f.resolver.Validator != nil && (f.kind == forTrust || f.kind == forClient && f.up.Validate)
 }
 
 func (f *fetch) checkLimits() error {
-	f.lookupsBefore, f.mishapsBefore = f.lookups, f.mishaps
+	f.lookupsBefore, f.localFailuresBefore = f.lookups, f.localFailures
 	if f.lookups++; f.lookups > maxLookups {
 		f.exhaust("limit of %d look-ups reached", maxLookups)
 	} else if f.depth >= maxDepth {
 		f.exhaust("limit of %d nested look-ups reached", maxDepth)
 	}
 	switch {
-	case f.purpose == forTrust && f.Type == wire.TypeDS:
+	case f.kind == forTrust && f.Type == wire.TypeDS:
 		f.stage = (*fetch).useReferral
 	case f.mayAskFleet():
 		f.stage = (*fetch).askFleet
 	default:
-		f.stage = (*fetch).chooseWay
+		f.stage = (*fetch).iterateOrForward
 	}
 	return f.exhausted
 }
@@ -64,16 +64,16 @@ func (f *fetch) useReferral() error {
 	r := f.resolver
 	step, ok := r.Iterator.DelegationProof(f.Name, f.Second())
 	if ok {
-		parent := r.Iterator.Below(wire.Root, f.AuthorityName(), f.Second(), f.Second())
+		parent := r.Iterator.ClosestCut(wire.Root, f.AuthorityName(), f.Second(), f.Second())
 		if _, err := r.Validator.Validate(&f.Task, f.Question, &step, parent.Zone(), f.trace); err != nil {
 			return err
 		}
 	}
 	if !ok || step.Status == wire.Bogus {
-		f.from, f.stage = f.locate(f.Question, f.up), (*fetch).chooseWay
+		f.from, f.stage = f.closestCut(f.Question, f.up), (*fetch).iterateOrForward
 		return nil
 	}
-	if dnssec.EndsTrust(&step, f.Name, &f.crypto) { // each answer of the zone needs the verdict, and none the proof
+	if dnssec.EndsTrust(&step, f.Name, &f.crypto) { // each answer of the zone needs the status, and none the proof
 		step.Status, step.Authority = wire.Insecure, nil
 	}
 	r.Cache.PutStep(f.epoch, cache.Hint, f.Name, wire.TypeDS, &step, cache.Unconfirmed)
@@ -85,14 +85,14 @@ func (f *fetch) succeed(step wire.AnswerStep) {
 	f.chain, f.stage = []scrub.NamedStep{{Name: f.Name, AnswerStep: step}}, nil
 }
 
-// chooseWay goes the way that the upstream prescribes.
-func (f *fetch) chooseWay() error {
+// iterateOrForward picks the next stage: a walk down referrals, or the upstream's group.
+func (f *fetch) iterateOrForward() error {
 	switch up := f.up; {
 	case up.isRoot(), up.Stub && f.from.Found():
 		f.renewIfDue()
 		f.walkFrom(f.from)
 	case up.Delegation != nil:
-		f.walkFrom(f.resolver.Iterator.At(up.Delegation))
+		f.walkFrom(f.resolver.Iterator.ConfiguredCut(up.Delegation))
 	default:
 		f.stage = (*fetch).askGroup
 	}
@@ -105,19 +105,19 @@ func (f *fetch) chooseWay() error {
 func (f *fetch) renewIfDue() {
 	r, zone := f.resolver, f.from.Zone()
 	outlast, due := f.from.RenewalDue(f.Second())
-	if !due || !r.RenewDelegations || r.Inflight.room() < r.Inflight.Len() {
+	if !due || !r.RenewDelegations || r.Inflight.freeSlots() < r.Inflight.Len() {
 		return
 	}
-	want := request{Question: wire.NewQuestion(zone, wire.TypeNS), purpose: forRenewal, up: f.up}
+	want := request{Question: wire.NewQuestion(zone, wire.TypeNS), kind: forRenewal, up: f.up}
 	if _, failed := f.recentFailure(&want); !failed && r.Upstreams.For(want.Question) == f.up {
-		apart := Task{resolver: r, epoch: f.epoch, now: f.now}
-		_, _ = apart.startApart(&want, r.Iterator.Below(f.up.Zone, zone.Parent(), f.Second(), outlast), nil) // its next use tries again
+		background := Task{resolver: r, epoch: f.epoch, now: f.now}
+		_, _ = background.startRefresh(&want, r.Iterator.ClosestCut(f.up.Zone, zone.Parent(), f.Second(), outlast), nil) // its next use tries again
 	}
 }
 
-func (f *fetch) walkFrom(from iterate.Position) {
+func (f *fetch) walkFrom(from iterate.ZoneCut) {
 	f.resolver.Iterator.Begin(&f.walk, f, from, f.Question)
-	if f.stage = (*fetch).iterate; f.purpose == forRenewal {
+	if f.stage = (*fetch).iterate; f.kind == forRenewal {
 		f.stage = (*fetch).renew
 	}
 }
@@ -160,14 +160,14 @@ func (f *fetch) noMoreAnswers(err error) error {
 	}
 	f.stopAsking()
 	f.fellBack = true
-	f.walkFrom(f.resolver.Iterator.Below(wire.Root, f.AuthorityName(), f.Second(), f.Second()))
+	f.walkFrom(f.resolver.Iterator.ClosestCut(wire.Root, f.AuthorityName(), f.Second(), f.Second()))
 	return nil
 }
 
 // validate takes the answer, unless it is bogus and another server may do better.
 func (f *fetch) validate() error {
 	first := &f.answer.Chain[0]
-	retry, err := f.judge(first)
+	retry, err := f.validateStep(first)
 	if err != nil {
 		return err
 	}
@@ -177,8 +177,8 @@ func (f *fetch) validate() error {
 		} else {
 			f.race.Stop(f.now)
 		}
-		f.keep(first, f.answer.Rank)
-		f.kept, f.stage = 1, (*fetch).keepTails
+		f.cacheStep(first, f.answer.Rank)
+		f.cachedSteps, f.stage = 1, (*fetch).cacheLaterSteps
 		return nil
 	}
 	if f.chain == nil {
@@ -197,8 +197,8 @@ func (f *fetch) validate() error {
 	return nil
 }
 
-// judge validates a step of the answer and settles how long it lasts.
-func (f *fetch) judge(step *scrub.NamedStep) (retry bool, err error) {
+// validateStep validates a step of the answer and sets its expiry.
+func (f *fetch) validateStep(step *scrub.NamedStep) (retry bool, err error) {
 	step.Expires = iterate.Forever
 	if f.Type == wire.TypeNS && step.Name == f.answer.Zone {
 		step.Expires = f.answer.Until // a child can't outlive its delegation by saying so
@@ -224,7 +224,7 @@ func (f *fetch) waitForKeys(err error) error {
 	} else if !f.ticket.Held() {
 		req := zonelimit.Request{Zone: f.answer.Zone}
 		if f.race != nil {
-			req.Zone, req.Way = f.groupZone(), zonelimit.Forwarded
+			req.Zone, req.Path = f.groupZone(), zonelimit.Forwarded
 		}
 		return cmp.Or(f.admit(req), err)
 	}
@@ -232,54 +232,54 @@ func (f *fetch) waitForKeys(err error) error {
 }
 
 // caches reports whether the step may be reused. Keys always may: every signed answer needs them.
-func (f *fetch) caches() bool { return !f.up.NoCache || f.purpose == forTrust }
+func (f *fetch) caches() bool { return !f.up.NoCache || f.kind == forTrust }
 
-// keepTails validates and caches the later steps of the answer, as far as they
+// cacheLaterSteps validates and caches the later steps of the answer, as far as they
 // are this upstream's to give. The rest is fetched on its own.
-func (f *fetch) keepTails() error {
-	for ; f.purpose != forTrust && int(f.kept) < len(f.answer.Chain); f.kept++ {
-		step := &f.answer.Chain[f.kept]
+func (f *fetch) cacheLaterSteps() error {
+	for ; f.kind != forTrust && int(f.cachedSteps) < len(f.answer.Chain); f.cachedSteps++ {
+		step := &f.answer.Chain[f.cachedSteps]
 		q, now := wire.NewQuestion(step.Name, f.Type), f.Second()
 		if f.resolver.Upstreams.For(q) != f.up {
 			break
 		}
 		// Many aliases lead to one target, which need not be validated for each.
-		if known, ok := f.cached(f.kind(), q, now); ok && now < known.Expires && !known.RefreshDue(now) {
+		if known, ok := f.cached(f.cacheKind(), q, now); ok && now < known.Expires && !known.RefreshDue(now) {
 			step.AnswerStep = known
 			continue
 		}
-		if _, err := f.judge(step); async.Pending(err) {
+		if _, err := f.validateStep(step); async.Pending(err) {
 			return err
 		} else if err != nil || step.Status == wire.Bogus {
 			break
 		}
-		f.keep(step, cache.Unconfirmed)
+		f.cacheStep(step, cache.Unconfirmed)
 	}
-	f.chain, f.stage = f.answer.Chain[:f.kept], nil
+	f.chain, f.stage = f.answer.Chain[:f.cachedSteps], nil
 	return nil
 }
 
-// kind is Data only for what was checked, and is kept, as a client's answer would be.
-func (f *fetch) kind() cache.Kind {
+// cacheKind is Data only for what was checked, and is kept, as a client's answer would be.
+func (f *fetch) cacheKind() cache.Kind {
 	if f.validates != (f.resolver.Validator != nil && f.up.Validate) || f.up.NoCache && f.caches() {
 		return cache.Hint
 	}
 	return cache.Data
 }
 
-func (f *fetch) keep(step *scrub.NamedStep, rank cache.Rank) {
-	r, kind, typ := f.resolver, f.kind(), filedUnder(f.Type, &step.AnswerStep)
+func (f *fetch) cacheStep(step *scrub.NamedStep, rank cache.Rank) {
+	r, kind, typ := f.resolver, f.cacheKind(), cacheType(f.Type, &step.AnswerStep)
 	if step.Expires > step.StoredAt || f.caches() && r.Stale.Max != 0 {
 		// Even a step that may not be reused must displace an older one, or that would serve as stale.
 		r.Cache.PutStep(f.epoch, kind, step.Name, typ, &step.AnswerStep, rank)
-		if step.Rcode == wire.NXDomain && typ != cache.AnyType && !standsAlone(typ) {
+		if step.Rcode == wire.NXDomain && typ != cache.AnyType && !isTypeSpecific(typ) {
 			if _, wasAlias := r.Cache.Step(kind, step.Name, cache.AnyType); wasAlias {
 				r.Cache.PutStep(f.epoch, kind, step.Name, cache.AnyType, &step.AnswerStep, rank) // where it is never used
 			}
 		}
 	}
 	if kind == cache.Data {
-		f.keepProofs(step)
+		f.cacheProofs(step)
 	}
 	if kind == cache.Data && r.Shared != nil && step.Expires > step.StoredAt {
 		r.Shared.Share(f.epoch, step.Name, typ, &step.AnswerStep, rank)

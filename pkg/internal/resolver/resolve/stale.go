@@ -33,7 +33,7 @@ func (p StalePolicy) allows(step *wire.AnswerStep, now wire.Time) bool {
 
 // refreshOrStale starts a refresh of an expired step and waits a while for it.
 // Only the task that starts it waits; for all others the stale step is the answer.
-func (t *Task) refreshOrStale(want *request, from iterate.Position, expired wire.AnswerStep) (wire.AnswerStep, error) {
+func (t *Task) refreshOrStale(want *request, from iterate.ZoneCut, expired wire.AnswerStep) (wire.AnswerStep, error) {
 	w := t.waitFor(want)
 	if w == nil {
 		if failure, ok := t.recentFailure(want); ok && isDisproved(&failure) {
@@ -43,7 +43,7 @@ func (t *Task) refreshOrStale(want *request, from iterate.Position, expired wire
 			step.Expires = failure.Expires // nobody will ask upstream before, so the caches may repeat it
 			return step, nil
 		}
-		refresh, err := t.startApart(want, from, t.waker)
+		refresh, err := t.startRefresh(want, from, t.waker)
 		if err != nil {
 			return t.asStale(expired, err.Error()), nil
 		} else if refresh == nil {
@@ -75,7 +75,7 @@ func (t *Task) refreshOrStale(want *request, from iterate.Position, expired wire
 	return step, nil
 }
 
-// AwaitsRefresh reports whether this step has used a stale step that a refresh
+// AwaitsRefresh reports whether this pass has used a stale step that a refresh
 // may yet replace in time. If so the task is woken, and its result is not final.
 func (t *Task) AwaitsRefresh() bool {
 	return t.usesStale && t.alarm.Before(t.now, t.Deadline, t.waker) && t.alarm.Before(t.now, t.refreshingSince.Add(t.resolver.Stale.After), t.waker)

@@ -33,7 +33,7 @@ func (t *Task) synthesise(q wire.Question, up *Upstream, cut wire.Name, now wire
 
 // expand answers q from a cached wildcard of the zone at floor, or of one below.
 func (t *Task) expand(q wire.Question, floor wire.Name, now wire.Time) (wire.AnswerStep, bool) {
-	if !t.resolver.hasWildcards.Load() || standsAlone(q.Type) {
+	if !t.resolver.hasWildcards.Load() || isTypeSpecific(q.Type) {
 		return wire.AnswerStep{}, false
 	}
 	for name := q.Name; name.Below(floor); name = name.Parent() {
@@ -45,15 +45,15 @@ func (t *Task) expand(q wire.Question, floor wire.Name, now wire.Time) (wire.Ans
 	return wire.AnswerStep{}, false
 }
 
-// keepProofs files what a secure step proves about names that nobody has asked for yet.
-func (f *fetch) keepProofs(step *scrub.NamedStep) {
+// cacheProofs caches what a secure step proves about names that nobody has asked for yet.
+func (f *fetch) cacheProofs(step *scrub.NamedStep) {
 	r := f.resolver
 	if r.NSECCache == nil || step.Status != wire.Secure || f.up.byRule {
 		return
 	}
 	if wildcard, ok := dnssec.WildcardOf(&step.AnswerStep); ok && wildcard.Below(f.up.Zone) {
 		r.hasWildcards.Store(true)
-		r.Cache.PutStep(f.epoch, cache.Wildcard, wildcard, filedUnder(f.Type, &step.AnswerStep), &step.AnswerStep, cache.Authoritative)
+		r.Cache.PutStep(f.epoch, cache.Wildcard, wildcard, cacheType(f.Type, &step.AnswerStep), &step.AnswerStep, cache.Authoritative)
 	} else if soa := wire.FindType(step.Authority, wire.TypeSOA); soa != nil && len(step.Answer) == 0 && soa.Name.Within(f.up.Zone) {
 		if r.NSECCache.Add(soa.Name, &step.AnswerStep); !r.Cache.Accepts(f.epoch) {
 			r.NSECCache.Forget(func(zone wire.Name) bool { return zone == soa.Name }) // a flush has passed

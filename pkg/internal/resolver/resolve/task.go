@@ -34,17 +34,17 @@ const (
 // task that starts it, and hands it back at its end.
 type budget struct {
 	queries, lookups int32
-	// mishaps counts the failures that are this query's own and not a name's: a
+	// localFailures counts the failures that are this query's own and not a name's: a
 	// spent budget, a cycle, a busy zone. What fails after one is not shared.
-	mishaps    int32
-	crypto     dnssec.Budget
-	sharedWait time.Duration // on the shared cache
-	exhausted  error
-	trusted    *trustedStep // so that no key is fetched twice, even if it can't be cached
+	localFailures int32
+	crypto        dnssec.Budget
+	sharedWait    time.Duration // on the shared cache
+	exhausted     error
+	keys          *keyStep // so that no key is fetched twice, even if it can't be cached
 }
 
 func (b *budget) exhaust(format string, limit int) {
-	if b.mishaps++; b.exhausted == nil {
+	if b.localFailures++; b.exhausted == nil {
 		b.exhausted = wire.Errorf(wire.EDEOther, format, limit)
 	}
 }
@@ -59,7 +59,7 @@ func (b *budget) spendQuery() error {
 
 // A Task is the work for one client query, or for one fetch. Its methods never
 // block, but may return async.ErrPending. Its owner is then woken, calls Resume,
-// and asks the same questions again. It is not safe for concurrent use.
+// and makes the same calls in a new pass. It is not safe for concurrent use.
 type Task struct {
 	Mode             Mode
 	CheckingDisabled bool
@@ -70,7 +70,7 @@ type Task struct {
 	epoch    cache.Epoch
 	waker    async.Waker
 	trace    *trace.Trace
-	now      time.Time // of this step
+	now      time.Time // when this pass began
 	own      *flight   // nil for a client's task
 	budget
 
@@ -81,7 +81,7 @@ type Task struct {
 	alarm     async.Alarm
 
 	refreshingSince time.Time // when the first refresh of a stale step began
-	usesStale       bool      // in this step, one whose refresh is under way
+	usesStale       bool      // this pass has used a stale step whose refresh is under way
 }
 
 // A cacheHit identifies a cached step that a task has used.
@@ -96,33 +96,33 @@ func (r *Resolver) Begin(t *Task, epoch cache.Epoch, now time.Time, waker async.
 	t.now, t.Deadline, t.waits, t.cacheHits = now, now.Add(Timeout), t.firstWait[:0], t.firstHits[:0]
 }
 
-// Resume begins a further step.
+// Resume begins a further pass.
 func (t *Task) Resume(now time.Time) {
 	t.now, t.usesStale = now, false
 	for i := range t.waits {
-		t.settle(&t.waits[i])
+		t.collect(&t.waits[i])
 	}
 }
 
 // End releases the task's timer. The fetches that it has started go on.
 func (t *Task) End() { t.alarm.Stop() }
 
-// Run takes the steps of a new task on the caller's goroutine, until one is not pending.
-func (r *Resolver) Run(ctx context.Context, epoch cache.Epoch, step func(*Task) error) error {
+// Run calls pass with a new task on the caller's goroutine, until it is no longer pending.
+func (r *Resolver) Run(ctx context.Context, epoch cache.Epoch, pass func(*Task) error) error {
 	var t Task
 	signal := async.NewSignal()
 	r.Begin(&t, epoch, time.Now(), signal, trace.From(ctx))
 	defer t.End()
 	return signal.Await(ctx, func() error {
 		t.Resume(time.Now())
-		return step(&t)
+		return pass(&t)
 	})
 }
 
 // Epoch returns the epoch in which the task began.
 func (t *Task) Epoch() cache.Epoch { return t.epoch }
 
-// Now returns the time at which this step began.
+// Now returns the time at which this pass began.
 func (t *Task) Now() time.Time { return t.now }
 
 // Second is Now in the resolution of TTLs.
@@ -131,7 +131,7 @@ func (t *Task) Second() wire.Time { return wire.Time(t.now.Unix()) }
 // OutOfTime reports whether the deadline has passed.
 func (t *Task) OutOfTime() bool { return !t.now.Before(t.Deadline) }
 
-// Trace returns where the steps are recorded, or nil.
+// Trace returns where trace steps are recorded, or nil.
 func (t *Task) Trace() *trace.Trace { return t.trace }
 
 // Budget returns what is left for DNSSEC.

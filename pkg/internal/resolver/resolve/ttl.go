@@ -13,7 +13,7 @@ type TTLPolicy struct {
 // that ask each other could keep such a one alive for good (RFC 2308 §5).
 const maxFloorWithoutSOA = 5
 
-// apply settles the TTLs of a step and its end, which may only come sooner than step.Expires.
+// apply sets the TTLs of a step and its end, which may only come sooner than step.Expires.
 func (p TTLPolicy) apply(step *wire.AnswerStep, forwarded bool) {
 	limit := uint32(min(max(step.Expires-step.StoredAt, 0), wire.Time(p.Max)))
 	if len(step.Answer) == 0 {

@@ -107,7 +107,7 @@ func TestZonesThatShareAServerValidate(t *testing.T) {
 	})
 }
 
-func TestEachStepOfAChainIsJudgedInItsOwnZone(t *testing.T) {
+func TestEachStepOfAChainIsValidatedInItsOwnZone(t *testing.T) {
 	type chainCase struct {
 		from, to string
 		secure   bool

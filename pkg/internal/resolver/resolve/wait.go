@@ -10,34 +10,34 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// A purpose says what a flight is for, and so how its result is checked and filed.
-type purpose uint8
+// A requestKind says what a flight is for, and so how its result is checked and cached.
+type requestKind uint8
 
 const (
-	forClient  purpose = iota
-	forTrust           // a DS or DNSKEY set in a chain of trust
-	forAddress         // of a name server
-	forRenewal         // of a delegation; it has no result
-	forProbe           // one minimised query; its result is the reply
+	forClient    requestKind = iota
+	forTrust                 // a DS or DNSKEY set in a chain of trust
+	forAddress               // of a name server
+	forRenewal               // of a delegation; it has no result
+	forMinimised             // one minimised query; its result is the reply
 	forScript
 )
 
 // A request says what a flight gets. Tasks with equal ones share it.
 type request struct {
 	wire.Question
-	purpose purpose
-	flags   wire.Flags // of a probe
-	up      *Upstream
-	server  netip.AddrPort // of a probe
+	kind   requestKind
+	flags  wire.Flags // of a minimised query
+	up     *Upstream
+	server netip.AddrPort // of a minimised query
 }
 
 // A wait is a task's interest in a flight. It stays when that is done, and so
-// gives the task the same result in each later step.
+// gives the task the same result in each later pass.
 type wait struct {
 	*flight
 	leads bool // the task has started the flight
-	// lent is set while the flight has the task's budget.
-	lent bool
+	// hasBudget is set while the flight has the task's budget.
+	hasBudget bool
 }
 
 func (t *Task) waitFor(want *request) *wait {
@@ -53,23 +53,23 @@ func (t *Task) forget(f *flight) {
 	t.waits = slices.DeleteFunc(t.waits, func(w wait) bool { return w.flight == f })
 }
 
-// settle reports whether the flight is done, and if so takes the budget back.
-func (t *Task) settle(w *wait) (done bool) {
+// collect reports whether the flight is done, and if so takes the budget back.
+func (t *Task) collect(w *wait) (done bool) {
 	if !w.done.Load() {
 		return false
 	}
-	if w.lent && w.spent.lookups >= t.lookups { // else the task has gone on without it
+	if w.hasBudget && w.spent.lookups >= t.lookups { // else the task has gone on without it
 		t.budget = w.spent
 	}
-	if w.lent = false; t.own != nil && isAbort(w.err) {
-		t.exhausted = w.err // so that it makes room too, and tries no other server
+	if w.hasBudget = false; t.own != nil && isAbort(w.err) {
+		t.exhausted = w.err // so that it frees its slot too, and tries no other server
 	}
 	return true
 }
 
 // fetchStep is await for a step, unless that has failed a moment ago. It refreshes
 // if an older step is cached.
-func (t *Task) fetchStep(want request, from iterate.Position, refreshes bool) (wire.AnswerStep, error) {
+func (t *Task) fetchStep(want request, from iterate.ZoneCut, refreshes bool) (wire.AnswerStep, error) {
 	if t.waitFor(&want) == nil {
 		if failure, ok := t.recentFailure(&want); ok {
 			if t.trace != nil {
@@ -95,13 +95,13 @@ func (t *Task) await(want *request, init func(*fetch)) (*flight, error) {
 		w := t.waitFor(want)
 		if w == nil {
 			if err := t.join(want, init); err != nil {
-				t.mishaps++
+				t.localFailures++
 				return nil, err
 			}
 			continue
 		}
-		if t.settle(w) {
-			if w.private && !w.leads {
+		if t.collect(w) {
+			if w.leaderOnly && !w.leads {
 				t.forget(w.flight)
 				continue
 			}
@@ -119,14 +119,14 @@ func (t *Task) await(want *request, init func(*fetch)) (*flight, error) {
 func (t *Task) join(want *request, init func(*fetch)) error {
 	f, leads, err := t.resolver.Inflight.join(t, want, true, func() *flight {
 		f := t.newFlight(want, t.waker).work
-		if f.budget, f.payer = t.budget, t.waker; t.own != nil {
-			f.depth, f.payer = t.own.depth+1, t.own.payer
+		if f.budget, f.budgetOwner = t.budget, t.waker; t.own != nil {
+			f.depth, f.budgetOwner = t.own.depth+1, t.own.budgetOwner
 			t.own.waitingOn.Store(f.flight)
 		}
-		if want.purpose != forProbe { // whose followers may have more time
+		if want.kind != forMinimised { // whose followers may have more time
 			f.Deadline, f.deadline = t.Deadline, t.Deadline
 		}
-		if want.purpose == forTrust || want.purpose == forAddress {
+		if want.kind == forTrust || want.kind == forAddress {
 			f.trace = t.trace.Nested()
 		}
 		init(f)
@@ -140,15 +140,15 @@ func (t *Task) join(want *request, init func(*fetch)) error {
 	}
 	if t.waits = append(t.waits, wait{f, leads, leads}); leads {
 		f.Wake()
-	} else if want.purpose != forProbe {
+	} else if want.kind != forMinimised {
 		t.lookups++
 	}
 	return nil
 }
 
-// startApart starts a refresh with a budget and a deadline of its own, unless one
+// startRefresh starts a refresh with a budget and a deadline of its own, unless one
 // is under way: it then returns nil. leader may be nil.
-func (t *Task) startApart(want *request, from iterate.Position, leader async.Waker) (*flight, error) {
+func (t *Task) startRefresh(want *request, from iterate.ZoneCut, leader async.Waker) (*flight, error) {
 	f, leads, err := t.resolver.Inflight.join(t, want, false, func() *flight {
 		f := t.newFlight(want, leader).work
 		f.sharedWait = t.sharedWait

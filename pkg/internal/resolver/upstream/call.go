@@ -24,13 +24,13 @@ type call struct {
 	wait   *streamWait
 
 	// The stream sets these, and then has it reported.
-	outcome
+	callResult
 	lost bool // a shared connection ended first, which servers may let happen at any time
 
 	reported bool
 }
 
-type outcome struct {
+type callResult struct {
 	reply *wire.Message
 	err   error
 }
@@ -45,10 +45,10 @@ type streamWait struct {
 }
 
 func (x *Exchange) startStream() {
-	w := &streamWait{x: x, due: x.cutShort(time.Now().Add(x.plan.overdue(x.Request, true)))}
+	w := &streamWait{x: x, due: x.clampDeadline(time.Now().Add(x.known.overdue(x.Request, true)))}
 	x.stream = w
 	w.timer = time.AfterFunc(time.Until(w.due), func() { w.handle(w.overdue) })
-	if err := w.place(); err != nil {
+	if err := w.sendCall(); err != nil {
 		x.streamEnded(nil, err)
 	}
 }
@@ -61,18 +61,18 @@ func (x *Exchange) stopStream(why error) {
 		for _, c := range w.calls {
 			if !c.reported {
 				c.stream.withdraw(c)
-				x.record(x.Server.streamName(), c.sent, nil, why)
+				x.traceQuery(x.Server.streamName(), c.sent, nil, why)
 			}
 		}
 	}
 }
 
 func (x *Exchange) streamEnded(reply *wire.Message, err error) {
-	x.stopStream(cmp.Or(err, errOvertaken))
+	x.stopStream(cmp.Or(err, errSuperseded))
 	switch {
 	case err == nil:
 		if x.socket != nil {
-			x.record("UDP", x.socket.wait.last, nil, errOvertaken)
+			x.traceQuery("UDP", x.socket.wait.last, nil, errSuperseded)
 		}
 		x.replied(reply)
 	case x.socket != nil: // a datagram may yet come
@@ -83,7 +83,7 @@ func (x *Exchange) streamEnded(reply *wire.Message, err error) {
 	}
 }
 
-// handle runs an event if the wait goes on. The event returns nil while there is hope.
+// handle runs an event if the wait goes on. An error from the event ends the wait.
 func (w *streamWait) handle(event func() error) {
 	w.x.handle(func() {
 		if w.x.stream != w {
@@ -95,13 +95,13 @@ func (w *streamWait) handle(event func() error) {
 	})
 }
 
-// place sends the query on one more connection.
-func (w *streamWait) place() error {
+// sendCall sends the query on one more connection.
+func (w *streamWait) sendCall() error {
 	x := w.x
 	c := &call{query: x.appendQuery(nil), sent: time.Now(), wait: w}
-	route := route{x.Server, x.client.sources[x.source], max(x.Timeout, x.client.opts.Timeout)}
-	if err := x.client.streams.send(route, c, len(w.calls) == maxCalls-1); err != nil {
-		x.record(x.Server.streamName(), c.sent, nil, err)
+	to := dialTarget{x.Server, x.client.sources[x.source], max(x.Timeout, x.client.opts.Timeout)}
+	if err := x.client.streams.send(to, c, len(w.calls) == maxCalls-1); err != nil {
+		x.traceQuery(x.Server.streamName(), c.sent, nil, err)
 		return err
 	}
 	w.calls = append(w.calls, c)
@@ -115,10 +115,10 @@ func (c *call) report() { c.wait.handle(func() error { return c.wait.callEnded(c
 func (w *streamWait) callEnded(c *call) error {
 	x := w.x
 	w.open, c.reported = w.open-1, true
-	x.record(x.Server.streamName(), c.sent, c.reply, c.err)
+	x.traceQuery(x.Server.streamName(), c.sent, c.reply, c.err)
 	switch {
 	case c.err == nil:
-		x.state.update(func(r *record, now time.Time) {
+		x.state.update(func(r *serverStats, now time.Time) {
 			r.replied(now, c.reply)
 			if x.Server.TLS != nil && (c.reused || r.rtt.Smoothed == 0) { // the round trip of the others stands for UDP
 				r.measured(now.Sub(c.sent), true)
@@ -128,9 +128,9 @@ func (w *streamWait) callEnded(c *call) error {
 	case w.open > 0:
 		return nil
 	case c.lost && len(w.calls) < maxCalls:
-		return w.place()
+		return w.sendCall()
 	case x.Server.TLS != nil:
-		x.blame(c.err)
+		x.countFailure(c.err)
 	}
 	return c.err
 }
@@ -142,16 +142,16 @@ func (w *streamWait) overdue() error {
 		return context.DeadlineExceeded
 	}
 	if x.Server.TLS != nil {
-		x.state.update(func(r *record, now time.Time) { r.missed(now, last.sent, x.Request) })
+		x.state.update(func(r *serverStats, now time.Time) { r.timedOut(now, last.sent, x.Request) })
 	}
 	silent := last.stream.retireIfSilentSince(last.sent)
-	if !x.Patient || !w.due.Before(x.expires) {
+	if !x.FullTimeout || !w.due.Before(x.expires) {
 		return errNoReply
 	}
 	if silent && last.reused && len(w.calls) < maxCalls {
-		_ = w.place() // the earlier call still stands
+		_ = w.sendCall() // the earlier call still stands
 	}
-	w.due = x.cutShort(x.expires)
+	w.due = x.clampDeadline(x.expires)
 	w.timer.Reset(time.Until(w.due))
 	return nil
 }

@@ -3,7 +3,7 @@
 //
 // A message that it returns is whole, and came from the address that was asked
 // with the query's ID and question. What the message says is for the caller to
-// judge. All methods are safe for concurrent use.
+// check. All methods are safe for concurrent use.
 package upstream
 
 import (
@@ -35,7 +35,7 @@ type Options struct {
 	Panics     *logging.PanicCounter
 }
 
-// A Server is a place to send queries. Connections are shared between Servers
+// A Server is an address and a transport. Connections are shared between Servers
 // that are equal, so keep one TLS configuration for each. Sessions are resumed
 // if it has a ClientSessionCache.
 type Server struct {
@@ -65,9 +65,9 @@ type Request struct {
 	Question wire.Question
 	Flags    wire.Flags
 	Timeout  time.Duration // longest wait; 0 means the client's
-	// Patient waits the whole Timeout, and repeats the query meanwhile. Otherwise
+	// FullTimeout waits the whole Timeout, and repeats the query meanwhile. Otherwise
 	// the wait ends when a reply is overdue by the measured round trip.
-	Patient bool
+	FullTimeout bool
 	// MaxSends, if not 0, takes the place of the constant of that name.
 	MaxSends int
 }
@@ -83,8 +83,8 @@ type Client struct {
 	servers            *serverTable
 	quicServers        *serverTable  // apart: QUIC shares port 853 with TLS, and a firewall may pass only one
 	probes             chan struct{} // a token for each probe under way
-	life               context.Context
-	end                context.CancelFunc
+	ctx                context.Context
+	cancel             context.CancelFunc
 }
 
 const (
@@ -111,8 +111,8 @@ func New(opts Options) (*Client, error) {
 		return nil, err
 	}
 	c.buffers.New = func() any { return new(make([]byte, opts.MaxUDPSize)) }
-	c.life, c.end = context.WithCancel(context.Background())
-	c.streams = newStreamPool(c.life, opts.Panics)
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	c.streams = newStreamPool(c.ctx, opts.Panics)
 	const filesPerPoller = 64
 	count := shareOfFiles(filesPerPoller, uint64(runtime.GOMAXPROCS(0)))
 	for range count {
@@ -153,7 +153,7 @@ func (c *Client) sortSources() error {
 
 // Close ends all exchanges and releases the sockets.
 func (c *Client) Close() {
-	c.end()
+	c.cancel()
 	for _, p := range c.pollers {
 		p.close()
 	}

@@ -21,7 +21,7 @@ const (
 )
 
 var (
-	patient = Request{Question: wire.NewQuestion(wire.MustName("www.example."), wire.TypeA), Patient: true}
+	patient = Request{Question: wire.NewQuestion(wire.MustName("www.example."), wire.TypeA), FullTimeout: true}
 	brief   = Request{Question: patient.Question, Timeout: 30 * time.Millisecond}
 	both    = Options{IPv4: true, IPv6: true, Timeout: 20 * time.Second}
 )
@@ -141,13 +141,13 @@ func TestEndOfContextIsNotBlamed(t *testing.T) {
 	c := newClient(t, both)
 	ctx, cancel := context.WithCancel(t.Context())
 	server := mock.Start(t, func(mock.Query) { cancel() })
-	c.servers.FindOrAdd(server.Addr).update(func(r *record, _ time.Time) { r.lag = time.Minute })
+	c.servers.FindOrAdd(server.Addr).update(func(r *serverStats, _ time.Time) { r.lag = time.Minute })
 	_, err := Ask(ctx, c, Server{Addr: server.Addr}, patient)
 	if _, shown := errors.AsType[*wire.Error](err); !shown || !errors.Is(err, context.Canceled) {
 		t.Errorf("got %#v", err)
 	}
-	if r := c.servers.Find(server.Addr).get(time.Now()); r.misses != 0 {
-		t.Errorf("%d misses", r.misses)
+	if r := c.servers.Find(server.Addr).get(time.Now()); r.failures != 0 {
+		t.Errorf("%d misses", r.failures)
 	}
 }
 
@@ -170,7 +170,7 @@ func TestCloseEndsExchanges(t *testing.T) {
 func TestTraceShowsEachQuery(t *testing.T) {
 	server := mock.Start(t, truncating(func(q mock.Query) { q.Reply(q.Empty(dns.RcodeNameError)) }))
 	c := newClient(t, both)
-	c.servers.FindOrAdd(server.Addr).update(func(r *record, _ time.Time) { r.lag = time.Minute }) // no repeats on a slow machine
+	c.servers.FindOrAdd(server.Addr).update(func(r *serverStats, _ time.Time) { r.lag = time.Minute }) // no repeats on a slow machine
 	ctx, steps := trace.Start(t.Context())
 	if _, err := Ask(ctx, c, Server{Addr: server.Addr}, patient); err != nil {
 		t.Fatal(err)

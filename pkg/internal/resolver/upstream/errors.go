@@ -17,27 +17,27 @@ import (
 )
 
 var (
-	errNoReply   = errors.New("no reply in time")
-	errTruncated = errors.New("the reply is truncated")
-	errOversized = errors.New("the reply is longer than max_udp_size")
-	errMalformed = errors.New("the reply is malformed")
-	errBusy      = errors.New("too many queries are waiting for upstream servers")
-	errHungUp    = errors.New("the server closed the connection")
-	errOvertaken = errors.New("the reply came another way first")
+	errNoReply    = errors.New("no reply in time")
+	errTruncated  = errors.New("the reply is truncated")
+	errOversized  = errors.New("the reply is longer than max_udp_size")
+	errMalformed  = errors.New("the reply is malformed")
+	errBusy       = errors.New("too many queries are waiting for upstream servers")
+	errHungUp     = errors.New("the server closed the connection")
+	errSuperseded = errors.New("the reply came another way first")
 )
 
 func isAny(err error, targets ...error) bool {
 	return slices.ContainsFunc(targets, func(target error) bool { return errors.Is(err, target) })
 }
 
-// isOurs reports whether a failure says nothing about the server.
-func isOurs(err error) bool {
+// isLocalError reports whether a failure says nothing about the server.
+func isLocalError(err error) bool {
 	return isAny(err, context.Canceled, context.DeadlineExceeded, errClosed, errBusy, logging.ErrPanic,
 		unix.EMFILE, unix.ENFILE, unix.ENOBUFS, unix.ENOMEM, unix.ENOSPC, unix.EAGAIN, unix.EADDRINUSE)
 }
 
-// explain turns a failure into the error that Result promises.
-func explain(addr netip.AddrPort, err error) error {
+// resultError turns a failure into the error that Result promises.
+func resultError(addr netip.AddrPort, err error) error {
 	cause := &wire.Error{Code: wire.EDENetworkError, Text: addr.String() + ": " + plainCause(err)}
 	if isAny(err, errNoReply, context.DeadlineExceeded) {
 		cause.Code = wire.EDENoReachableAuthority

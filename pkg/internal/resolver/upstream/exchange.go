@@ -28,11 +28,11 @@ type Exchange struct {
 	client  *Client
 	source  int // an index into the client's
 	state   *serverState
-	plan    plan
+	known   snapshot
 	expires time.Time
 
 	mu       sync.Mutex  // held for each event
-	plain    bool        // EDNS is left out
+	noEDNS   bool        // EDNS is left out
 	retried  bool        // because the server has rejected it
 	socket   *socket     // nil unless the query is under way over UDP
 	unusable error       // why the reply has to come over TCP
@@ -62,8 +62,8 @@ func (c *Client) Start(x *Exchange, now time.Time) {
 			return
 		}
 		x.state = c.tableOf(x.Server).FindOrAdd(x.Server.Addr)
-		x.plan = x.state.plan(now)
-		x.plain = x.plan.plain
+		x.known = x.state.snapshot(now)
+		x.noEDNS = x.known.noEDNS
 		x.ask()
 	})
 }
@@ -141,14 +141,14 @@ func (x *Exchange) ask() {
 
 // replied ends x, unless the reply rejects EDNS.
 func (x *Exchange) replied(reply *wire.Message) {
-	if !x.plain && rejectsEDNS(reply) {
-		x.release(errOvertaken)
-		x.plain, x.retried = true, true
+	if !x.noEDNS && rejectsEDNS(reply) {
+		x.release(errSuperseded)
+		x.noEDNS, x.retried = true, true
 		x.ask()
 		return
 	}
 	if x.retried && (reply.Rcode == wire.NoError || reply.Rcode == wire.NXDomain) {
-		x.state.update(func(r *record, now time.Time) { r.answeredOnlyPlain(now) })
+		x.state.update(func(r *serverStats, now time.Time) { r.answeredWithoutEDNS(now) })
 	}
 	x.end(reply, nil)
 }
@@ -159,9 +159,9 @@ func rejectsEDNS(reply *wire.Message) bool {
 
 func (x *Exchange) end(reply *wire.Message, err error) {
 	if x.result.Reply = reply; err != nil {
-		x.result.Err = explain(x.Server.Addr, err)
+		x.result.Err = resultError(x.Server.Addr, err)
 	}
-	x.release(cmp.Or(err, errOvertaken))
+	x.release(cmp.Or(err, errSuperseded))
 	x.done.Store(true)
 }
 
@@ -175,7 +175,7 @@ func (x *Exchange) release(why error) {
 // appendQuery appends the query, under a new ID if that is what will match the reply.
 func (x *Exchange) appendQuery(dst []byte) query {
 	size := x.client.opts.EDNSSize
-	if x.plain {
+	if x.noEDNS {
 		size = 0
 	}
 	var id uint16
@@ -195,19 +195,19 @@ func randomID() uint16 {
 	return binary.BigEndian.Uint16(id[:])
 }
 
-// blame holds a failure against the server, unless it is our own.
-func (x *Exchange) blame(err error) {
-	if !isOurs(err) {
-		x.state.update(func(r *record, now time.Time) { r.failed(now, x.Request) })
+// countFailure holds a failure against the server, unless it is our own.
+func (x *Exchange) countFailure(err error) {
+	if !isLocalError(err) {
+		x.state.update(func(r *serverStats, now time.Time) { r.failed(now, x.Request) })
 	}
 }
 
-// record adds a query and its outcome to the trace.
-func (x *Exchange) record(transport string, sent time.Time, reply *wire.Message, err error) {
+// traceQuery adds a query and its outcome to the trace.
+func (x *Exchange) traceQuery(transport string, sent time.Time, reply *wire.Message, err error) {
 	if x.Trace == nil {
 		return
 	}
-	if x.plain {
+	if x.noEDNS {
 		transport += " without EDNS"
 	}
 	var outcome string

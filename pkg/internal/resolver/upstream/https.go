@@ -26,7 +26,7 @@ type httpsConn struct {
 	url string
 }
 
-func dialHTTPS(ctx context.Context, to route) (multiplexer, error) {
+func dialHTTPS(ctx context.Context, to dialTarget) (multiplexer, error) {
 	ctx, cancel := context.WithTimeout(ctx, to.timeout)
 	defer cancel()
 	transport := &http.Transport{
@@ -45,7 +45,7 @@ func dialHTTPS(ctx context.Context, to route) (multiplexer, error) {
 func (h httpsConn) roundTrip(ctx context.Context, query []byte) ([]byte, error) {
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, h.url, bytes.NewReader(query))
 	if err != nil {
-		return nil, refusal{err}
+		return nil, queryError{err}
 	}
 	req.Header = http.Header{"Content-Type": {dnsMessage}, "Accept": {dnsMessage}, "User-Agent": {""}}
 	resp, err := h.RoundTrip(req)
@@ -54,14 +54,14 @@ func (h httpsConn) roundTrip(ctx context.Context, query []byte) ([]byte, error) 
 	}
 	defer resp.Body.Close()
 	if resp.StatusCode/100 != 2 {
-		return nil, refusal{fmt.Errorf("HTTP status %d %s", resp.StatusCode, http.StatusText(resp.StatusCode))}
+		return nil, queryError{fmt.Errorf("HTTP status %d %s", resp.StatusCode, http.StatusText(resp.StatusCode))}
 	}
 	if kind, _, _ := mime.ParseMediaType(resp.Header.Get("Content-Type")); kind != dnsMessage {
-		return nil, refusal{fmt.Errorf("the reply is of type %.40q, not a DNS message (check the URL's path)", kind)}
+		return nil, queryError{fmt.Errorf("the reply is of type %.40q, not a DNS message (check the URL's path)", kind)}
 	}
 	reply, err := io.ReadAll(io.LimitReader(resp.Body, wire.MaxMessageLen+1))
 	if len(reply) > wire.MaxMessageLen {
-		return nil, refusal{errors.New("the reply is longer than any DNS message")}
+		return nil, queryError{errors.New("the reply is longer than any DNS message")}
 	}
 	if age, parseErr := strconv.ParseUint(resp.Header.Get("Age"), 10, 32); parseErr == nil {
 		wire.AgeReply(reply, uint32(age)) // it has lain in an HTTP cache (RFC 8484 §5.1)

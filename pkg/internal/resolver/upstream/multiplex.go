@@ -16,15 +16,15 @@ type multiplexer interface {
 	wait(ctx context.Context) error
 }
 
-// A refusal is a server's failure over one query, which leaves the connection sound.
-type refusal struct{ error }
+// A queryError is a server's failure over one query, which leaves the connection sound.
+type queryError struct{ error }
 
 func (s *stream) runMultiplexed(ctx context.Context) (err error) {
 	dial := dialHTTPS
 	if s.QUIC {
 		dial = dialQUIC
 	}
-	if s.mux, err = dial(ctx, s.route); err != nil {
+	if s.mux, err = dial(ctx, s.dialTarget); err != nil {
 		return err
 	}
 	s.locked(func() { s.connected = true })
@@ -37,8 +37,8 @@ func (s *stream) roundTrip(ctx context.Context, c *call) (_ []byte, err error) {
 	return s.mux.roundTrip(ctx, c.query.packet)
 }
 
-// carry makes one call, until that is withdrawn or the stream ends.
-func (s *stream) carry(ctx context.Context, c *call) {
+// runCall makes one call, until that is withdrawn or the stream ends.
+func (s *stream) runCall(ctx context.Context, c *call) {
 	select {
 	case <-s.ready:
 	case <-ctx.Done():
@@ -48,13 +48,13 @@ func (s *stream) carry(ctx context.Context, c *call) {
 	if ctx.Err() != nil {
 		return
 	}
-	if _, refused := errors.AsType[refusal](err); err != nil && !refused {
+	if _, refused := errors.AsType[queryError](err); err != nil && !refused {
 		var shared bool
 		s.locked(func() {
 			s.unshare() // but not ended: a server that is going away may still answer the others
-			shared = s.carried > 1
+			shared = s.totalCalls > 1
 		})
-		s.finish(c, outcome{nil, connectionCause(err)}, shared)
+		s.finish(c, callResult{nil, connectionCause(err)}, shared)
 		return
 	}
 	var reply *wire.Message
@@ -62,5 +62,5 @@ func (s *stream) carry(ctx context.Context, c *call) {
 		reply, err = s.decode(c, packet)
 	}
 	s.locked(func() { s.lastRead = time.Now() })
-	s.finish(c, outcome{reply, err}, false)
+	s.finish(c, callResult{reply, err}, false)
 }

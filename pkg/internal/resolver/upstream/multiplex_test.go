@@ -69,7 +69,7 @@ func TestClosedMultiplexerIsReplacedWithoutBlame(t *testing.T) {
 		})
 		wantAnswer(t, c, server, patient)
 		wantConnections(t, peer, 3)
-		if r := c.stateOf(server).get(time.Now()); !r.lastMiss.IsZero() {
+		if r := c.stateOf(server).get(time.Now()); !r.lastFailure.IsZero() {
 			t.Error("the server was blamed")
 		}
 	})
@@ -81,7 +81,7 @@ func TestAbandonedQueryLeavesTheConnection(t *testing.T) {
 		peer, server := start(t, func(mock.Query) { cancel() })
 		c := newClient(t, both)
 		neverOverdue(c, server)
-		if _, err := Ask(ctx, c, server, patient); !isOurs(err) {
+		if _, err := Ask(ctx, c, server, patient); !isLocalError(err) {
 			t.Fatalf("got %v, want a cancellation", err)
 		}
 		peer.Become(mock.Answering(genuine))

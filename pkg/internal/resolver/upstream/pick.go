@@ -36,7 +36,7 @@ const (
 	pickBand   = 60 * time.Millisecond
 	unknownRTT = pickBand / 3
 	// Costs that outweigh any round trip.
-	missCost     = time.Hour
+	failureCost  = time.Hour
 	unusableCost = time.Duration(math.MaxInt64)
 
 	recheckRouteAfter = 2 * time.Second
@@ -65,15 +65,15 @@ func (c *Client) Pick(addrs []netip.AddrPort, now time.Time) (index int, state S
 
 // cheapest returns -1 if none is usable, and probes the failed among the rest.
 func (c *Client) cheapest(addrs []netip.AddrPort, now time.Time) int {
-	index, least, anyMissed := -1, unusableCost, false
+	index, least, anyFailed := -1, unusableCost, false
 	for i, addr := range addrs {
 		cost := c.cost(unmap(addr), now)
-		anyMissed = anyMissed || cost >= missCost && cost != unusableCost
+		anyFailed = anyFailed || cost >= failureCost && cost != unusableCost
 		if cost < least {
 			index, least = i, cost
 		}
 	}
-	for i := 0; anyMissed && i < len(addrs); i++ {
+	for i := 0; anyFailed && i < len(addrs); i++ {
 		if i != index {
 			c.Probe(Server{Addr: addrs[i]})
 		}
@@ -82,24 +82,24 @@ func (c *Client) cheapest(addrs []netip.AddrPort, now time.Time) int {
 }
 
 func (c *Client) cost(addr netip.AddrPort, now time.Time) time.Duration {
-	p := c.servers.Find(addr).plan(now)
+	p := c.servers.Find(addr).snapshot(now)
 	if _, ok := c.sourceFor(addr.Addr()); !ok || p.state == Unusable {
 		return unusableCost
 	}
-	return time.Duration(min(p.misses, maxBackoff))*missCost + cmp.Or(p.rtt, unknownRTT) + rand.N(pickBand)
+	return time.Duration(min(p.failures, maxBackoff))*failureCost + cmp.Or(p.rtt, unknownRTT) + rand.N(pickBand)
 }
 
 // HealthOf reports what is known about a server. It sends nothing.
 func (c *Client) HealthOf(server Server) Health { return c.health(server, time.Now()) }
 
-// Overdue returns how long the server may take over a request before that counts as a miss.
+// Overdue returns how long the server may take over a request before that counts as a failure.
 func (c *Client) Overdue(server Server, req Request) time.Duration {
-	wait := c.stateOf(server).plan(time.Now()).overdue(req, server.TLS != nil)
+	wait := c.stateOf(server).snapshot(time.Now()).overdue(req, server.TLS != nil)
 	return min(wait, cmp.Or(req.Timeout, c.opts.Timeout))
 }
 
 func (c *Client) health(server Server, now time.Time) Health {
-	addr, p := unmap(server.Addr), c.stateOf(server).plan(now)
+	addr, p := unmap(server.Addr), c.stateOf(server).snapshot(now)
 	h := Health{p.state, p.rtt}
 	if source, ok := c.sourceFor(addr.Addr()); !ok || h.State != Unusable && !p.reachable && !c.hasRoute(source, addr) {
 		h.State = Unusable
@@ -110,20 +110,20 @@ func (c *Client) health(server Server, now time.Time) Health {
 // hasRoute asks the kernel about this very address. A host without IPv6 thus
 // spends no query on it, and yet no address speaks for the rest of its family.
 func (c *Client) hasRoute(source int, addr netip.AddrPort) bool {
-	s, err := c.poller().lend(source, nil)
+	s, err := c.poller().acquire(source, nil)
 	if err == nil {
 		err = s.connect(addr)
-		s.poller.takeBack(s)
+		s.poller.release(s)
 	}
 	return c.noteRoute(addr, err)
 }
 
 // noteRoute learns from the result of connecting a UDP socket, and reports whether there may be a route.
 func (c *Client) noteRoute(addr netip.AddrPort, err error) bool {
-	if err == nil || isOurs(err) {
+	if err == nil || isLocalError(err) {
 		return true
 	}
-	c.servers.FindOrAdd(addr).update(func(r *record, now time.Time) { r.noRouteUntil = now.Add(recheckRouteAfter) })
+	c.servers.FindOrAdd(addr).update(func(r *serverStats, now time.Time) { r.noRouteUntil = now.Add(recheckRouteAfter) })
 	return false
 }
 
@@ -131,7 +131,7 @@ func (c *Client) noteRoute(addr netip.AddrPort, err error) bool {
 // Call it when passing one over; it does nothing for the others, or too often.
 func (c *Client) Probe(server Server) {
 	state, now := c.stateOf(server), time.Now()
-	if state.plan(now).misses == 0 {
+	if state.snapshot(now).failures == 0 {
 		return
 	}
 	if r := state.get(now); !r.wantsProbe(now) {
@@ -146,26 +146,26 @@ func (c *Client) Probe(server Server) {
 		defer func() { <-c.probes }()
 		var req Request
 		var due bool
-		state.update(func(r *record, now time.Time) { req, due = r.takeProbe(now) })
+		state.update(func(r *serverStats, now time.Time) { req, due = r.takeProbe(now) })
 		if due {
-			_, _ = Ask(c.life, c, server, req) // the record learns the outcome
+			_, _ = Ask(c.ctx, c, server, req) // the exchange updates the stats
 		}
 	}()
 }
 
-func (r *record) wantsProbe(now time.Time) bool {
-	return r.misses > 0 && now.Sub(r.lastProbe) >= probeInterval
+func (r *serverStats) wantsProbe(now time.Time) bool {
+	return r.failures > 0 && now.Sub(r.lastProbe) >= probeInterval
 }
 
 // takeProbe returns the request for a probe, if one is due. Some servers ignore
 // questions outside their zones, and others certain names inside, so probes take
 // turns between the name that failed and the root. The question that failed has had its sends.
-func (r *record) takeProbe(now time.Time) (Request, bool) {
+func (r *serverStats) takeProbe(now time.Time) (Request, bool) {
 	if !r.wantsProbe(now) {
 		return Request{}, false
 	}
 	req := r.request
-	req.Patient = false
+	req.FullTimeout = false
 	switch {
 	case r.probes%2 == 1:
 		req.Question = wire.NewQuestion(wire.Root, wire.TypeNS)

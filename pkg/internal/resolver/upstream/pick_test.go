@@ -20,7 +20,7 @@ func TestPickPrefersTheFastAndExploresTheUnknown(t *testing.T) {
 	var addrs []netip.AddrPort
 	for _, rtt := range []time.Duration{300 * time.Millisecond, time.Millisecond, 0} {
 		addr := mock.Start(t, mock.Silent).Addr
-		c.servers.FindOrAdd(addr).update(func(r *record, _ time.Time) { r.rtt.Smoothed = rtt })
+		c.servers.FindOrAdd(addr).update(func(r *serverStats, _ time.Time) { r.rtt.Smoothed = rtt })
 		addrs = append(addrs, addr)
 	}
 	var picks [3]int
@@ -41,7 +41,7 @@ func TestFailedServerIsAvoidedUntilAProbeFindsItBack(t *testing.T) {
 	c := newClient(t, both)
 	flaky, steady := mock.Start(t, mock.Silent), mock.Start(t, mock.Silent)
 	addrs := []netip.AddrPort{flaky.Addr, steady.Addr}
-	for range missesToFail {
+	for range failingThreshold {
 		wantError(t, c, Server{Addr: flaky.Addr}, brief, wire.EDENoReachableAuthority, "no reply")
 	}
 	if _, state := c.Pick(addrs[:1], time.Now()); state != Failing {
@@ -61,33 +61,33 @@ func TestFailedServerIsAvoidedUntilAProbeFindsItBack(t *testing.T) {
 }
 
 func TestMissesCountOnlyFreshSilence(t *testing.T) {
-	var r record
+	var r serverStats
 	start := time.Now()
 	at := func(ms int) time.Time { return start.Add(time.Duration(ms) * time.Millisecond) }
 	for i := range 100 {
-		r.missed(at(400+i), at(i), patient)
+		r.timedOut(at(400+i), at(i), patient)
 	}
-	if r.misses != 1 || r.state(at(500)) != Healthy {
-		t.Errorf("one burst made %d misses", r.misses)
+	if r.failures != 1 || r.state(at(500)) != Healthy {
+		t.Errorf("one burst made %d misses", r.failures)
 	}
-	r.missed(at(1300), at(500), patient)
+	r.timedOut(at(1300), at(500), patient)
 	if r.state(at(1300)) != Failing || r.state(at(1300).Add(failingFor)) != Healthy {
 		t.Error("a second miss does not make it failing, for a while")
 	}
 	r.replied(at(1500), nil)
-	if r.missed(at(1800), at(1400), patient); r.misses != 0 {
+	if r.timedOut(at(1800), at(1400), patient); r.failures != 0 {
 		t.Error("a server that answers others is blamed for one question")
 	}
 }
 
 func TestDueFollowsTheRoundTrip(t *testing.T) {
-	for rtt, want := range map[time.Duration]time.Duration{time.Millisecond: minDue, time.Second: 1500 * time.Millisecond} {
-		var r record
+	for rtt, want := range map[time.Duration]time.Duration{time.Millisecond: minRTO, time.Second: 1500 * time.Millisecond} {
+		var r serverStats
 		for range 50 {
 			r.measured(rtt, true)
 		}
-		if r.due() != want {
-			t.Errorf("at %v a reply is due in %v, want %v", rtt, r.due(), want)
+		if r.rto() != want {
+			t.Errorf("at %v a reply is due in %v, want %v", rtt, r.rto(), want)
 		}
 	}
 }
@@ -107,7 +107,7 @@ func TestTableIsBounded(t *testing.T) {
 		t.Errorf("there are %d records", size)
 	}
 	last, now := table.Find(netip.AddrPortFrom(addr, 53)), time.Now()
-	if last.plan(now).rtt < time.Second || last.plan(now.Add(forgetAfter)).rtt != 0 {
+	if last.snapshot(now).rtt < time.Second || last.snapshot(now.Add(forgetAfter)).rtt != 0 {
 		t.Error("the newest record is not kept, or is kept for ever")
 	}
 }

@@ -23,9 +23,9 @@ const (
 	sendBatch  = 32
 )
 
-// A poller lends out UDP sockets, sends their queries and reads their replies.
+// A poller pools UDP sockets, sends their queries and reads their replies.
 // There is one for each processor. Having read a reply, it goes on with the work
-// that waited for it, so a miss needs no goroutine of its own.
+// that waited for it, so a failure needs no goroutine of its own.
 //
 // It has an epoll set, which Go's poller watches as one file. No event is then
 // raised each time that a socket becomes writable.
@@ -93,7 +93,7 @@ func (p *poller) run(conn syscall.RawConn) {
 			}
 			// All system calls come first: the kernel's code and ours would push each other out of the CPU's caches.
 			for _, s := range p.appendSockets(ready, events[:n]) {
-				if x := s.holder.Load(); x != nil && x.readable(s) {
+				if x := s.exchange.Load(); x != nil && x.readable(s) {
 					ended = append(ended, x)
 				}
 			}
@@ -110,7 +110,7 @@ func (p *poller) run(conn syscall.RawConn) {
 }
 
 // send sends the first datagrams of new exchanges, until the poller is closed.
-// Going in batches, like work runs together, and a near server is woken less often.
+// Batches keep like system calls together, and wake a near server less often.
 func (p *poller) send() {
 	var batch []*Exchange
 	for closed := false; !closed; {
@@ -142,8 +142,8 @@ func (p *poller) appendSockets(dst []*socket, events []unix.EpollEvent) []*socke
 	return dst
 }
 
-// lend returns a socket. A holder that is not nil is queued for sending, and gets its events.
-func (p *poller) lend(source int, holder *Exchange) (s *socket, err error) {
+// acquire returns a socket. If x is not nil, it is queued for sending, and gets its events.
+func (p *poller) acquire(source int, x *Exchange) (s *socket, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	switch idle := p.idle[source]; {
@@ -159,8 +159,8 @@ func (p *poller) lend(source int, holder *Exchange) (s *socket, err error) {
 			return nil, err
 		}
 	}
-	if s.holder.Store(holder); holder != nil {
-		if p.unsent = append(p.unsent, holder); len(p.unsent) == 1 {
+	if s.exchange.Store(x); x != nil {
+		if p.unsent = append(p.unsent, x); len(p.unsent) == 1 {
 			p.queued.Wake()
 		}
 	}
@@ -181,8 +181,8 @@ func (p *poller) openSocket(source int) (*socket, error) {
 	return s, nil
 }
 
-func (p *poller) takeBack(s *socket) {
-	s.holder.Store(nil)
+func (p *poller) release(s *socket) {
+	s.exchange.Store(nil)
 	clean := s.reset()
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -193,7 +193,7 @@ func (p *poller) takeBack(s *socket) {
 	p.idle[s.source] = append(p.idle[s.source], s)
 	p.idleCount++
 	s.swept = false
-	p.planSweep()
+	p.scheduleSweep()
 }
 
 func (p *poller) discard(s *socket) {
@@ -211,7 +211,7 @@ func (p *poller) sweep() {
 		return unused
 	})
 	p.sweepDue = false
-	p.planSweep()
+	p.scheduleSweep()
 }
 
 func (p *poller) closeIdle(match func(*socket) bool) {
@@ -227,7 +227,7 @@ func (p *poller) closeIdle(match func(*socket) bool) {
 	}
 }
 
-func (p *poller) planSweep() {
+func (p *poller) scheduleSweep() {
 	if !p.sweepDue && p.idleCount > 0 && !p.closed {
 		p.sweepDue = true
 		time.AfterFunc(sweepEvery, p.sweep)
@@ -236,18 +236,18 @@ func (p *poller) planSweep() {
 
 // close closes the idle sockets, and ends the exchanges that hold the others.
 func (p *poller) close() {
-	var holders []*Exchange
+	var exchanges []*Exchange
 	p.mu.Lock()
 	p.closed = true
 	p.queued.Wake()
 	p.closeIdle(func(*socket) bool { return true })
 	for _, s := range p.open {
-		if x := s.holder.Load(); x != nil {
-			holders = append(holders, x)
+		if x := s.exchange.Load(); x != nil {
+			exchanges = append(exchanges, x)
 		}
 	}
 	p.mu.Unlock()
-	for _, x := range holders {
+	for _, x := range exchanges {
 		x.abort(errClosed)
 	}
 	_ = p.epoll.Close() // waits for run, which takes the lock

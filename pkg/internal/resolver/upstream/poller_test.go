@@ -14,9 +14,9 @@ func TestSweepsCloseUnusedSocketsOnly(t *testing.T) {
 	p.sweepDue = true // no timer: the test sweeps
 	use := func(count int) {
 		for range count {
-			s, err := p.lend(0, nil)
+			s, err := p.acquire(0, nil)
 			testenv.Check(t, err)
-			defer p.takeBack(s)
+			defer p.release(s)
 		}
 	}
 	use(5)

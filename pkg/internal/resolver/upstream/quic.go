@@ -26,7 +26,7 @@ type quicConn struct {
 	socket *net.UDPConn
 }
 
-func dialQUIC(ctx context.Context, to route) (multiplexer, error) {
+func dialQUIC(ctx context.Context, to dialTarget) (multiplexer, error) {
 	ctx, cancel := context.WithTimeout(ctx, to.timeout)
 	defer cancel()
 	socket, err := net.DialUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(to.source, 0)), net.UDPAddrFromAddrPort(to.Addr))
@@ -60,13 +60,13 @@ func (q quicConn) roundTrip(ctx context.Context, query []byte) ([]byte, error) {
 	_ = stream.Close()
 	framed, err := io.ReadAll(io.LimitReader(stream, prefixLen+wire.MaxMessageLen+1))
 	if reset, ok := errors.AsType[*quic.StreamError](err); ok {
-		return nil, refusal{fmt.Errorf("the server turned the query down with DoQ error %d", reset.ErrorCode)}
+		return nil, queryError{fmt.Errorf("the server turned the query down with DoQ error %d", reset.ErrorCode)}
 	} else if err != nil {
 		return nil, err
 	}
 	if len(framed) < prefixLen || int(binary.BigEndian.Uint16(framed)) != len(framed)-prefixLen {
 		cancel()
-		return nil, refusal{errMalformed}
+		return nil, queryError{errMalformed}
 	}
 	return framed[prefixLen:], nil
 }

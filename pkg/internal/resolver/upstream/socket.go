@@ -19,17 +19,17 @@ import (
 //
 // None of its system calls can block, so they bypass the scheduler.
 type socket struct {
-	fd      int
-	poller  *poller
-	source  int
-	holder  atomic.Pointer[Exchange]
-	timer   *time.Timer
-	rebinds bool         // the kernel was seen to take this socket's port back
-	spoilt  bool         // it has failed, so its error queue may not be empty
-	swept   bool         // it has been idle since the poller's last sweep
-	wait    datagramWait // of the holder
-	peer    sockaddr
-	query   [maxQueryLen]byte
+	fd       int
+	poller   *poller
+	source   int
+	exchange atomic.Pointer[Exchange]
+	timer    *time.Timer
+	rebinds  bool         // the kernel was seen to take this socket's port back
+	failed   bool         // it has failed, so its error queue may not be empty
+	swept    bool         // it has been idle since the poller's last sweep
+	wait     datagramWait // of the exchange
+	peer     sockaddr
+	query    [maxQueryLen]byte
 }
 
 func openSocket(source netip.Addr) (*socket, error) {
@@ -43,14 +43,14 @@ func openSocket(source netip.Addr) (*socket, error) {
 	}
 	s := &socket{fd: fd}
 	s.timer = time.AfterFunc(time.Hour, func() {
-		if x := s.holder.Load(); x != nil {
+		if x := s.exchange.Load(); x != nil {
 			x.timerFired(s)
 		}
 	})
 	s.timer.Stop()
 	s.tuneICMP(source)
 	if !source.IsUnspecified() {
-		if err := s.point(unix.SYS_BIND, netip.AddrPortFrom(source, 0)); err != nil {
+		if err := s.setAddress(unix.SYS_BIND, netip.AddrPortFrom(source, 0)); err != nil {
 			s.close()
 			return nil, err
 		}
@@ -86,10 +86,10 @@ func checkSource(source netip.Addr) error {
 func (s *socket) close() { _ = unix.Close(s.fd) }
 
 // connect looks up the route and takes a port. It sends nothing.
-func (s *socket) connect(addr netip.AddrPort) error { return s.point(unix.SYS_CONNECT, addr) }
+func (s *socket) connect(addr netip.AddrPort) error { return s.setAddress(unix.SYS_CONNECT, addr) }
 
-// point binds or connects. The zero address disconnects.
-func (s *socket) point(call uintptr, addr netip.AddrPort) error {
+// setAddress binds or connects. The zero address disconnects.
+func (s *socket) setAddress(call uintptr, addr netip.AddrPort) error {
 	if err := s.peer.set(addr); err != nil {
 		return err
 	}
@@ -104,7 +104,7 @@ func (s *socket) send(packet []byte) error {
 }
 
 func (s *socket) result(errno unix.Errno) error {
-	s.spoilt = s.spoilt || errno != 0 && errno != unix.EAGAIN
+	s.failed = s.failed || errno != 0 && errno != unix.EAGAIN
 	return asError(errno)
 }
 
@@ -128,7 +128,7 @@ func (s *socket) receive(buf []byte) (int, error) {
 // have queued guesses at the next query.
 func (s *socket) reset() bool {
 	s.timer.Stop()
-	if s.spoilt || s.connect(netip.AddrPort{}) != nil {
+	if s.failed || s.connect(netip.AddrPort{}) != nil {
 		return false
 	}
 	s.rebinds = s.rebinds || s.hasNoPort()

@@ -7,97 +7,97 @@ import (
 )
 
 const (
-	unknownDue = 400 * time.Millisecond
+	unknownRTO = 400 * time.Millisecond
 	// The least wait, however near the server: its host or ours may be busy.
-	minDue = 200 * time.Millisecond
+	minRTO = 200 * time.Millisecond
 	// A forwarder may have to ask others first, which its round trip does not show.
-	minRecursiveDue = 600 * time.Millisecond
+	minRecursiveRTO = 600 * time.Millisecond
 	// The kernel repeats a lost SYN after one second.
-	minStreamDue = 1200 * time.Millisecond
+	minStreamRTO = 1200 * time.Millisecond
 	// A query over a new TLS connection takes up to four round trips.
 	streamRoundTrips = 4
 	maxBackoff       = 8 // doublings
 
 	// One lost datagram puts a server behind the others; a second makes it failing.
-	missesToFail = 2
-	failingFor   = 30 * time.Second
-	plainFor     = 5 * time.Minute
+	failingThreshold = 2
+	failingFor       = 30 * time.Second
+	noEDNSFor        = 5 * time.Minute
 	// A server that nobody has asked for this long is explored anew.
 	forgetAfter = 10 * time.Minute
 )
 
-// A record is what we know of one server. The zero value is an unknown one.
-type record struct {
+// serverStats is what we know of one server. The zero value is an unknown one.
+type serverStats struct {
 	rtt RTT
 	lag time.Duration // how long a repeated query took, until a round trip is measured again
 
-	misses  int     // failures since the last reply
-	silence int     // timeouts since the last reply over UDP
-	probes  int     // sent since then
-	request Request // the first of those that failed
+	failures    int     // failures since the last reply
+	udpTimeouts int     // timeouts since the last reply over UDP
+	probes      int     // sent since then
+	request     Request // the first of those that failed
 
-	changed, lastReply, lastMiss, lastProbe time.Time
-	lastEDNS, plainUntil, noRouteUntil      time.Time
+	changed, lastReply, lastFailure, lastProbe time.Time
+	lastEDNS, noEDNSUntil, noRouteUntil        time.Time
 }
 
-// A plan is how to go about the next exchange.
-type plan struct {
-	rtt       time.Duration
-	due       time.Duration // by the round trip alone
-	misses    int
-	silence   int
-	state     State
-	plain     bool // without EDNS
-	reachable bool // it has replied since a route to it was last missing
+// A snapshot is the part of serverStats that an exchange needs.
+type snapshot struct {
+	rtt         time.Duration
+	rto         time.Duration // the retransmission timeout, by the round trip alone
+	failures    int
+	udpTimeouts int
+	state       State
+	noEDNS      bool // without EDNS
+	reachable   bool // it has replied since a route to it was last missing
 }
 
-// overdue returns how long a request's first query may take. One that is not
-// patient gets no second, so its wait grows with each miss until even a slow
+// overdue returns how long a request's first query may take. One without
+// FullTimeout gets no second, so its wait grows with each failure until even a slow
 // server gets through.
-func (p plan) overdue(req Request, overStream bool) time.Duration {
-	wait := p.due
+func (p snapshot) overdue(req Request, overStream bool) time.Duration {
+	wait := p.rto
 	switch {
 	case overStream:
-		wait = max(streamRoundTrips*wait, minStreamDue)
-	case p.silence >= silenceBeforeTCP:
+		wait = max(streamRoundTrips*wait, minStreamRTO)
+	case p.udpTimeouts >= timeoutsBeforeTCP:
 		wait *= 2 // it goes over TCP as well, which takes two round trips
 	}
 	if req.Flags.Has(wire.RD) {
-		wait = max(wait, minRecursiveDue)
+		wait = max(wait, minRecursiveRTO)
 	}
-	if !req.Patient {
-		wait <<= min(p.misses, maxBackoff)
+	if !req.FullTimeout {
+		wait <<= min(p.failures, maxBackoff)
 	}
 	return wait
 }
 
-func (r *record) plan(now time.Time) plan {
+func (r *serverStats) snapshot(now time.Time) snapshot {
 	reachable := !r.lastReply.IsZero() && !r.noRouteUntil.After(r.lastReply)
-	return plan{r.rtt.Smoothed, r.due(), r.misses, r.silence, r.state(now), now.Before(r.plainUntil), reachable}
+	return snapshot{r.rtt.Smoothed, r.rto(), r.failures, r.udpTimeouts, r.state(now), now.Before(r.noEDNSUntil), reachable}
 }
 
-func (r *record) due() time.Duration {
+func (r *serverStats) rto() time.Duration {
 	rtt := r.rtt.Smoothed
 	if rtt == 0 {
-		return max(unknownDue, r.lag)
+		return max(unknownRTO, r.lag)
 	}
 	// A steady server has next to no jitter, but needs some slack all the same.
-	return max(minDue, rtt+max(4*r.rtt.Variation, rtt/2), r.lag)
+	return max(minRTO, rtt+max(4*r.rtt.Variation, rtt/2), r.lag)
 }
 
-func (r *record) state(now time.Time) State {
+func (r *serverStats) state(now time.Time) State {
 	switch {
 	case now.Before(r.noRouteUntil):
 		return Unusable
-	case r.misses >= missesToFail && now.Sub(r.lastMiss) < failingFor:
+	case r.failures >= failingThreshold && now.Sub(r.lastFailure) < failingFor:
 		return Failing
 	}
 	return Healthy
 }
 
-// replied notes a sign of life. The reply is nil if it could not be used.
-func (r *record) replied(now time.Time, reply *wire.Message) {
-	r.lastReply, r.misses, r.request = now, 0, Request{}
+// replied notes that the server is up. The reply is nil if it could not be used.
+func (r *serverStats) replied(now time.Time, reply *wire.Message) {
+	r.lastReply, r.failures, r.request = now, 0, Request{}
 	if reply != nil && reply.EDNS && reply.Rcode != wire.BadVers {
 		r.lastEDNS = now
 	}
@@ -105,7 +105,7 @@ func (r *record) replied(now time.Time, reply *wire.Message) {
 
 // measured takes in a round trip. If the query was repeated, it is not exact:
 // nobody knows which copy was answered (Karn's rule).
-func (r *record) measured(took time.Duration, exact bool) {
+func (r *serverStats) measured(took time.Duration, exact bool) {
 	if r.lag = 0; exact {
 		r.rtt.Add(took)
 	} else {
@@ -113,33 +113,33 @@ func (r *record) measured(took time.Duration, exact bool) {
 	}
 }
 
-// missed notes a timeout. It does not count if the server has answered another
+// timedOut notes a timeout. It does not count if the server has answered another
 // query meanwhile, and queries that were lost together count as one.
-func (r *record) missed(now, sent time.Time, req Request) {
-	if r.lastReply.After(sent) || r.lastMiss.After(sent) {
+func (r *serverStats) timedOut(now, sent time.Time, req Request) {
+	if r.lastReply.After(sent) || r.lastFailure.After(sent) {
 		return
 	}
-	r.setBack(now, r.misses+1, req)
-	r.silence++
+	r.setFailures(now, r.failures+1, req)
+	r.udpTimeouts++
 }
 
 // failed notes a failure that leaves no doubt, such as a closed port.
-func (r *record) failed(now time.Time, req Request) {
-	r.setBack(now, max(r.misses, missesToFail), req)
+func (r *serverStats) failed(now time.Time, req Request) {
+	r.setFailures(now, max(r.failures, failingThreshold), req)
 }
 
-func (r *record) setBack(now time.Time, misses int, req Request) {
-	if r.misses == 0 {
+func (r *serverStats) setFailures(now time.Time, misses int, req Request) {
+	if r.failures == 0 {
 		r.request, r.probes = req, 0
 	}
-	r.misses, r.lastMiss = misses, now
+	r.failures, r.lastFailure = misses, now
 }
 
-// answeredOnlyPlain notes that a query worked once EDNS was left out. A server
+// answeredWithoutEDNS notes that a query worked once EDNS was left out. A server
 // that has spoken EDNS lately is still asked with it first: one odd or forged
 // reply must not cost all of its zones their signatures.
-func (r *record) answeredOnlyPlain(now time.Time) {
-	if now.Sub(r.lastEDNS) > plainFor {
-		r.plainUntil = now.Add(plainFor)
+func (r *serverStats) answeredWithoutEDNS(now time.Time) {
+	if now.Sub(r.lastEDNS) > noEDNSFor {
+		r.noEDNSUntil = now.Add(noEDNSFor)
 	}
 }

@@ -22,8 +22,8 @@ const (
 	tlsIdleTime  = 30 * time.Second // a new one costs more
 )
 
-// A route says how to open a connection.
-type route struct {
+// A dialTarget says how to open a connection.
+type dialTarget struct {
 	Server
 	source  netip.Addr
 	timeout time.Duration
@@ -32,27 +32,27 @@ type route struct {
 // A stream is a connection that carries many queries at once: TCP or TLS
 // (RFC 7766), or a multiplexer. It takes them while it is still connecting.
 type stream struct {
-	route
+	dialTarget
 	pool   *streamPool
-	life   context.Context
+	ctx    context.Context
 	stop   context.CancelFunc
 	queued async.Signal
 	ready  chan struct{} // closed once mux is set
 	mux    multiplexer
 
 	// The pool's lock guards the rest.
-	calls     map[uint16]*call
-	unsent    []byte
-	carried   int
-	connected bool
-	lastRead  time.Time
-	idleSince time.Time
-	idle      *time.Timer
+	calls      map[uint16]*call
+	unsent     []byte
+	totalCalls int
+	connected  bool
+	lastRead   time.Time
+	idleSince  time.Time
+	idle       *time.Timer
 }
 
-func startStream(pool *streamPool, to route) *stream {
-	ctx, stop := context.WithCancel(pool.life)
-	s := &stream{route: to, pool: pool, life: ctx, stop: stop, calls: map[uint16]*call{}}
+func startStream(pool *streamPool, to dialTarget) *stream {
+	ctx, stop := context.WithCancel(pool.ctx)
+	s := &stream{dialTarget: to, pool: pool, ctx: ctx, stop: stop, calls: map[uint16]*call{}}
 	s.queued, s.ready = async.NewSignal(), make(chan struct{})
 	s.idle = time.AfterFunc(s.idleTime(), func() {
 		s.locked(func() {
@@ -93,7 +93,7 @@ func (s *stream) run(ctx context.Context) (err error) {
 	return s.read(bufio.NewReader(conn))
 }
 
-func (r route) dialer() *net.Dialer {
+func (r dialTarget) dialer() *net.Dialer {
 	dialer := &net.Dialer{Timeout: r.timeout, KeepAlive: -1}
 	if !r.source.IsUnspecified() {
 		dialer.LocalAddr = net.TCPAddrFromAddrPort(netip.AddrPortFrom(r.source, 0))
@@ -155,14 +155,14 @@ func (s *stream) deliver(packet []byte) {
 	if errors.Is(err, errStray) {
 		return
 	}
-	s.finish(c, outcome{reply, err}, false)
+	s.finish(c, callResult{reply, err}, false)
 }
 
 // finish reports a call's outcome, unless it has been withdrawn.
-func (s *stream) finish(c *call, result outcome, lost bool) {
+func (s *stream) finish(c *call, result callResult, lost bool) {
 	var open bool
 	if s.locked(func() { open = s.remove(c) }); open {
-		c.outcome, c.lost = result, lost
+		c.callResult, c.lost = result, lost
 		c.report()
 	}
 }
@@ -197,11 +197,11 @@ func (s *stream) add(c *call) {
 	}
 	c.stream, c.reused = s, s.connected
 	s.calls[c.slot] = c
-	s.carried++
+	s.totalCalls++
 	if s.multiplexed() {
 		var ctx context.Context
-		ctx, c.cancel = context.WithCancel(s.life)
-		go s.carry(ctx, c)
+		ctx, c.cancel = context.WithCancel(s.ctx)
+		go s.runCall(ctx, c)
 		return
 	}
 	binary.BigEndian.PutUint16(c.query.packet, c.slot)
@@ -241,7 +241,7 @@ func (s *stream) end(err error) {
 	s.stop()
 	s.idle.Stop()
 	for _, c := range s.calls {
-		c.err, c.lost = err, s.connected && s.carried > 1
+		c.err, c.lost = err, s.connected && s.totalCalls > 1
 		go c.report()
 	}
 	clear(s.calls)

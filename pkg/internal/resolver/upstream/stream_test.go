@@ -27,7 +27,7 @@ func startTLS(t *testing.T, script func(mock.Query)) (*mock.Server, Server) {
 
 // neverOverdue keeps a slow machine from causing the extra connection that silence would.
 func neverOverdue(c *Client, server Server) {
-	c.tableOf(server).FindOrAdd(server.Addr).update(func(r *record, _ time.Time) { r.rtt.Smoothed = time.Minute })
+	c.tableOf(server).FindOrAdd(server.Addr).update(func(r *serverStats, _ time.Time) { r.rtt.Smoothed = time.Minute })
 }
 
 func wantConnections(t *testing.T, peer *mock.Server, want int) {
@@ -73,7 +73,7 @@ func TestConnectionClosedWhileIdleIsReplaced(t *testing.T) {
 			q.HangUp()
 			return
 		}
-		if r := c.servers.Find(server.Addr).get(time.Now()); r.misses > 0 {
+		if r := c.servers.Find(server.Addr).get(time.Now()); r.failures > 0 {
 			t.Error("the server was blamed")
 		}
 		q.Reply(q.Answer(genuine))

@@ -13,7 +13,7 @@ const maxStreams = 1024
 // A streamPool holds the connections. One lock guards them all, and
 // is never held across a system call.
 type streamPool struct {
-	life   context.Context
+	ctx    context.Context
 	limit  int
 	panics *logging.PanicCounter
 
@@ -22,15 +22,15 @@ type streamPool struct {
 	shared map[Server]*stream // where a server's next query goes
 }
 
-func newStreamPool(life context.Context, tally *logging.PanicCounter) *streamPool {
+func newStreamPool(ctx context.Context, panics *logging.PanicCounter) *streamPool {
 	return &streamPool{
-		life: life, limit: shareOfFiles(8, maxStreams), panics: tally,
+		ctx: ctx, limit: shareOfFiles(8, maxStreams), panics: panics,
 		all: map[*stream]struct{}{}, shared: map[Server]*stream{},
 	}
 }
 
 // send queues a call on the server's shared connection, or on one of its own.
-func (p *streamPool) send(to route, c *call, alone bool) error {
+func (p *streamPool) send(to dialTarget, c *call, alone bool) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	s := p.shared[to.Server]

@@ -17,38 +17,38 @@ const (
 
 type serverTable = lru.Table[netip.AddrPort, serverState]
 
-// A serverState guards a server's record. While nothing is amiss with the
-// server, queries to it wait for no lock. A nil one is that of an unknown server.
+// A serverState guards a server's stats. While the server is
+// healthy, queries to it wait for no lock. A nil one is that of an unknown server.
 type serverState struct {
-	mu     sync.Mutex
-	record record
+	mu    sync.Mutex
+	stats serverStats
 
-	// These repeat the record. wellUntil is in Unix seconds, and 0 if something is amiss.
-	wellUntil, rtt, due atomic.Int64
+	// These are copies from stats. wellUntil is in Unix seconds, and 0 unless all is well.
+	healthyUntil, rtt, rto atomic.Int64
 }
 
-// get returns a copy of the record.
-func (s *serverState) get(now time.Time) record {
+// get returns a copy of the stats.
+func (s *serverState) get(now time.Time) serverStats {
 	if s == nil {
-		return record{}
+		return serverStats{}
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if now.Sub(s.record.changed) >= forgetAfter {
-		return record{}
+	if now.Sub(s.stats.changed) >= forgetAfter {
+		return serverStats{}
 	}
-	return s.record
+	return s.stats
 }
 
-func (s *serverState) plan(now time.Time) plan {
-	if s != nil && now.Unix() < s.wellUntil.Load() {
-		return plan{rtt: time.Duration(s.rtt.Load()), due: time.Duration(s.due.Load()), reachable: true}
+func (s *serverState) snapshot(now time.Time) snapshot {
+	if s != nil && now.Unix() < s.healthyUntil.Load() {
+		return snapshot{rtt: time.Duration(s.rtt.Load()), rto: time.Duration(s.rto.Load()), reachable: true}
 	}
 	r := s.get(now)
-	return r.plan(now)
+	return r.snapshot(now)
 }
 
-func (s *serverState) update(change func(r *record, now time.Time)) {
+func (s *serverState) update(change func(r *serverStats, now time.Time)) {
 	s.mu.Lock()
 	s.updateAndUnlock(change)
 }
@@ -56,33 +56,33 @@ func (s *serverState) update(change func(r *record, now time.Time)) {
 // repliedOverUDP takes in a reply, which is nil if it could not be used.
 func (s *serverState) repliedOverUDP(reply *wire.Message, sent time.Time, sentOnce bool) {
 	if !s.mu.TryLock() {
-		if s.wellUntil.Load() != 0 {
-			return // another core is telling the same
+		if s.healthyUntil.Load() != 0 {
+			return // another core is recording a reply
 		}
 		s.mu.Lock()
 	}
-	s.updateAndUnlock(func(r *record, now time.Time) {
+	s.updateAndUnlock(func(r *serverStats, now time.Time) {
 		r.replied(now, reply)
 		r.measured(now.Sub(sent), sentOnce)
-		r.silence = 0
+		r.udpTimeouts = 0
 	})
 }
 
-func (s *serverState) updateAndUnlock(change func(r *record, now time.Time)) {
+func (s *serverState) updateAndUnlock(change func(r *serverStats, now time.Time)) {
 	defer s.mu.Unlock()
-	r, now := &s.record, time.Now()
+	r, now := &s.stats, time.Now()
 	if now.Sub(r.changed) >= forgetAfter {
-		*r = record{}
+		*r = serverStats{}
 	}
 	r.changed = now
 	change(r, now)
 
 	var wellUntil int64
-	p := r.plan(now)
-	if p == (plan{rtt: p.rtt, due: p.due, reachable: true}) {
+	p := r.snapshot(now)
+	if p == (snapshot{rtt: p.rtt, rto: p.rto, reachable: true}) {
 		wellUntil = now.Unix() + int64(forgetAfter/time.Second)
 	}
 	s.rtt.Store(int64(p.rtt))
-	s.due.Store(int64(p.due))
-	s.wellUntil.Store(wellUntil)
+	s.rto.Store(int64(p.rto))
+	s.healthyUntil.Store(wellUntil)
 }

@@ -16,7 +16,7 @@ const (
 	// After this many silent waits the query goes over TCP as well. That reaches
 	// a server whose path drops EDNS or fragments, and unlike a retry without
 	// EDNS it gives whoever can cause a timeout no way to strip signatures.
-	silenceBeforeTCP = 2
+	timeoutsBeforeTCP = 2
 	// A flood of strays must not keep a poller from its other sockets.
 	maxStraysInARow = 64
 	// While all sockets are in use, a query looks for one ever more seldom.
@@ -28,20 +28,20 @@ const (
 type datagramWait struct {
 	query query
 
-	sends, silences  int
+	sends, timeouts  int
 	first, last, due time.Time // of the first datagram, of the start and the end of this wait
 	triedTCP         bool
 }
 
 // startUDP takes a socket, and leaves the rest to its poller.
 func (x *Exchange) startUDP() {
-	s, err := x.client.poller().lend(x.source, x)
+	s, err := x.client.poller().acquire(x.source, x)
 	switch {
 	case err == nil:
 		x.socket, s.wait = s, datagramWait{}
-	case errors.Is(err, errBusy) && time.Until(x.cutShort(x.expires)) > 0:
+	case errors.Is(err, errBusy) && time.Until(x.clampDeadline(x.expires)) > 0:
 		waited := x.Timeout - time.Until(x.expires)
-		time.AfterFunc(min(max(waited/2, minSocketRetry), maxSocketRetry, time.Until(x.cutShort(x.expires))), func() { x.handle(x.retryUDP) })
+		time.AfterFunc(min(max(waited/2, minSocketRetry), maxSocketRetry, time.Until(x.clampDeadline(x.expires))), func() { x.handle(x.retryUDP) })
 	default:
 		x.cannotSend(err)
 	}
@@ -61,7 +61,7 @@ func (x *Exchange) connect() {
 
 func (x *Exchange) cannotSend(err error) {
 	x.client.noteRoute(x.Server.Addr, err)
-	x.record("UDP", time.Now(), nil, err)
+	x.traceQuery("UDP", time.Now(), nil, err)
 	x.end(nil, err)
 }
 
@@ -74,12 +74,12 @@ func (x *Exchange) sendFirst(now time.Time) {
 func (x *Exchange) stopUDP() {
 	if s := x.socket; s != nil {
 		x.socket = nil
-		s.poller.takeBack(s)
+		s.poller.release(s)
 	}
 }
 
-// cutShort returns the earliest of at, the end of the timeout and the caller's deadline.
-func (x *Exchange) cutShort(at time.Time) time.Time {
+// clampDeadline returns the earliest of at, the end of the timeout and the caller's deadline.
+func (x *Exchange) clampDeadline(at time.Time) time.Time {
 	if x.expires.Before(at) {
 		at = x.expires
 	}
@@ -91,11 +91,11 @@ func (x *Exchange) cutShort(at time.Time) time.Time {
 
 func (x *Exchange) sendAndWait(now time.Time) {
 	w := &x.socket.wait
-	if !w.triedTCP && x.plan.silence+w.silences >= silenceBeforeTCP {
+	if !w.triedTCP && x.known.udpTimeouts+w.timeouts >= timeoutsBeforeTCP {
 		w.triedTCP = true
 		x.startStream()
 	}
-	w.last, w.due = now, x.cutShort(now.Add(x.plan.overdue(x.Request, false)<<min(w.silences, maxBackoff)))
+	w.last, w.due = now, x.clampDeadline(now.Add(x.known.overdue(x.Request, false)<<min(w.timeouts, maxBackoff)))
 	// The last datagram is held back a while, so that it may outlast a brief outage.
 	if left := cmp.Or(x.MaxSends, MaxSends) - w.sends; w.sends == 0 || left > 1 || left == 1 && w.due.Sub(w.first) > x.Timeout/2 {
 		w.sends++
@@ -129,20 +129,20 @@ func (x *Exchange) timerFired(s *socket) {
 			s.timer.Reset(w.due.Sub(now))
 		case w.due.Equal(x.Deadline):
 			x.datagramEnded(nil, context.DeadlineExceeded)
-		case x.Patient && now.Before(x.expires):
-			x.missed()
-			w.silences++
-			x.sendAndWait(time.Now()) // after the miss, or the next would count as the same
+		case x.FullTimeout && now.Before(x.expires):
+			x.timedOut()
+			w.timeouts++
+			x.sendAndWait(time.Now()) // after the failure, or the next would count as the same
 		default:
-			x.missed()
+			x.timedOut()
 			x.end(nil, errNoReply)
 		}
 	})
 }
 
-func (x *Exchange) missed() {
-	x.record("UDP", x.socket.wait.last, nil, errNoReply)
-	x.state.update(func(r *record, now time.Time) { r.missed(now, x.socket.wait.last, x.Request) })
+func (x *Exchange) timedOut() {
+	x.traceQuery("UDP", x.socket.wait.last, nil, errNoReply)
+	x.state.update(func(r *serverStats, now time.Time) { r.timedOut(now, x.socket.wait.last, x.Request) })
 }
 
 // read looks for the reply among the datagrams that have arrived, and reports
@@ -172,9 +172,9 @@ func (x *Exchange) read() (empty bool) {
 // datagramEnded learns from the reply or the error that ends the wait over UDP.
 func (x *Exchange) datagramEnded(reply *wire.Message, err error) {
 	w := &x.socket.wait
-	x.record("UDP", w.last, reply, err)
+	x.traceQuery("UDP", w.last, reply, err)
 	if err != nil && !needsTCP(err) {
-		x.blame(err)
+		x.countFailure(err)
 		x.end(nil, err)
 		return
 	}

@@ -117,7 +117,7 @@ func TestPortsAndIDsAreDrawnAnew(t *testing.T) {
 func TestSocketWithLeftoversIsNotLentAgain(t *testing.T) {
 	c := newClient(t, both)
 	server := mock.Start(t, mock.Answering(forged))
-	s, err := c.poller().lend(0, nil)
+	s, err := c.poller().acquire(0, nil)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -128,7 +128,7 @@ func TestSocketWithLeftoversIsNotLentAgain(t *testing.T) {
 		queued, _ := unix.IoctlGetInt(s.fd, unix.SIOCINQ)
 		return queued > 0
 	})
-	if s.poller.takeBack(s); openSockets(s.poller) != 0 {
+	if s.poller.release(s); openSockets(s.poller) != 0 {
 		t.Error("a socket with a datagram in its queue was kept")
 	}
 }
@@ -143,13 +143,13 @@ func TestQueriesTakeTurnsAtFewSockets(t *testing.T) {
 	askMany(t, c, server, 100)
 
 	for _, p := range slices.Repeat(c.pollers, sockets) {
-		s, err := p.lend(0, nil)
+		s, err := p.acquire(0, nil)
 		if err != nil {
 			t.Fatal(err)
 		}
-		defer p.takeBack(s)
+		defer p.release(s)
 	}
-	for range missesToFail {
+	for range failingThreshold {
 		wantError(t, c, server, brief, wire.EDENetworkError, "too many queries")
 	}
 	wantState(t, c, server.Addr, Healthy)
@@ -159,7 +159,7 @@ func askMany(t *testing.T, c *Client, server Server, count int) {
 	var wg sync.WaitGroup
 	for i := range count {
 		wg.Go(func() {
-			wantAnswer(t, c, server, Request{Question: wire.NewQuestion(wire.MustName(fmt.Sprintf("n%d.example.", i)), wire.TypeA), Patient: true})
+			wantAnswer(t, c, server, Request{Question: wire.NewQuestion(wire.MustName(fmt.Sprintf("n%d.example.", i)), wire.TypeA), FullTimeout: true})
 		})
 	}
 	wg.Wait()
@@ -182,7 +182,7 @@ func TestUnusableDatagramLeadsToTCP(t *testing.T) {
 			})
 			c := newClient(t, both)
 			wantAnswer(t, c, Server{Addr: server.Addr}, patient)
-			if r := c.servers.Find(server.Addr).get(time.Now()); r.silence != 0 {
+			if r := c.servers.Find(server.Addr).get(time.Now()); r.udpTimeouts != 0 {
 				t.Error("the datagram was ignored, and only a timeout led to TCP")
 			}
 		})
@@ -229,7 +229,7 @@ func TestRejectedEDNSIsLeftOut(t *testing.T) {
 			wantAnswer(t, c, Server{Addr: server.Addr}, patient)
 			server.Become(rejectingEDNS(altered(func(*dns.Msg) {}), mock.Answering(genuine)))
 			wantAnswer(t, c, Server{Addr: server.Addr}, patient)
-			if c.servers.Find(server.Addr).plan(time.Now().Add(plainFor)).plain {
+			if c.servers.Find(server.Addr).snapshot(time.Now().Add(noEDNSFor)).noEDNS {
 				t.Error("EDNS is never tried again")
 			}
 		})
@@ -247,7 +247,7 @@ func TestEDNSIsNotGivenUpLightly(t *testing.T) {
 	proven.Become(rejectingEDNS(bareFormErr, mock.Answering(genuine)))
 	wantAnswer(t, c, Server{Addr: proven.Addr}, patient)
 	for _, server := range []*mock.Server{hopeless, proven} {
-		if c.servers.Find(server.Addr).plan(time.Now()).plain {
+		if c.servers.Find(server.Addr).snapshot(time.Now()).noEDNS {
 			t.Errorf("after %d queries, EDNS is off", len(server.Queries()))
 		}
 	}
@@ -274,7 +274,7 @@ func TestWaitBacksOffUpToTheTimeout(t *testing.T) {
 	server := Server{Addr: mock.Start(t, mock.Silent).Addr}
 	hasty := Request{Question: patient.Question}
 	wantError(t, c, server, hasty, wire.EDENoReachableAuthority, "no reply")
-	if wait := c.Overdue(server, hasty); wait != 2*unknownDue {
+	if wait := c.Overdue(server, hasty); wait != 2*unknownRTO {
 		t.Errorf("the next wait is %v", wait)
 	}
 	hasty.Timeout = time.Second / 2
@@ -292,7 +292,7 @@ func TestSilenceLeadsToTCPWithEDNS(t *testing.T) {
 		}
 	})
 	wantAnswer(t, c, Server{Addr: server.Addr}, patient)
-	c.servers.FindOrAdd(server.Addr).update(func(r *record, _ time.Time) { r.lag = 10 * time.Second })
+	c.servers.FindOrAdd(server.Addr).update(func(r *serverStats, _ time.Time) { r.lag = 10 * time.Second })
 	wantAnswer(t, c, Server{Addr: server.Addr}, Request{Question: patient.Question}) // now from the start
 	for _, q := range server.Queries() {
 		if q.IsEdns0() == nil {

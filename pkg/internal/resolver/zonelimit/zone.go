@@ -11,13 +11,13 @@ const (
 	// overdue by its server's round trip has ended in a timeout before.
 	slow = time.Second
 
-	// A zone is limited once its failures outweigh its timely replies by maxStrain.
-	maxStrain = 32
+	// A zone is limited once its failures outweigh its timely replies by maxFailureScore.
+	maxFailureScore = 32
 	// minLimit is enough to serve a zone's ordinary clients and to see it recover.
 	minLimit = 32
 	// A zone is limited too when so many queries have met a silence as long as a slow reply.
 	minSilent = minLimit / 2
-	// A limited zone gets a query this often even if all its places are held by lost ones.
+	// A limited zone gets a query this often even if all its tickets are held by lost queries.
 	retryEvery = 200 * time.Millisecond
 	// A limit ends this long after the last failure, if replies have not lifted it.
 	limitedFor = 10 * time.Second
@@ -26,13 +26,13 @@ const (
 	// all failed: enough to see them return, and too few to burden them (RFC 9520 §3.2).
 	maxWaitingOnFailed = 64
 
-	// A zone without a timely reply for quietAfter may hold shareOfRoom times the
-	// room that is left, and so may one that keeps others waiting for its keys or
+	// A zone without a timely reply for quietAfter may hold shareOfFree times the
+	// free slots, and so may one that keeps others waiting for its keys or
 	// its servers' addresses. However many do so, some is left for the others.
 	quietAfter  = 100 * time.Millisecond
-	shareOfRoom = 4
+	shareOfFree = 4
 	// One that keeps up may hold more, and half of max_inflight at the least.
-	timelyShareOfRoom = 16
+	timelyShareOfFree = 16
 	// However full it is, a zone may hold one in so many of max_inflight.
 	leastShare = 128
 )
@@ -44,11 +44,11 @@ type zone struct {
 	lastTimely  atomic.Int64
 	window      atomic.Uint64 // a second, and the queries sent in it
 
-	mu          sync.Mutex // for changes of the next two
-	strain      atomic.Int64
-	limit       atomic.Int64 // on waiting; 0 for none
-	lastFailure atomic.Int64
-	lastRetry   atomic.Int64
+	mu           sync.Mutex // for changes of the next two
+	failureScore atomic.Int64
+	limit        atomic.Int64 // on waiting; 0 for none
+	lastFailure  atomic.Int64
+	lastRetry    atomic.Int64
 
 	refused     atomic.Uint64
 	lastRefusal atomic.Pointer[Refusal]
@@ -56,15 +56,15 @@ type zone struct {
 
 func (z *zone) isQuiet(now int64) bool { return now-z.lastTimely.Load() > int64(quietAfter) }
 
-// crowded returns the limit on waiting queries that req would pass, if any.
-func (z *zone) crowded(policy *Policy, req Request, now int64) (Reason, int) {
-	waiting, room := int(z.waiting.Load()), max(req.Room, 0)
+// overLimit returns the limit on waiting queries that req would pass, if any.
+func (z *zone) overLimit(policy *Policy, req Request, now int64) (Reason, int) {
+	waiting, free := int(z.waiting.Load()), max(req.FreeSlots, 0)
 	if req.Refresh {
 		waiting /= 2
 	}
-	quiet, share := z.isQuiet(now), max(shareOfRoom*room, policy.MaxInflight/leastShare, 1)
+	quiet, share := z.isQuiet(now), max(shareOfFree*free, policy.MaxInflight/leastShare, 1)
 	if !quiet && req.Sends {
-		share = max(timelyShareOfRoom*room, policy.MaxInflight/2, 1)
+		share = max(timelyShareOfFree*free, policy.MaxInflight/2, 1)
 	}
 	if waiting >= share {
 		return Share, share
@@ -96,35 +96,35 @@ func (z *zone) retryDue(now int64) bool {
 	return now-last >= int64(retryEvery) && z.lastRetry.CompareAndSwap(last, now)
 }
 
-// learn moves the limit as TCP does its window: timely replies double it with each round trip.
-func (z *zone) learn(now int64, timely bool) {
+// adapt moves the limit as TCP does its window: timely replies double it with each round trip.
+func (z *zone) adapt(now int64, timely bool) {
 	if timely && now-z.lastTimely.Load() > int64(quietAfter/10) {
 		z.lastTimely.Store(now)
 	}
-	if timely && z.strain.Load() == 0 && z.limit.Load() == 0 {
+	if timely && z.failureScore.Load() == 0 && z.limit.Load() == 0 {
 		return
 	}
 	z.mu.Lock()
 	defer z.mu.Unlock()
-	strain, limit, waiting := z.strain.Load(), z.limit.Load(), z.waiting.Load()
+	score, limit, waiting := z.failureScore.Load(), z.limit.Load(), z.waiting.Load()
 	if now-z.lastFailure.Load() > int64(limitedFor) {
-		strain, limit = 0, 0
+		score, limit = 0, 0
 	}
 	if timely {
-		if strain = max(strain-2, 0); strain == 0 && waiting < limit/2 {
+		if score = max(score-2, 0); score == 0 && waiting < limit/2 {
 			limit = 0
 		} else if limit > 0 {
 			limit++
 		}
 	} else {
-		if strain = min(strain+1, maxStrain); limit > 0 {
+		if score = min(score+1, maxFailureScore); limit > 0 {
 			limit = max(limit-2, minLimit)
-		} else if strain == maxStrain {
+		} else if score == maxFailureScore {
 			limit = max(waiting/2, minLimit)
 		}
 		z.lastFailure.Store(now)
 	}
-	z.strain.Store(strain)
+	z.failureScore.Store(score)
 	z.limit.Store(limit)
 }
 

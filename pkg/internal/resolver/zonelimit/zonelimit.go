@@ -1,5 +1,5 @@
 // Package zonelimit bounds the load that we put on each zone's servers, and the
-// share of our own room that a zone's queries may hold.
+// share of max_inflight that a zone's queries may hold.
 //
 // A query to a zone that answers in time touches only atomic counters.
 // All methods are safe for concurrent use.
@@ -63,26 +63,26 @@ func (l *Limiter) Policy() *Policy { return l.policy.Load() }
 // Clock gives a moment as a number well above 0, which no jump of the wall clock moves.
 func (l *Limiter) Clock(now time.Time) int64 { return int64(now.Sub(l.started)) }
 
-// A Way says whose load a query is. Each way to a zone has limits of its own.
-type Way uint8
+// A Path says which servers a query goes to. Each path to a zone has limits of its own.
+type Path uint8
 
-// The ways.
+// The paths.
 const (
-	Direct    Way = iota // the zone's servers
-	Forwarded            // a forward or stub group
-	DownBelow            // servers that are down, of any zones below this one
+	Direct      Path = iota // the zone's servers
+	Forwarded               // a forward or stub group
+	FailedBelow             // servers that are down, of any zones below this one
 )
 
 type key struct {
 	zone wire.Name
-	way  Way
+	path Path
 }
 
-// A Request is a resolution's wish to wait for a zone.
+// A Request asks that a resolution may wait for a zone.
 type Request struct {
-	Zone wire.Name
-	Way  Way
-	Room int // the resolutions that max_inflight still allows
+	Zone      wire.Name
+	Path      Path
+	FreeSlots int // the resolutions that max_inflight still allows
 
 	Sends    bool // it sends a query, and does not just wait for keys or for a server's address
 	Refresh  bool // it renews cached data, or others depend on it: it goes first
@@ -90,7 +90,7 @@ type Request struct {
 	Failing  bool // all of the zone's servers have failed lately
 }
 
-// A Ticket is a resolution's place among those that wait for a zone. The zero value is none.
+// A Ticket counts a resolution among those that wait for a zone. The zero value is none.
 type Ticket struct {
 	limiter *Limiter
 	zone    *zone
@@ -99,9 +99,9 @@ type Ticket struct {
 
 // Admit returns a Ticket, or else a *Refusal.
 func (l *Limiter) Admit(req Request, now time.Time) (Ticket, error) {
-	policy, z, at := l.Policy(), l.zones.FindOrAdd(key{req.Zone, req.Way}), l.Clock(now)
+	policy, z, at := l.Policy(), l.zones.FindOrAdd(key{req.Zone, req.Path}), l.Clock(now)
 	ticket := Ticket{l, z, policy.rateOf(req.Zone)}
-	reason, limit := z.crowded(policy, req, at)
+	reason, limit := z.overLimit(policy, req, at)
 	if reason == "" && req.Sends && ticket.rate > 0 && !z.spend(at, ticket.rate, req.Refresh) {
 		reason, limit = Rate, ticket.rate
 	}
@@ -127,14 +127,14 @@ type Outcome uint8
 
 // The outcomes.
 const (
-	Answered Outcome = iota
-	Rejected         // by an error code or a closed port, which may be about this name alone
-	GivenUp          // its resolution's time ran out
+	Answered  Outcome = iota
+	Rejected          // by an error code or a closed port, which may be about this name alone
+	Abandoned         // its resolution's time ran out
 	TimedOut
-	PassedOver // it timed out at a server that had been healthy, so another may well answer
+	FailedOver // it timed out at a server that had been healthy, so another may well answer
 )
 
-// Done takes in the fate of the ticket's query, which was sent so many times, and gives the ticket up.
+// Done takes in the outcome of the ticket's query, which was sent so many times, and gives the ticket up.
 func (t *Ticket) Done(now time.Time, outcome Outcome, took time.Duration, sends int) {
 	z, at := t.zone, t.limiter.Clock(now)
 	for ; sends > 1 && t.rate > 0; sends-- {
@@ -143,8 +143,8 @@ func (t *Ticket) Done(now time.Time, outcome Outcome, took time.Duration, sends 
 	if outcome < TimedOut && z.silentSince.Load() != 0 {
 		z.silentSince.Store(0)
 	}
-	if failed := took >= slow && outcome != PassedOver || outcome == TimedOut || outcome == Rejected && z.isQuiet(at); failed || outcome == Answered {
-		z.learn(at, !failed)
+	if failed := took >= slow && outcome != FailedOver || outcome == TimedOut || outcome == Rejected && z.isQuiet(at); failed || outcome == Answered {
+		z.adapt(at, !failed)
 	}
 	t.Release()
 }

@@ -22,17 +22,17 @@ func Pending(err error) bool { return err == ErrPending } //nolint:errorlint // 
 // on the caller's goroutine, so Wake is called with no lock held.
 type Waker interface{ Wake() }
 
-// A Serial makes the steps of one piece of work take turns, whichever goroutines wake it.
+// A Serial makes the passes of one piece of work take turns, whichever goroutines wake it.
 type Serial struct{ wakes atomic.Int32 }
 
-// Run calls step, which must not panic. If a step is under way, Run returns at
-// once, and the goroutine of that step takes another.
-func (s *Serial) Run(step func()) {
+// Run calls pass, which must not panic. If a pass is under way, Run returns at
+// once, and the goroutine of that pass makes another.
+func (s *Serial) Run(pass func()) {
 	if s.wakes.Add(1) > 1 {
 		return
 	}
 	for wakes := int32(1); wakes > 0; wakes = s.wakes.Add(-wakes) {
-		step()
+		pass()
 	}
 }
 
@@ -79,10 +79,10 @@ func (s Signal) Wake() {
 	}
 }
 
-// Await calls step until it is no longer pending, or ctx ends.
-func (s Signal) Await(ctx context.Context, step func() error) error {
+// Await calls pass until it is no longer pending, or ctx ends.
+func (s Signal) Await(ctx context.Context, pass func() error) error {
 	for {
-		if err := step(); !Pending(err) {
+		if err := pass(); !Pending(err) {
 			return err
 		}
 		select {
