@@ -20,6 +20,7 @@ import (
 // A network takes the place of upstream.Client, which needs sockets. It keeps to
 // that contract: waits that grow, TCP after truncation, and failing servers last.
 type network struct {
+	fake.Transport // for what only forwarders need
 	*run
 	forger *server
 	misses map[netip.AddrPort][]time.Time
@@ -29,7 +30,7 @@ type network struct {
 func newNetwork(r *run) *network {
 	forger := &server{Server: zone.NewServer(), addr: forgedAddr, rtt: time.Millisecond, origins: []string{"."}}
 	forger.Name = "impostor"
-	return &network{r, forger, map[netip.AddrPort][]time.Time{}, map[any]int{}}
+	return &network{nil, r, forger, map[netip.AddrPort][]time.Time{}, map[any]int{}}
 }
 
 // diceFor depends on the seed, the moment and the subject, and not on which goroutine came first.
@@ -57,10 +58,10 @@ func (n *network) Pick(addrs []netip.AddrPort, _ time.Time) (int, upstream.State
 
 func (n *network) Start(x *upstream.Exchange, _ time.Time) {
 	owner := x.Waker.(interface{ BudgetOwner() any }).BudgetOwner()
-	fake.Run(x, func(ctx context.Context) (*wire.Message, error) { return n.exchange(ctx, owner, x.Server, x.Request) })
+	fake.Run(x, func(ctx context.Context) (*wire.Message, error) { return n.roundTrip(ctx, owner, x.Server, x.Request) })
 }
 
-func (n *network) exchange(ctx context.Context, owner any, to upstream.Server, req upstream.Request) (*wire.Message, error) {
+func (n *network) roundTrip(ctx context.Context, owner any, to upstream.Server, req upstream.Request) (*wire.Message, error) {
 	s, wait := n.begin(owner, to.Addr, req)
 	limited, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()

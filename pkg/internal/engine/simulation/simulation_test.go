@@ -16,6 +16,11 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 var (
@@ -59,7 +64,7 @@ func FuzzSeeds(f *testing.F) {
 type run struct {
 	t       *testing.T
 	seed    uint64
-	stack   *stack
+	engine  *engine.Engine
 	faults  []fault
 	changes []change
 	popular []question
@@ -102,7 +107,7 @@ func newRun(t *testing.T, seed uint64, seen map[string]int) *run {
 		r.popular = append(r.popular, r.anyQuestion())
 	}
 	r.model = &model{world: r.world, settings: newSettings(d), honest: worst == withholds, leases: map[string]lease{}}
-	r.stack = newStack(t, r.model.settings, r.world.domains[0], newNetwork(r))
+	r.engine = newEngine(t, r.model.settings, r.world.domains[0], newNetwork(r))
 	return r
 }
 
@@ -183,9 +188,9 @@ func (r *run) event(q question) {
 }
 
 func (r *run) flush(name string, subtree bool) {
-	f := flush{name, subtree, time.Now()}
-	r.stack.flush(f)
-	r.model.flushes = append(r.model.flushes, f)
+	_, err := r.engine.Flush(cache.Scope{Name: wire.MustName(name), Subtree: subtree})
+	testenv.Check(r.t, err)
+	r.model.flushes = append(r.model.flushes, flush{name, subtree, time.Now()})
 	r.history.add("flush of %s, subtree=%v", name, subtree)
 }
 
@@ -227,7 +232,7 @@ func (r *run) ask(q question, do, cd bool) (reply, bool) {
 	query := new(dns.Msg).SetQuestion(q.name, q.qtype).SetEdns0(1232, do)
 	query.AuthenticatedData, query.CheckingDisabled = true, cd
 	got := reply{new(dns.Msg), q, time.Now()}
-	packet, err := r.stack.exchange(query)
+	packet, err := r.exchange(query)
 	if err == nil {
 		err = got.Unpack(packet)
 	}

@@ -1,23 +1,17 @@
 package simulation
 
 import (
-	"context"
 	"log/slog"
 	"net/netip"
 	"slices"
 	"testing"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+
 	"github.com/miekg/dns"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/route"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/dnssec"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/iterate"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/zonelimit"
-	"github.com/shortstop-dns/shortstop/pkg/internal/server/frontend"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv"
@@ -37,43 +31,21 @@ func newSettings(d dice) settings {
 	}
 }
 
-// A stack is the resolver, from its front end down to the transport.
-type stack struct {
-	front   *frontend.Frontend
-	cache   *cache.Cache
-	denials *dnssec.NSECCache
-}
-
-func newStack(t *testing.T, s settings, root *domain, transport iterate.Transport) *stack {
-	ctx := context.Background() // nothing is cancelled or closed, so all work must end by itself
-	steps, denials := cache.New(1<<20), dnssec.NewNSECCache(1<<20)
-	anchors, err := dnssec.ParseAnchors([]string{root.current().DS()[0].String()})
-	testenv.Check(t, err)
-	data, err := local.Build(local.Options{})
-	testenv.Check(t, err)
-
-	walking := iterate.Options{Transport: transport, Cache: steps, IPv4: true, Minimise: s.minimise, MaxTTL: uint32(s.maxTTL)}
+// newEngine returns an engine that is never closed, so that all its work must end by itself.
+func newEngine(t *testing.T, s settings, root *domain, transport engine.Transport) *engine.Engine {
+	cfg, maxTTL := config.Default(), time.Duration(s.maxTTL)*time.Second
+	cfg.StateDir, cfg.SpecialZones, cfg.UpstreamIPv6 = t.TempDir(), false, false
+	cfg.TrustAnchors = []string{root.current().DS()[0].String()}
 	for _, server := range root.servers {
-		walking.Roots = append(walking.Roots, netip.AddrPortFrom(server.addr, 53))
+		cfg.RootServers = append(cfg.RootServers, netip.AddrPortFrom(server.addr, 53))
 	}
-	resolving := resolve.Options{
-		Cache: steps, Iterator: iterate.New(ctx, walking), Upstreams: resolve.NewUpstreams(nil, nil), RenewDelegations: s.prefetch,
-		Validator: &dnssec.Validator{Anchors: anchors},
-		TTL:       resolve.TTLPolicy{Max: uint32(s.maxTTL), MaxNegative: uint32(s.maxTTL)},
-		Stale:     resolve.StalePolicy{Max: time.Duration(s.staleMax) * time.Second, After: 1800 * time.Millisecond},
-	}
-	if s.aggressive {
-		resolving.NSECCache = denials
-	}
+	cfg.MaxInflight, cfg.QNameMinimisation, cfg.AggressiveNSEC = s.maxInflight, s.minimise, s.aggressive
+	cfg.Cache.MinTTL, cfg.Cache.MaxTTL, cfg.Cache.MaxNegativeTTL = 0, maxTTL, maxTTL
+	cfg.Cache.Size, cfg.Cache.StaleMax, cfg.Cache.Prefetch = 2<<20, time.Duration(s.staleMax)*time.Second, s.prefetch
 	log := slog.New(slog.NewTextHandler(failOnWrite{t}, &slog.HandlerOptions{Level: slog.LevelError}))
-	front := frontend.New(steps, log)
-	front.Inflight.Limits.Configure(zonelimit.Policy{Adaptive: true, MaxInflight: s.maxInflight})
-	resolving.Inflight = front.Inflight
-	front.Configure(frontend.Settings{
-		Router:   &route.Router{Local: data, Resolver: resolve.New(resolving), RejectBogus: true, Logger: log},
-		EDNSSize: 1232, NonRecursive: frontend.Refuse, Prefetch: s.prefetch,
-	})
-	return &stack{front, steps, denials}
+	e, err := engine.New(cfg, engine.Options{Access: engine.Peek, Transport: transport, Logger: log})
+	testenv.Check(t, err)
+	return e
 }
 
 // failOnWrite keeps a panic that was recovered from passing as a mere SERVFAIL.
@@ -85,28 +57,21 @@ func (w failOnWrite) Write(line []byte) (int, error) {
 }
 
 // exchange asks as over TCP, and returns the packed reply.
-func (s *stack) exchange(query *dns.Msg) ([]byte, error) {
+func (r *run) exchange(query *dns.Msg) ([]byte, error) {
 	packet, err := query.Pack()
 	if err != nil {
 		return nil, err
 	}
 	client := wire.Client{Transport: wire.TCP}
-	if hit, outcome := s.front.Answer(nil, packet, client, wire.Now()); outcome != listen.Pending {
+	if hit, outcome := r.engine.Front.Answer(nil, packet, client, wire.Now()); outcome != listen.Pending {
 		return hit, nil
 	}
 	replies := make(chan []byte, 1)
-	s.front.Resolve(packet, client, func(reply []byte) { replies <- slices.Clone(reply) })
+	r.engine.Front.Resolve(packet, client, func(reply []byte) { replies <- slices.Clone(reply) })
 	select {
 	case reply := <-replies:
 		return reply, nil
 	case <-time.After(maxWait):
 		return nil, errLate
 	}
-}
-
-func (s *stack) flush(f flush) {
-	scope := cache.Scope{Name: wire.MustName(f.name), Subtree: f.subtree}
-	s.cache.Flush(scope, func() {
-		s.denials.Forget(func(zone wire.Name) bool { return scope.Has(zone) || scope.Name.Within(zone) })
-	})
 }

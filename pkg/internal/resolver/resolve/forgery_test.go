@@ -101,7 +101,7 @@ func TestForgeryIsNeverServed(t *testing.T) {
 	for _, origin := range []string{"alg13.example.", "nsec3.example."} {
 		t.Run(origin, func(t *testing.T) {
 			simulateEach(t, forgeries, func(r *rig, forge forgery) {
-				r.resolver.NSECCache = nil // which could give the true answer
+				r.cfg.AggressiveNSEC = false // which could give the true answer
 				name := forge(r, r.tree.ZoneOf(origin))
 				r.askA(name).fails("")
 				r.askA(name).fails("")
@@ -125,7 +125,7 @@ func TestDNAMEFromAboveCannotBypassATrustAnchor(t *testing.T) {
 	simulate(t, func(r *rig) {
 		const origin = "island.unsigned.example."
 		island := r.tree.Add(origin, zone.Sample, zone.Options{})
-		r.trust(append(r.tree.TrustAnchors(), island.DS()[0].String())...)
+		r.cfg.TrustAnchors = append(r.cfg.TrustAnchors, island.DS()[0].String())
 		r.tree.ZoneOf("unsigned.test.").Add("www.island A 203.0.113.6")
 		r.hook("unsigned.example.", saying("unsigned.example. DNAME unsigned.test.", ""))
 		r.askA("www." + origin).fails("trust anchor")

@@ -2,16 +2,46 @@ package resolve_test
 
 import (
 	"context"
+	"net/netip"
 	"testing"
 	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
 
 	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
+
+var forwarderAddr = netip.MustParseAddr("192.0.2.153")
+
+type forwarderFunc func(context.Context, wire.Question) (*dns.Msg, error)
+
+func (answer forwarderFunc) exchange(ctx context.Context, q wire.Question) (*wire.Message, error) {
+	reply, err := answer(ctx, q)
+	if err != nil {
+		return nil, err
+	}
+	packet, err := reply.Pack()
+	if err != nil {
+		return nil, err
+	}
+	return wire.ParseReply(packet)
+}
+
+// newGroup returns a group of one server, which is asked once.
+func (r *rig) newGroup(answer forwarderFunc) config.Group {
+	group := r.cfg.NewGroup(config.Server{Host: forwarderAddr.String(), Port: 53})
+	r.net.forwarder, group.Retries = answer, 0
+	return group
+}
+
+func (r *rig) forwardRule(match string, first bool, answer forwarderFunc) {
+	r.cfg.ForwardRules = []config.ForwardRule{{Match: match, Group: r.newGroup(answer)}}
+	r.cfg.ForwardRules[0].First = first
+}
 
 // forwardAll sends all names to a forwarder that asks the right server at once.
 func (r *rig) forwardAll(validate, noCache bool) {
@@ -23,7 +53,8 @@ func (r *rig) forwardAll(validate, noCache bool) {
 		reply := new(dns.Msg)
 		return reply, reply.Unpack(packet)
 	})
-	r.resolver.Upstreams = resolve.NewUpstreams(nil, []*resolve.Upstream{{Zone: wire.Root, Group: group, Validate: validate, NoCache: noCache}})
+	group.Validate, group.Cache = validate, !noCache
+	r.cfg.ForwardZones = map[string]config.Group{".": group}
 }
 
 func TestKeysAreCachedWhateverTheForwarderSays(t *testing.T) {
@@ -43,7 +74,7 @@ func TestNoKeyIsFetchedTwiceEvenIfNoneCanBeCached(t *testing.T) {
 		r.forwardAll(true, false)
 		r.tree.EachServer(func(s *zone.Server) { s.SetHooks(zone.Delay(100 * time.Millisecond)) })
 		pending := r.send("alias.alg13.example.", dns.TypeA)
-		r.resolver.Cache.FlushAnswers(cache.Everything)
+		r.engine().Cache.FlushAnswers(cache.Everything)
 		(<-pending).gives(sampleAddr).secure(true)
 		for _, q := range r.tree.Log.Queries() {
 			r.saw(&r.tree.Log, 1, q.Name, q.Type)
@@ -70,7 +101,7 @@ func TestForwardersNSRecordsBesideNoData(t *testing.T) {
 			reply.RecursionAvailable, reply.Ns = c.recursed, zone.Parse(".", c.owner+" NS ns.corp.example.")
 			return reply, nil
 		})
-		r.resolver.Upstreams = resolve.NewUpstreams(nil, []*resolve.Upstream{{Zone: wire.MustName(c.zone), Group: group}})
+		r.cfg.ForwardZones = map[string]config.Group{c.zone: group}
 		if got := r.ask("host.corp.example.", dns.TypeAAAA); c.isNoData {
 			got.check(got.Rcode == dns.RcodeSuccess && len(got.Answer)+len(got.Ns) == 0, "no data")
 		} else {

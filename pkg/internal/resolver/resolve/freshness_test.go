@@ -8,9 +8,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/iterate"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/zone"
@@ -44,7 +42,7 @@ func TestStaleMaxBoundsTheAgeOfAnAnswer(t *testing.T) {
 		"just past":      {time.Minute, time.Minute, false},
 		"without limits": {-time.Second, 400 * 24 * time.Hour, true},
 	}, func(r *rig, c staleCase) {
-		r.resolver.Stale.Max = c.max
+		r.cfg.Cache.StaleMax = c.max
 		r.expireBrief(zone.Rcode(dns.RcodeRefused))
 		time.Sleep(c.age)
 		if got := r.askA(brief); c.serves {
@@ -64,7 +62,7 @@ func TestQuickRefreshIsWaitedFor(t *testing.T) {
 
 func TestOnlyTheFirstAskerWaitsForARefresh(t *testing.T) {
 	simulateEach(t, map[string]time.Duration{"at once": 0, "after a while": 300 * time.Millisecond}, func(r *rig, wait time.Duration) {
-		r.resolver.Stale.After = wait
+		r.cfg.Cache.StaleAfter = wait
 		r.expireBrief(zone.Delay(900 * time.Millisecond))
 		first, second := r.send(brief, dns.TypeA), r.send(brief, dns.TypeA)
 		(<-second).gives(sampleAddr).notes(wire.EDEStaleAnswer).after(0)
@@ -80,7 +78,7 @@ func TestOnlyTheFirstAskerWaitsForARefresh(t *testing.T) {
 func TestStaleAnswerEndsWhenTheZoneIsBack(t *testing.T) {
 	simulate(t, func(r *rig) {
 		r.expireBrief(zone.Drop())
-		r.askA(brief).gives(sampleAddr).after(r.resolver.Stale.After)
+		r.askA(brief).gives(sampleAddr).after(r.cfg.Cache.StaleAfter)
 		time.Sleep(resolve.Timeout)
 		r.hook(brief)
 		time.Sleep(2 * time.Second)
@@ -137,7 +135,8 @@ func TestTTLsAreBoundedAndCountDown(t *testing.T) {
 		"the floor ends with a signature":  {"low.short.example.", 20},
 		"a long TTL ends with a signature": {"www.short.example.", 20},
 	}, func(r *rig, c ttlCase) {
-		r.resolver.TTL, r.settings.Prefetch = resolve.TTLPolicy{Min: 30, Max: 200, MaxNegative: 40}, false
+		r.cfg.Cache.MinTTL, r.cfg.Cache.MaxTTL, r.cfg.Cache.MaxNegativeTTL = 30*time.Second, 200*time.Second, 40*time.Second
+		r.cfg.Cache.Prefetch = false
 		r.tree.ZoneOf("unsigned.example.").Add("low 1 A 192.0.2.1\nhigh 999999 A 192.0.2.1\nnegative 2147483648 A 192.0.2.1")
 		r.tree.Add("short.example.", "low 1 A 192.0.2.1\nwww A 192.0.2.1", zone.Options{Inception: time.Now(), Expiration: time.Now().Add(20 * time.Second)})
 		r.askA(c.name).lasts(c.want)
@@ -166,7 +165,7 @@ func TestPrefetchKeepsAHotNameCached(t *testing.T) {
 		"a denial":   "missing.alg13.example.",
 	}, func(r *rig, name string) {
 		const ttl, minutes = 20, 12 // so that the keys and the delegation expire too
-		r.resolver.TTL.MaxNegative = ttl
+		r.cfg.Cache.MaxNegativeTTL = ttl * time.Second
 		r.tree.ZoneOf(name).Add("hot 20 A 192.0.2.1\nto-hot 45 CNAME hot")
 		r.hook(name, zone.Delay(50*time.Millisecond))
 		want := r.askA(name).Rcode
@@ -185,7 +184,7 @@ func TestKernelsCallForARefreshMayComeEarly(t *testing.T) {
 		r.tree.ZoneOf(brief).Add("brief 5 A " + sampleAddr)
 		r.askA(brief).lasts(5)
 		time.Sleep(4*time.Second - 40*time.Millisecond)
-		r.front.Prefetch(wire.NewKey(wire.MustName(brief), wire.TypeA, 0))
+		r.front().Prefetch(wire.NewKey(wire.MustName(brief), wire.TypeA, 0))
 		time.Sleep(time.Second)
 		r.saw(&r.tree.Log, 2, brief, 0)
 		r.askA(brief).lasts(5)
@@ -221,18 +220,10 @@ func TestTTLRunsWhileAnEarlierStepIsValidated(t *testing.T) {
 	simulate(t, func(r *rig) {
 		const alias = "alias.alg13.example."
 		r.hook(alias, zone.For("", dns.TypeDNSKEY, zone.Delay(3*time.Second)))
-		r.iterator.Transport = patient{r.iterator.Transport}
+		r.net.overdue = 5 * time.Second
 		r.askA(alias).gives(sampleAddr).after(3 * time.Second)
 		r.askA("www.alg13.example.").after(0).lasts(zone.DefaultTTL - 3)
 	})
-}
-
-// patient is a transport that waits for slow servers.
-type patient struct{ iterate.Transport }
-
-func (p patient) Start(x *upstream.Exchange, now time.Time) {
-	x.FullTimeout = true
-	p.Transport.Start(x, now)
 }
 
 func TestStaleStepIsMarkedWhereverItIsInTheChain(t *testing.T) {
@@ -254,7 +245,7 @@ func TestTargetOfAStaleAliasIsRefreshedInTheSameWait(t *testing.T) {
 		r.hook(alias, zone.Drop())
 		r.hook(brief, zone.Delay(800*time.Millisecond))
 		time.Sleep(briefTTL)
-		r.askA(alias).gives(newAddr).notes(wire.EDEStaleAnswer).after(r.resolver.Stale.After)
+		r.askA(alias).gives(newAddr).notes(wire.EDEStaleAnswer).after(r.cfg.Cache.StaleAfter)
 	})
 }
 
@@ -283,7 +274,8 @@ func TestOnlyAProvenNXDomainSpeaksForOtherTypes(t *testing.T) {
 		r.saw(&r.tree.Log, 1, name, dns.TypeAAAA)
 
 		const missing = "missing.alg13.example."
-		r.resolver.NSECCache.Resize(0)
+		r.cfg.AggressiveNSEC = false
+		r.reload()
 		r.ask(missing, dns.TypeAAAA).denies(dns.RcodeNameError)
 		r.askA(missing).denies(dns.RcodeNameError).secure(true)
 		r.saw(&r.tree.Log, 1, missing, 0)
@@ -294,7 +286,7 @@ func TestNXDomainThatAnEarlierReleaseFiledForAllTypesHidesNothing(t *testing.T) 
 	simulate(t, func(r *rig) {
 		const name = "www.unsigned.example."
 		denial := wire.AnswerStep{Rcode: wire.NXDomain, Status: wire.Insecure, StoredAt: wire.Now(), Expires: wire.Now() + 300}
-		r.resolver.Cache.PutStep(0, cache.Data, wire.MustName(name), cache.AnyType, &denial, cache.Authoritative)
+		r.engine().Cache.PutStep(r.engine().Cache.Epoch(), cache.Data, wire.MustName(name), cache.AnyType, &denial, cache.Authoritative)
 		r.askA(name).gives(sampleAddr)
 	})
 }
@@ -313,7 +305,7 @@ func TestDeletedAliasIsNotRevivedForAnotherType(t *testing.T) {
 
 func TestStepThatExpiresWhileTheNextIsFetchedStillServes(t *testing.T) {
 	simulate(t, func(r *rig) {
-		r.resolver.Stale.Max, r.settings.Prefetch = 0, false
+		r.cfg.Cache.StaleMax, r.cfg.Cache.Prefetch = 0, false
 		r.tree.ZoneOf(brief).Add("brief 10 CNAME www.unsigned.test.")
 		r.askA(brief).gives(sampleAddr)
 		time.Sleep(briefTTL - 100*time.Millisecond)

@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/config"
+
 	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
@@ -57,7 +59,8 @@ func (r *rig) forwardTo(origin string, first bool, delay func(name string) time.
 		}
 		return reply, nil
 	})
-	r.resolver.Upstreams = resolve.NewUpstreams(nil, []*resolve.Upstream{{Zone: wire.MustName(origin), Group: group, First: first}})
+	group.First = first
+	r.cfg.ForwardZones = map[string]config.Group{origin: group}
 	return queries
 }
 
@@ -78,12 +81,12 @@ func TestTroubleInOneZoneSparesAnother(t *testing.T) {
 	const span = 6 * time.Second
 	simulateEach(t, map[string]func(r *rig) (pattern string, perSecond int){
 		"it answers all but the question for its keys": func(r *rig) (string, int) {
-			r.limits.MaxInflight = 200
+			r.cfg.MaxInflight = 200
 			r.hook("alg13.example.", zone.For("", dns.TypeDNSKEY, zone.Drop()))
 			return "#.alg13.example.", 500
 		},
 		"it keeps each name busy with timely replies": func(r *rig) (string, int) {
-			r.limits.MaxInflight = 400
+			r.cfg.MaxInflight = 400
 			r.hook(victim, zone.Delay(380*time.Millisecond))
 			return "a.b.c.d.e.f.g.h.i.#.wild." + victim, 300
 		},
@@ -107,7 +110,7 @@ func TestTroubleInOneZoneSparesAnother(t *testing.T) {
 
 func TestZoneOutlastsOneOfItsServers(t *testing.T) {
 	simulate(t, func(r *rig) {
-		r.iterator.Transport = &network{tree: r.tree, overdue: 300 * time.Millisecond}
+		r.net.overdue = 300 * time.Millisecond
 		doomed := r.tree.NewServer("a.two.example.")
 		r.tree.Add("two.example.", zone.Sample, unsigned, doomed, r.tree.NewServer("b.two.example."))
 		r.hook("two.example.", zone.Delay(100*time.Millisecond))
@@ -133,7 +136,7 @@ func TestFewLostQueriesHoldUpNoBurst(t *testing.T) {
 
 func TestServerNamedInALimitedZoneIsFound(t *testing.T) {
 	simulate(t, func(r *rig) {
-		r.limits.PerZone = 20
+		r.cfg.UpstreamLimit.PerZone = 20
 		r.askA("warm.wild." + victim)
 		defer r.stream("#.wild."+victim, 500, time.Second)()
 		time.Sleep(500 * time.Millisecond)
@@ -166,7 +169,7 @@ func TestClientsOfDeadNamesLeaveRoomToShareOthers(t *testing.T) {
 		for n := range 17 {
 			packet := wire.AppendQuery(nil, 1, wire.RD, wire.NewQuestion(wire.MustName(fmt.Sprint("n", n, ".", victim)), wire.TypeA), 0)
 			for range 4100 {
-				r.front.Resolve(packet, tcpClient, func([]byte) {})
+				r.front().Resolve(packet, tcpClient, func([]byte) {})
 			}
 		}
 		r.hook("alg8.example.", zone.Delay(20*time.Millisecond))
@@ -180,7 +183,7 @@ func TestClientsOfDeadNamesLeaveRoomToShareOthers(t *testing.T) {
 func TestRefreshThatIsShedLeavesTheRestOfTheChain(t *testing.T) {
 	simulate(t, func(r *rig) {
 		const alias = "to-once." + victim
-		r.limits.MaxInflight = 2
+		r.cfg.MaxInflight = 2
 		r.tree.ZoneOf(alias).Add("to-once 5 CNAME once.alg8.example.")
 		r.tree.ZoneOf("alg8.example.").Add("once 0 A " + newAddr)
 		r.askA(alias).gives(newAddr)
@@ -202,14 +205,14 @@ func TestTroubleBehindAForwarderSparesOtherNames(t *testing.T) {
 	type forwardCase struct {
 		bad, good string
 		delay     time.Duration
-		listed    map[wire.Name]int
+		listed    map[string]int
 	}
 	simulateEach(t, map[string]forwardCase{
 		"a slow domain":                      {"#.bad.example.", "#.good.example.", 2 * time.Second, nil},
-		"the same, with their parent's rate": {"#.bad.example.", "#.good.example.", 2 * time.Second, map[wire.Name]int{wire.MustName("example."): 100_000}},
+		"the same, with their parent's rate": {"#.bad.example.", "#.good.example.", 2 * time.Second, map[string]int{"example.": 100_000}},
 		"a broken part of the domain":        {"#.bad.good.example.", "#.good.example.", -1, nil},
 	}, func(r *rig, c forwardCase) {
-		r.limits.Zones = c.listed
+		r.cfg.UpstreamLimit.Zones = c.listed
 		r.forwardTo(".", false, delayIf(".bad.", c.delay, near))
 		r.askA("warm.good.example.")
 		good := r.stream(c.good, 400, 5*time.Second)
@@ -221,7 +224,7 @@ func TestTroubleBehindAForwarderSparesOtherNames(t *testing.T) {
 
 func TestHostOfManyDomainsIsOneZoneBehindAForwarder(t *testing.T) {
 	simulate(t, func(r *rig) {
-		r.limits.PerZone = 20
+		r.cfg.UpstreamLimit.PerZone = 20
 		queries := r.forwardTo(".", false, always(0))
 		if r.stream("#.github.io.", 200, time.Second)(); queries.Load() != 20 {
 			r.Errorf("%d queries", queries.Load())
@@ -232,7 +235,7 @@ func TestHostOfManyDomainsIsOneZoneBehindAForwarder(t *testing.T) {
 
 func TestForwardFirstFallsBackForAnOutageAndNotForARate(t *testing.T) {
 	simulate(t, func(r *rig) {
-		r.limits.PerZone = 10
+		r.cfg.UpstreamLimit.PerZone = 10
 		r.forwardTo("corp.example.", true, always(0))
 		r.stream("#.corp.example.", 1000, 20*time.Millisecond)()
 		r.askA("payroll.corp.example.").fails("upstream_limit")

@@ -85,7 +85,8 @@ var hostileZones = map[string]hostileCase{
 	"a referral for each label": {func(r *rig) string {
 		labels, server := strings.Repeat("a.", 100), r.tree.NewServer("evil.unsigned.test.")
 		r.tree.Add("evil.example.", "", unsigned, server)
-		r.resolver.Validator.Insecure = names("evil.example.") // or the limit on nesting would come first
+		r.cfg.InsecureZones = []string{"evil.example."} // or the limit on nesting would come first
+		r.reload()
 		var mu sync.Mutex
 		depth := map[string]int{}
 		server.SetHooks(func(x *zone.Exchange) {

@@ -33,7 +33,7 @@ func (r *rig) flood(perSecond int, span time.Duration) (refused int) {
 
 func (r *rig) wantLimited(reason zonelimit.Reason) {
 	r.Helper()
-	if got := r.front.Inflight.Limits.Limited(); len(got) != 1 || got[0].Zone != wire.MustName(victim) || got[0].Reason != reason {
+	if got := r.front().Inflight.Limits.Limited(); len(got) != 1 || got[0].Zone != wire.MustName(victim) || got[0].Reason != reason {
 		r.Errorf("the limited zones are %+v, want %s as %s", got, victim, reason)
 	}
 }
@@ -47,7 +47,7 @@ func TestZoneThatTurnsBadIsSparedUntilItRecovers(t *testing.T) {
 		"slow":   {zone.Delay(2 * time.Second), 3 * time.Second},
 		"silent": {zone.Drop(), 300 * time.Millisecond},
 	}, func(r *rig, c faultCase) {
-		r.iterator.Transport = &network{tree: r.tree, overdue: c.overdue}
+		r.net.overdue = c.overdue
 		r.askA("cached.wild." + victim)
 		r.hook(victim, c.fault)
 		r.flood(300, 3*time.Second)
@@ -60,7 +60,7 @@ func TestZoneThatTurnsBadIsSparedUntilItRecovers(t *testing.T) {
 
 		r.hook(victim, zone.Delay(200*time.Millisecond))
 		r.flood(300, 4*time.Second)
-		if refused := r.flood(300, 11*time.Second); refused > 0 || r.front.Inflight.Limits.Limited() != nil {
+		if refused := r.flood(300, 11*time.Second); refused > 0 || r.front().Inflight.Limits.Limited() != nil {
 			r.Errorf("%d names are refused after the recovery", refused)
 		}
 	})
@@ -69,7 +69,7 @@ func TestZoneThatTurnsBadIsSparedUntilItRecovers(t *testing.T) {
 func TestZoneIsNotSlowedWithoutCause(t *testing.T) {
 	simulateEach(t, map[string]func(*rig){
 		"it is far, and takes most of the room": func(r *rig) {
-			r.limits.MaxInflight = 400
+			r.cfg.MaxInflight = 400
 			r.hook(victim, zone.Delay(600*time.Millisecond))
 		},
 		"it loses a query in twenty": func(r *rig) {
@@ -77,7 +77,7 @@ func TestZoneIsNotSlowedWithoutCause(t *testing.T) {
 			r.hook(victim, zone.Delay(200*time.Millisecond), zone.When(func(zone.Query) bool { return queries.Add(1)%20 == 0 }, zone.Drop()))
 		},
 		"it is slow, but adaptive is off": func(r *rig) {
-			r.limits.Adaptive, r.iterator.Transport = false, patient{r.iterator.Transport}
+			r.cfg.UpstreamLimit.Adaptive, r.net.overdue = false, 5*time.Second
 			r.hook(victim, zone.Delay(2*time.Second))
 		},
 	}, func(r *rig, prepare func(*rig)) {
@@ -90,10 +90,10 @@ func TestZoneIsNotSlowedWithoutCause(t *testing.T) {
 }
 
 func TestRateOfAZone(t *testing.T) {
-	listed := func(rate int) map[wire.Name]int { return map[wire.Name]int{wire.MustName(victim): rate} }
+	listed := func(rate int) map[string]int { return map[string]int{victim: rate} }
 	type rateCase struct {
 		perZone  int
-		zones    map[wire.Name]int
+		zones    map[string]int
 		forwards bool
 		want     int
 	}
@@ -104,7 +104,7 @@ func TestRateOfAZone(t *testing.T) {
 		"per_zone through a forwarder": {perZone: 20, forwards: true, want: 20},
 		"listed, through a forwarder":  {zones: listed(50), forwards: true, want: 50},
 	}, func(r *rig, c rateCase) {
-		if r.limits.PerZone, r.limits.Zones = c.perZone, c.zones; c.forwards {
+		if r.cfg.UpstreamLimit.PerZone, r.cfg.UpstreamLimit.Zones = c.perZone, c.zones; c.forwards {
 			r.forwardAll(false, false)
 		}
 		r.askA("warm.wild." + victim)
@@ -120,7 +120,7 @@ func TestRateOfAZone(t *testing.T) {
 
 func TestRootAndTopLevelDomainsHaveNoRatePerZone(t *testing.T) {
 	simulate(t, func(r *rig) {
-		r.limits.PerZone, r.resolver.NSECCache = 2, nil
+		r.cfg.UpstreamLimit.PerZone, r.cfg.AggressiveNSEC = 2, false
 		for i := range 20 {
 			r.askA(fmt.Sprintf("missing%d.example.", i)).denies(dns.RcodeNameError)
 			r.askA(fmt.Sprintf("missing%d.", i)).denies(dns.RcodeNameError)
@@ -130,7 +130,7 @@ func TestRootAndTopLevelDomainsHaveNoRatePerZone(t *testing.T) {
 
 func TestRefreshGoesBeforeNewNames(t *testing.T) {
 	simulate(t, func(r *rig) {
-		r.limits.PerZone = 10
+		r.cfg.UpstreamLimit.PerZone = 10
 		r.expireBrief()
 		if r.flood(1000, 100*time.Millisecond) == 0 {
 			r.Error("the zone is not at its limit")
@@ -142,18 +142,18 @@ func TestRefreshGoesBeforeNewNames(t *testing.T) {
 func TestBusyZoneMakesNoKeyBogus(t *testing.T) {
 	simulate(t, func(r *rig) {
 		const signed = "alg13.example."
-		r.limits.Zones = map[wire.Name]int{wire.MustName(signed): 1}
+		r.cfg.UpstreamLimit.Zones = map[string]int{signed: 1}
 		r.hook(signed, zone.Delay(10*time.Millisecond), zone.For("", dns.TypeDNSKEY, zone.First(1, zone.Rcode(dns.RcodeRefused))))
 		got := r.askA("www." + signed).fails("upstream_limit")
-		if got.notes(wire.EDENoReachableAuthority); r.front.Stats().Bogus != 0 {
+		if got.notes(wire.EDENoReachableAuthority); r.front().Stats().Bogus != 0 {
 			r.Error("it counts as bogus")
 		}
 		time.Sleep(1900 * time.Millisecond) // less than any failure is remembered
-		r.limits.Zones = nil
-		r.front.Inflight.Limits.Configure(r.limits)
+		r.cfg.UpstreamLimit.Zones = nil
+		r.reload()
 		r.askA("www." + signed).gives(sampleAddr).secure(true)
 		r.askA("www.bogus.example.").notes(wire.EDEBogus)
-		if bogus := r.front.Stats().Bogus; bogus != 1 {
+		if bogus := r.front().Stats().Bogus; bogus != 1 {
 			r.Errorf("%d answers count as bogus, want 1", bogus)
 		}
 	})

@@ -13,7 +13,7 @@ import (
 func TestDelegationsInUseAreRenewedAheadAndApart(t *testing.T) {
 	simulate(t, func(r *rig) {
 		const children, slow = 20, 300 * time.Millisecond
-		r.resolver.Validator, r.resolver.NSECCache = nil, nil
+		r.cfg.DNSSEC = false
 		for i := range children {
 			r.tree.Add(fmt.Sprintf("child%d.example.", i), "* A "+sampleAddr, unsigned)
 			r.askA(fmt.Sprintf("www.child%d.example.", i))
@@ -49,7 +49,7 @@ func TestRenewalKeepsNoZoneBelowARevokedOneAlive(t *testing.T) {
 		r.tree.Add("ghost.example.", "", unsigned)
 		r.tree.Add("deep.ghost.example.", "* 1 A "+sampleAddr, unsigned)
 		r.tree.ZoneOf("ghost.example.").Replace("deep 86400 NS ns.deep")
-		r.resolver.Stale.Max = 0
+		r.cfg.Cache.StaleMax = 0
 		r.askA("www.deep.ghost.example.")
 		r.tree.ZoneOf("example.").Remove("ghost.example.")
 		r.tree.ZoneOf("example.").Remove("ns.ghost.example.")

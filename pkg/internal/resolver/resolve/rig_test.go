@@ -12,17 +12,14 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+
 	"github.com/miekg/dns"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/route"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/dnssec"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/iterate"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/fake"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/zonelimit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/frontend"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
@@ -30,20 +27,15 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
 
-// A rig is the resolver from its front end down to the transport, on a fake
-// clock and in front of zone.Standard. Its options may change until the first query.
+// A rig is an engine on a fake clock, in front of zone.Standard. Its config may
+// change until the first query, and afterwards with reload.
 type rig struct {
 	*testing.T
 	tree *zone.Hierarchy
+	cfg  *config.Config
+	net  *network
 
-	iterator iterate.Options
-	resolver resolve.Options
-	router   route.Router
-	limits   zonelimit.Policy
-	settings frontend.Settings
-
-	start sync.Once
-	front *frontend.Frontend
+	engine func() *engine.Engine // starts it at the first call
 }
 
 var unsigned = zone.Options{Unsigned: true}
@@ -56,8 +48,7 @@ const sampleAddr = "192.0.2.1"
 func simulate(t *testing.T, test func(r *rig)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
-		r := &rig{T: t, tree: zone.Standard()}
-		r.configure()
+		r := newRig(t)
 		defer time.Sleep(resolve.Timeout) // for the refreshes that no client waits for
 		test(r)
 	})
@@ -71,52 +62,26 @@ func simulateEach[C any](t *testing.T, cases map[string]C, test func(r *rig, c C
 	}
 }
 
-// configure sets the product's defaults, but for min_ttl.
-func (r *rig) configure() {
-	const maxInflight, day = 4096, 86400
-	steps := cache.New(16 << 20)
-	r.iterator = iterate.Options{
-		Transport: &network{tree: r.tree}, Cache: steps, Roots: []netip.AddrPort{netip.AddrPortFrom(r.tree.RootAddrs()[0], 53)},
-		IPv4: true, IPv6: true, Minimise: true, MaxTTL: day,
-	}
-	r.resolver = resolve.Options{
-		Cache: steps, Upstreams: resolve.NewUpstreams(nil, nil), RenewDelegations: true,
-		Validator: &dnssec.Validator{}, NSECCache: dnssec.NewNSECCache(1 << 20),
-		TTL:   resolve.TTLPolicy{Max: day, MaxNegative: 300},
-		Stale: resolve.StalePolicy{Max: day * time.Second, After: 1800 * time.Millisecond},
-	}
-	r.limits = zonelimit.Policy{Adaptive: true, MaxInflight: maxInflight}
-	r.trust(r.tree.TrustAnchors()...)
-	data, err := local.Build(local.Options{})
-	testenv.Check(r, err)
-	r.router = route.Router{Local: data, RejectBogus: true, Logger: slog.New(slog.DiscardHandler)}
-	r.settings = frontend.Settings{Router: &r.router, EDNSSize: 1232, NonRecursive: frontend.Refuse, Prefetch: true}
+// newRig has the default config, but for min_ttl and the special zones, of which test. is one.
+func newRig(t *testing.T) *rig {
+	tree, cfg := zone.Standard(), config.Default()
+	cfg.StateDir, cfg.SpecialZones, cfg.Cache.MinTTL, cfg.Cache.Size = t.TempDir(), false, 0, 16<<20
+	cfg.RootServers, cfg.TrustAnchors = []netip.AddrPort{netip.AddrPortFrom(tree.RootAddrs()[0], 53)}, tree.TrustAnchors()
+	r := &rig{T: t, tree: tree, cfg: cfg, net: &network{tree: tree}}
+	r.engine = sync.OnceValue(func() *engine.Engine {
+		e, err := engine.New(new(*cfg), engine.Options{Access: engine.Peek, Transport: r.net, Logger: slog.New(slog.NewTextHandler(t.Output(), nil))})
+		testenv.Check(t, err)
+		return e
+	})
+	return r
 }
 
-func (r *rig) trust(anchors ...string) {
-	parsed, err := dnssec.ParseAnchors(anchors)
-	testenv.Check(r, err)
-	r.resolver.Validator.Anchors = parsed
-}
+func (r *rig) front() *frontend.Frontend { return r.engine().Front }
 
-func names(texts ...string) map[wire.Name]struct{} {
-	set := map[wire.Name]struct{}{}
-	for _, text := range texts {
-		set[wire.MustName(text)] = struct{}{}
-	}
-	return set
-}
+func (r *rig) reload() { testenv.Check(r, r.engine().Reload(new(*r.cfg))) }
 
 // send starts a query like dig's, as over TCP.
 func (r *rig) send(name string, qtype uint16, options ...testenv.QueryOption) <-chan reply {
-	r.start.Do(func() {
-		r.resolver.Iterator = iterate.New(r.Context(), r.iterator)
-		r.front = frontend.New(r.resolver.Cache, slog.Default())
-		r.front.Inflight.Limits.Configure(r.limits)
-		r.resolver.Inflight = r.front.Inflight
-		r.router.Resolver = resolve.New(r.resolver)
-		r.front.Configure(r.settings)
-	})
 	query := testenv.Query{Msg: new(dns.Msg).SetQuestion(name, qtype).SetEdns0(1232, false)}
 	query.Msg.AuthenticatedData = true
 	for _, option := range options {
@@ -133,8 +98,8 @@ func (r *rig) send(name string, qtype uint16, options ...testenv.QueryOption) <-
 		}
 		replies <- got
 	}
-	if hit, outcome := r.front.Answer(nil, packet, client, wire.Now()); outcome == listen.Pending {
-		r.front.Resolve(packet, client, respond)
+	if hit, outcome := r.front().Answer(nil, packet, client, wire.Now()); outcome == listen.Pending {
+		r.front().Resolve(packet, client, respond)
 	} else {
 		respond(hit)
 	}
@@ -231,9 +196,11 @@ func (r reply) after(wait time.Duration) reply {
 // A network is a transport in memory. Of the servers that are as healthy it
 // picks the one that was made first, so that a test knows who is asked.
 type network struct {
-	tree    *zone.Hierarchy
-	overdue time.Duration // for a query that is not patient; 0 for a second
-	failing sync.Map
+	fake.Transport
+	tree      *zone.Hierarchy
+	forwarder forwarderFunc // answers at forwarderAddr
+	overdue   time.Duration // for a query without FullTimeout; 0 for a second
+	failing   sync.Map
 }
 
 func (n *network) Pick(addrs []netip.AddrPort, _ time.Time) (int, upstream.State) {
@@ -252,6 +219,9 @@ func (n *network) Start(x *upstream.Exchange, _ time.Time) {
 }
 
 func (n *network) exchange(ctx context.Context, server upstream.Server, req upstream.Request) (*wire.Message, error) {
+	if server.Addr.Addr() == forwarderAddr {
+		return n.forwarder.exchange(ctx, req.Question)
+	}
 	wait := cmp.Or(n.overdue, time.Second)
 	if req.FullTimeout {
 		wait = 5 * time.Second

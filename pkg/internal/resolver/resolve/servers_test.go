@@ -60,9 +60,18 @@ func TestUselessServerIsPassedOverAndThenAvoided(t *testing.T) {
 }
 
 func TestRecursiveOnlyServerIsTheLastResort(t *testing.T) {
-	simulate(t, func(r *rig) {
-		r.hook("alg13.example.", recursiveOnly)
-		r.askA("www.alg13.example.").gives(sampleAddr).secure(true)
+	simulateEach(t, map[string][]zone.Hook{
+		"the other answers": nil,
+		"the other refuses": {zone.Rcode(dns.RcodeRefused)},
+	}, func(r *rig, fault []zone.Hook) {
+		recursive, other := r.addPair(zone.Options{}), r.tree.ServersOf("pair.example.")[1]
+		other.SetHooks(fault...)
+		recursive.SetHooks(recursiveOnly, func(x *zone.Exchange) {
+			if x.Msg.RecursionDesired && (fault == nil || other.Log.Count(x.Name, x.Type) < len(other.Addrs)) {
+				r.Errorf("recursion for %s is asked for before the other server has failed at all its addresses", x.Name)
+			}
+		})
+		r.askA("www.pair.example.").gives(sampleAddr).secure(true)
 	})
 }
 
@@ -108,7 +117,7 @@ func TestServersLearnNoMoreOfANameThanTheyNeed(t *testing.T) {
 
 func TestLongNameTakesAtMostTenShortenedQuestions(t *testing.T) {
 	simulate(t, func(r *rig) {
-		r.resolver.Validator, r.resolver.NSECCache = nil, nil
+		r.cfg.DNSSEC = false
 		name, _ := dns.ReverseAddr("2001:db8::1")
 		r.tree.Add("arpa.", name+" PTR host.example.", unsigned)
 		r.ask(name, dns.TypePTR).gives("host.example.")
@@ -203,7 +212,7 @@ func TestSlowZoneLeavesRoomForOthers(t *testing.T) {
 		"its server is slow":         "unsigned.example.",
 		"its server is slow to find": "glueless.test.",
 	}, func(r *rig, slow string) {
-		r.limits.MaxInflight = 20
+		r.cfg.MaxInflight = 20
 		r.hook("unsigned.example.", zone.Delay(900*time.Millisecond))
 		r.hook("alg13.example.", zone.Delay(100*time.Millisecond))
 		oldest := r.send("www.alg13.example.", dns.TypeA)
@@ -220,7 +229,7 @@ func TestSlowZoneLeavesRoomForOthers(t *testing.T) {
 func TestOnlyAStalledResolutionMakesRoom(t *testing.T) {
 	simulate(t, func(r *rig) {
 		// Each name is answered at its third attempt, and waits less than a stall for each.
-		r.limits.MaxInflight, r.iterator.Transport = 3, &network{tree: r.tree, overdue: 250 * time.Millisecond}
+		r.cfg.MaxInflight, r.net.overdue = 3, 250*time.Millisecond
 		r.askA("warm.wild.unsigned.example.")
 		r.hook("unsigned.example.", zone.When(func(q zone.Query) bool { return r.tree.Log.Count(q.Name, 0) < 3 }, zone.Drop()))
 		var replies []<-chan reply
@@ -241,7 +250,7 @@ func TestOnlyAStalledResolutionMakesRoom(t *testing.T) {
 
 func TestRecordsThatWereNotAskedForAreNeverUsed(t *testing.T) {
 	simulate(t, func(r *rig) {
-		r.resolver.Validator, r.resolver.NSECCache = nil, nil
+		r.cfg.DNSSEC = false
 		r.tree.Add("evil.example.", "www CNAME www.unsigned.example.\nother A 192.0.2.1", unsigned)
 		lies := zone.Parse(".", `
 			www.unsigned.example. A  203.0.113.6
@@ -302,7 +311,7 @@ func TestOneOddRecordDoesNotLoseTheAnswer(t *testing.T) {
 
 func TestRootHintsArePrimedAndPrimedAgain(t *testing.T) {
 	simulate(t, func(r *rig) {
-		r.iterator.Roots = nil
+		r.cfg.RootServers = nil
 		root := r.tree.ZoneOf(".")
 		hinted := r.tree.NewServer("b.root-servers.net.", netip.MustParseAddr("170.247.170.2")) // the lowest hint
 		hinted.AddZone(root)

@@ -37,7 +37,7 @@ func (r *rig) askSample(origin string, secure bool) {
 func TestEveryKindOfAnswerGetsItsZonesStatus(t *testing.T) {
 	simulateEach(t, map[string]bool{"from proofs": true, "from servers": false}, func(r *rig, aggressive bool) {
 		if !aggressive {
-			r.resolver.NSECCache = nil
+			r.cfg.AggressiveNSEC = false
 		}
 		for _, origin := range []string{"alg8", "alg10", "alg13", "alg14", "alg15", "nsec3"} {
 			r.askSample(origin+".example.", true)
@@ -156,7 +156,7 @@ func TestBogusReplyIsRetriedAtTheOtherServer(t *testing.T) {
 
 func TestInsecureZonesAreNotValidated(t *testing.T) {
 	simulate(t, func(r *rig) {
-		r.resolver.Validator.Insecure = names("bogus.example.")
+		r.cfg.InsecureZones = []string{"bogus.example."}
 		r.askSample("bogus.example.", false)
 		r.askA("www.alg13.example.").secure(true)
 		r.askA("www.expired.example.").fails("expired")
@@ -165,7 +165,7 @@ func TestInsecureZonesAreNotValidated(t *testing.T) {
 
 func TestBogusDataIsServedWithoutADWhenAskedFor(t *testing.T) {
 	simulate(t, func(r *rig) {
-		r.router.RejectBogus = false
+		r.cfg.DNSSECRejectBogus = false
 		r.askSample("bogus.example.", false)
 		r.askA("www.alg13.example.").secure(true)
 	})
@@ -221,7 +221,7 @@ func TestCachedWildcardAnswersOnlyWhereItApplies(t *testing.T) {
 func TestZoneWithWrongProofsCanBeExemptFromSynthesis(t *testing.T) {
 	simulateEach(t, map[string]bool{"exempt": true, "not exempt": false}, func(r *rig, exempt bool) {
 		if exempt {
-			r.resolver.NoSynthesis = names("liar.example.")
+			r.cfg.AggressiveNSECExcept = []string{"liar.example."}
 		}
 		z := r.tree.Add("liar.example.", "", zone.Options{})
 		r.askA("wwv.liar.example.").denies(dns.RcodeNameError)
@@ -236,7 +236,7 @@ func TestZoneWithWrongProofsCanBeExemptFromSynthesis(t *testing.T) {
 
 func TestTimeServersResolveWhileTheClockIsWrong(t *testing.T) {
 	simulateEach(t, map[string]int{"behind": 21, "ahead": -51}, func(r *rig, days int) {
-		r.router.TimeServers = names("ntp.alg13.example.", "www.stripped.example.")
+		r.cfg.TimeServers = []string{"ntp.alg13.example.", "www.stripped.example."}
 		r.tree.ZoneOf("alg13.example.").Add("0.ntp CNAME www.nsec3.example.")
 		r.tree.Add("stripped.example.", zone.Sample, zone.Options{})
 		r.hook("stripped.example.", zone.Strip(dns.TypeRRSIG))
