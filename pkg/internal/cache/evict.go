@@ -80,8 +80,8 @@ func (s *shard) retireOldest(queue byte) {
 	s.segments[number], s.unused = nil, append(s.unused, number)
 }
 
-// ghostWays is how many slots of the ghost queue a hash may take. With one, two names that share
-// it and come in turn would keep each other out for good.
+// ghostWays is how many slots of the ghost queue a hash may take. With one, two
+// names that share it and come in turn would keep each other out for good.
 const ghostWays = 4
 
 func (s *shard) ghostsOf(hash uint64) []uint16 {

@@ -88,7 +88,7 @@ func ParseReply(packet []byte) (*Message, error) {
 	}
 	r := reader{msg: packet, at: HeaderLen}
 	if be16(packet[4:]) == 1 {
-		name, fixed, err := r.entry(4)
+		name, fixed, err := r.owner(4)
 		if err != nil {
 			return nil, err
 		}
@@ -121,8 +121,8 @@ type reader struct {
 	expanded           []byte // holds the RDATA that has names
 }
 
-// entry reads a name and the fixed fields after it.
-func (r *reader) entry(fixedLen int) (Name, []byte, error) {
+// owner reads a name and the fixed fields after it.
+func (r *reader) owner(fixedLen int) (Name, []byte, error) {
 	if end := r.at + 2 + fixedLen; end <= len(r.msg) && r.question != "" && be16(r.msg[r.at:]) == pointerTag<<8|HeaderLen {
 		r.at = end
 		return r.question, r.msg[end-fixedLen : end], nil // the usual owner
@@ -145,7 +145,7 @@ func (r *reader) entry(fixedLen int) (Name, []byte, error) {
 }
 
 func (r *reader) record(m *Message, group *grouper) error {
-	name, fixed, err := r.entry(recordFixedLen)
+	name, fixed, err := r.owner(recordFixedLen)
 	if err != nil {
 		return err
 	}

@@ -30,7 +30,7 @@ func (p *Packer) Pack(name Name, chain []AnswerStep, opts PackOptions) *Answer {
 	if chain[0].Local {
 		p.answer.Flags |= AA // the flag speaks of the first owner (RFC 1035 §4.1.1)
 	}
-	var note *Error
+	var cause *Error
 	for i := range chain {
 		step := &chain[i]
 		p.answer.Expires = min(p.answer.Expires, step.Expires)
@@ -40,15 +40,15 @@ func (p *Packer) Pack(name Name, chain []AnswerStep, opts PackOptions) *Answer {
 		if i == 0 || step.Route == RouteBlock || step.Route.Remote() && p.answer.Route != RouteBlock {
 			p.answer.Route = step.Route
 		}
-		if urgency(step.Cause) > urgency(note) {
-			note = step.Cause
+		if urgency(step.Cause) > urgency(cause) {
+			cause = step.Cause
 		}
 		for j := range step.Answer {
 			p.answer.Answers += p.set(step, &step.Answer[j])
 		}
 	}
-	if note != nil {
-		p.answer.Options = note.option()
+	if cause != nil {
+		p.answer.Options = cause.option()
 	}
 	p.written = p.written[:0] // a set may stand in both sections
 	for i := range chain {
@@ -64,14 +64,14 @@ func (p *Packer) Pack(name Name, chain []AnswerStep, opts PackOptions) *Answer {
 	return &p.answer
 }
 
-// urgency ranks the notes of a chain, of which the reply carries one.
-func urgency(note *Error) int {
+// urgency ranks the causes of a chain, of which the reply carries one.
+func urgency(cause *Error) int {
 	switch {
-	case note == nil:
+	case cause == nil:
 		return 0
-	case note.Code == EDEBlocked:
+	case cause.Code == EDEBlocked:
 		return 3
-	case note.Code.IsStale():
+	case cause.Code.IsStale():
 		return 2
 	default:
 		return 1
@@ -159,7 +159,7 @@ func (p *Packer) name(name Name) {
 	p.remember(name, offset, len(name))
 }
 
-// remember notes the suffixes of name that start within its first spelt bytes.
+// remember causes the suffixes of name that start within its first spelt bytes.
 func (p *Packer) remember(name Name, offset, spelt int) {
 	for suffix := range name.Ancestors() {
 		at := len(name) - len(suffix)

@@ -61,5 +61,5 @@ func (q *Query) readOPT(record rawRecord, wellPlaced bool) {
 // Standard reports whether the opcode is QUERY.
 func (q *Query) Standard() bool { return q.Flags&opcodeBits == 0 }
 
-// Detach moves what q needs of its packet to room, or to new memory if that is too small.
-func (q *Query) Detach(room []byte) { q.question = append(room[:0], q.question...) }
+// Detach moves what q needs of its packet to buf, or to new memory if that is too small.
+func (q *Query) Detach(buf []byte) { q.question = append(buf[:0], q.question...) }

@@ -73,8 +73,8 @@ func (l layout) namesAt(data []byte) int {
 }
 
 // expandData returns the RDATA msg[start:end] with its names expanded, or false
-// if it lacks the shape of its type. The result shares the memory of msg or of room.
-func expandData(room *[]byte, msg []byte, start, end int, typ Type, class Class) ([]byte, bool) {
+// if it lacks the shape of its type. The result shares the memory of msg or of scratch.
+func expandData(scratch *[]byte, msg []byte, start, end int, typ Type, class Class) ([]byte, bool) {
 	data := msg[start:end:end]
 	if class != ClassIN && (typ == TypeA || typ == TypeAAAA) {
 		return data, true // each class has addresses of its own kind
@@ -94,11 +94,11 @@ func expandData(room *[]byte, msg []byte, start, end int, typ Type, class Class)
 				return nil, false
 			}
 		}
-		if size := len(expanded) + end - at; size > cap(*room) {
-			*room = make([]byte, 0, max(size, min(len(msg), MinUDPSize)))
+		if size := len(expanded) + end - at; size > cap(*scratch) {
+			*scratch = make([]byte, 0, max(size, min(len(msg), MinUDPSize)))
 		}
-		data = append(append(*room, expanded...), msg[at:end]...)
-		data, *room = slices.Clip(data), data[len(data):]
+		data = append(append(*scratch, expanded...), msg[at:end]...)
+		data, *scratch = slices.Clip(data), data[len(data):]
 	}
 	return data, shape.tail == anyLen || shape.tail == end-at
 }

@@ -18,7 +18,7 @@ func FromRRs(rrs ...dns.RR) ([]RRset, error) {
 			return nil, fmt.Errorf("%s record of %s: %w", Type(rr.Header().Rrtype), rr.Header().Name, err)
 		}
 		r := reader{msg: buf[:end]}
-		name, fixed, err := r.entry(recordFixedLen)
+		name, fixed, err := r.owner(recordFixedLen)
 		if err != nil {
 			return nil, fmt.Errorf("record of %s: %w", rr.Header().Name, err)
 		}

@@ -27,13 +27,13 @@ var errLate = fmt.Errorf("no reply within %v", maxWait)
 type model struct {
 	*world
 	settings
-	honest  bool // no server says anything false
-	leases  map[string]lease
-	flushes []flush
+	honest   bool // no server says anything false
+	receipts map[string]receipt
+	flushes  []flush
 }
 
-// A lease is when a record last reached the resolver, and the latest end of its TTL.
-type lease struct {
+// A receipt is when a record last reached the resolver, and the latest end of its TTL.
+type receipt struct {
 	received time.Time
 	end      int64
 }
@@ -60,8 +60,8 @@ func (r reply) isStale() bool {
 	return r.notes(dns.ExtendedErrorCodeStaleAnswer, dns.ExtendedErrorCodeStaleNXDOMAINAnswer)
 }
 
-// leaseKey files all expansions of a wildcard together, since one may stand for another (RFC 8198).
-func leaseKey(rr dns.RR) string {
+// receiptKey files all expansions of a wildcard together, since one may stand for another (RFC 8198).
+func receiptKey(rr dns.RR) string {
 	owner := rr.Header().Name
 	return fmt.Sprint(owner[max(strings.Index(owner, ".wild."), 0):], rr.Header().Rrtype, " ", rdata(rr))
 }
@@ -69,8 +69,8 @@ func leaseKey(rr dns.RR) string {
 func (m *model) received(from *server, msg *dns.Msg) {
 	now := time.Now()
 	for _, rr := range slices.Concat(msg.Answer, msg.Ns) {
-		if key := leaseKey(rr); from.hasSayIn(rr.Header().Name) {
-			m.leases[key] = lease{now, max(m.leases[key].end, now.Unix()+min(int64(rr.Header().Ttl), m.maxTTL))}
+		if key := receiptKey(rr); from.hasSayIn(rr.Header().Name) {
+			m.receipts[key] = receipt{now, max(m.receipts[key].end, now.Unix()+min(int64(rr.Header().Ttl), m.maxTTL))}
 		}
 	}
 }
@@ -89,10 +89,10 @@ func (m *model) check(r reply) error {
 		}
 	}
 	allGuarded := !r.CheckingDisabled
-	for _, l := range chainOf(r.Msg, r.question) {
-		guarded := !r.CheckingDisabled && m.guards(l.question)
-		if (r.AuthenticatedData || guarded || m.honest) && !m.published(r, l) {
-			return fmt.Errorf("%v: no version of its zone that may still be in use says %q with a TTL of %d", l.question, l.says, l.ttl)
+	for _, st := range chainOf(r.Msg, r.question) {
+		guarded := !r.CheckingDisabled && m.guards(st.question)
+		if (r.AuthenticatedData || guarded || m.honest) && !m.published(r, st) {
+			return fmt.Errorf("%v: no version of its zone that may still be in use says %q with a TTL of %d", st.question, st.says, st.ttl)
 		}
 		allGuarded = allGuarded && guarded
 	}
@@ -110,15 +110,15 @@ func (m *model) checkRecord(r reply, rr dns.RR) error {
 	if h.Rrtype == dns.TypeRRSIG || h.Rrtype == dns.TypeCNAME && strings.Contains(h.Name, ".moved.") {
 		return nil // the one goes with its set, and the other is made from a DNAME
 	}
-	lease, ok := m.leases[leaseKey(rr)]
+	receipt, ok := m.receipts[receiptKey(rr)]
 	switch {
 	case r.AuthenticatedData && isForged(rr):
 		return errors.New("it is forged, and served as secure")
 	case !ok:
 		return errors.New("no server with a say in that name has sent it")
-	case !r.endsBy(lease.end, int64(h.Ttl), m.staleMax):
-		return fmt.Errorf("its TTL ends in %d s", lease.end-time.Now().Unix())
-	case h.Name == r.name && h.Rrtype == r.qtype && m.flushed(h.Name, lease.received, r.asked):
+	case !r.endsBy(receipt.end, int64(h.Ttl), m.staleMax):
+		return fmt.Errorf("its TTL ends in %d s", receipt.end-time.Now().Unix())
+	case h.Name == r.name && h.Rrtype == r.qtype && m.flushed(h.Name, receipt.received, r.asked):
 		return errors.New("it has been flushed")
 	}
 	return nil
@@ -135,16 +135,16 @@ func (r reply) endsBy(end, ttl, staleMax int64) bool {
 	return now+ttl <= end || r.isStale() && ttl == staleTTL && now <= end+staleMax
 }
 
-// published reports whether a zone has said l, and sent it lately enough.
-func (m *model) published(r reply, l step) bool {
+// published reports whether a zone has said st, and sent it lately enough.
+func (m *model) published(r reply, st step) bool {
 	for _, z := range m.domains {
-		if !z.holds(l.name, l.qtype) {
+		if !z.holds(st.name, st.qtype) {
 			continue
 		}
 		for _, v := range slices.Backward(z.versions) {
-			own, ok := v.step(l.question)
+			own, ok := v.step(st.question)
 			end := v.lastSent.Add(maxWait).Unix() + own.ttl // the reply may have been slow to arrive
-			if ok && own.says == l.says && r.endsBy(end, l.ttl, m.staleMax) && (!r.AuthenticatedData || r.endsBy(v.signedUntil.Unix(), l.ttl, 0)) {
+			if ok && own.says == st.says && r.endsBy(end, st.ttl, m.staleMax) && (!r.AuthenticatedData || r.endsBy(v.signedUntil.Unix(), st.ttl, 0)) {
 				return true
 			}
 		}

@@ -106,7 +106,7 @@ func newRun(t *testing.T, seed uint64, seen map[string]int) *run {
 	for range 10 {
 		r.popular = append(r.popular, r.anyQuestion())
 	}
-	r.model = &model{world: r.world, settings: newSettings(d), honest: worst == withholds, leases: map[string]lease{}}
+	r.model = &model{world: r.world, settings: newSettings(d), honest: worst == withholds, receipts: map[string]receipt{}}
 	r.engine = newEngine(t, r.model.settings, r.world.domains[0], newNetwork(r))
 	return r
 }

@@ -141,7 +141,7 @@ func (v validity) lacksSignatures() bool {
 // unknownStep unwinds a validation whose source has failed.
 var unknownStep = &wire.AnswerStep{Status: wire.Bogus, Cause: &wire.Error{}}
 
-// fetch returns a step of the chain, and its status as a validity on what lies below.
+// fetch returns a step of the chain, and its status as the validity of what lies below.
 func (v *validation) fetch(name wire.Name, typ wire.Type) (step *wire.AnswerStep, _ validity) {
 	if v.err == nil {
 		step, v.err = v.source.ValidatedStep(wire.NewQuestion(name, typ))

@@ -23,7 +23,7 @@ const (
 type NSECCache struct {
 	mu       sync.RWMutex
 	zones    map[wire.Name]*nsecZone
-	queue    list.List // of *range, the next to be considered for eviction first
+	queue    list.List // of *nsecRange, the next to be considered for eviction first
 	bytes    int
 	maxBytes int
 

@@ -52,7 +52,7 @@ type Query struct {
 	upstream.Request
 	Zone wire.Name
 	Addr netip.AddrPort
-	// Minimised marks a question that other names lead to as well, and must share. With
+	// Minimised marks a question that other names lead to as well, so it is sent once for all. With
 	// many in flight, a forged reply would need to match just any one (RFC 5452 §5).
 	Minimised bool
 	First     bool // no other has been sent for this question

@@ -16,7 +16,7 @@ type query struct {
 
 const (
 	typeAndClassLen = 4
-	// maxQueryLen has room for the longest question and an empty OPT stats.
+	// maxQueryLen has room for the longest question and an empty OPT record.
 	maxQueryLen = wire.HeaderLen + wire.MaxNameLen + typeAndClassLen + 11
 )
 

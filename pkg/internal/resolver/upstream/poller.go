@@ -25,7 +25,7 @@ const (
 
 // A poller pools UDP sockets, sends their queries and reads their replies.
 // There is one for each processor. Having read a reply, it goes on with the work
-// that waited for it, so a failure needs no goroutine of its own.
+// that waited for it, so a miss needs no goroutine of its own.
 //
 // It has an epoll set, which Go's poller watches as one file. No event is then
 // raised each time that a socket becomes writable.

@@ -47,7 +47,7 @@ type snapshot struct {
 	failures    int
 	udpTimeouts int
 	state       State
-	noEDNS      bool // without EDNS
+	noEDNS      bool
 	reachable   bool // it has replied since a route to it was last missing
 }
 

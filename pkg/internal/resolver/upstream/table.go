@@ -23,7 +23,7 @@ type serverState struct {
 	mu    sync.Mutex
 	stats serverStats
 
-	// These are copies from stats. wellUntil is in Unix seconds, and 0 unless all is well.
+	// These are copies from stats. healthyUntil is in Unix seconds, and 0 unless all is well.
 	healthyUntil, rtt, rto atomic.Int64
 }
 
@@ -77,12 +77,12 @@ func (s *serverState) updateAndUnlock(change func(r *serverStats, now time.Time)
 	r.changed = now
 	change(r, now)
 
-	var wellUntil int64
+	var healthyUntil int64
 	p := r.snapshot(now)
 	if p == (snapshot{rtt: p.rtt, rto: p.rto, reachable: true}) {
-		wellUntil = now.Unix() + int64(forgetAfter/time.Second)
+		healthyUntil = now.Unix() + int64(forgetAfter/time.Second)
 	}
 	s.rtt.Store(int64(p.rtt))
 	s.rto.Store(int64(p.rto))
-	s.healthyUntil.Store(wellUntil)
+	s.healthyUntil.Store(healthyUntil)
 }
