@@ -90,7 +90,7 @@ func patches(goroot, internal string) []patch {
 		{clock, "\tsec, nsec, mono := runtimeNow()", "; if WallOffset != nil { sec += *WallOffset }"},
 		inject(InCheck, "server/frontend/frontend.go", "(f *Frontend) Answer", "wire.InjectedPanic(%d, packet)"),
 		inject(InSubmit, "server/frontend/resolve.go", "(f *Frontend) Resolve", "wire.InjectedPanic(%d, packet)"),
-		inject(InFetch, "resolver/resolve/link.go", "(f *fetch) chooseWay", "wire.InjectedPanic(%d, f.Name)"),
+		inject(InFetch, "resolver/resolve/stages.go", "(f *fetch) iterateOrForward", "wire.InjectedPanic(%d, f.Name)"),
 		inject(InDecode, "wire/message.go", "ParseReply", "InjectedPanic(%d, packet)"),
 		inject(InConnection, "server/listen/session/session.go", "(c *Session) wantsPadding", "wire.InjectedPanic(%d, query)"),
 		inject(InStore, "cache/answers.go", "(c *Cache) PutAnswer", "wire.InjectedPanic(%d, key)"),

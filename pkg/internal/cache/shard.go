@@ -2,7 +2,6 @@ package cache
 
 import (
 	"bytes"
-	"encoding/binary"
 	"hash/maphash"
 	"iter"
 	"sync"
@@ -20,15 +19,15 @@ type shard struct {
 	budget int
 	index  index
 
-	segments [][]byte // by number; nil while unused
-	unused   []uint32
-	queues   [2]queue
-	ghosts   []uint16
+	segments   [][]byte // by number; nil while unused
+	unused     []uint32
+	queues     [2]queue
+	ghostQueue []uint16
 
 	// versions count the writes to each of so many groups of keys; see Decoded.
 	versions [256]atomic.Uint32
 
-	scratch wire.Answer // lets a hit hand an Answer to the mirror without allocating
+	scratch wire.Answer // lets a hit hand an Answer to the kernel cache without allocating
 }
 
 // indexCost is the most that the index spends on an entry.
@@ -48,11 +47,11 @@ const (
 )
 
 func entryAt(segment []byte, offset int) entry {
-	end := offset + int(binary.LittleEndian.Uint32(segment[offset:]))
+	end := offset + int(le.Uint32(segment[offset:]))
 	return segment[offset:end:end]
 }
 
-func (e entry) keyEnd() int   { return entryHeadLen + int(binary.LittleEndian.Uint16(e[entryKeyLenAt:])) }
+func (e entry) keyEnd() int   { return entryHeadLen + int(le.Uint16(e[entryKeyLenAt:])) }
 func (e entry) key() wire.Key { return wire.Key(e[entryHeadLen:e.keyEnd()]) }
 func (e entry) value() []byte { return e[e.keyEnd():] }
 
@@ -80,7 +79,7 @@ func (s *shard) findSlot(hash uint64, key wire.Key) (entry, int) {
 // put stores a value, which inherits the popularity of the one that it replaces.
 func (s *shard) put(hash uint64, key wire.Key, value []byte) {
 	s.versionOf(hash).Add(1)
-	size, queue, uses := entryHeadLen+len(key)+len(value), byte(probation), byte(0)
+	size, queue, uses := entryHeadLen+len(key)+len(value), byte(smallQueue), byte(0)
 	if old := s.find(hash, key); old != nil {
 		if len(old) == size {
 			copy(old.value(), value)
@@ -89,14 +88,14 @@ func (s *shard) put(hash uint64, key wire.Key, value []byte) {
 		queue, uses = old[entryQueueAt], old[entryUsesAt]
 		s.remove(old)
 	} else if s.hasRoom() || s.wasEvicted(hash) {
-		queue = proven
+		queue = mainQueue
 	}
 	if size > s.budget/2 {
 		return
 	}
 	e := s.allocate(hash, queue, size)
-	binary.LittleEndian.PutUint32(e, uint32(size))
-	binary.LittleEndian.PutUint16(e[entryKeyLenAt:], uint16(len(key)))
+	le.PutUint32(e, uint32(size))
+	le.PutUint16(e[entryKeyLenAt:], uint16(len(key)))
 	e[entryUsesAt], e[entryQueueAt] = uses, queue
 	copy(e[entryHeadLen+copy(e[entryHeadLen:], key):], value)
 	s.evict()
@@ -136,9 +135,9 @@ func liveIn(segment []byte) iter.Seq[entry] {
 }
 
 func (s *shard) size() int {
-	return s.queues[probation].bytes + s.queues[proven].bytes + s.index.len*indexCost + len(s.ghosts)*2
+	return s.queues[smallQueue].bytes + s.queues[mainQueue].bytes + s.index.len*indexCost + len(s.ghostQueue)*2
 }
 
 func (s *shard) clear() {
-	s.index, s.segments, s.unused, s.queues, s.ghosts = index{slots: make([]uint64, 8)}, nil, nil, [2]queue{}, nil
+	s.index, s.segments, s.unused, s.queues, s.ghostQueue = index{slots: make([]uint64, 8)}, nil, nil, [2]queue{}, nil
 }

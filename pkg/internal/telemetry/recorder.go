@@ -113,7 +113,7 @@ func (r *Recorder) Answered(e *querylog.Event) {
 func (r *Recorder) Dropped() { r.dropped.Add(1) }
 
 // KernelHit takes a hit that the kernel reported at the interval given to
-// OnInterval. The total of such hits comes from a Poller.
+// OnInterval. The total of such hits comes from a SnapshotSource.
 func (r *Recorder) KernelHit(client netip.AddrPort, key wire.Key, rcode wire.Rcode) {
 	r.kernelReports.Add(1)
 	client = netip.AddrPortFrom(client.Addr().Unmap(), client.Port())
@@ -162,7 +162,7 @@ func (r *Recorder) OnInterval(set func(every uint32)) {
 	set(r.kernelInterval)
 }
 
-// AddPoller adds a Poller, which fills in part of each Snapshot.
+// AddPoller adds a SnapshotSource, which fills in part of each Snapshot.
 func (r *Recorder) AddSource(poll SnapshotSource) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

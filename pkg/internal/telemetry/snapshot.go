@@ -2,7 +2,7 @@ package telemetry
 
 import "time"
 
-// Snapshot holds what other parts count, since they started. A Poller fills in its share.
+// Snapshot holds what other parts count, since they started. A SnapshotSource fills in its share.
 type Snapshot struct {
 	// The daemon's.
 	Version        string
@@ -23,7 +23,7 @@ type Snapshot struct {
 	Upstreams                            []UpstreamHealth
 }
 
-// A Poller is called about once a second and for each report, never twice at
+// A SnapshotSource is called about once a second and for each report, never twice at
 // once. It must be quick, and may not call the Recorder.
 type SnapshotSource func(*Snapshot)
 

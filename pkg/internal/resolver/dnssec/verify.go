@@ -16,7 +16,7 @@ type verified struct {
 }
 
 // verifySet authenticates set under keys, a zone's trusted DNSKEY set. One good
-// signature suffices (RFC 6840 §5.4, §5.11). Dates are judged first, so an error
+// signature suffices (RFC 6840 §5.4, §5.11). Dates are checked first, so an error
 // about them does not mean that the signature is otherwise good.
 func verifySet(set, keys *wire.RRset, now wire.Time, b *Budget) (verified, error) {
 	return verifyWith(set, keys.Name, parseDNSKEYs(keys), now, b)
@@ -73,7 +73,7 @@ func (c *setCheck) run() (verified, error) {
 		if len(keys) == 0 || !c.labelsFit(&sig) || !c.inDate(&sig) || !c.signedByOneOf(&sig, keys) {
 			continue
 		}
-		result := verified{TTL: min(c.set.TTL, sig.originalTTL), Expires: nearestTime(sig.expiration, c.now)}
+		result := verified{TTL: min(c.set.TTL, sig.originalTTL), Expires: wire.NearestTime(sig.expiration, c.now)}
 		if owner := sig.signedOwner(c.set.Name); owner != c.set.Name {
 			result.Encloser = owner.Parent()
 		}
@@ -135,7 +135,7 @@ func (c *setCheck) labelsFit(sig *rrsig) bool {
 }
 
 func (c *setCheck) inDate(sig *rrsig) bool {
-	switch start, end := nearestTime(sig.inception, c.now), nearestTime(sig.expiration, c.now); {
+	switch start, end := wire.NearestTime(sig.inception, c.now), wire.NearestTime(sig.expiration, c.now); {
 	case c.now > end:
 		c.fail(stageDates, wire.EDESignatureExpired, "the signature by key %d of %s expired at %s", sig.keyTag, c.zone, formatTime(end))
 	case c.now < start:

@@ -38,18 +38,19 @@ type target struct {
 	queries, failures atomic.Uint64
 
 	// Cores may overwrite each other's samples, of which there are plenty then.
-	mean, quickest      atomic.Int64 // durations; 0 until measured, which ranks first
+	mean, quickest      atomic.Int64 // of an upstream.RTT; 0 until measured, which ranks first
 	measuredAt, racedAt atomic.Int64 // Unix nanoseconds
 }
 
+// measure takes in the time of a whole attempt, which unlike the client's samples includes retries and failures.
 func (t *target) measure(took time.Duration) {
-	now, mean, quickest := time.Now(), t.speed(FastestResponse), t.speed(LowestLatency)
-	if isOld(t.measuredAt.Swap(now.UnixNano()), now) {
-		mean = took
+	now, rtt := time.Now(), upstream.RTT{Min: t.speed(LowestLatency)}
+	if !isOld(t.measuredAt.Swap(now.UnixNano()), now) {
+		rtt.Smoothed = t.speed(FastestResponse)
 	}
-	t.mean.Store(int64(mean + (took-mean)/8))
-	// The least time creeps up, so that it follows a path that has become longer.
-	t.quickest.Store(int64(min(took, cmp.Or(quickest, took)+max(took-quickest, 0)/128)))
+	rtt.Add(took)
+	t.mean.Store(int64(rtt.Smoothed))
+	t.quickest.Store(int64(rtt.Min))
 }
 
 func isOld(at int64, now time.Time) bool { return now.Sub(time.Unix(0, at)).Abs() >= remeasureAfter }
@@ -68,8 +69,8 @@ func (t *target) speed(by Strategy) time.Duration {
 	return time.Duration(t.mean.Load())
 }
 
-// claimRace reports, to one caller, that the measurements are old.
-func (t *target) claimRace(now time.Time) bool {
+// claimRemeasure reports, to one caller, that the measurements are old.
+func (t *target) claimRemeasure(now time.Time) bool {
 	racedAt := t.racedAt.Load()
 	return t.mean.Load() != 0 && isOld(t.measuredAt.Load(), now) && isOld(racedAt, now) && t.racedAt.CompareAndSwap(racedAt, now.UnixNano())
 }
@@ -112,7 +113,7 @@ func (g *Group) rank(targets []*target) (order []*target, atOnce int) {
 		// A loser is measured again in a race with the best, so that no client waits for it.
 		now := time.Now()
 		for i, t := range targets[1:] {
-			if t.claimRace(now) {
+			if t.claimRemeasure(now) {
 				return slices.Insert(slices.Delete(targets, i+1, i+2), 1, t), 2
 			}
 		}

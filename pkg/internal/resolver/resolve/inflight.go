@@ -31,9 +31,9 @@ const (
 )
 
 var (
-	errShed    = fmt.Errorf("%w: limit of resolutions under way (max_inflight) reached, and this one's server was silent", zonelimit.ErrBusy)
-	errClosed  = fmt.Errorf("%w: the resolver is shutting down", zonelimit.ErrBusy)
-	errCrowded = fmt.Errorf("%w: too many clients are waiting for an answer", zonelimit.ErrBusy)
+	errShed             = fmt.Errorf("%w: limit of resolutions under way (max_inflight) reached, and this one's server was silent", zonelimit.ErrBusy)
+	errClosed           = fmt.Errorf("%w: the resolver is shutting down", zonelimit.ErrBusy)
+	errTooManyFollowers = fmt.Errorf("%w: too many clients are waiting for an answer", zonelimit.ErrBusy)
 )
 
 // Inflight is the one table of work under way: whoever wants what a flight is
@@ -42,10 +42,9 @@ type Inflight struct {
 	// Limits must be configured before the first flight.
 	Limits *zonelimit.Limiter
 
-	started time.Time
-	seed    maphash.Seed
-	shards  [inflightShards]inflightShard
-	closed  atomic.Bool
+	seed   maphash.Seed
+	shards [inflightShards]inflightShard
+	closed atomic.Bool
 
 	resolutions atomic.Int64 // the flights that no other flight has started
 	followers   atomic.Int64
@@ -57,8 +56,8 @@ type inflightShard struct {
 	_      [48]byte           // a cache line for each
 }
 
-// An entry is a flight's part of the table. The shard's lock guards it.
-type entry struct {
+// A tableSlot is a flight's part of the table. The shard's lock guards it.
+type tableSlot struct {
 	hash      uint64
 	epoch     cache.Epoch
 	next      *flight
@@ -67,7 +66,7 @@ type entry struct {
 
 // NewInflight returns an empty table.
 func NewInflight() *Inflight {
-	in := &Inflight{Limits: zonelimit.New(), started: time.Now(), seed: maphash.MakeSeed()}
+	in := &Inflight{Limits: zonelimit.New(), seed: maphash.MakeSeed()}
 	for i := range in.shards {
 		in.shards[i].byHash = map[uint64]*flight{}
 	}
@@ -77,10 +76,7 @@ func NewInflight() *Inflight {
 // Len counts the resolutions under way.
 func (in *Inflight) Len() int { return int(in.resolutions.Load()) }
 
-// clock gives a moment as a number above 0, which no step of the wall clock moves.
-func (in *Inflight) clock(at time.Time) int64 { return int64(at.Sub(in.started) + time.Hour) }
-
-func (in *Inflight) room() int { return in.Limits.Policy().MaxInflight - in.Len() }
+func (in *Inflight) freeSlots() int { return in.Limits.Policy().MaxInflight - in.Len() }
 
 func (in *Inflight) shardOf(want *request) (*inflightShard, uint64) {
 	hash := maphash.String(in.seed, string(want.Name)) + uint64(want.Type)
@@ -99,14 +95,14 @@ func (s *inflightShard) find(hash uint64, want *request, epoch cache.Epoch) *fli
 // leads is true. If there is one and follow is set, it is to wake t too.
 func (in *Inflight) join(t *Task, want *request, follow bool, create func() *flight) (f *flight, leads bool, err error) {
 	s, hash := in.shardOf(want)
-	hasRoom := t.own != nil && follow || in.room() > 0
+	hasSlot := t.own != nil && follow || in.freeSlots() > 0
 	for mayShed := true; ; mayShed = false {
 		s.mu.Lock()
-		if f = s.find(hash, want, t.epoch); f != nil || hasRoom {
+		if f = s.find(hash, want, t.epoch); f != nil || hasSlot {
 			break
 		}
 		s.mu.Unlock()
-		if hasRoom = mayShed && in.shedStalled(t.now); !hasRoom {
+		if hasSlot = mayShed && in.shedStalled(t.now); !hasSlot {
 			return nil, false, fmt.Errorf("%w: limit of %d resolutions under way (max_inflight) reached", zonelimit.ErrBusy, in.Limits.Policy().MaxInflight)
 		}
 	}
@@ -120,7 +116,7 @@ func (in *Inflight) join(t *Task, want *request, follow bool, create func() *fli
 		return f, false, nil
 	}
 	f = create()
-	f.entry, s.byHash[hash] = entry{hash: hash, epoch: t.epoch, next: s.byHash[hash]}, f
+	f.tableSlot, s.byHash[hash] = tableSlot{hash: hash, epoch: t.epoch, next: s.byHash[hash]}, f
 	if f.depth == 0 {
 		in.resolutions.Add(1)
 	}
@@ -130,13 +126,13 @@ func (in *Inflight) join(t *Task, want *request, follow bool, create func() *fli
 // follow fails if f waits, through however many others, for t.
 func (in *Inflight) follow(t *Task, f *flight) error {
 	if n := len(f.followers); t.own == nil && (n >= maxFollowersPerFlight || n >= leastFollowers && in.followers.Load() >= maxFollowers) {
-		return errCrowded
+		return errTooManyFollowers
 	}
 	if t.own != nil {
 		// Of two that close a loop at once, at least the later sees the other's pointer.
 		t.own.waitingOn.Store(f)
-		const maxSteps = 1024 // others may be in a loop for a moment
-		for next, steps := f, 0; next != nil && steps < maxSteps; next, steps = next.waitingOn.Load(), steps+1 {
+		const maxHops = 1024 // others may be in a loop for a moment
+		for next, hops := f, 0; next != nil && hops < maxHops; next, hops = next.waitingOn.Load(), hops+1 {
 			if next == t.own {
 				t.own.waitingOn.Store(nil)
 				return wire.Errorf(wire.EDENoReachableAuthority, "loop of name servers: %s is needed to resolve itself", f.Question)
@@ -206,7 +202,7 @@ func (s *inflightShard) each(yield func(*flight) bool) bool {
 // long enough. Those that wait for it end too.
 func (in *Inflight) shedStalled(now time.Time) bool {
 	var victim *flight
-	earliest, compared, visited := in.clock(now.Add(-stalledAfter)), 0, 0
+	earliest, compared, visited := in.Limits.Clock(now.Add(-stalledAfter)), 0, 0
 	for f := range in.each {
 		if since := f.waitingSince.Load(); since != 0 {
 			if compared++; since <= earliest {
