@@ -278,7 +278,7 @@ func TestRecordsRestoreStepsAndNameTheAnswers(t *testing.T) {
 	if got, err := c.Restore(c.Epoch(), entries[0], 0, storedAt); !got.Stored || err != nil || len(c.StepsOf(name("a.test"))) != 1 {
 		t.Errorf("step: got %+v, %v", got, err)
 	}
-	if got, err := c.Restore(c.Epoch(), entries[1], 0, storedAt); !bytes.Equal(got.Asked, keyOf("a.test")) || err != nil {
+	if got, err := c.Restore(c.Epoch(), entries[1], 0, storedAt); !bytes.Equal(got.AnswerKey, keyOf("a.test")) || err != nil {
 		t.Errorf("answer: got %+v, %v", got, err)
 	}
 }

@@ -55,8 +55,8 @@ var errBadEntry = errors.New("malformed cache record")
 
 // A Restored is what became of an encoded entry.
 type Restored struct {
-	Stored bool     // it was a step, and is now in the cache
-	Asked  wire.Key // it was the key of a packed answer, for the caller to pack anew
+	Stored    bool     // it was a step, and is now in the cache
+	AnswerKey wire.Key // it was the key of a packed answer, for the caller to pack anew
 }
 
 // Restore takes in an encoded entry, unless it expired before notBefore, was made after
@@ -67,7 +67,7 @@ func (c *Cache) Restore(epoch Epoch, encoded []byte, notBefore, now wire.Time) (
 		return Restored{}, errBadEntry
 	}
 	if key.IsAnswer() {
-		return Restored{Asked: slices.Clone(key)}, nil
+		return Restored{AnswerKey: slices.Clone(key)}, nil
 	}
 	step, ok := decodeStep(value, key.Name())
 	for set := range step.Sets {

@@ -121,12 +121,12 @@ func (c *Cache) newLoader() *loader {
 
 func (l *loader) take(entry store.Entry) (kept bool, err error) {
 	result, err := l.Routes.Cache.Restore(l.epoch, entry.Data, l.oldest, l.now)
-	if result.Asked != nil {
-		l.asked[string(result.Asked)] = struct{}{}
+	if result.AnswerKey != nil {
+		l.asked[string(result.AnswerKey)] = struct{}{}
 	} else if result.Stored {
 		l.steps++
 	}
-	return result.Stored || result.Asked != nil, err
+	return result.Stored || result.AnswerKey != nil, err
 }
 
 func (l *loader) pack() (answers int) {

@@ -42,8 +42,8 @@ func FuzzEntry(f *testing.F) {
 		c := cache.New(1 << 20)
 		got, _ := c.Restore(c.Epoch(), record, 0, born)
 		name, _, _ := wire.CutName(record)
-		if got.Asked != nil && got.Asked.Name() != name {
-			t.Errorf("the key %q is not that of %s", got.Asked, name)
+		if got.AnswerKey != nil && got.AnswerKey.Name() != name {
+			t.Errorf("the key %q is not that of %s", got.AnswerKey, name)
 		}
 		if !got.Stored {
 			return
