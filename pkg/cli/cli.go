@@ -27,7 +27,7 @@ type app struct {
 
 	configFlag   string
 	json         bool
-	argsAccepted bool // the arguments were accepted
+	argsAccepted bool // so an error is no usage error
 }
 
 // Main runs the command that args name, without the program's own name, and

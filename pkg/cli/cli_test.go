@@ -7,6 +7,8 @@ import (
 	"testing"
 
 	"github.com/spf13/cobra"
+
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func eachCommand(cmd *cobra.Command, visit func(*cobra.Command)) {
@@ -18,9 +20,7 @@ func eachCommand(cmd *cobra.Command, visit func(*cobra.Command)) {
 
 func TestEveryCommandIsExplained(t *testing.T) {
 	manual, err := os.ReadFile("../../docs/commands.md")
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	s := newSite(t, nil)
 	eachCommand(new(app).rootCommand(), func(cmd *cobra.Command) {
 		words := strings.Fields(cmd.CommandPath())[1:]
@@ -57,9 +57,7 @@ func TestMistakesInUsage(t *testing.T) {
 
 func TestLostOutputIsAFailure(t *testing.T) {
 	full, err := os.OpenFile("/dev/full", os.O_WRONLY, 0)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	defer full.Close()
 	if status := Main(t.Context(), []string{"version"}, nil, full, io.Discard); status != exitFailure {
 		t.Errorf("status %d", status)
@@ -132,9 +130,7 @@ func TestConfigCommands(t *testing.T) {
 	}
 
 	for _, folder := range []string{"env", "root/ip", "root/servers"} {
-		if err := os.MkdirAll(s.path(folder), 0o700); err != nil {
-			t.Fatal(err)
-		}
+		testenv.Check(t, os.MkdirAll(s.path(folder), 0o700))
 	}
 	s.write("env/IP", "127.0.0.7\n")
 	s.write("root/servers/@", "127.0.0.9\n")

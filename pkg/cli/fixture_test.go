@@ -16,6 +16,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
+	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
 
@@ -33,17 +34,13 @@ type site struct {
 func newSite(t *testing.T, more settings) *site {
 	t.Helper()
 	dir, err := os.MkdirTemp("", "cli") // t.TempDir may be too long for a socket
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	t.Cleanup(func() { os.RemoveAll(dir) })
 	tree := zone.NewHierarchy(zone.Options{})
 	tree.ZoneOf(".").Add(zone.Sample + "\nevil TXT \"\\027[2J\\010\\155\"\n")
 	s := &site{T: t, dir: dir, root: tree.ServerOf(".")}
 	listener, err := s.root.Listen(netip.MustParseAddrPort("127.0.0.1:0"))
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	t.Cleanup(func() { listener.Close() })
 	s.config = settings{
 		"listen": []string{"127.0.0.1:0"}, "root_servers": []netip.AddrPort{listener.Addr}, "trust_anchors": tree.TrustAnchors(),
@@ -68,18 +65,14 @@ func (s *site) path(name string) string { return filepath.Join(s.dir, name) }
 
 func (s *site) write(name, text string) (path string) {
 	s.Helper()
-	if err := os.WriteFile(s.path(name), []byte(text), 0o600); err != nil {
-		s.Fatal(err)
-	}
+	testenv.Check(s, os.WriteFile(s.path(name), []byte(text), 0o600))
 	return s.path(name)
 }
 
 func (s *site) read(name string) string {
 	s.Helper()
 	text, err := os.ReadFile(s.path(name))
-	if err != nil {
-		s.Fatal(err)
-	}
+	testenv.Check(s, err)
 	return string(text)
 }
 

@@ -49,7 +49,7 @@ func (a *app) tail(ctx context.Context, _ []string) error {
 			if a.json {
 				_ = json.NewEncoder(out).Encode(entry) // Flush meets any error again
 			} else {
-				fmt.Fprintln(out, querylog.Entry(entry))
+				fmt.Fprintln(out, string(querylog.AppendLine(nil, &entry)))
 			}
 		}
 		return out.Flush()

@@ -110,8 +110,9 @@ func New(cfg *config.Config, opts Options) (_ *Daemon, err error) {
 		return nil, errors.Join(err, d.closeSockets())
 	}
 	d.warnOfMissingSockets(cfg)
-	d.xdp = newXDP(cfg, d.server.UDPAddrs(), d.engine, d.log)
-	d.connectTelemetry()
+	d.xdp = &xdp{listen: d.server.UDPAddrs(), engine: d.engine, log: d.log, cfg: cfg, failed: map[string]error{}}
+	d.engine.Telemetry().OnInterval(d.xdp.sampler.setInterval)
+	d.engine.Telemetry().AddSource(d.fillSnapshot)
 	return d, nil
 }
 

@@ -35,9 +35,7 @@ func TestATokenIsMadeOnceAndKeptPrivate(t *testing.T) {
 	if mode := must(os.Stat(first.file)).Mode(); mode != 0o600 {
 		t.Errorf("its mode is %v", mode)
 	}
-	if err := errors.Join(os.Remove(first.file), os.Symlink(other.file, first.file)); err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, errors.Join(os.Remove(first.file), os.Symlink(other.file, first.file)))
 	_, err := loadToken(cfg)
 	wantError(t, err, "not a plain file")
 }
@@ -48,9 +46,7 @@ func TestTokenFiles(t *testing.T) {
 	_, err := loadToken(cfg)
 	wantError(t, err, "http.token_file")
 	for text, want := range map[string]string{"abc": "abc", "\ufeff abc \r\n\r\n": "abc", "": "", " \n": "", "a\nb": "", "größe": ""} {
-		if err := os.WriteFile(cfg.HTTP.TokenFile, []byte(text), 0o600); err != nil {
-			t.Fatal(err)
-		}
+		testenv.Check(t, os.WriteFile(cfg.HTTP.TokenFile, []byte(text), 0o600))
 		if got, err := loadToken(cfg); want == "" {
 			wantError(t, err, "one word")
 		} else if err != nil || got.secret != want || got.warnings() == nil {

@@ -18,7 +18,7 @@ import (
 // Security is what DNSSEC says of an answer (RFC 4033 §5).
 type Security string
 
-// The four verdicts. That of a chain of aliases is that of its weakest link.
+// The four verdicts. That of a chain of aliases is that of its weakest step.
 const (
 	Secure        Security = "secure"
 	Insecure      Security = "insecure"      // provably unsigned

@@ -14,12 +14,6 @@ import (
 // apiDaemon is the api.Daemon, kept out of Daemon's public methods.
 type apiDaemon struct{ *Daemon }
 
-func (c apiDaemon) Attach(device, mode string) (control.Interface, error) {
-	return c.xdp.attachNow(device, mode)
-}
-
-func (c apiDaemon) Detach(device string) ([]string, error) { return c.xdp.detachNow(device) }
-
 func (c apiDaemon) Status() control.Status {
 	sockets, front := c.server.Stats(), c.engine.Front.Stats()
 	denied, limited := c.gate.Stats()
@@ -28,7 +22,7 @@ func (c apiDaemon) Status() control.Status {
 		Version: process.Version(), PID: os.Getpid(), Started: c.started, Listen: c.Addrs(),
 		XDP: kernel, Encrypted: c.encrypted.status(), HTTP: c.httpStatus(),
 		Queries: control.QueryCounts{
-			UDP: sockets.UDPQueries, TCP: sockets.TCPQueries, Hits: front.Hits, Misses: front.Misses,
+			UDP: sockets.UDPQueries, TCP: sockets.Queries, Hits: front.Hits, Misses: front.Misses,
 			Limited: limited, Denied: denied, Prefetches: front.Prefetches, Stale: front.Stale,
 			Failures: front.Failures, Dropped: front.Dropped, Panics: c.listenerStats().Panics, Inflight: front.Inflight, Bogus: front.Bogus,
 		},

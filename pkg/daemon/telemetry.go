@@ -4,6 +4,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/fastpath"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry"
@@ -44,34 +45,26 @@ func (x *xdp) recordHit(hit fastpath.Hit) {
 	x.engine.Telemetry().KernelHit(hit.Client, hit.Key, hit.Rcode)
 }
 
-func (d *Daemon) connectTelemetry() {
-	d.engine.Telemetry().OnInterval(d.xdp.sampler.setInterval)
-	d.engine.Telemetry().AddSource(d.fillSnapshot)
-}
-
 func (d *Daemon) fillSnapshot(r *telemetry.Snapshot) {
 	r.Version, r.Listeners = process.Version(), d.listenerStats()
 	r.Denied, r.Limited = d.gate.Stats()
 	limited := d.gate.Limited()
 	if program := d.xdp.sampler.loaded(); program != nil {
-		s := program.Stats()
-		r.Kernel = telemetry.KernelStats{Hits: s.Hits, Misses: s.Misses, Limited: s.Limited, Denied: s.Denied, Entries: s.Entries, Passed: s.Passed}
-		for _, a := range program.Attachments() {
-			r.Interfaces = append(r.Interfaces, telemetry.Interface{Name: a.Device, Mode: string(a.Mode)})
-		}
+		r.Kernel = program.Stats()
+		r.Kernel.Interfaces = program.Attachments()
 		limited = slices.Concat(limited, program.Limited())
 	}
 	r.LimitedClients = len(sumByClient(limited))
 	if fleet, ok := d.engine.Fleet(); ok {
-		r.Fleet = new(telemetry.FleetStats(fleet))
+		r.Fleet = new(control.FleetStatus(fleet))
 	}
 }
 
 func (d *Daemon) listenerStats() telemetry.ListenerStats {
 	s := d.server.Stats()
 	r := telemetry.ListenerStats{
-		Queries:     map[string]uint64{"udp": s.UDPQueries, "tcp": s.TCPQueries},
-		Connections: s.TCPOpen, Refused: s.TCPRefused, Dropped: s.UDPDropped, SendErrors: s.UDPSendErrors,
+		Queries:     map[string]uint64{"udp": s.UDPQueries, "tcp": s.Queries},
+		Connections: s.Open, Refused: s.Refused, Dropped: s.UDPDropped, SendErrors: s.UDPSendErrors,
 		Panics: s.Panics + d.engine.Front.Panics.Load(),
 	}
 	if d.encrypted.server != nil {

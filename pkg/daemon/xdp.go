@@ -39,10 +39,6 @@ type xdp struct {
 	running    bool
 }
 
-func newXDP(cfg *config.Config, listen []netip.AddrPort, e *engine.Engine, log *slog.Logger) *xdp {
-	return &xdp{listen: listen, engine: e, log: log, cfg: cfg, failed: map[string]error{}}
-}
-
 // start attaches to the configured devices. It fails only if the mode insists on them.
 func (x *xdp) start() error {
 	x.mu.Lock()
@@ -79,13 +75,6 @@ func (x *xdp) detachLeftovers() {
 	for _, device := range devices {
 		x.log.Info("detached an earlier daemon's XDP program", "device", device)
 	}
-}
-
-func (x *xdp) attachments() []fastpath.Attachment {
-	if x.program == nil {
-		return nil
-	}
-	return x.program.Attachments()
 }
 
 func (x *xdp) load() (err error) {
@@ -144,7 +133,7 @@ func (x *xdp) attach(device, mode string) (control.Interface, error) {
 	for _, warning := range attached.Warnings {
 		x.log.Warn(warning, "device", device)
 	}
-	return describe(attached), nil
+	return attached, nil
 }
 
 func (x *xdp) detach(device string) error {
@@ -161,23 +150,27 @@ func (x *xdp) detach(device string) error {
 	return err
 }
 
-// attachNow is an operator's wish, so its failure is an error in any mode.
-func (x *xdp) attachNow(device, mode string) (control.Interface, error) {
-	x.mu.Lock()
-	defer x.mu.Unlock()
-	return x.attach(device, mode)
+// Attach is an operator's wish, so its failure is an error in any mode.
+func (c apiDaemon) Attach(device, mode string) (control.Interface, error) {
+	c.xdp.mu.Lock()
+	defer c.xdp.mu.Unlock()
+	return c.xdp.attach(device, mode)
 }
 
-// detachNow takes an empty name for all devices.
-func (x *xdp) detachNow(device string) (detached []string, err error) {
+// Detach takes an empty name for all devices.
+func (c apiDaemon) Detach(device string) (detached []string, err error) {
+	x := c.xdp
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	if device != "" {
 		return []string{device}, x.detach(device)
 	}
 	clear(x.failed)
-	for _, a := range x.attachments() {
-		detached, err = append(detached, a.Device), errors.Join(err, x.detach(a.Device))
+	if x.program == nil {
+		return nil, nil
+	}
+	for _, a := range x.program.Attachments() {
+		detached, err = append(detached, a.Name), errors.Join(err, x.detach(a.Name))
 	}
 	return detached, err
 }
@@ -239,12 +232,8 @@ func (x *xdp) status() (status control.XDPStatus, limited []admit.Client) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	if x.program != nil {
-		s := x.program.Stats()
-		status = control.XDPStatus{Hits: s.Hits, Misses: s.Misses, Limited: s.Limited, Denied: s.Denied, Entries: s.Entries, Passed: s.Passed}
-		limited = x.program.Limited()
-	}
-	for _, a := range x.attachments() {
-		status.Interfaces = append(status.Interfaces, describe(a))
+		status, limited = x.program.Stats(), x.program.Limited()
+		status.Interfaces = x.program.Attachments()
 	}
 	if status.Active = len(status.Interfaces) > 0; !status.Active {
 		status.Reason = x.whyInactive().Error()
@@ -262,8 +251,4 @@ func (x *xdp) whyInactive() error {
 		return errNoDevice
 	}
 	return x.failed[slices.Min(slices.Collect(maps.Keys(x.failed)))]
-}
-
-func describe(a fastpath.Attachment) control.Interface {
-	return control.Interface{Name: a.Device, Mode: string(a.Mode), Reason: a.Reason, Warnings: a.Warnings, Pinned: a.Pinned}
 }

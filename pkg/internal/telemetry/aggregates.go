@@ -5,24 +5,25 @@ import (
 	"math"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
 )
 
 // aggregates holds what has been collected from the counters.
 type aggregates struct {
-	pollers        []SnapshotSource
+	sources        []SnapshotSource
 	onInterval     func(every uint32)
 	kernelInterval uint32 // the interval that the kernel was given
 	retention      time.Duration
 
 	live         Live
 	hitsSeen     [results]uint64
-	total        Row // with what was restored
+	total        control.StatsRow // with what was restored
 	fine, coarse timeline
 	unsaved      bool
 
 	// Readers collect at odd moments, so only the ticks of Run add to the timelines.
-	pending        Counts
+	pending        control.Counts
 	pendingLatency Histogram
 
 	// Since the samplers were last adapted.
@@ -68,14 +69,14 @@ func (r *Recorder) extendTimelines() {
 	for _, t := range []*timeline{&r.fine, &r.coarse} {
 		t.add(&r.pending, &r.pendingLatency, time.Now())
 	}
-	r.pending, r.pendingLatency = Counts{}, Histogram{}
+	r.pending, r.pendingLatency = control.Counts{}, Histogram{}
 }
 
 // collect moves what has been counted since the last time into the aggregates.
 func (r *Recorder) collect(now time.Time) {
 	var snapshot Snapshot
-	for _, poll := range r.pollers {
-		poll(&snapshot)
+	for _, fill := range r.sources {
+		fill(&snapshot)
 	}
 	fresh := r.tables.takeEstimates()
 	fresh.Kernel = counterDelta(r.live.Kernel.Hits, snapshot.Kernel.Hits)
@@ -83,11 +84,11 @@ func (r *Recorder) collect(now time.Time) {
 	fresh.Dropped = r.dropped.Swap(0) + snapshot.droppedSince(&r.live.Snapshot)
 	hits := r.hitsByResult()
 	for result := range results {
-		fresh.count(querylog.Cache, result, hits[result]-r.hitsSeen[result])
+		countQueries(&fresh, querylog.Cache, result, hits[result]-r.hitsSeen[result])
 		r.periodHits += hits[result] - r.hitsSeen[result]
 		for source := range r.answered {
 			n := r.answered[source][result].Swap(0)
-			fresh.count(querylog.Source(source), result, n)
+			countQueries(&fresh, querylog.Source(source), result, n)
 			r.periodOthers += n
 		}
 	}
@@ -97,18 +98,15 @@ func (r *Recorder) collect(now time.Time) {
 	}
 	r.hitsSeen, r.live.Snapshot = hits, snapshot
 	r.periodKernel += fresh.Kernel
-	r.accumulate(&fresh, &latency, now)
-}
 
-func (a *aggregates) accumulate(fresh *Counts, latency *Histogram, now time.Time) {
-	a.live.Counts.add(fresh)
-	a.live.Latency.add(latency)
-	if *fresh != (Counts{}) {
-		a.total.update(fresh, wholeSeconds(now))
-		a.unsaved = true
+	addCounts(&r.live.Counts, &fresh)
+	r.live.Latency.add(&latency)
+	if fresh != (control.Counts{}) {
+		updateRow(&r.total, &fresh, wholeSeconds(now))
+		r.unsaved = true
 	}
-	a.pending.add(fresh)
-	a.pendingLatency.add(latency)
+	addCounts(&r.pending, &fresh)
+	r.pendingLatency.add(&latency)
 }
 
 // adapt sets the samplers' intervals by the load since the last time.
@@ -157,7 +155,7 @@ func (r *Recorder) purge(now time.Time) {
 		r.unsaved = true
 	}
 	if !r.total.LastSeen.IsZero() && r.total.LastSeen.Before(before) {
-		r.total, r.unsaved = Row{}, true
+		r.total, r.unsaved = control.StatsRow{}, true
 	}
 	r.coarse.purge(before.Truncate(r.coarse.interval))
 }

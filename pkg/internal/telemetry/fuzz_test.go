@@ -12,14 +12,13 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 // FuzzRestore holds that statistics are refused whole, or can be added to, shown, saved and restored again.
 func FuzzRestore(f *testing.F) {
 	text, err := os.ReadFile("testdata/v1.json")
-	if err != nil {
-		f.Fatal(err)
-	}
+	testenv.Check(f, err)
 	f.Add(text)
 	f.Add([]byte(`{"names":[{"key":"A.b","queries":1},{"key":"a.b.","queries":2}],"day":[{"time":"2000-01-01T00:00:00Z","p50_ms":1.5}]}`))
 	f.Fuzz(func(t *testing.T, text []byte) {
@@ -39,9 +38,7 @@ func FuzzRestore(f *testing.F) {
 			r.Answered(event("10.0.0.1", "a.b", querylog.Upstream, wire.NoError))
 			time.Sleep(time.Second)
 			next := newRecorder()
-			if err := next.Restore(saved(t, r.Recorder)); err != nil {
-				t.Fatal(err)
-			}
+			testenv.Check(t, next.Restore(saved(t, r.Recorder)))
 			if got, want := shown(t, next), shown(t, r.Recorder); got != want {
 				t.Errorf("restored\n%s, want\n%s", got, want)
 			}
@@ -52,8 +49,6 @@ func FuzzRestore(f *testing.F) {
 func shown(t *testing.T, r *Recorder) string {
 	t.Helper()
 	text, err := json.Marshal([]any{r.Report(MaxRows), r.Series(time.Hour)})
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	return string(text)
 }

@@ -143,7 +143,7 @@ func (r *Recorder) sample(from *sampler, e *querylog.Event, weight uint32) {
 	}
 }
 
-// logChanged calls no Poller, whose locks the caller of a reload may hold.
+// logChanged calls no SnapshotSource, whose locks the caller of a reload may hold.
 func (r *Recorder) logChanged() {
 	if r.Log.Active() {
 		r.hitSampler.setInterval(1)
@@ -162,11 +162,11 @@ func (r *Recorder) OnInterval(set func(every uint32)) {
 	set(r.kernelInterval)
 }
 
-// AddPoller adds a SnapshotSource, which fills in part of each Snapshot.
-func (r *Recorder) AddSource(poll SnapshotSource) {
+// AddSource adds a SnapshotSource, which fills in part of each Snapshot.
+func (r *Recorder) AddSource(source SnapshotSource) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.pollers = append(r.pollers, poll)
+	r.sources = append(r.sources, source)
 }
 
 // SetRetention sets how long statistics outlast their last query.

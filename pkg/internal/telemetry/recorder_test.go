@@ -12,8 +12,10 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 var forwarder = netip.MustParseAddrPort("198.51.100.1:53")
@@ -66,14 +68,14 @@ func (r *rig) reportHit(client, name string) {
 	r.KernelHit(netip.AddrPortFrom(netip.MustParseAddr(client), 1), wire.NewKey(wire.MustName(name), wire.TypeA, 0), wire.NoError)
 }
 
-func summary(rows []Row) (lines []string) {
+func summary(rows []control.StatsRow) (lines []string) {
 	for _, row := range rows {
 		lines = append(lines, fmt.Sprint(row.Key, " ", row.Queries))
 	}
 	return lines
 }
 
-func expectRows(t *testing.T, rows []Row, want ...string) {
+func expectRows(t *testing.T, rows []control.StatsRow, want ...string) {
 	t.Helper()
 	if got := summary(rows); !slices.Equal(got, want) {
 		t.Errorf("rows are %q, want %q", got, want)
@@ -96,7 +98,7 @@ func TestLightTrafficIsCountedExactly(t *testing.T) {
 		r.Dropped()
 
 		report := r.Report(10)
-		want := Counts{Queries: 8, Kernel: 1, Cache: 5, Upstream: 1, Local: 1, NoError: 7, NXDomain: 1, Dropped: 8, Micros: 20_000}
+		want := control.Counts{Queries: 8, Kernel: 1, Cache: 5, Upstream: 1, Local: 1, NoError: 7, NXDomain: 1, Dropped: 8, Micros: 20_000}
 		if report.Total.Counts != want {
 			t.Errorf("totals are %+v, want %+v", report.Total.Counts, want)
 		}
@@ -161,9 +163,7 @@ func TestKernelIntervalFollowsLoadAndReaders(t *testing.T) {
 		r.loadKernel(3)
 		expect("under load", 2048)
 		tail, err := r.Log.Subscribe()
-		if err != nil {
-			t.Fatal(err)
-		}
+		testenv.Check(t, err)
 		r.loadKernel(3)
 		expect("with a reader", 1)
 		tail.Close()
@@ -187,9 +187,7 @@ func TestBacklogOfReportsKeepsItsWeight(t *testing.T) {
 func TestHitsThatTheKernelCouldNotReportAreCounted(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
 		tail, err := r.Log.Subscribe()
-		if err != nil {
-			t.Fatal(err)
-		}
+		testenv.Check(t, err)
 		defer tail.Close()
 		synctest.Wait()
 		r.kernelHits.Add(10)
@@ -246,7 +244,7 @@ func TestSeries(t *testing.T) {
 				t.Errorf("%v has %d points of %d s, want %+v", span, len(series.Points), series.StepSeconds, want)
 			}
 			for _, p := range series.Points {
-				if n := uint64(want.step); p != (Point{Time: p.Time, Kernel: 3 * n, Upstream: n, Dropped: 2 * n, P50: 17.5, P90: 23.5, P99: p.P99}) {
+				if n := uint64(want.step); p != (control.Point{Time: p.Time, Kernel: 3 * n, Upstream: n, Dropped: 2 * n, P50: 17.5, P90: 23.5, P99: p.P99}) {
 					t.Fatalf("%v has the point %+v", span, p)
 				}
 			}
@@ -258,12 +256,12 @@ func TestTimelineIsBoundedAndStaysInOrder(t *testing.T) {
 	day, at := newAggregates().coarse, time.Now()
 	for range 25 * 60 {
 		at = at.Add(time.Minute)
-		day.add(&Counts{}, &Histogram{}, at)
+		day.add(&control.Counts{}, &Histogram{}, at)
 	}
 	if len(day.points) != 24*60 {
 		t.Errorf("%d points are kept", len(day.points))
 	}
-	day.add(&Counts{}, &Histogram{}, at.Add(-time.Hour))
+	day.add(&control.Counts{}, &Histogram{}, at.Add(-time.Hour))
 	if len(day.points) != 23*60 {
 		t.Errorf("%d points are kept after the clock went back an hour", len(day.points))
 	}

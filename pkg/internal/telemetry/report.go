@@ -3,26 +3,17 @@ package telemetry
 import (
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
 )
 
-// A Report is the statistics, those of earlier runs included. Rows with the most
-// queries come first. Its JSON names are also stored on disk.
-type Report struct {
-	Total     Row   `json:"total"`
-	Clients   []Row `json:"clients"`
-	Zones     []Row `json:"zones"`
-	Upstreams []Row `json:"upstreams"` // by the server that gave each answer
-	Names     []Row `json:"names"`
-}
-
 // Report returns the totals, and up to limit rows of each table; MaxRows gives all.
-func (r *Recorder) Report(limit int) Report {
+func (r *Recorder) Report(limit int) control.Stats {
 	r.mu.Lock()
 	now := time.Now()
 	r.collect(now)
 	r.purge(now)
-	report := Report{Total: r.total}
+	report := control.Stats{Total: r.total}
 	r.mu.Unlock()
 	r.tables.top(&report, limit)
 	return report
@@ -30,7 +21,7 @@ func (r *Recorder) Report(limit int) Report {
 
 // Series returns the points of the last span of time: one a second for up to ten
 // minutes, else one a minute for up to a day.
-func (r *Recorder) Series(span time.Duration) Series {
+func (r *Recorder) Series(span time.Duration) control.Series {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	t := &r.fine
@@ -43,7 +34,7 @@ func (r *Recorder) Series(span time.Duration) Series {
 // Live is what this process has done, and its state now.
 type Live struct {
 	Snapshot
-	Counts     Counts
+	Counts     control.Counts
 	Latency    Histogram
 	Interval   uint32 // one hit in so many is sampled
 	LogDropped querylog.Dropped

@@ -6,6 +6,8 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/control"
 )
 
 // MaxRows bounds each table.
@@ -27,14 +29,14 @@ type table[K rowKey] struct {
 }
 
 type keyedRow[K rowKey] struct {
-	Row
+	control.StatsRow
 	key      K
 	baseRank uint64 // the floor when it came
 }
 
 func (e *keyedRow[K]) rank() uint64 { return e.baseRank + e.Queries }
 
-func (t *table[K]) row(key K) *Row {
+func (t *table[K]) row(key K) *control.StatsRow {
 	e := t.rows[key]
 	if e == nil {
 		if t.rows == nil {
@@ -45,7 +47,7 @@ func (t *table[K]) row(key K) *Row {
 		e = &keyedRow[K]{key: key, baseRank: t.floor}
 		t.rows[key] = e
 	}
-	return &e.Row
+	return &e.StatsRow
 }
 
 func (t *table[K]) evict() {
@@ -78,17 +80,19 @@ func (t *table[K]) list() listing[K] {
 }
 
 // top returns up to limit rows, those with the most queries first.
-func (l listing[K]) top(limit int) []Row {
-	rows := make([]Row, len(l))
+func (l listing[K]) top(limit int) []control.StatsRow {
+	rows := make([]control.StatsRow, len(l))
 	for i := range l {
-		rows[i] = l[i].Row
+		rows[i] = l[i].StatsRow
 		rows[i].Key = l[i].key.String()
 	}
-	slices.SortFunc(rows, func(a, b Row) int { return cmp.Or(cmp.Compare(b.Queries, a.Queries), cmp.Compare(a.Key, b.Key)) })
+	slices.SortFunc(rows, func(a, b control.StatsRow) int {
+		return cmp.Or(cmp.Compare(b.Queries, a.Queries), cmp.Compare(a.Key, b.Key))
+	})
 	return rows[:min(len(rows), max(limit, 0))]
 }
 
-func (t *table[K]) restore(rows []Row, parse func(string) (K, error)) error {
+func (t *table[K]) restore(rows []control.StatsRow, parse func(string) (K, error)) error {
 	for _, row := range rows {
 		key, err := parse(row.Key)
 		if err != nil {

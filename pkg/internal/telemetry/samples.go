@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/net/publicsuffix"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
@@ -18,7 +19,7 @@ type tables struct {
 	clients      table[netip.Addr]
 	upstreams    table[netip.AddrPort]
 	zones, names table[wire.Name]
-	estimates    Counts // what no counter tells, since the last collection
+	estimates    control.Counts // what no counter tells, since the last collection
 
 	// Reports that the kernel made before a change of interval arrive after it.
 	oldInterval uint32
@@ -26,9 +27,9 @@ type tables struct {
 }
 
 func (t *tables) add(e *querylog.Event, weight uint64, zones map[wire.Name]struct{}) {
-	var counts Counts
+	var counts control.Counts
 	result := resultOf(querylog.Summarise(e.Reply))
-	counts.count(e.Source, result, weight)
+	countQueries(&counts, e.Source, result, weight)
 	if e.Route == wire.RouteBlock {
 		counts.Blocked = weight
 	}
@@ -44,16 +45,16 @@ func (t *tables) add(e *querylog.Event, weight uint64, zones map[wire.Name]struc
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.clients.row(e.Client.Addr.Addr().WithZone("")).update(&counts, now)
+	updateRow(t.clients.row(e.Client.Addr.Addr().WithZone("")), &counts, now)
 	if named {
-		t.names.row(name).update(&counts, now)
-		t.zones.row(zone).update(&counts, now)
+		updateRow(t.names.row(name), &counts, now)
+		updateRow(t.zones.row(zone), &counts, now)
 	}
 	if e.Server.IsValid() {
-		t.upstreams.row(e.Server).update(&counts, now)
+		updateRow(t.upstreams.row(e.Server), &counts, now)
 	}
 	if t.estimates.Blocked += counts.Blocked; e.Source == querylog.Kernel {
-		*t.estimates.byResult(result) += weight
+		*byResult(&t.estimates, result) += weight
 	}
 }
 
@@ -94,10 +95,10 @@ func (t *tables) retireInterval(old uint32) {
 	t.oldInterval, t.oldUntil = t.lowest(old), time.Now().Add(reportDelay)
 }
 
-func (t *tables) takeEstimates() (estimates Counts) {
+func (t *tables) takeEstimates() (estimates control.Counts) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	estimates, t.estimates = t.estimates, Counts{}
+	estimates, t.estimates = t.estimates, control.Counts{}
 	return estimates
 }
 
@@ -108,7 +109,7 @@ func (t *tables) purge(before time.Time) int {
 }
 
 // top fills in the rows of a report.
-func (t *tables) top(report *Report, limit int) {
+func (t *tables) top(report *control.Stats, limit int) {
 	t.mu.Lock()
 	clients, zones, upstreams, names := t.clients.list(), t.zones.list(), t.upstreams.list(), t.names.list()
 	t.mu.Unlock()

@@ -1,18 +1,21 @@
 package telemetry
 
-import "time"
+import (
+	"time"
+
+	"github.com/shortstop-dns/shortstop/pkg/control"
+)
 
 // Snapshot holds what other parts count, since they started. A SnapshotSource fills in its share.
 type Snapshot struct {
 	// The daemon's.
 	Version        string
-	Kernel         KernelStats
-	Interfaces     []Interface
-	Denied         uint64 // by the daemon's access list
-	Limited        uint64 // by the daemon's buckets
-	LimitedClients int    // now, in the daemon or the kernel
+	Kernel         control.XDPStatus // the counters, and the devices that have the program
+	Denied         uint64            // by the daemon's access list
+	Limited        uint64            // by the daemon's buckets
+	LimitedClients int               // now, in the daemon or the kernel
 	Listeners      ListenerStats
-	Fleet          *FleetStats // nil without a shared cache
+	Fleet          *control.FleetStatus // nil without a shared cache
 
 	// The engine's.
 	CacheEntries, CacheBytes, CacheLimit int
@@ -27,16 +30,6 @@ type Snapshot struct {
 // once. It must be quick, and may not call the Recorder.
 type SnapshotSource func(*Snapshot)
 
-// KernelStats are the XDP program's counters.
-type KernelStats struct {
-	Hits, Misses, Limited, Denied uint64
-	Entries                       int
-	Passed                        map[string]uint64 // packets that went up, by reason
-}
-
-// An Interface is a device that the XDP program is attached to.
-type Interface struct{ Name, Mode string }
-
 // ListenerStats are the listeners' counters.
 type ListenerStats struct {
 	Queries     map[string]uint64 // by transport
@@ -45,12 +38,6 @@ type ListenerStats struct {
 	Dropped     uint64            // datagrams that were too long, or between addresses that get no reply
 	SendErrors  uint64
 	Panics      uint64
-}
-
-// FleetStats describe the use of the shared cache.
-type FleetStats struct {
-	Connected              bool
-	Hits, Misses, Failures uint64
 }
 
 // UpstreamHealth describes one address of a configured server.

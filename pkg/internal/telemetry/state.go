@@ -10,16 +10,18 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 // The stored form is a byte with the version, then a state as JSON, in gzip.
-// Fields may be added; any other change takes a new version, and a reader for the old.
+// Fields may be added, also to the types of package control;
+// any other change takes a new version, and a reader for the old.
 const stateVersion = 1
 
 type state struct {
-	Report
-	Day []Point `json:"day"`
+	control.Stats
+	Day []control.Point `json:"day"`
 }
 
 // ErrNewer is the failure to restore what a later release has saved.
@@ -31,13 +33,13 @@ func (r *Recorder) Save(write func(state []byte) error) error {
 	now := time.Now()
 	r.collect(now)
 	r.purge(now)
-	saved, unsaved := state{Report{Total: r.total}, r.coarse.series(time.Time{}).Points}, r.unsaved
+	saved, unsaved := state{control.Stats{Total: r.total}, r.coarse.series(time.Time{}).Points}, r.unsaved
 	r.unsaved = false
 	r.mu.Unlock()
 	if !unsaved {
 		return nil
 	}
-	r.tables.top(&saved.Report, MaxRows)
+	r.tables.top(&saved.Stats, MaxRows)
 	data, err := saved.encode()
 	if err == nil {
 		err = write(data)

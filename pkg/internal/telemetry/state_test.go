@@ -9,16 +9,16 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 // saved returns what Save writes, or nil.
 func saved(t *testing.T, r *Recorder) (state []byte) {
 	t.Helper()
-	if err := r.Save(func(data []byte) error { state = data; return nil }); err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, r.Save(func(data []byte) error { state = data; return nil }))
 	return state
 }
 
@@ -42,16 +42,14 @@ func TestStatisticsSurviveARestart(t *testing.T) {
 			t.Fatalf("Save returned %v", err)
 		}
 		next := newRecorder()
-		if err := next.Restore(saved(t, r.Recorder)); err != nil {
-			t.Fatal(err)
-		}
+		testenv.Check(t, next.Restore(saved(t, r.Recorder)))
 		if got, want := next.Report(MaxRows), r.Report(MaxRows); !reflect.DeepEqual(got, want) {
 			t.Errorf("restored %+v, want %+v", got, want)
 		}
 		if got, want := next.Series(time.Hour), r.Series(time.Hour); !reflect.DeepEqual(got, want) {
 			t.Errorf("restored %+v, want %+v", got, want)
 		}
-		if live := next.Live().Counts; live != (Counts{}) {
+		if live := next.Live().Counts; live != (control.Counts{}) {
 			t.Errorf("the new process claims %+v", live)
 		}
 		if saved(t, r.Recorder) != nil {
@@ -68,9 +66,7 @@ func TestVersion1IsRead(t *testing.T) {
 	decoder := json.NewDecoder(bytes.NewReader(want))
 	decoder.DisallowUnknownFields()
 	r := newRecorder()
-	if err := errors.Join(errData, errWant, decoder.Decode(&expected), r.Restore(data)); err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, errors.Join(errData, errWant, decoder.Decode(&expected), r.Restore(data)))
 	if got := (state{r.Report(MaxRows), r.coarse.points}); !reflect.DeepEqual(got, expected) {
 		t.Errorf("read %+v, want %+v", got, expected)
 	}
@@ -96,9 +92,7 @@ func TestRetention(t *testing.T) {
 		time.Sleep(6 * time.Minute)
 
 		next := newRecorder()
-		if err := next.Restore(saved(t, r.Recorder)); err != nil {
-			t.Fatal(err)
-		}
+		testenv.Check(t, next.Restore(saved(t, r.Recorder)))
 		report := next.Report(MaxRows)
 		expectRows(t, report.Clients, "10.0.0.9 1")
 		expectRows(t, report.Names, "late.example. 1")
@@ -108,7 +102,7 @@ func TestRetention(t *testing.T) {
 			t.Errorf("%d points are kept", len(points))
 		}
 		time.Sleep(6 * time.Minute)
-		if total := r.Report(0).Total; total != (Row{}) {
+		if total := r.Report(0).Total; total != (control.StatsRow{}) {
 			t.Errorf("the totals are still %+v", total)
 		}
 	})

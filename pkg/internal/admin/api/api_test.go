@@ -15,15 +15,14 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func newTestEngine(t *testing.T) *engine.Engine {
 	cfg := config.Default()
 	cfg.StateDir, cfg.RootServers = t.TempDir(), []netip.AddrPort{upstreamtest.ClosedPort(t)}
 	e, err := engine.New(cfg, engine.Options{Access: engine.Edit, Logger: slog.New(slog.DiscardHandler)})
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	t.Cleanup(func() { e.Close() })
 	return e
 }
@@ -65,9 +64,7 @@ func TestADownloadThatBreaksOffIsNoSuccess(t *testing.T) {
 	}))
 	defer server.Close()
 	resp, err := server.Client().Get(server.URL)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	defer resp.Body.Close()
 	if _, err := io.ReadAll(resp.Body); err == nil {
 		t.Error("the part read as a whole")

@@ -81,11 +81,7 @@ func entryOf(name wire.Name, stored *cache.StoredStep) control.CacheEntry {
 	}
 }
 
-func (s *service) flushCache(r *http.Request) (any, error) {
-	what, err := decode[control.Flush](r)
-	if err != nil {
-		return nil, err
-	}
+func (s *service) flushCache(_ *http.Request, what control.Flush) (any, error) {
 	name, err := wire.ParseName(what.Name)
 	if err != nil {
 		return nil, err
@@ -106,11 +102,7 @@ func (s *service) loadCache(r *http.Request) (any, error) {
 	return control.Count{Count: loaded}, err
 }
 
-func (s *service) resizeCache(r *http.Request) (any, error) {
-	to, err := decode[control.Resize](r)
-	if err != nil {
-		return nil, err
-	}
+func (s *service) resizeCache(_ *http.Request, to control.Resize) (any, error) {
 	cfg := *s.engine.Config() // a size is held to the bounds that it has in the file
 	cfg.Cache.Size = config.Size(to.Size)
 	if err := cfg.Validate(); err != nil {

@@ -44,11 +44,8 @@ func (s *service) override(*http.Request) (any, error) {
 	}, nil
 }
 
-func (s *service) setOverride(r *http.Request) (any, error) {
-	to, err := decode[control.Switch](r)
-	if err != nil {
-		return nil, err
-	} else if to.Enabled == nil {
+func (s *service) setOverride(r *http.Request, to control.Switch) (any, error) {
+	if to.Enabled == nil {
 		return nil, errors.New(`"enabled" is missing`)
 	}
 	if err := s.engine.SetOverride(*to.Enabled); err != nil {
@@ -73,11 +70,7 @@ func (s *service) reload(*http.Request) (any, error) {
 	return control.Reloaded{Warnings: list(warnings)}, err
 }
 
-func (s *service) attach(r *http.Request) (any, error) {
-	how, err := decode[control.Attach](r)
-	if err != nil {
-		return nil, err
-	}
+func (s *service) attach(r *http.Request, how control.Attach) (any, error) {
 	return s.daemon.Attach(r.PathValue("device"), how.Mode)
 }
 

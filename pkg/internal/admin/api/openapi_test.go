@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 var update = flag.Bool("update", false, "rewrite openapi.json")
@@ -103,9 +104,7 @@ func TestOpenAPIFileMatchesTheRoutesAndTypes(t *testing.T) {
 	} else if !bytes.Equal(openAPIDocument, want) {
 		t.Error("openapi.json is out of date; run: go test ./pkg/internal/admin/api -run OpenAPI -update")
 	}
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 }
 
 // schemas gathers the named types that operations refer to.

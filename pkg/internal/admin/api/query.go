@@ -13,11 +13,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-func (s *service) query(r *http.Request) (any, error) {
-	query, err := decode[control.Query](r)
-	if err != nil {
-		return nil, err
-	}
+func (s *service) query(r *http.Request, query control.Query) (any, error) {
 	q, err := parseQuestion(query.Name, query.Type)
 	if err != nil {
 		return nil, err

@@ -30,8 +30,8 @@ func parseRecords(zone wire.Name, texts []string) ([]dns.RR, error) {
 	return records, errors.Join(errs...)
 }
 
-func (s *service) listRecords(r *http.Request) (any, error) {
-	zone, err := s.zoneInPath(r)
+func (s *service) listRecords(r *http.Request, name wire.Name) (any, error) {
+	zone, err := s.zone(name)
 	if err != nil {
 		return nil, err
 	}
@@ -42,11 +42,7 @@ func (s *service) listRecords(r *http.Request) (any, error) {
 	return recordsOf(slices.DeleteFunc(slices.Clone(zone.Records), func(rr dns.RR) bool { return !f.match(rr) })), nil
 }
 
-func (s *service) addRecords(r *http.Request) (any, error) {
-	zone, err := nameInPath(r)
-	if err != nil {
-		return nil, err
-	}
+func (s *service) addRecords(r *http.Request, zone wire.Name) (any, error) {
 	wanted, err := decode[control.NewRecords](r)
 	if err != nil {
 		return nil, err
@@ -58,11 +54,7 @@ func (s *service) addRecords(r *http.Request) (any, error) {
 	return recordsOf(records), s.engine.Data.AddRecords(zone, records...)
 }
 
-func (s *service) deleteRecords(r *http.Request) (any, error) {
-	zone, err := nameInPath(r)
-	if err != nil {
-		return nil, err
-	}
+func (s *service) deleteRecords(r *http.Request, zone wire.Name) (any, error) {
 	f, err := parseFilter(zone, r.URL.Query())
 	if err != nil {
 		return nil, err

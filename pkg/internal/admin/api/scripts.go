@@ -12,6 +12,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/script"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 func (s *service) listScripts(*http.Request) (any, error) {
@@ -23,11 +24,7 @@ func (s *service) listScripts(*http.Request) (any, error) {
 	return scripts, err
 }
 
-func (s *service) getScript(r *http.Request) (any, error) {
-	name, err := nameInPath(r)
-	if err != nil {
-		return nil, err
-	}
+func (s *service) getScript(_ *http.Request, name wire.Name) (any, error) {
 	scripts, err := s.engine.Data.Scripts()
 	if err != nil {
 		return nil, err
@@ -42,11 +39,7 @@ func (s *service) getScript(r *http.Request) (any, error) {
 	}), nil
 }
 
-func (s *service) setScript(r *http.Request) (any, error) {
-	name, err := nameInPath(r)
-	if err != nil {
-		return nil, err
-	}
+func (s *service) setScript(r *http.Request, name wire.Name) (any, error) {
 	filename, source, err := upload(r, name.String())
 	if err != nil {
 		return nil, err
@@ -60,11 +53,7 @@ func (s *service) setScript(r *http.Request) (any, error) {
 	return control.Script{Subdomain: name.String(), Active: active, Size: len(source)}, err
 }
 
-func (s *service) deleteScript(r *http.Request) (any, error) {
-	name, err := nameInPath(r)
-	if err != nil {
-		return nil, err
-	}
+func (s *service) deleteScript(_ *http.Request, name wire.Name) (any, error) {
 	return nil, s.engine.Data.DeleteScript(name)
 }
 

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
 )
 
@@ -48,16 +47,7 @@ func (s *service) stats(r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	report := s.engine.Telemetry().Report(limit)
-	return control.Stats{
-		Total:   rowOf(report.Total),
-		Clients: convert(report.Clients, rowOf), Zones: convert(report.Zones, rowOf),
-		Upstreams: convert(report.Upstreams, rowOf), Names: convert(report.Names, rowOf),
-	}, nil
-}
-
-func rowOf(row telemetry.Row) control.StatsRow {
-	return control.StatsRow{Key: row.Key, Counts: control.Counts(row.Counts), FirstSeen: row.FirstSeen, LastSeen: row.LastSeen}
+	return s.engine.Telemetry().Report(limit), nil
 }
 
 func (s *service) series(r *http.Request) (any, error) {
@@ -65,9 +55,7 @@ func (s *service) series(r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	series := s.engine.Telemetry().Series(time.Duration(seconds) * time.Second)
-	points := convert(series.Points, func(p telemetry.Point) control.Point { return control.Point(p) })
-	return control.Series{StepSeconds: series.StepSeconds, Points: points}, nil
+	return s.engine.Telemetry().Series(time.Duration(seconds) * time.Second), nil
 }
 
 func (s *service) limitedClients(*http.Request) (any, error) {
@@ -116,6 +104,6 @@ func streamLog(ctx context.Context, w http.ResponseWriter, log *querylog.Subscri
 		if excess := len(entries) - limit; limit > 0 && excess > 0 {
 			entries, batch.Skipped = entries[excess:], batch.Skipped+uint64(excess)
 		}
-		batch.Entries = convert(entries, func(e querylog.Entry) control.LogEntry { return control.LogEntry(e) })
+		batch.Entries = entries
 	}
 }

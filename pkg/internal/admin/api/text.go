@@ -3,7 +3,6 @@ package api
 import (
 	"cmp"
 	"fmt"
-	"net/http"
 	"strings"
 	"time"
 	"unicode"
@@ -77,12 +76,4 @@ func parseQuestion(name, typ string) (q wire.Question, err error) {
 		q.Type, err = wire.ParseType(cmp.Or(typ, "A"))
 	}
 	return q, err
-}
-
-// nameInPath reads the path's {name}, in which "@" is the root.
-func nameInPath(r *http.Request) (wire.Name, error) {
-	if r.PathValue("name") == "@" {
-		return wire.Root, nil
-	}
-	return wire.ParseName(r.PathValue("name"))
 }

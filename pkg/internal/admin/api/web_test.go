@@ -15,6 +15,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 const (
@@ -92,9 +94,7 @@ func TestSiteStatusCodes(t *testing.T) {
 
 func TestNoCallReadsAFileThatItNames(t *testing.T) {
 	site, path := newTestSite(t), filepath.Join(t.TempDir(), "private")
-	if err := os.WriteFile(path, []byte("secret 60 A 192.0.2.1\n"), 0o600); err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, os.WriteFile(path, []byte("secret 60 A 192.0.2.1\n"), 0o600))
 	for _, call := range [][3]string{
 		{"PUT", "/zones/a.example", "$INCLUDE " + path + "\n"},
 		{"POST", "/zones", fmt.Sprintf(`{"name": "b.example", "records": ["$INCLUDE %s"]}`, path)},
@@ -157,9 +157,7 @@ func TestOneAddressCannotTakeAllConnections(t *testing.T) {
 	served := func(from string) bool {
 		dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(from)}}
 		conn, err := dialer.Dial("tcp", server.Listener.Addr().String())
-		if err != nil {
-			t.Fatal(err)
-		}
+		testenv.Check(t, err)
 		t.Cleanup(func() { conn.Close() })
 		fmt.Fprint(conn, "GET /healthz HTTP/1.1\r\nHost: dns.test\r\n\r\n")
 		status, _ := bufio.NewReader(conn).ReadString('\n')

@@ -42,24 +42,12 @@ func (s *service) zone(name wire.Name) (zonefile.Zone, error) {
 	return zonefile.Zone{}, fmt.Errorf("zone %s %w", name, store.ErrNotFound)
 }
 
-func (s *service) zoneInPath(r *http.Request) (zonefile.Zone, error) {
-	name, err := nameInPath(r)
-	if err != nil {
-		return zonefile.Zone{}, err
-	}
-	return s.zone(name)
-}
-
 func (s *service) listZones(*http.Request) (any, error) {
 	found, err := s.engine.Data.Zones()
 	return convert(found, describeZone), err
 }
 
-func (s *service) addZone(r *http.Request) (any, error) {
-	wanted, err := decode[control.NewZone](r)
-	if err != nil {
-		return nil, err
-	}
+func (s *service) addZone(_ *http.Request, wanted control.NewZone) (_ any, err error) {
 	var zone zonefile.Zone
 	if zone.Name, err = wire.ParseName(wanted.Name); err != nil {
 		return nil, err
@@ -73,11 +61,7 @@ func (s *service) addZone(r *http.Request) (any, error) {
 	return describeZone(edit.Zone{Zone: zone}), s.engine.Data.AddZone(zone)
 }
 
-func (s *service) importZone(r *http.Request) (any, error) {
-	name, err := nameInPath(r)
-	if err != nil {
-		return nil, err
-	}
+func (s *service) importZone(r *http.Request, name wire.Name) (any, error) {
 	zone, err := s.zone(name)
 	if err != nil && !errors.Is(err, store.ErrNotFound) {
 		return nil, err
@@ -101,8 +85,8 @@ func (s *service) importZone(r *http.Request) (any, error) {
 	return describeZone(edit.Zone{Zone: zone}), s.engine.Data.SetZone(zone)
 }
 
-func (s *service) exportZone(r *http.Request) (any, error) {
-	zone, err := s.zoneInPath(r)
+func (s *service) exportZone(_ *http.Request, name wire.Name) (any, error) {
+	zone, err := s.zone(name)
 	return download(func(w io.Writer) error {
 		out := bufio.NewWriter(w)
 		fmt.Fprintf(out, "$ORIGIN %s\n", zone.Name)
@@ -113,10 +97,6 @@ func (s *service) exportZone(r *http.Request) (any, error) {
 	}), err
 }
 
-func (s *service) deleteZone(r *http.Request) (any, error) {
-	name, err := nameInPath(r)
-	if err != nil {
-		return nil, err
-	}
+func (s *service) deleteZone(_ *http.Request, name wire.Name) (any, error) {
 	return nil, s.engine.Data.DeleteZone(name)
 }

@@ -1,4 +1,4 @@
-// Package doctor checks whether a host suits a config, and says how to hint what
+// Package doctor checks whether a host suits a config, and says how to fix what
 // does not. It changes nothing, and needs neither a daemon nor privileges.
 package doctor
 

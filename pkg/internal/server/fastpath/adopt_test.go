@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"testing"
 	"time"
+
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func TestAdoption(t *testing.T) {
@@ -30,13 +32,13 @@ func TestAdoption(t *testing.T) {
 				t.Errorf("adopted %d from the living, %v", n, err)
 			}
 			tc.last(old)
-			check(t, old.Leave())
+			testenv.Check(t, old.Leave())
 
 			n, err := next.Adopt(digest)
 			if tc.refusal != "" {
 				wantError(t, err, tc.refusal)
 			} else {
-				check(t, err)
+				testenv.Check(t, err)
 			}
 			next.attach(edgeDevice, Auto)
 			if hits := c.hits(edge4, q, answer); n != tc.adopted || hits != (n == 1) {

@@ -10,6 +10,8 @@ import (
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
+
+	"github.com/shortstop-dns/shortstop/pkg/control"
 )
 
 // Mode says where in a device's receive path the program runs.
@@ -22,18 +24,9 @@ const (
 	Generic Mode = "generic" // in the network stack, on any device
 )
 
-// An Attachment is the program on one device.
-type Attachment struct {
-	Device   string   `json:"device"`
-	Mode     Mode     `json:"mode"`             // Native or Generic
-	Reason   string   `json:"reason,omitempty"` // why Auto did not give Native, and the hint
-	Warnings []string `json:"warnings,omitempty"`
-	Pinned   bool     `json:"pinned"` // it outlives the daemon
-}
-
 // A deviceLink is a device that we were asked to serve, and our BPF link on it.
 type deviceLink struct {
-	Attachment
+	control.Interface
 	wantedMode Mode
 	index      int
 	link       link.Link // nil while the device is gone
@@ -45,17 +38,17 @@ const vethWarning = "a veth loses native replies unless its peer has GRO on (`et
 // Attach puts the program on a device, and again whenever a device of that name
 // comes back. It takes over a link that an earlier daemon left pinned, without
 // a gap, and never replaces any other program. The caller logs the result.
-func (p *Program) Attach(device string, mode Mode) (Attachment, error) {
+func (p *Program) Attach(device string, mode Mode) (control.Interface, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.closed {
-		return Attachment{}, errClosed
+		return control.Interface{}, errClosed
 	}
 	dl, err := p.attach(device, mode)
 	if err != nil {
-		return Attachment{}, fmt.Errorf("attach to %s: %w", device, err)
+		return control.Interface{}, fmt.Errorf("attach to %s: %w", device, err)
 	}
-	return dl.Attachment, nil
+	return dl.Interface, nil
 }
 
 func (p *Program) attach(name string, mode Mode) (*deviceLink, error) {
@@ -73,12 +66,12 @@ func (p *Program) attach(name string, mode Mode) (*deviceLink, error) {
 		return nil, fmt.Errorf("its link type is %s, and the program reads only Ethernet frames (the daemon answers there without it)", device.Attrs().EncapType)
 	}
 	if old := p.links[name]; old != nil && old.link != nil && old.index == device.Attrs().Index {
-		if mode == Auto || mode == old.Mode {
+		if mode == Auto || mode == Mode(old.Mode) {
 			return old, nil
 		}
 		return nil, fmt.Errorf("already attached in %s mode (run `shortstop detach %s` first)", old.Mode, name)
 	}
-	dl := &deviceLink{Attachment: Attachment{Device: name}, wantedMode: mode, index: device.Attrs().Index, program: p.kernel.programID}
+	dl := &deviceLink{Interface: control.Interface{Name: name}, wantedMode: mode, index: device.Attrs().Index, program: p.kernel.programID}
 	if err := p.acquireLink(dl, device); err != nil {
 		return nil, err
 	}
@@ -157,20 +150,20 @@ func (p *Program) attachInMode(dl *deviceLink, device netlink.Link, mode Mode) e
 	if err != nil {
 		return fmt.Errorf("%s mode: %w (%s)", mode, err, attachHint(device, mode, err))
 	}
-	dl.link, dl.Mode = l, mode
+	dl.link, dl.Mode = l, string(mode)
 	return nil
 }
 
 func (p *Program) addWarnings(dl *deviceLink, device netlink.Link) {
-	if dl.Mode == Native && device.Type() == "veth" {
+	if Mode(dl.Mode) == Native && device.Type() == "veth" {
 		dl.Warnings = append(dl.Warnings, vethWarning)
 	}
 	if !p.host.reachable(p.opts.Listen, device) {
-		dl.Warnings = append(dl.Warnings, fmt.Sprintf("no listen address can arrive on %s (add one of its addresses to listen)", dl.Device))
+		dl.Warnings = append(dl.Warnings, fmt.Sprintf("no listen address can arrive on %s (add one of its addresses to listen)", dl.Name))
 	}
 	if p.host.hidesVLAN[dl.index] {
 		dl.Warnings = append(dl.Warnings, fmt.Sprintf(
-			"%s strips VLAN tags, so only its own addresses are answered in the kernel (run `ethtool -K %[1]s rxvlan off`)", dl.Device))
+			"%s strips VLAN tags, so only its own addresses are answered in the kernel (run `ethtool -K %[1]s rxvlan off`)", dl.Name))
 	}
 }
 
@@ -208,13 +201,13 @@ func (p *Program) Detach(device string) error {
 }
 
 // Attachments lists the devices that the program is on, by name.
-func (p *Program) Attachments() []Attachment {
+func (p *Program) Attachments() []control.Interface {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	var list []Attachment
+	var list []control.Interface
 	for _, name := range slices.Sorted(maps.Keys(p.links)) {
 		if dl := p.links[name]; dl.link != nil {
-			list = append(list, dl.Attachment)
+			list = append(list, dl.Interface)
 		}
 	}
 	return list
@@ -231,7 +224,7 @@ func (dl *deviceLink) detach() error {
 	err := destroyLink(dl.link)
 	dl.link = nil
 	if err != nil {
-		return fmt.Errorf("detach from %s: %w", dl.Device, err)
+		return fmt.Errorf("detach from %s: %w", dl.Name, err)
 	}
 	return nil
 }

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func wantHeld(t *testing.T, want Mode) {
@@ -27,22 +28,22 @@ func wantHeld(t *testing.T, want Mode) {
 func TestAttachAndDetach(t *testing.T) {
 	newVethPair(t)
 	r := load(t, onEdge)
-	if got := r.attach(edgeDevice, Auto); got.Mode != Generic || !strings.Contains(got.Reason, "GRO") || got.Pinned {
+	if got := r.attach(edgeDevice, Auto); Mode(got.Mode) != Generic || !strings.Contains(got.Reason, "GRO") || got.Pinned {
 		t.Errorf("got %+v, want generic mode on a veth", got)
 	}
 	r.attach(edgeDevice, Generic)
 	_, err := r.Attach(edgeDevice, Native)
 	wantError(t, err, "already attached in generic mode")
-	if got := r.Attachments(); len(got) != 1 || got[0].Device != edgeDevice {
+	if got := r.Attachments(); len(got) != 1 || got[0].Name != edgeDevice {
 		t.Errorf("got attachments %+v", got)
 	}
-	check(t, r.Detach(edgeDevice))
+	testenv.Check(t, r.Detach(edgeDevice))
 	wantHeld(t, "")
 	wantError(t, r.Detach(edgeDevice), "not attached")
 
 	r.attach(edgeDevice, Native)
 	wantHeld(t, Native)
-	check(t, r.Leave()) // with no Linger
+	testenv.Check(t, r.Leave()) // with no Linger
 	wantHeld(t, "")
 }
 
@@ -79,7 +80,7 @@ func TestForeignProgramStays(t *testing.T) {
 
 func dropCapabilities(t *testing.T) {
 	var none [2]unix.CapUserData
-	check(t, unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &none[0]))
+	testenv.Check(t, unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &none[0]))
 }
 
 func TestOnlyLoadNeedsCapabilities(t *testing.T) {
@@ -87,12 +88,12 @@ func TestOnlyLoadNeedsCapabilities(t *testing.T) {
 	onOwnThread(t, func() {
 		dropCapabilities(t)
 		r.attach(edgeDevice, Native)
-		check(t, r.Configure(r.opts.Policy, ourEDNSSize))
+		testenv.Check(t, r.Configure(r.opts.Policy, ourEDNSSize))
 		r.offer(askA(www), answer)
 		if !c.hits(edge4, askA(www), answer) || r.Stats().Hits != 1 {
 			t.Errorf("got %+v, want a hit", r.Stats())
 		}
-		check(t, r.Detach(edgeDevice))
+		testenv.Check(t, r.Detach(edgeDevice))
 	})
 	wantHeld(t, "")
 }
@@ -111,13 +112,13 @@ func TestLoadExplainsItself(t *testing.T) {
 func TestDeviceThatComesBackIsAttachedAgain(t *testing.T) {
 	c, r := newVethPair(t), load(t, onEdge)
 	r.attach(edgeDevice, Generic)
-	check(t, netlink.LinkDel(deviceNamed(t, edgeDevice)))
-	eventually(t, "the loss is noticed", func() bool { return len(r.Attachments()) == 0 })
+	testenv.Check(t, netlink.LinkDel(deviceNamed(t, edgeDevice)))
+	testenv.Eventually(t, "the loss is noticed", func() bool { return len(r.Attachments()) == 0 })
 	c.daemon.Close()
 	c = newVethPair(t)
 	answer := withFixedTTLs(addressOf(www, 1))
 	r.offer(askA(www), answer)
-	eventually(t, "the new device is served", func() bool { return c.hits(edge4, askA(www), answer) })
+	testenv.Eventually(t, "the new device is served", func() bool { return c.hits(edge4, askA(www), answer) })
 }
 
 // pinDir returns a folder that is on no BPF file system yet.
@@ -139,7 +140,7 @@ func leaveBehind(t *testing.T, dir string, linger time.Duration) *wire.Answer {
 	if got := r.attach(edgeDevice, Generic); !got.Pinned {
 		t.Fatalf("got %+v, want a pinned link", got)
 	}
-	check(t, r.Leave())
+	testenv.Check(t, r.Leave())
 	return answer
 }
 
@@ -153,7 +154,7 @@ func wantPins(t *testing.T, dir string, want int) {
 func TestSuccessorTakesOverWithoutAGap(t *testing.T) {
 	c, dir, q := newVethPair(t), pinDir(t), askA(www)
 	answer := leaveBehind(t, dir, time.Hour)
-	check(t, os.Rename(filepath.Join(dir, layoutDir), filepath.Join(dir, "v0")))
+	testenv.Check(t, os.Rename(filepath.Join(dir, layoutDir), filepath.Join(dir, "v0")))
 
 	next := load(t, onEdge, pinnedIn(dir, time.Hour), holding(5000))
 	next.offer(q, answer)
@@ -172,7 +173,7 @@ func TestSuccessorTakesOverWithoutAGap(t *testing.T) {
 		t.Errorf("got leftovers %q, %v", left, err)
 	}
 	wantPins(t, dir, 1)
-	check(t, next.Close())
+	testenv.Check(t, next.Close())
 	wantHeld(t, "")
 	wantPins(t, dir, 0)
 }
@@ -189,11 +190,11 @@ func TestSuccessorWithOtherSettings(t *testing.T) {
 	if _, err := unpinned.Attach(edgeDevice, Auto); !errors.Is(err, errDaemonAlive) {
 		t.Errorf("got %v, want the living daemon to keep its link", err)
 	}
-	check(t, native.Leave())
+	testenv.Check(t, native.Leave())
 	unpinned.attach(edgeDevice, Auto)
 	wantPins(t, dir, 0)
 	wantHeld(t, Native)
-	check(t, unpinned.Leave())
+	testenv.Check(t, unpinned.Leave())
 	wantHeld(t, "")
 }
 
@@ -201,12 +202,12 @@ func TestLeaseRunsOut(t *testing.T) {
 	const linger = 300 * time.Millisecond
 	c, dir, q := newVethPair(t), pinDir(t), askA(www)
 	answer := leaveBehind(t, dir, linger)
-	eventually(t, "the kernel stops answering", func() bool { return !c.hits(edge4, q, answer) })
+	testenv.Eventually(t, "the kernel stops answering", func() bool { return !c.hits(edge4, q, answer) })
 
 	alive, start := load(t, onEdge, pinnedIn(dir, linger)), time.Now()
 	alive.offer(q, answer)
 	alive.attach(edgeDevice, Auto)
-	eventually(t, "a renewed lease gives a hit", func() bool { return time.Since(start) > 2*linger && c.hits(edge4, q, answer) })
+	testenv.Eventually(t, "a renewed lease gives a hit", func() bool { return time.Since(start) > 2*linger && c.hits(edge4, q, answer) })
 }
 
 func TestDetachWithoutADaemon(t *testing.T) {
@@ -235,7 +236,7 @@ func TestDetachWithoutADaemon(t *testing.T) {
 func TestRunsUnpinnedRatherThanHideFiles(t *testing.T) {
 	newVethPair(t)
 	dir := t.TempDir()
-	check(t, os.WriteFile(filepath.Join(dir, "notes"), nil, 0o600))
+	testenv.Check(t, os.WriteFile(filepath.Join(dir, "notes"), nil, 0o600))
 	got := load(t, onEdge, pinnedIn(dir, time.Hour)).attach(edgeDevice, Auto)
 	if got.Pinned || len(got.Warnings) != 1 || !strings.Contains(got.Warnings[0], "can't be pinned") {
 		t.Errorf("got %+v, want a warning that the link is not pinned", got)

@@ -12,21 +12,9 @@ import (
 	"github.com/cilium/ebpf/ringbuf"
 	"golang.org/x/sys/unix"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
-
-// Stats counts what the program has done since it was loaded.
-type Stats struct {
-	Hits    uint64 `json:"hits"`
-	Misses  uint64 `json:"misses"`  // packets to a listen address that went up to the daemon
-	Limited uint64 `json:"limited"` // over their rate, Slipped included
-	Slipped uint64 `json:"slipped"` // over their rate, and sent TC
-	Denied  uint64 `json:"denied"`
-	Entries int    `json:"entries"` // answers held now
-	// Passed counts the packets that went up, by reason. All but "not_ours" and
-	// "lease_over" are Misses.
-	Passed map[string]uint64 `json:"passed"`
-}
 
 var passReasons = map[bpfDisposition]string{
 	bpfDispositionDISP_NOT_OURS:    "not_ours",
@@ -44,12 +32,13 @@ var passReasons = map[bpfDisposition]string{
 
 type counts [bpfDispositionDISP_COUNT]uint64
 
-// Stats reads the counters of all CPUs. They are 0 after Close.
-func (p *Program) Stats() Stats {
+// Stats reads the counters of all CPUs, which are 0 after Close. Limited includes
+// slips, and Misses all of Passed but "not_ours" and "lease_over".
+func (p *Program) Stats() control.XDPStatus {
 	c := p.counts()
-	stats := Stats{
+	stats := control.XDPStatus{
 		Hits: c[bpfDispositionDISP_HIT], Denied: c[bpfDispositionDISP_DENIED],
-		Limited: c[bpfDispositionDISP_LIMITED] + c[bpfDispositionDISP_SLIPPED], Slipped: c[bpfDispositionDISP_SLIPPED],
+		Limited: c[bpfDispositionDISP_LIMITED] + c[bpfDispositionDISP_SLIPPED],
 		Entries: p.store.len(), Passed: map[string]uint64{},
 	}
 	for disp, reason := range passReasons {

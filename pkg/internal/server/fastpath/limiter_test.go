@@ -12,6 +12,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 const burst = 5
@@ -59,7 +60,7 @@ func TestAccessListAgreesWithTheDaemons(t *testing.T) {
 		prefix := netip.PrefixFrom(addr, 3+random.IntN(addr.BitLen()-2)).Masked()
 		policy.Allow = append(policy.Allow, admit.Rule{Prefix: prefix, Deny: random.IntN(2) == 0})
 	}
-	check(t, r.Configure(policy, ourEDNSSize))
+	testenv.Check(t, r.Configure(policy, ourEDNSSize))
 	gate := admit.New(policy)
 	for _, rule := range policy.Allow {
 		first, last := rule.Prefix.Addr(), lastAddr(rule.Prefix)
@@ -85,7 +86,7 @@ func TestLongestAccessList(t *testing.T) {
 	r.wantServed("10.0.0.2", 2*burst)
 
 	policy.Allow = policy.Allow[:16000]
-	check(t, r.Configure(policy, ourEDNSSize))
+	testenv.Check(t, r.Configure(policy, ourEDNSSize))
 	for client, want := range map[string]int{"10.0.0.1": 2 * burst, "10.0.0.2": 0, "10.62.127.1": 2 * burst, "10.62.128.1": 0, "::1": 0} {
 		r.wantServed(client, want)
 	}
@@ -133,7 +134,7 @@ func TestBucketsRefillAtTheirRate(t *testing.T) {
 				t.Errorf("got exact clock %v", exact)
 			}
 			start, served := time.Now(), 0
-			eventually(t, "tokens come back", func() bool {
+			testenv.Eventually(t, "tokens come back", func() bool {
 				served += r.served("10.0.0.1", 4*burst)
 				return served > burst+2
 			})
@@ -184,7 +185,7 @@ func TestSlip(t *testing.T) {
 		drop(udp4(ask(name, wire.TypeA, wire.RD)))
 		drop(udp4(ask(name, wire.TypeA, wire.RD)))
 	}
-	if got := r.Stats(); got.Slipped != uint64(len(slipped)) || got.Limited != 2*got.Slipped+8 {
+	if got, slips := r.Stats(), r.counts()[bpfDispositionDISP_SLIPPED]; slips != uint64(len(slipped)) || got.Limited != 2*slips+8 {
 		t.Errorf("got %+v, want %d slips", got, len(slipped))
 	}
 }
@@ -210,11 +211,11 @@ func TestFullTableDropsUntilCleanup(t *testing.T) {
 	r.wantServed("10.0.0.3", 0) // no bucket is full yet
 
 	policy := r.opts.Policy
-	check(t, r.Configure(policy, ourEDNSSize))
+	testenv.Check(t, r.Configure(policy, ourEDNSSize))
 	r.wantServed("10.0.0.1", 0) // a reload forgives no debt
 
 	policy.Limit.QueriesPerSecond, policy.Limit.CleanupInterval = 2e-4, time.Millisecond
-	check(t, r.Configure(policy, ourEDNSSize))
-	eventually(t, "a new client gets a bucket", func() bool { return r.served("10.0.0.3", 1) == 1 })
+	testenv.Check(t, r.Configure(policy, ourEDNSSize))
+	testenv.Eventually(t, "a new client gets a bucket", func() bool { return r.served("10.0.0.3", 1) == 1 })
 	r.wantServed("10.0.0.3", burst-1)
 }

@@ -11,7 +11,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
@@ -19,6 +18,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
@@ -64,16 +64,9 @@ func sandbox(tb testing.TB) {
 	if os.Getenv(sandboxVariable) == "" {
 		need.Lack(tb, "the right to make namespaces")
 	}
-	check(tb, netlink.LinkSetUp(deviceNamed(tb, "lo")))
+	testenv.Check(tb, netlink.LinkSetUp(deviceNamed(tb, "lo")))
 	addAddress(tb, "lo", "192.0.2.53/24")
 	addAddress(tb, "lo", "2001:db8::53/128")
-}
-
-func check(tb testing.TB, err error) {
-	tb.Helper()
-	if err != nil {
-		tb.Fatal(err)
-	}
 }
 
 func wantError(t *testing.T, err error, text string) {
@@ -86,28 +79,19 @@ func wantError(t *testing.T, err error, text string) {
 func deviceNamed(tb testing.TB, name string) netlink.Link {
 	tb.Helper()
 	device, err := netlink.LinkByName(name)
-	check(tb, err)
+	testenv.Check(tb, err)
 	return device
 }
 
 func addAddress(tb testing.TB, device, prefix string) *netlink.Addr {
 	tb.Helper()
 	addr, err := netlink.ParseAddr(prefix)
-	check(tb, err)
+	testenv.Check(tb, err)
 	addr.Flags = unix.IFA_F_NODAD
 	if err := netlink.AddrAdd(deviceNamed(tb, device), addr); !errors.Is(err, unix.EEXIST) {
-		check(tb, err)
+		testenv.Check(tb, err)
 	}
 	return addr
-}
-
-func eventually(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(30 * time.Second); !holds(); time.Sleep(5 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("still waiting until %s", what)
-		}
-	}
 }
 
 // A rig is a Program under test.
@@ -128,8 +112,8 @@ func load(tb testing.TB, edits ...func(*Options)) rig {
 	if refusal, ok := errors.AsType[*ebpf.VerifierError](err); ok {
 		tb.Fatalf("%-40v", refusal)
 	}
-	check(tb, err)
-	tb.Cleanup(func() { check(tb, p.Close()) })
+	testenv.Check(tb, err)
+	tb.Cleanup(func() { testenv.Check(tb, p.Close()) })
 	return rig{Program: p, tb: tb}
 }
 

@@ -9,6 +9,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 // loadWWW returns a rig that holds an address for www, and the query for it.
@@ -172,7 +173,7 @@ func TestSizeLimits(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := load(t)
-			check(t, r.Configure(r.opts.Policy, tc.ours))
+			testenv.Check(t, r.Configure(r.opts.Policy, tc.ours))
 			answer := answerOfSize(tc.query, tc.largest, 1)
 			r.offer(q, answer)
 			r.wantReply(udp6(tc.query), answer)
@@ -186,12 +187,12 @@ func TestMTUIsFollowed(t *testing.T) {
 	r, query := load(t), withEDNS(askA(www), 1232, 0)
 	answer, lo := answerOfSize(query, 1232, 1), deviceNamed(t, "lo")
 	r.offer(query, answer)
-	t.Cleanup(func() { check(t, netlink.LinkSetMTU(lo, lo.Attrs().MTU)) })
-	check(t, netlink.LinkSetMTU(lo, 20+8+1231))
-	eventually(t, "the reply is too long", func() bool { return r.verdict(udp4(query)) == xdpPass })
+	t.Cleanup(func() { testenv.Check(t, netlink.LinkSetMTU(lo, lo.Attrs().MTU)) })
+	testenv.Check(t, netlink.LinkSetMTU(lo, 20+8+1231))
+	testenv.Eventually(t, "the reply is too long", func() bool { return r.verdict(udp4(query)) == xdpPass })
 	r.wantPassed(udp4(query).frame(), "over_mtu")
-	check(t, netlink.LinkSetMTU(lo, 20+8+1232))
-	eventually(t, "the reply fits", func() bool { return r.verdict(udp4(query).tagged(0x8100)) == xdpTX })
+	testenv.Check(t, netlink.LinkSetMTU(lo, 20+8+1232))
+	testenv.Eventually(t, "the reply fits", func() bool { return r.verdict(udp4(query).tagged(0x8100)) == xdpTX })
 }
 
 func TestChecksumOfZeroIsSentAsOnes(t *testing.T) {
@@ -218,7 +219,7 @@ func TestWildcardsFollowTheHostsAddresses(t *testing.T) {
 	anycast := udp4(q).sentTo("203.0.113.53:53")
 	r.wantPassed(anycast.frame(), "not_ours")
 	addr := addAddress(t, "lo", "203.0.113.53/32")
-	eventually(t, "the new address is served", func() bool { return r.verdict(anycast) == xdpTX })
-	check(t, netlink.AddrDel(deviceNamed(t, "lo"), addr))
-	eventually(t, "the old address is in transit", func() bool { return r.verdict(anycast) == xdpPass })
+	testenv.Eventually(t, "the new address is served", func() bool { return r.verdict(anycast) == xdpTX })
+	testenv.Check(t, netlink.AddrDel(deviceNamed(t, "lo"), addr))
+	testenv.Eventually(t, "the old address is in transit", func() bool { return r.verdict(anycast) == xdpPass })
 }

@@ -1,6 +1,10 @@
 package fastpath
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/shortstop-dns/shortstop/testenv"
+)
 
 func TestDirIsLockedUntilItsRelease(t *testing.T) {
 	dir := t.TempDir()
@@ -8,9 +12,7 @@ func TestDirIsLockedUntilItsRelease(t *testing.T) {
 		t.Error("locked by nobody")
 	}
 	release, err := lockDir(dir)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	if !dirIsLocked(dir) {
 		t.Error("the lock does not show")
 	}

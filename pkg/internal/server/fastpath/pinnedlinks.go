@@ -148,9 +148,9 @@ func findPinned(pinDir string, device netlink.Link) (found link.Link) {
 func (p *Program) takeOver(dl *deviceLink, l link.Link, mode Mode) error {
 	if err := l.Update(p.kernel.objects.Shortstop); err != nil {
 		l.Close()
-		return fmt.Errorf("take over the pinned link: %w (run `shortstop detach %s` first)", err, dl.Device)
+		return fmt.Errorf("take over the pinned link: %w (run `shortstop detach %s` first)", err, dl.Name)
 	}
-	dl.link, dl.Mode = l, mode
+	dl.link, dl.Mode = l, string(mode)
 	if dl.wantedMode == Auto && mode == Generic {
 		dl.Reason = "the previous daemon's mode was kept; detach and attach to choose anew"
 	}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func holding(entries int) func(*Options) { return func(o *Options) { o.Entries = entries } }
@@ -21,7 +22,7 @@ func TestAnswersExpire(t *testing.T) {
 	answer := addressOf(www, 1)
 	answer.Expires = wire.Now() + 2
 	r.offer(q, answer)
-	eventually(t, "the answer expires", func() bool {
+	testenv.Eventually(t, "the answer expires", func() bool {
 		asked := wire.Now()
 		hit := r.verdict(udp4(q)) == xdpTX
 		if hit && asked >= answer.Expires || !hit && wire.Now() < answer.Expires-1 {
@@ -29,7 +30,7 @@ func TestAnswersExpire(t *testing.T) {
 		}
 		return asked >= answer.Expires
 	})
-	eventually(t, "its slot is free", func() bool { return r.Stats().Entries == 0 })
+	testenv.Eventually(t, "its slot is free", func() bool { return r.Stats().Entries == 0 })
 }
 
 func TestTTLNeverWraps(t *testing.T) {
@@ -198,7 +199,7 @@ func TestReadsAreNeverTorn(t *testing.T) {
 		}
 	})
 	frame := d.frame()
-	eventually(t, "many reads have met a write", func() bool {
+	testenv.Eventually(t, "many reads have met a write", func() bool {
 		for range 2000 {
 			verdict, out := r.run(frame)
 			if verdict == xdpTX && !slices.ContainsFunc(whole[:2], func(w []byte) bool { return bytes.Equal(w, out) }) ||
@@ -269,7 +270,7 @@ func TestOfferAllocatesNothing(t *testing.T) {
 
 func TestClosedPathIsInert(t *testing.T) {
 	r, q, answer := loadWWW(t)
-	check(t, r.Close())
+	testenv.Check(t, r.Close())
 	r.offer(q, answer)
 	r.Remove(nil)
 	_, err := r.Attach("lo", Auto)
@@ -293,7 +294,7 @@ func BenchmarkHit(b *testing.B) {
 	r, answer := load(b, holding(131072), limited(nil)), addressOf(www, 1)
 	policy := r.opts.Policy
 	policy.Limit.QueriesPerSecond, policy.Limit.Burst = 1e6, 1e6
-	check(b, r.Configure(policy, ourEDNSSize))
+	testenv.Check(b, r.Configure(policy, ourEDNSSize))
 	frames := make([][]byte, 10_000)
 	for i := range frames {
 		q := numbered("a-name-of-some-length-", i)
@@ -303,7 +304,7 @@ func BenchmarkHit(b *testing.B) {
 	var times []time.Duration
 	for b.Loop() {
 		_, took, err := r.kernel.objects.Shortstop.Benchmark(frames[len(times)%len(frames)], 1, nil)
-		check(b, err)
+		testenv.Check(b, err)
 		times = append(times, took)
 	}
 	slices.Sort(times)

@@ -16,7 +16,9 @@ import (
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 const edgeDevice = "edge.0" // with a dot, which a pin's name may not hold
@@ -39,11 +41,11 @@ func newVethPair(t *testing.T) *vethPair {
 	sandbox(t)
 	c := &vethPair{t: t}
 	home, err := netns.Get()
-	check(t, err)
+	testenv.Check(t, err)
 	defer home.Close()
 	onOwnThread(t, func() {
-		check(t, unix.Unshare(unix.CLONE_NEWNET))
-		check(t, netlink.LinkAdd(&netlink.Veth{
+		testenv.Check(t, unix.Unshare(unix.CLONE_NEWNET))
+		testenv.Check(t, netlink.LinkAdd(&netlink.Veth{
 			LinkAttrs: netlink.LinkAttrs{Name: "client", MTU: 1500}, PeerName: edgeDevice, PeerNamespace: netlink.NsFd(home),
 		}))
 		bringUp(t, "lo") // package net looks there for IPv6
@@ -56,7 +58,7 @@ func newVethPair(t *testing.T) *vethPair {
 	bringUp(t, edgeDevice, "10.9.0.1/24", "fd09::1/64")
 	c.daemon = listen(t, ":53")
 	for _, server := range []netip.AddrPort{edge4, edge6} {
-		eventually(t, "the cable carries packets", func() bool { return c.echoes(server) })
+		testenv.Eventually(t, "the cable carries packets", func() bool { return c.echoes(server) })
 	}
 	return c
 }
@@ -79,12 +81,12 @@ func bringUp(t *testing.T, device string, prefixes ...string) {
 	for _, prefix := range prefixes {
 		addAddress(t, device, prefix)
 	}
-	check(t, netlink.LinkSetUp(deviceNamed(t, device)))
+	testenv.Check(t, netlink.LinkSetUp(deviceNamed(t, device)))
 }
 
 func listen(t *testing.T, address string) *net.UDPConn {
 	conn, err := net.ListenPacket("udp", address)
-	check(t, err)
+	testenv.Check(t, err)
 	t.Cleanup(func() { conn.Close() })
 	return conn.(*net.UDPConn)
 }
@@ -94,10 +96,10 @@ func attachForeign(t *testing.T, device string) {
 	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{
 		Name: "firewall", Type: ebpf.XDP, License: "MIT", Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, xdpPass), asm.Return()},
 	})
-	check(t, err)
+	testenv.Check(t, err)
 	defer program.Close()
 	l, err := link.AttachXDP(link.XDPOptions{Program: program, Interface: deviceNamed(t, device).Attrs().Index, Flags: link.XDPDriverMode})
-	check(t, err)
+	testenv.Check(t, err)
 	t.Cleanup(func() { l.Close() })
 }
 
@@ -122,8 +124,8 @@ func read(conn *net.UDPConn, timeout time.Duration) []byte {
 func (c *vethPair) exchange(server netip.AddrPort, query []byte) (reply []byte) {
 	c.t.Helper()
 	_, err := c.client.WriteToUDPAddrPort(query, server)
-	check(c.t, err)
-	eventually(c.t, "the query or its reply arrives", func() bool {
+	testenv.Check(c.t, err)
+	testenv.Eventually(c.t, "the query or its reply arrives", func() bool {
 		if got := read(c.client, time.Millisecond); len(got) > 0 {
 			reply = got
 			return true
@@ -153,10 +155,10 @@ func (c *vethPair) hits(server netip.AddrPort, query []byte, a *wire.Answer) boo
 	return got != nil
 }
 
-func (r rig) attach(device string, mode Mode) Attachment {
+func (r rig) attach(device string, mode Mode) control.Interface {
 	r.tb.Helper()
 	attachment, err := r.Attach(device, mode)
-	check(r.tb, err)
+	testenv.Check(r.tb, err)
 	return attachment
 }
 
@@ -165,7 +167,7 @@ func TestRepliesCrossAVeth(t *testing.T) {
 		t.Run(string(mode), func(t *testing.T) {
 			c, r := newVethPair(t), load(t, onEdge)
 			got := r.attach(edgeDevice, mode)
-			if warned := strings.Contains(strings.Join(got.Warnings, ""), "GRO"); got.Mode != mode || warned != (mode == Native) {
+			if warned := strings.Contains(strings.Join(got.Warnings, ""), "GRO"); Mode(got.Mode) != mode || warned != (mode == Native) {
 				t.Errorf("got %+v", got)
 			}
 			query := withEDNS(askA(www), 1232, 0)
@@ -193,7 +195,7 @@ func TestHostsOwnProgramsGetHits(t *testing.T) {
 	local := netip.MustParseAddrPort("127.0.0.53:53")
 	r := load(t, func(o *Options) { o.Listen = []netip.AddrPort{local} })
 	c := &vethPair{t, listen(t, "127.0.0.1:0"), listen(t, local.String())}
-	if got := r.attach("lo", Auto); got.Mode != Generic || !strings.Contains(got.Reason, "driver has no XDP") || got.Warnings != nil {
+	if got := r.attach("lo", Auto); Mode(got.Mode) != Generic || !strings.Contains(got.Reason, "driver has no XDP") || got.Warnings != nil {
 		t.Errorf("got %+v, want generic mode and its reason", got)
 	}
 	answer := withFixedTTLs(addressOf(www, 1))
@@ -227,7 +229,7 @@ func TestStrippedVLANTagsLeaveOtherAddressesToTheDaemon(t *testing.T) {
 	err := r.publish(r.host, r.opts.Policy, ourEDNSSize)
 	other, own := r.verdict(udp4(q)), r.verdict(udp4(q).sentTo(edge4.String()))
 	r.mu.Unlock()
-	check(t, err)
+	testenv.Check(t, err)
 	if other != xdpPass || own != xdpTX || r.Stats().Passed["vlan_hidden"] != 1 {
 		t.Errorf("got verdict %d for another device's address and %d for its own; %+v", other, own, r.Stats())
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/bind"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/udp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
@@ -23,7 +24,7 @@ func TestMissesGiveWayToHitsOnlyWhileTheSocketIsCloseToFull(t *testing.T) {
 			t.Fatal("the socket never fills")
 		}
 		c.send("nothing")
-		check(t, socket.Raw.Control(func(fd uintptr) { behind = udp.IsBacklogged(fd, false) }))
+		testenv.Check(t, socket.Raw.Control(func(fd uintptr) { behind = udp.IsBacklogged(fd, false) }))
 	}
 	c.send(numbered("nothing", 2*udp.BatchesPerTurn*udp.BatchSize)...).send("hit")
 	f.Serve(f.scriptedHandler)

@@ -111,8 +111,8 @@ func serveSecurely(t *testing.T, edits ...func(*EncryptedOptions)) encryptedFixt
 		edit(&opts)
 	}
 	e, err := BindEncrypted(opts)
-	check(t, err)
-	t.Cleanup(func() { check(t, e.Close()) })
+	testenv.Check(t, err)
+	t.Cleanup(func() { testenv.Check(t, e.Close()) })
 	e.Serve(txtHandler{notes.scriptedHandler})
 	return encryptedFixture{e, t, notes, files}
 }
@@ -152,7 +152,7 @@ func (s encryptedFixture) dialQUIC(within time.Duration) (*quic.Conn, error) {
 func (s encryptedFixture) connectQUIC() *quic.Conn {
 	s.Helper()
 	conn, err := s.dialQUIC(testTimeout)
-	check(s.T, err)
+	testenv.Check(s.T, err)
 	return conn
 }
 
@@ -244,9 +244,9 @@ func overHTTP(version int) func(encryptedFixture) asker {
 func (ask asker) answered(t *testing.T, query []byte) (*dns.Msg, int) {
 	t.Helper()
 	packet, err := ask(query)
-	check(t, err)
+	testenv.Check(t, err)
 	reply := new(dns.Msg)
-	check(t, reply.Unpack(packet))
+	testenv.Check(t, reply.Unpack(packet))
 	if len(reply.Answer) == 0 {
 		t.Fatalf("no answer in %v", reply)
 	}

@@ -99,7 +99,7 @@ func TestFreshnessIsTheLeastTTL(t *testing.T) {
 		reply.Compress = true
 		for _, text := range texts {
 			record, err := dns.NewRR(text)
-			check(t, err)
+			testenv.Check(t, err)
 			reply.Answer = append(reply.Answer, record)
 		}
 		if got := wire.MaxAge(packed(reply)); got != want {
@@ -187,7 +187,7 @@ func TestUnfinishedQUICStreamsAreBounded(t *testing.T) {
 	conn := serveSecurely(t).connectQUIC()
 	for range session.MaxHeldBytes/wire.MaxMessageLen + 1 {
 		stream, err := conn.OpenStream()
-		check(t, err)
+		testenv.Check(t, err)
 		_, _ = stream.Write(make([]byte, wire.MaxMessageLen)) // the last may fail
 	}
 	eventually(t, "the connection is closed", func() bool { return conn.Context().Err() != nil })
@@ -201,9 +201,9 @@ func TestCancelledQUICStreamsAreBounded(t *testing.T) {
 	conn := s.connectQUIC()
 	for sent := range session.MaxOutstanding {
 		stream, err := conn.OpenStream()
-		check(t, err)
+		testenv.Check(t, err)
 		_, err = stream.Write(tcp.AppendMessage(nil, queryFor("hold.")))
-		check(t, errors.Join(err, stream.Close()))
+		testenv.Check(t, errors.Join(err, stream.Close()))
 		eventually(t, "the query is held", func() bool { return len(s.plain.held) > sent })
 		stream.CancelRead(doq.RequestCancelled)
 	}
@@ -216,7 +216,7 @@ func TestCancelledQUICStreamsAreBounded(t *testing.T) {
 		s.plain.nextHeld()()
 	}
 	_, err := overStream(conn, tcp.AppendMessage(nil, queryFor("hit.")))
-	check(t, err)
+	testenv.Check(t, err)
 }
 
 func TestQUICAsksForProofOfAddressUnderLoad(t *testing.T) {
@@ -229,7 +229,7 @@ func TestQUICAsksForProofOfAddressUnderLoad(t *testing.T) {
 		doq.DoQ.Serve(c, conn)
 	}
 	addr, err := s.bindQUIC(netip.MustParseAddrPort("127.0.0.1:0"), protocol)
-	check(t, err)
+	testenv.Check(t, err)
 	s.addrs[wire.QUIC][0] = addr
 	s.launches[len(s.launches)-1]()
 	transports["QUIC"].connect(s).answered(t, queryFor("hit."))
@@ -241,17 +241,17 @@ func TestQUICAsksForProofOfAddressUnderLoad(t *testing.T) {
 func TestCertificateFollowsItsFiles(t *testing.T) {
 	s := serveSecurely(t)
 	renewed, err := testenv.NewCertificate(t.TempDir(), "dns.example")
-	check(t, err)
+	testenv.Check(t, err)
 	shows := func(cert *testenv.Certificate) bool {
 		conn, err := tls.Dial("tcp", s.addr(wire.TLS), cert.ClientConfig())
 		return err == nil && conn.Close() == nil
 	}
-	check(t, os.Rename(renewed.CertFile, s.files.CertFile))
+	testenv.Check(t, os.Rename(renewed.CertFile, s.files.CertFile))
 	eventually(t, "the mismatch is logged", func() bool { return s.plain.timesLogged("the old certificate stays") == 1 })
 	if err := s.Configure(EncryptedSettings{"missing.pem", "missing.key", time.Hour, 1}); err == nil || !shows(s.files) {
 		t.Errorf("want an error and the old certificate; got %v", err)
 	}
-	check(t, os.Rename(renewed.KeyFile, s.files.KeyFile))
+	testenv.Check(t, os.Rename(renewed.KeyFile, s.files.KeyFile))
 	eventually(t, "the new certificate is shown", func() bool { return shows(renewed) })
 }
 
@@ -286,7 +286,7 @@ func TestCloseDoesNotWaitForResolutions(t *testing.T) {
 		}()
 	}
 	eventually(t, "all are held", func() bool { return len(s.plain.held) == len(transports) })
-	check(t, s.Close())
+	testenv.Check(t, s.Close())
 	for range transports {
 		if reply := <-replies; len(reply) > 0 {
 			t.Errorf("got the reply %q", reply)

@@ -20,6 +20,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 const testTimeout = 20 * time.Second
@@ -109,8 +110,8 @@ func bound(t *testing.T, edits ...func(*Options)) *fixture {
 	opts.Logger = slog.New(slog.NewTextHandler(f, nil))
 	var err error
 	f.Server, err = Bind(opts)
-	check(t, err)
-	t.Cleanup(func() { check(t, f.Close()) })
+	testenv.Check(t, err)
+	t.Cleanup(func() { testenv.Check(t, f.Close()) })
 	return f
 }
 
@@ -138,13 +139,6 @@ func (f *fixture) nextHeld() func() {
 	f.t.Helper()
 	eventually(f.t, "a query is held", func() bool { return len(f.held) > 0 })
 	return <-f.held
-}
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }
 
 func eventually(t *testing.T, what string, holds func() bool) {
@@ -178,9 +172,9 @@ func dial(t *testing.T, transport wire.Transport, from, to string) *client {
 	local := netip.AddrPortFrom(netip.MustParseAddr(from), 0)
 	dialer := net.Dialer{LocalAddr: [...]net.Addr{wire.UDP: net.UDPAddrFromAddrPort(local), wire.TCP: net.TCPAddrFromAddrPort(local)}[transport]}
 	conn, err := dialer.Dial(transport.String(), to)
-	check(t, err)
+	testenv.Check(t, err)
 	t.Cleanup(func() { conn.Close() })
-	check(t, conn.SetDeadline(time.Now().Add(testTimeout)))
+	testenv.Check(t, conn.SetDeadline(time.Now().Add(testTimeout)))
 	return &client{conn, t, transport}
 }
 
@@ -192,7 +186,7 @@ func (c *client) send(queries ...string) *client {
 	c.t.Helper()
 	for _, query := range queries {
 		_, err := c.Write([...][]byte{wire.UDP: []byte(query), wire.TCP: framed(query)}[c.transport])
-		check(c.t, err)
+		testenv.Check(c.t, err)
 	}
 	return c
 }
@@ -202,13 +196,13 @@ func (c *client) receive() string {
 	reply := make([]byte, wire.MaxMessageLen)
 	if c.transport == wire.UDP {
 		n, err := c.Read(reply)
-		check(c.t, err)
+		testenv.Check(c.t, err)
 		return string(reply[:n])
 	}
 	var size uint16
-	check(c.t, binary.Read(c, binary.BigEndian, &size))
+	testenv.Check(c.t, binary.Read(c, binary.BigEndian, &size))
 	_, err := io.ReadFull(c, reply[:size])
-	check(c.t, err)
+	testenv.Check(c.t, err)
 	return string(reply[:size])
 }
 
@@ -244,6 +238,6 @@ func numbered(verb string, count int) (queries []string) {
 func openFiles(t *testing.T) int {
 	t.Helper()
 	files, err := os.ReadDir("/proc/self/fd")
-	check(t, err)
+	testenv.Check(t, err)
 	return len(files)
 }

@@ -22,6 +22,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/tcp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 // FuzzPadding holds what package wire reads and writes against the library.
@@ -215,7 +216,7 @@ func checkConversation(t *testing.T, frames []byte) (answered int) {
 	framer.ReadMetaHeaders = hpack.NewDecoder(doh.DefaultTableSize, nil)
 	finished, goAways := map[uint32]bool{}, 0
 	for frame, err := framer.ReadFrame(); !errors.Is(err, io.EOF); frame, err = framer.ReadFrame() {
-		check(t, err)
+		testenv.Check(t, err)
 		id, isReset := frame.Header().StreamID, frame.Header().Type == http2.FrameRSTStream
 		s := streams[id]
 		if id != 0 && (s == nil || id%2 == 0 || s.reset || finished[id] && !isReset) {

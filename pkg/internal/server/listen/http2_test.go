@@ -19,6 +19,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/doh"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 // An h2Client controls each frame. Writes may fail: the tests go by what is read.
@@ -137,11 +138,11 @@ func TestHTTP2RepliesDoNotShareARecord(t *testing.T) {
 	for range count {
 		c.post(queryFor("hit."))
 	}
-	check(t, c.out.Flush())
+	testenv.Check(t, c.out.Flush())
 	record := make([]byte, 2*doh.DefaultFrameSize)
 	for replies := 0; replies < count; {
 		size, err := conn.Read(record) // never spans records
-		check(t, err)
+		testenv.Check(t, err)
 		found := bytes.Count(record[:size], []byte(doh.ContentType))
 		if replies += found; found > 1 {
 			t.Fatalf("%d replies in one record", found)
@@ -246,7 +247,7 @@ func TestHTTP2ResetsStartNoMoreResolutions(t *testing.T) {
 	for range 2 * session.MaxOutstanding {
 		_ = c.WriteRSTStream(c.get(queryFor("hold.")), http2.ErrCodeCancel)
 	}
-	check(t, c.out.Flush())
+	testenv.Check(t, c.out.Flush())
 	eventually(t, "the bound is reached", func() bool { return len(s.plain.held) >= session.MaxOutstanding })
 	transports["HTTP2"].connect(s).answered(t, queryFor("hit."))
 	if held := len(s.plain.held); held != session.MaxOutstanding {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/udp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
@@ -26,13 +27,13 @@ func enterNamespace(t *testing.T, addresses ...string) netlink.Link {
 		need.Lack(t, fmt.Sprintf("a network namespace (%v)", err))
 	}
 	lo, err := netlink.LinkByName("lo")
-	check(t, err)
-	check(t, netlink.LinkSetUp(lo))
+	testenv.Check(t, err)
+	testenv.Check(t, netlink.LinkSetUp(lo))
 	for _, text := range addresses {
 		addr, err := netlink.ParseAddr(text)
-		check(t, err)
+		testenv.Check(t, err)
 		addr.Flags = unix.IFA_F_NODAD
-		check(t, netlink.AddrAdd(lo, addr))
+		testenv.Check(t, netlink.AddrAdd(lo, addr))
 		eventually(t, text+" is local", func() bool {
 			routes, err := netlink.RouteGet(addr.IP)
 			return err == nil && routes[0].Type == unix.RTN_LOCAL
@@ -70,15 +71,15 @@ func TestOnlyShortRepliesForbidFragments(t *testing.T) {
 	enterNamespace(t)
 	c := serving(t).dial(wire.UDP)
 	tap, err := net.ListenIP("ip4:udp", &net.IPAddr{IP: net.IPv4(127, 0, 0, 1)})
-	check(t, err)
+	testenv.Check(t, err)
 	defer tap.Close()
-	check(t, tap.SetDeadline(time.Now().Add(testTimeout)))
+	testenv.Check(t, tap.SetDeadline(time.Now().Add(testTimeout)))
 	for _, size := range []int{100, udp.UnfragmentedSize + 1, udp.UnfragmentedSize} {
 		c.send(fmt.Sprint("size ", size)).receive()
 		packet := make([]byte, 2000)
 		for range 2 { // the query and its reply, each with its IP header
 			_, err = tap.Read(packet)
-			check(t, err)
+			testenv.Check(t, err)
 		}
 		if df := packet[6]&0x40 != 0; df != (size <= udp.UnfragmentedSize) {
 			t.Errorf("DF is %v on a reply of %d bytes", df, size)
@@ -90,7 +91,7 @@ func TestRepliesLongerThanTheMTUArrive(t *testing.T) {
 	lo := enterNamespace(t)
 	serving(t, listenOn("127.0.0.1:53", "[::1]:53"))
 	dial(t, wire.UDP, "::1", "[::1]:53").send("size 4000").expect(strings.Repeat("x", 4000))
-	check(t, netlink.LinkSetMTU(lo, 576))
+	testenv.Check(t, netlink.LinkSetMTU(lo, 576))
 	dial(t, wire.UDP, "127.0.0.1", "127.0.0.1:53").send("size 1000", "size 4000").expect(strings.Repeat("x", 1000), strings.Repeat("x", 4000))
 }
 

@@ -140,18 +140,12 @@ type Stats struct {
 	UDPDropped    uint64 // of those, too long, between addresses that get no reply, or misses at a full socket
 	UDPSendErrors uint64 // replies that the kernel refused
 
-	TCPQueries uint64
-	TCPOpen    int    // connections now
-	TCPRefused uint64 // new connections closed at a limit
-	TCPEvicted uint64 // idle connections closed to make room
-
-	Panics uint64
+	session.Stats // of TCP, but for Panics, which counts those of UDP too
 }
 
 // Stats reads the counters.
 func (s *Server) Stats() Stats {
-	c := s.service.Stats()
-	stats := Stats{TCPQueries: c.Queries, TCPOpen: c.Open, TCPRefused: c.Refused, TCPEvicted: c.Evicted, Panics: c.Panics}
+	stats := Stats{Stats: s.service.Stats()}
 	for _, socket := range s.udp {
 		stats.UDPQueries += socket.Queries.Load()
 		stats.UDPDropped += socket.Dropped.Load()

@@ -14,6 +14,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
@@ -31,7 +32,7 @@ func TestOutcomes(t *testing.T) {
 		c.send("inline").expect("inline")
 		f.nextHeld()()
 		c.expect("hold")
-		if stats := f.Stats(); [...]uint64{wire.UDP: stats.UDPQueries, wire.TCP: stats.TCPQueries}[transport] != 6 {
+		if stats := f.Stats(); [...]uint64{wire.UDP: stats.UDPQueries, wire.TCP: stats.Queries}[transport] != 6 {
 			t.Errorf("after 6 queries: %+v", stats)
 		}
 	})
@@ -47,7 +48,7 @@ func TestPanicCostsOneQuery(t *testing.T) {
 			t.Errorf("%d panics counted and %d stacks logged, want 2 and 1", panics, logged)
 		}
 		if conn, ok := c.Conn.(*net.TCPConn); ok {
-			check(t, conn.CloseWrite())
+			testenv.Check(t, conn.CloseWrite())
 			c.expectClosed() // so no reply is still thought to be outstanding
 		}
 	})
@@ -66,7 +67,7 @@ func TestGate(t *testing.T) {
 	dial(t, wire.TCP, "127.0.0.9", f.Addrs()[0].String()).expectClosed()
 	dial(t, wire.UDP, "127.0.0.9", f.Addrs()[0].String()).send("hold")
 	eventually(t, "both are denied", func() bool { denied, _ := f.service.Gate.Stats(); return denied == 2 })
-	if check(t, f.Close()); len(f.held) != 0 {
+	if testenv.Check(t, f.Close()); len(f.held) != 0 {
 		t.Error("a denied query reached the handler")
 	}
 }
@@ -78,7 +79,7 @@ func TestCloseLeavesNothing(t *testing.T) {
 	idle := f.dial(wire.TCP).expectServed()
 	eventually(t, "the queries are held", func() bool { return len(f.held) == session.MaxOutstanding+1 })
 
-	check(t, f.Close())
+	testenv.Check(t, f.Close())
 	f.Serve(f.scriptedHandler)
 	for len(f.held) > 0 {
 		f.nextHeld()()
@@ -119,11 +120,11 @@ func TestTakenPortNamesItsOwner(t *testing.T) {
 	useProcessors(t, 4)
 	f := serving(t)
 	name, err := os.ReadFile("/proc/self/comm")
-	check(t, err)
+	testenv.Check(t, err)
 	us := fmt.Sprintf("%s (pid %d) holds", strings.TrimSpace(string(name)), os.Getpid())
 	wantBindError(t, f.Addrs()[0].String(), "(tcp)", us, "stop it")
 
-	check(t, f.tcp[0].Close()) // what is left is an owner that would share its UDP port
+	testenv.Check(t, f.tcp[0].Close()) // what is left is an owner that would share its UDP port
 	f.tcp = nil
 	wantBindError(t, f.Addrs()[0].String(), "(udp)", us)
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/tcp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 const shortTimeout = 200 * time.Millisecond
@@ -24,7 +25,7 @@ func (f *fixture) dialFrom(source string) *client {
 
 func (f *fixture) awaitOpen(want int) {
 	f.t.Helper()
-	eventually(f.t, "the right number of connections is open", func() bool { return f.Stats().TCPOpen == want })
+	eventually(f.t, "the right number of connections is open", func() bool { return f.Stats().Open == want })
 }
 
 // shortenTimeout takes effect at each connection's next reply, so a slow start can't fail a test.
@@ -50,7 +51,7 @@ func TestFraming(t *testing.T) {
 	c := serving(t).dial(wire.TCP)
 	for _, b := range framed("hit by bytes") {
 		_, err := c.Write([]byte{b})
-		check(t, err)
+		testenv.Check(t, err)
 	}
 	longest := "hit " + strings.Repeat("x", 65531)
 	c.send("size 65536", longest).expect("hit by bytes", longest)
@@ -59,7 +60,7 @@ func TestFraming(t *testing.T) {
 func TestHalfCloseStillGetsItsReplies(t *testing.T) {
 	f := serving(t)
 	c := f.dial(wire.TCP).send("hold", "hit")
-	check(t, c.Conn.(*net.TCPConn).CloseWrite())
+	testenv.Check(t, c.Conn.(*net.TCPConn).CloseWrite())
 	c.expect("hit")
 	f.nextHeld()()
 	c.expect("hold").expectClosed()
@@ -101,7 +102,7 @@ func TestTrickleDoesNotHoldAConnection(t *testing.T) {
 			f := serving(t)
 			f.shortenTimeout()
 			c := f.dial(wire.TCP)
-			eventually(t, "the connection is closed", func() bool { _, err := c.Write(drip); return err != nil && f.Stats().TCPOpen == 0 })
+			eventually(t, "the connection is closed", func() bool { _, err := c.Write(drip); return err != nil && f.Stats().Open == 0 })
 		})
 	}
 }
@@ -112,7 +113,7 @@ func TestClientThatDoesNotReadIsCutOff(t *testing.T) {
 	f.nextHeld()
 	f.shortenTimeout()
 	_, err := c.Write(slices.Repeat(framed("size 65535"), 2000))
-	check(t, err)
+	testenv.Check(t, err)
 	f.awaitOpen(0)
 }
 
@@ -128,7 +129,7 @@ func TestLimitPerClient(t *testing.T) {
 	f.SetLimits(time.Hour, 64, 3)
 	f.dial(wire.TCP).expectServed()
 	second.expectServed()
-	if refused := f.Stats().TCPRefused; refused != 1 {
+	if refused := f.Stats().Refused; refused != 1 {
 		t.Errorf("%d refused, want 1", refused)
 	}
 }
@@ -158,7 +159,7 @@ func TestGlobalLimitClosesTheLongestIdle(t *testing.T) {
 	newer.expectServed()
 	reply()
 	busy.expect("hold")
-	if stats := f.Stats(); stats.TCPEvicted != 1 || stats.TCPOpen != 3 {
+	if stats := f.Stats(); stats.Evicted != 1 || stats.Open != 3 {
 		t.Errorf("want 1 evicted and 3 open: %+v", stats)
 	}
 }
@@ -167,10 +168,10 @@ func TestAcceptOutlastsALackOfFiles(t *testing.T) {
 	f := bound(t)
 	c := f.dial(wire.TCP)
 	var limit unix.Rlimit
-	check(t, unix.Getrlimit(unix.RLIMIT_NOFILE, &limit))
-	restore := func() { check(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &limit)) }
+	testenv.Check(t, unix.Getrlimit(unix.RLIMIT_NOFILE, &limit))
+	restore := func() { testenv.Check(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &limit)) }
 	defer restore()
-	check(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Max: limit.Max}))
+	testenv.Check(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Max: limit.Max}))
 	f.Serve(f.scriptedHandler)
 	eventually(t, "the lack is logged", func() bool { return f.timesLogged("too many open files") == 1 })
 	restore()
@@ -191,15 +192,15 @@ func TestPanicOverALateReplyClosesItsConnection(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			f := serving(t)
 			listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
-			check(t, err)
+			testenv.Check(t, err)
 			defer listener.Close()
 			c := dial(t, wire.TCP, "127.0.0.1", listener.Addr().String()).send("hold")
 			conn, err := listener.AcceptTCP()
-			check(t, err)
+			testenv.Check(t, err)
 			tcp.Start(f.service, conn, wire.TCP, serve)
 			f.nextHeld()()
 			c.expectClosed()
-			eventually(t, "its place is free", func() bool { return f.Stats().TCPOpen == 0 })
+			eventually(t, "its place is free", func() bool { return f.Stats().Open == 0 })
 			if got := f.Stats().Panics; got != 1 {
 				t.Errorf("%d panics were counted, want 1", got)
 			}

@@ -12,6 +12,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/udp"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func TestEveryBatchSizeIsAnsweredInOrder(t *testing.T) {
@@ -109,9 +110,9 @@ func TestHitAllocatesNothing(t *testing.T) {
 	query, reply := []byte("hit"), make([]byte, 16)
 	if allocs := testing.AllocsPerRun(500, func() { // it counts those of all goroutines
 		_, err := c.Write(query)
-		check(t, err)
+		testenv.Check(t, err)
 		_, err = c.Read(reply)
-		check(t, err)
+		testenv.Check(t, err)
 	}); allocs != 0 {
 		t.Errorf("%v allocations a query", allocs)
 	}
@@ -137,9 +138,9 @@ func TestBusyReaderLetsThePollerRun(t *testing.T) {
 	useProcessors(t, 1)
 	f := bound(t)
 	upstream, err := net.ListenPacket("udp4", "127.0.0.1:0")
-	check(t, err)
+	testenv.Check(t, err)
 	defer upstream.Close()
-	check(t, upstream.SetDeadline(time.Now().Add(testTimeout)))
+	testenv.Check(t, upstream.SetDeadline(time.Now().Add(testTimeout)))
 	waker := dial(t, wire.UDP, "127.0.0.1", upstream.LocalAddr().String())
 
 	const wakeAt = 10 * udp.BatchSize
@@ -151,7 +152,7 @@ func TestBusyReaderLetsThePollerRun(t *testing.T) {
 	runtime.GC() // no collection may do the poller's turn for it
 	f.Serve(mill)
 	_, _, err = upstream.ReadFrom(make([]byte, 16))
-	check(t, err)
+	testenv.Check(t, err)
 	if late := mill.seen.Load() - wakeAt; late > 3*udp.BatchesPerTurn*udp.BatchSize {
 		t.Errorf("a goroutine waiting for the network ran %d queries late", late)
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry"
 )
 
@@ -120,7 +121,7 @@ func (s scrape) kernel(r *telemetry.Snapshot) {
 	s.counter("xdp_misses_total", "Packets to a listen address that the kernel left to the daemon.")(r.Kernel.Misses)
 	s.counters("xdp_passed_total", "Packets that the XDP program passed up, by reason.", "reason", r.Kernel.Passed)
 	attached := s.gauge("xdp_attached", "1 for each device that runs the XDP program.", "interface", "mode")
-	for _, device := range r.Interfaces {
+	for _, device := range r.Kernel.Interfaces {
 		attached(1, device.Name, device.Mode)
 	}
 }
@@ -164,7 +165,7 @@ func (s scrape) logs(live *telemetry.Live) {
 	s.gauge("sample_interval", "One hit in so many counts towards the statistics of clients, zones and names.")(float64(live.Interval))
 }
 
-func (s scrape) fleet(f *telemetry.FleetStats) {
+func (s scrape) fleet(f *control.FleetStatus) {
 	if f == nil {
 		return
 	}

@@ -13,8 +13,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
+	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
@@ -27,10 +29,10 @@ const (
 func scraped() string {
 	recorder := telemetry.New(telemetry.Options{Logger: slog.Default()})
 	recorder.AddSource(func(r *telemetry.Snapshot) {
-		r.Kernel = telemetry.KernelStats{Hits: 5, Limited: 2, Passed: map[string]uint64{"absent": 1, "not_ours": 1}}
-		r.Interfaces = []telemetry.Interface{{Name: "eth\xff\"\n", Mode: "native"}}
+		r.Kernel = control.XDPStatus{Hits: 5, Limited: 2, Passed: map[string]uint64{"absent": 1, "not_ours": 1}}
+		r.Kernel.Interfaces = []control.Interface{{Name: "eth\xff\"\n", Mode: "native"}}
 		r.Listeners.Queries = map[string]uint64{"udp": 1}
-		r.Fleet = &telemetry.FleetStats{Connected: true, Hits: 3}
+		r.Fleet = &control.FleetStatus{Connected: true, Hits: 3}
 		twice := telemetry.UpstreamHealth{Group: "forward zone .", Server: "192.0.2.1:53", Healthy: true, Queries: 2}
 		r.Upstreams = []telemetry.UpstreamHealth{twice, twice}
 	})
@@ -42,9 +44,7 @@ func scraped() string {
 
 func read(t *testing.T, path string) string {
 	text, err := os.ReadFile(path)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	return string(text)
 }
 
@@ -106,9 +106,7 @@ func dashboardRules(t *testing.T) string {
 		}
 	}
 	path := t.TempDir() + "/rules.yml"
-	if err := os.WriteFile(path, rules, 0o600); err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, os.WriteFile(path, rules, 0o600))
 	return path
 }
 

@@ -10,6 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/testenv"
+
 	dnstap "github.com/dnstap/golang-dnstap"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
@@ -17,19 +19,19 @@ import (
 
 func decoderOf(t *testing.T, from io.Reader, socket bool) *dnstap.Decoder {
 	reader, err := dnstap.NewReader(from, &dnstap.ReaderOptions{Bidirectional: socket})
-	must(t, err)
+	testenv.Check(t, err)
 	return dnstap.NewDecoder(reader, 1<<17)
 }
 
 func readTapFile(t *testing.T, path string) (messages []*dnstap.Message) {
 	data, err := os.ReadFile(path)
-	must(t, err)
+	testenv.Check(t, err)
 	for decoder := decoderOf(t, bytes.NewReader(data), false); ; {
 		var frame dnstap.Dnstap
 		if err = decoder.Decode(&frame); errors.Is(err, io.EOF) {
 			return messages
 		}
-		must(t, err)
+		testenv.Check(t, err)
 		messages = append(messages, frame.Message)
 	}
 }
@@ -39,7 +41,7 @@ func TestDnstapFile(t *testing.T) {
 	h, e := newHub(t, settings), event(Upstream, wire.RouteForward, address)
 	e.Client = wire.Client{Addr: netip.MustParseAddrPort("[2001:db8::1]:4000"), Transport: wire.TLS}
 	h.Publish(e)
-	must(t, h.Configure(settings)) // a reload goes on with the stream
+	testenv.Check(t, h.Configure(settings)) // a reload goes on with the stream
 	h.Publish(&Event{Client: e.Client, Reply: e.Reply, Source: Kernel})
 	h.Close()
 	newHub(t, settings).Close() // and a restart sets it aside
@@ -66,7 +68,7 @@ func TestDnstapReconnects(t *testing.T) {
 		t.Run(network, func(t *testing.T) {
 			t.Parallel()
 			collector, err := net.Listen(network, map[string]string{"unix": t.TempDir() + "/s", "tcp": "127.0.0.1:0"}[network])
-			must(t, err)
+			testenv.Check(t, err)
 			defer collector.Close()
 			h, e := newHub(t, Settings{Dnstap: prefix + collector.Addr().String()}), event(Cache, wire.RouteForward, address)
 			go func() {
@@ -76,9 +78,9 @@ func TestDnstapReconnects(t *testing.T) {
 			}()
 			for range 2 {
 				conn, err := collector.Accept()
-				must(t, err)
+				testenv.Check(t, err)
 				var frame dnstap.Dnstap
-				must(t, decoderOf(t, conn, true).Decode(&frame))
+				testenv.Check(t, decoderOf(t, conn, true).Decode(&frame))
 				if !bytes.Equal(frame.Message.QueryMessage, e.Query) {
 					t.Errorf("the collector got %v", &frame)
 				}

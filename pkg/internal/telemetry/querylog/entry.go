@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -36,32 +37,14 @@ type Event struct {
 	sent time.Time
 }
 
-// An Entry is a line of the query log. All its text is printable ASCII.
-type Entry struct {
-	Time      time.Time      `json:"time"`
-	Tag       string         `json:"tag"` // without brackets
-	Source    string         `json:"source"`
-	Client    netip.Addr     `json:"client"`
-	Port      uint16         `json:"port"`
-	Transport string         `json:"transport"`
-	Name      string         `json:"name"` // empty, as is Type, if the query had no usable question
-	Type      string         `json:"type"`
-	Result    string         `json:"result"`            // a response code, NOANSWER or TRUNCATED
-	Answers   []string       `json:"answers,omitempty"` // the data of the first records of the type asked for
-	TTL       uint32         `json:"ttl,omitempty"`
-	Upstream  netip.AddrPort `json:"upstream,omitzero"`
-	Millis    float64        `json:"duration_ms"`
-	Cause     string         `json:"cause,omitempty"` // the Extended DNS Error
-}
-
 // Bounds on what one reply adds to its line.
 const (
 	maxAnswers = 8
 	maxTextLen = 256
 )
 
-func (e *Event) entry() Entry {
-	entry := Entry{
+func (e *Event) entry() control.LogEntry {
+	entry := control.LogEntry{
 		Time: e.sent.UTC(), Source: e.Source.String(), Upstream: e.Server, Millis: float64(e.Elapsed.Microseconds()) / 1000,
 		Client: e.Client.Addr.Addr(), Port: e.Client.Addr.Port(), Transport: e.Client.Transport.String(),
 	}
@@ -143,10 +126,8 @@ func printable(text string) string {
 	return string(safe)
 }
 
-// String returns the line in the text format.
-func (e Entry) String() string { return string(e.appendText(nil)) }
-
-func (e *Entry) appendText(dst []byte) []byte {
+// AppendLine appends an entry in the text format.
+func AppendLine(dst []byte, e *control.LogEntry) []byte {
 	question := "-"
 	if e.Name == "." {
 		question = ". " + e.Type

@@ -20,6 +20,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 )
 
@@ -231,9 +232,9 @@ func (h *Hub) Subscribe() (*Subscription, error) {
 }
 
 // Next waits for one entry or more. It returns io.EOF after either side's Close.
-func (s *Subscription) Next(ctx context.Context) ([]Entry, error) {
+func (s *Subscription) Next(ctx context.Context) ([]control.LogEntry, error) {
 	events, err := s.queue.take(ctx)
-	entries := make([]Entry, len(events))
+	entries := make([]control.LogEntry, len(events))
 	for i, event := range events {
 		entries[i] = event.entry()
 	}

@@ -12,8 +12,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 var (
@@ -41,15 +43,8 @@ func event(source Source, route wire.Route, step wire.AnswerStep) *Event {
 func newHub(t *testing.T, settings Settings) *Hub {
 	h := NewHub(slog.New(slog.DiscardHandler), func() {})
 	t.Cleanup(h.Close)
-	must(t, h.Configure(settings))
+	testenv.Check(t, h.Configure(settings))
 	return h
-}
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }
 
 func TestTextLines(t *testing.T) {
@@ -80,7 +75,7 @@ func TestTextLines(t *testing.T) {
 		"[REJECT] - → FORMERR":                         formErr,
 	} {
 		e.sent = time.Date(2026, 1, 2, 3, 4, 5, 6e6, time.UTC)
-		if got, want := e.entry().String(), "2026-01-02T03:04:05.006Z 10.0.0.1:4000 udp "+want; got != want {
+		if got, want := string(AppendLine(nil, new(e.entry()))), "2026-01-02T03:04:05.006Z 10.0.0.1:4000 udp "+want; got != want {
 			t.Errorf("got  %s\nwant %s", got, want)
 		}
 	}
@@ -92,7 +87,7 @@ func TestHostileTextStaysText(t *testing.T) {
 	for _, typ := range []wire.Type{wire.TypeTXT, 65280} {
 		step := wire.AnswerStep{Answer: []wire.RRset{wire.NewRRset(name, typ, 1, append([]byte{byte(len(hostile))}, hostile...))}, Cause: &wire.Error{Text: hostile}}
 		entry := eventAbout(wire.NewQuestion(name, typ), Cache, wire.RouteIterate, step).entry()
-		if line := strings.Replace(entry.String(), "→", "", 1); strings.ContainsFunc(line, func(r rune) bool { return r < ' ' || r > '~' }) {
+		if line := strings.Replace(string(AppendLine(nil, &entry)), "→", "", 1); strings.ContainsFunc(line, func(r rune) bool { return r < ' ' || r > '~' }) {
 			t.Errorf("the line is %q", line)
 		}
 		if read, err := wire.ParseName(entry.Name); read != name || len(entry.Answers) != 1 || entry.Cause == "" {
@@ -108,13 +103,13 @@ func linesOf(path string) []string {
 
 func TestFileIsReopenedAndKeptOnErrors(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "logs")
-	must(t, os.Mkdir(dir, 0o700))
+	testenv.Check(t, os.Mkdir(dir, 0o700))
 	settings := Settings{Enabled: true, Path: dir + "/queries", JSON: true}
 	h := newHub(t, settings)
 	h.Publish(event(Upstream, wire.RouteForward, address))
 
-	must(t, os.Rename(settings.Path, settings.Path+".old"))
-	must(t, h.Configure(settings))
+	testenv.Check(t, os.Rename(settings.Path, settings.Path+".old"))
+	testenv.Check(t, h.Configure(settings))
 	h.Publish(event(Cache, wire.RouteForward, address))
 
 	for key, bad := range map[string]Settings{"query_log.path": {Enabled: true, Path: dir}, "query_log.dnstap": {Dnstap: dir}} {
@@ -122,8 +117,8 @@ func TestFileIsReopenedAndKeptOnErrors(t *testing.T) {
 			t.Errorf("a folder as %s gave %v", key, err)
 		}
 	}
-	must(t, os.Rename(dir, dir+".gone"))
-	must(t, h.Configure(settings))
+	testenv.Check(t, os.Rename(dir, dir+".gone"))
+	testenv.Check(t, h.Configure(settings))
 	h.Publish(event(Cache, wire.RouteForward, address))
 	h.Close()
 
@@ -134,7 +129,7 @@ func TestFileIsReopenedAndKeptOnErrors(t *testing.T) {
 	_, rest, _ := strings.Cut(old[0], `Z",`)
 	const want = `"tag":"FWD","source":"upstream","client":"10.0.0.1","port":4000,"transport":"udp","name":"www.example.","type":"A",` +
 		`"result":"NOERROR","answers":["192.0.2.1","192.0.2.2"],"ttl":60,"upstream":"198.51.100.1:53","duration_ms":2.5}`
-	if rest != want || json.Unmarshal([]byte(old[0]), new(Entry)) != nil {
+	if rest != want || json.Unmarshal([]byte(old[0]), new(control.LogEntry)) != nil {
 		t.Errorf("the line is %s", old[0])
 	}
 }
@@ -144,14 +139,14 @@ func TestStuckReadersLoseLinesAndDelayNothing(t *testing.T) {
 	reader, writer := io.Pipe()
 	h := newHub(t, Settings{})
 	h.stderr = writer
-	must(t, h.Configure(Settings{Enabled: true}))
+	testenv.Check(t, h.Configure(Settings{Enabled: true}))
 	tail, err := h.Subscribe()
-	must(t, err)
+	testenv.Check(t, err)
 	for e, i := event(Cache, wire.RouteForward, address), 0; i < events; i++ {
 		h.Publish(e)
 	}
 	entries, err := tail.Next(t.Context())
-	must(t, err)
+	testenv.Check(t, err)
 	if lost := tail.Dropped(); lost == 0 || int(lost)+len(entries) != events || h.Dropped().Tail != lost {
 		t.Errorf("the subscriber got %d entries and lost %d", len(entries), lost)
 	}
@@ -176,14 +171,14 @@ func TestSubscribersAreBounded(t *testing.T) {
 	for range maxSubscribers {
 		var err error
 		last, err = h.Subscribe()
-		must(t, err)
+		testenv.Check(t, err)
 	}
 	if _, err := h.Subscribe(); !errors.Is(err, errBusy) {
 		t.Errorf("one too many got %v", err)
 	}
 	last.Close()
 	last, err := h.Subscribe()
-	must(t, err)
+	testenv.Check(t, err)
 	h.Close()
 	if _, err := last.Next(t.Context()); !errors.Is(err, io.EOF) {
 		t.Errorf("after Close, Next returned %v", err)

@@ -117,7 +117,7 @@ func (l *logWriter) write(events []*Event) error {
 	for _, event := range events {
 		entry := event.entry()
 		if !l.asJSON {
-			l.buf.Write(append(entry.appendText(l.buf.AvailableBuffer()), '\n'))
+			l.buf.Write(append(AppendLine(l.buf.AvailableBuffer(), &entry), '\n'))
 		} else if err := encoder.Encode(&entry); err != nil {
 			return fmt.Errorf("encode an entry: %w", err)
 		}
