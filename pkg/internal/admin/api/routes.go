@@ -1,12 +1,13 @@
 package api
 
 import (
+	_ "embed"
+	"encoding/json"
 	"net/http"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
-
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 // Limits on a request's body.
@@ -100,3 +101,10 @@ var routes = []route{
 	{http.MethodGet, "/backup", (*service).backup, noBody, false},
 	{http.MethodPut, "/backup", (*service).restore, backupBody, false},
 }
+
+// openAPIDocument is written by "go test -run OpenAPI -update", from the routes and the types of package control.
+//
+//go:embed openapi.json
+var openAPIDocument json.RawMessage
+
+func (*service) openAPI(*http.Request) (any, error) { return openAPIDocument, nil }

@@ -3,7 +3,9 @@ package api
 import (
 	"crypto/sha256"
 	"crypto/subtle"
+	"embed"
 	"fmt"
+	"io/fs"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -122,4 +124,16 @@ func isCrossOrigin(r *http.Request) bool {
 	origin := r.Header.Get("Origin")
 	parsed, err := url.Parse(origin)
 	return origin != "" && (err != nil || parsed.Host != r.Host)
+}
+
+// The dashboard's files are served as they are written: there is no build step,
+// and nothing comes from another host. They hold no data; the page gets all of
+// that from the API, with the token that its user enters.
+//
+//go:embed static
+var dashboardFiles embed.FS
+
+func dashboard() http.Handler {
+	static, _ := fs.Sub(dashboardFiles, "static") // fails only for a malformed name
+	return http.FileServerFS(static)
 }

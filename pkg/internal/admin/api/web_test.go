@@ -68,7 +68,7 @@ func TestSiteStatusCodes(t *testing.T) {
 		{"GET", "/metrics", nil, http.StatusOK},
 		{"GET", "/healthz", nil, http.StatusOK},
 		{"GET", "/readyz", nil, http.StatusServiceUnavailable},
-		{"GET", "/dashboard.go", nil, http.StatusNotFound},
+		{"GET", "/web.go", nil, http.StatusNotFound},
 		{"POST", "/", nil, http.StatusMethodNotAllowed},
 		{"OPTIONS", "/api/v1/zones", []string{"Origin: http://other.test", "Access-Control-Request-Method: POST"}, http.StatusUnauthorized},
 		{"GET", "/api/v1/openapi.json", []string{bearer}, http.StatusOK},

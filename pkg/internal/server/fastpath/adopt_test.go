@@ -60,3 +60,25 @@ func TestASmallerCacheAdoptsTheAnswersInUse(t *testing.T) {
 	next.store.adopt(old.store)
 	next.wantReply(udp4(askA(www)), answer)
 }
+
+// A change here costs every upgrade its kernel cache, so it must be meant.
+func TestFingerprintIsStable(t *testing.T) {
+	if got := fmt.Sprintf("%x", fingerprintOf([]byte("settings"))); got != "0568e6c13e43dd8ed21b707576736b28a856c465efbb7c0013be16c778164b6d" {
+		t.Errorf("got %s", got)
+	}
+}
+
+func TestDirIsLockedUntilItsRelease(t *testing.T) {
+	dir := t.TempDir()
+	if dirIsLocked(dir) || dirIsLocked(dir+"/missing") {
+		t.Error("locked by nobody")
+	}
+	release, err := lockDir(dir)
+	testenv.Check(t, err)
+	if !dirIsLocked(dir) {
+		t.Error("the lock does not show")
+	}
+	if release(); dirIsLocked(dir) {
+		t.Error("the lock outlasts its release")
+	}
+}
