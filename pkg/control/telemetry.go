@@ -13,13 +13,15 @@ import (
 	"time"
 )
 
+// The JSON names of Stats, StatsRow, Counts and Point are also stored on disk.
+
 // Stats is the statistics, those of earlier runs included. The busiest rows come
 // first. Under heavy load they are estimated from samples.
 type Stats struct {
 	Total     StatsRow   `json:"total"`
 	Clients   []StatsRow `json:"clients"`
 	Zones     []StatsRow `json:"zones"`
-	Upstreams []StatsRow `json:"upstreams"`
+	Upstreams []StatsRow `json:"upstreams"` // by the server that gave each answer
 	Names     []StatsRow `json:"names"`
 }
 
@@ -42,7 +44,7 @@ type Counts struct {
 	NoData   uint64 `json:"nodata"`
 	NXDomain uint64 `json:"nxdomain"`
 	ServFail uint64 `json:"servfail"`
-	Refused  uint64 `json:"refused"`
+	Refused  uint64 `json:"refused"` // or rejected with any other code
 	Blocked  uint64 `json:"blocked"`
 	Dropped  uint64 `json:"dropped"`     // not among Queries, and only in the total
 	Micros   uint64 `json:"upstream_us"` // the sum of the times of those from Upstream
@@ -82,14 +84,14 @@ type LogEntry struct {
 	Client    netip.Addr     `json:"client"`
 	Port      uint16         `json:"port"`
 	Transport string         `json:"transport"`
-	Name      string         `json:"name"`
+	Name      string         `json:"name"` // empty, as is Type, if the query had no usable question
 	Type      string         `json:"type"`
-	Result    string         `json:"result"`
-	Answers   []string       `json:"answers,omitempty"`
+	Result    string         `json:"result"`            // a response code, NOANSWER or TRUNCATED
+	Answers   []string       `json:"answers,omitempty"` // the data of the first records of the type asked for
 	TTL       uint32         `json:"ttl,omitempty"`
 	Upstream  netip.AddrPort `json:"upstream,omitzero"`
 	Millis    float64        `json:"duration_ms"`
-	Cause     string         `json:"cause,omitempty"`
+	Cause     string         `json:"cause,omitempty"` // the Extended DNS Error
 }
 
 // Stats returns the totals, and up to limit rows of each table.
