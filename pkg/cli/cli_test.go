@@ -3,10 +3,13 @@ package cli
 import (
 	"io"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/spf13/cobra"
+
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func eachCommand(cmd *cobra.Command, visit func(*cobra.Command)) {
@@ -18,9 +21,7 @@ func eachCommand(cmd *cobra.Command, visit func(*cobra.Command)) {
 
 func TestEveryCommandIsExplained(t *testing.T) {
 	manual, err := os.ReadFile("../../docs/commands.md")
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	s := newSite(t, nil)
 	eachCommand(new(app).rootCommand(), func(cmd *cobra.Command) {
 		words := strings.Fields(cmd.CommandPath())[1:]
@@ -57,9 +58,7 @@ func TestMistakesInUsage(t *testing.T) {
 
 func TestLostOutputIsAFailure(t *testing.T) {
 	full, err := os.OpenFile("/dev/full", os.O_WRONLY, 0)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	defer full.Close()
 	if status := Main(t.Context(), []string{"version"}, nil, full, io.Discard); status != exitFailure {
 		t.Errorf("status %d", status)
@@ -132,12 +131,34 @@ func TestConfigCommands(t *testing.T) {
 	}
 
 	for _, folder := range []string{"env", "root/ip", "root/servers"} {
-		if err := os.MkdirAll(s.path(folder), 0o700); err != nil {
-			t.Fatal(err)
-		}
+		testenv.Check(t, os.MkdirAll(s.path(folder), 0o700))
 	}
 	s.write("env/IP", "127.0.0.7\n")
 	s.write("root/servers/@", "127.0.0.9\n")
 	s.prints("127.0.0.7", "config", "import", "dnscache", s.dir)
 	s.fails("only from dnscache", "config", "import", "bind", s.dir)
+}
+
+func TestManPages(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "man1")
+	if status := Main(t.Context(), []string{"man", dir}, nil, io.Discard, t.Output()); status != 0 {
+		t.Fatalf("exit status %d", status)
+	}
+	for name, want := range map[string]string{
+		"shortstop.1":             `.BR shortstop\-run (1)`,
+		"shortstop-run.1":         `\fB\-\-xdp\fR \fIIFACE\fR`,
+		"shortstop-zone-import.1": `\fB\-c, \-\-config\fR \fIFILE\fR`,
+	} {
+		if page, err := os.ReadFile(filepath.Join(dir, name)); !strings.Contains(string(page), want) {
+			t.Errorf("%s lacks %s (%v):\n%s", name, want, err, page)
+		}
+	}
+}
+
+func TestTextIsNeverRoff(t *testing.T) {
+	var page roff
+	page.add(".PP\n%s", ".a\n.b \\n\n'c")
+	if want := ".PP\n\\&.a\n\\&.b \\en\n\\(aqc\n"; page.String() != want {
+		t.Errorf("got %q, want %q", page.String(), want)
+	}
 }

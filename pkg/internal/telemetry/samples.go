@@ -1,16 +1,60 @@
 package telemetry
 
 import (
+	"math/bits"
+	"math/rand/v2"
 	"net/netip"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/net/publicsuffix"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
+
+// samplesPerSecond is the most that a sampler aims to take.
+const samplesPerSecond = 2048
+
+// A sampler picks one event in so many at random, so that no rhythm in the
+// traffic can fool it.
+type sampler struct {
+	mask  atomic.Uint32 // the interval, a power of two, less one
+	_     [60]byte      // mask is read by every core, and taken is written
+	taken atomic.Uint64 // since the interval was last set
+}
+
+// draw returns the weight of an event that is picked, else 0.
+func (s *sampler) draw() uint32 {
+	if mask := s.mask.Load(); mask == 0 || rand.Uint32()&mask == 0 {
+		return mask + 1
+	}
+	return 0
+}
+
+func (s *sampler) interval() uint32 { return s.mask.Load() + 1 }
+
+func (s *sampler) setInterval(every uint32) {
+	s.mask.Store(every - 1)
+	s.taken.Store(0)
+}
+
+// intervalFor returns the interval that suits a rate of events.
+func (s *sampler) intervalFor(events uint64, period time.Duration) uint32 {
+	const maxInterval = 1 << 16
+	if events < samplesPerSecond && s.interval() == 1 {
+		return 1 // however short the period
+	}
+	rate := float64(events) / max(period, time.Millisecond).Seconds()
+	next := uint32(1) << bits.Len32(uint32(min(rate/samplesPerSecond, maxInterval-1)))
+	if next > 1 && next == s.interval()/2 {
+		return s.interval() // a rate at a boundary does not make it swing
+	}
+	return next
+}
 
 // tables holds all that is learnt from samples.
 type tables struct {
@@ -18,7 +62,7 @@ type tables struct {
 	clients      table[netip.Addr]
 	upstreams    table[netip.AddrPort]
 	zones, names table[wire.Name]
-	estimates    Counts // what no counter tells, since the last collection
+	estimates    control.Counts // what no counter tells, since the last collection
 
 	// Reports that the kernel made before a change of interval arrive after it.
 	oldInterval uint32
@@ -26,9 +70,9 @@ type tables struct {
 }
 
 func (t *tables) add(e *querylog.Event, weight uint64, zones map[wire.Name]struct{}) {
-	var counts Counts
+	var counts control.Counts
 	result := resultOf(querylog.Summarise(e.Reply))
-	counts.count(e.Source, result, weight)
+	countQueries(&counts, e.Source, result, weight)
 	if e.Route == wire.RouteBlock {
 		counts.Blocked = weight
 	}
@@ -44,16 +88,16 @@ func (t *tables) add(e *querylog.Event, weight uint64, zones map[wire.Name]struc
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.clients.row(e.Client.Addr.Addr().WithZone("")).update(&counts, now)
+	updateRow(t.clients.row(e.Client.Addr.Addr().WithZone("")), &counts, now)
 	if named {
-		t.names.row(name).update(&counts, now)
-		t.zones.row(zone).update(&counts, now)
+		updateRow(t.names.row(name), &counts, now)
+		updateRow(t.zones.row(zone), &counts, now)
 	}
 	if e.Server.IsValid() {
-		t.upstreams.row(e.Server).update(&counts, now)
+		updateRow(t.upstreams.row(e.Server), &counts, now)
 	}
 	if t.estimates.Blocked += counts.Blocked; e.Source == querylog.Kernel {
-		*t.estimates.byResult(result) += weight
+		*byResult(&t.estimates, result) += weight
 	}
 }
 
@@ -94,10 +138,10 @@ func (t *tables) retireInterval(old uint32) {
 	t.oldInterval, t.oldUntil = t.lowest(old), time.Now().Add(reportDelay)
 }
 
-func (t *tables) takeEstimates() (estimates Counts) {
+func (t *tables) takeEstimates() (estimates control.Counts) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	estimates, t.estimates = t.estimates, Counts{}
+	estimates, t.estimates = t.estimates, control.Counts{}
 	return estimates
 }
 
@@ -108,7 +152,7 @@ func (t *tables) purge(before time.Time) int {
 }
 
 // top fills in the rows of a report.
-func (t *tables) top(report *Report, limit int) {
+func (t *tables) top(report *control.Stats, limit int) {
 	t.mu.Lock()
 	clients, zones, upstreams, names := t.clients.list(), t.zones.list(), t.upstreams.list(), t.names.list()
 	t.mu.Unlock()

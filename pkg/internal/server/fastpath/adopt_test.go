@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"testing"
 	"time"
+
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func TestAdoption(t *testing.T) {
@@ -30,13 +32,13 @@ func TestAdoption(t *testing.T) {
 				t.Errorf("adopted %d from the living, %v", n, err)
 			}
 			tc.last(old)
-			check(t, old.Leave())
+			testenv.Check(t, old.Leave())
 
 			n, err := next.Adopt(digest)
 			if tc.refusal != "" {
 				wantError(t, err, tc.refusal)
 			} else {
-				check(t, err)
+				testenv.Check(t, err)
 			}
 			next.attach(edgeDevice, Auto)
 			if hits := c.hits(edge4, q, answer); n != tc.adopted || hits != (n == 1) {
@@ -57,4 +59,26 @@ func TestASmallerCacheAdoptsTheAnswersInUse(t *testing.T) {
 	old.wantReply(udp4(askA(www)), answer)
 	next.store.adopt(old.store)
 	next.wantReply(udp4(askA(www)), answer)
+}
+
+// A change here costs every upgrade its kernel cache, so it must be meant.
+func TestFingerprintIsStable(t *testing.T) {
+	if got := fmt.Sprintf("%x", fingerprintOf([]byte("settings"))); got != "0568e6c13e43dd8ed21b707576736b28a856c465efbb7c0013be16c778164b6d" {
+		t.Errorf("got %s", got)
+	}
+}
+
+func TestDirIsLockedUntilItsRelease(t *testing.T) {
+	dir := t.TempDir()
+	if dirIsLocked(dir) || dirIsLocked(dir+"/missing") {
+		t.Error("locked by nobody")
+	}
+	release, err := lockDir(dir)
+	testenv.Check(t, err)
+	if !dirIsLocked(dir) {
+		t.Error("the lock does not show")
+	}
+	if release(); dirIsLocked(dir) {
+		t.Error("the lock outlasts its release")
+	}
 }
