@@ -8,6 +8,7 @@ package block
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -128,6 +129,14 @@ func (b *Blocker) Status() (all []Status) {
 	for _, f := range b.allSources() {
 		v := f.current.Load()
 		all = append(all, Status{f.Name, f.isZone, v.size(), v.rejected, v.problems, v.refreshed, v.failure})
+	}
+	return all
+}
+
+// Digests stand for the rules in force, one for each source. A nil Blocker has none.
+func (b *Blocker) Digests() (all [][sha256.Size]byte) {
+	for _, f := range b.allSources() {
+		all = append(all, f.current.Load().digest)
 	}
 	return all
 }

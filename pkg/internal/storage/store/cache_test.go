@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"sync"
 	"testing"
@@ -252,4 +253,34 @@ func BenchmarkLoad200000(b *testing.B) {
 		ok(b, c.Close())
 		equal(b, count, 200_000)
 	}
+}
+
+func TestThresholdOfZeroCompactsAnyFreePages(t *testing.T) {
+	for threshold, want := range map[float64]bool{0: true, 0.5: false} {
+		synctest.Test(t, func(t *testing.T) {
+			path := tempPath(t)
+			c, _ := openCache(t, path, CacheOptions{CompactThreshold: threshold, CompactInterval: 10 * time.Second})
+			before := must(os.Stat(path))
+			pad(c, 2<<20) // each commit frees a few pages
+			time.Sleep(15 * time.Second)
+			equal(t, !os.SameFile(before, must(os.Stat(path))), want)
+		})
+	}
+}
+
+func TestPagesThatWereReadDoNotStayMapped(t *testing.T) {
+	path := tempPath(t)
+	c, _ := openCache(t, path, CacheOptions{})
+	add(c, numbered(10_000))
+	ok(t, c.Close())
+	c, _ = openCache(t, path, CacheOptions{})
+	equal(t, loaded(t, c), numbered(10_000))
+
+	c.mu.Lock() // the writer reads pages too
+	defer c.mu.Unlock()
+	resident := regexp.MustCompile(`(?s)` + regexp.QuoteMeta(path) + `\n.*?Rss: +(\d+)`).FindSubmatch(must(os.ReadFile("/proc/self/smaps")))
+	if resident == nil {
+		t.Fatal("the file is not mapped")
+	}
+	equal(t, string(resident[1]), "0")
 }

@@ -6,6 +6,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"regexp"
 	"syscall"
 	"time"
 )
@@ -80,4 +81,19 @@ func readAll(file *os.File, limit Limit) ([]byte, error) {
 func isNull(info fs.FileInfo) bool {
 	null, err := os.Stat(os.DevNull)
 	return err == nil && os.SameFile(info, null)
+}
+
+var (
+	urlScheme   = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*://`)
+	urlUser     = regexp.MustCompile(`(://[^:/@]*:).*@|(://)[^:/]+@`)
+	urlPassword = regexp.MustCompile(`([?&]password=)[^&"]*`)
+)
+
+// IsURL tells a URL from a path.
+func IsURL(source string) bool { return urlScheme.MatchString(source) }
+
+// Redact hides the password of a URL in text. A user with no password is hidden
+// too, since some clients take it for one.
+func Redact(text string) string {
+	return urlPassword.ReplaceAllString(urlUser.ReplaceAllString(text, "${1}${2}xxxxx@"), "${1}xxxxx")
 }
