@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"log/slog"
 	"net/netip"
 	"os"
@@ -129,14 +130,11 @@ func (c *Config) StateDirIsDefault() bool {
 // CacheFile returns where the cache persists: Cache.Path or, by default,
 // cache.db in StateDir.
 func (c *Config) CacheFile() string {
-	if c.Cache.Path != "" {
-		return c.Cache.Path
-	}
-	return filepath.Join(c.StateDir, "cache.db")
+	return cmp.Or(c.Cache.Path, filepath.Join(c.StateDir, "cache.db"))
 }
 
-// This file has the settings for which an empty or default value, once chosen,
-// means something other than no value.
+// For search and ndots an empty or default value, once chosen, means something
+// other than no value.
 
 const defaultNdots = 1
 
@@ -157,13 +155,6 @@ func (c *Config) SetNdots(ndots int) {
 // chosen, or the search list was.
 func (c *Config) NdotsConfigured() bool {
 	return c.ndotsConfigured || c.Ndots != defaultNdots || c.SearchConfigured()
-}
-
-// noteChosen marks the choices that the values alone don't show. It marks no
-// others, so that a program may still unset a list by clearing it.
-func (d *decoder) noteChosen(c *Config) {
-	c.emptySearch = d.has("search") && len(c.Search) == 0
-	c.ndotsConfigured = d.has("ndots") && !c.NdotsConfigured()
 }
 
 // isUnset reports whether a key of section must be written as null, since its

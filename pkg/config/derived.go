@@ -17,7 +17,9 @@ func (d *decoder) deriveDefaults(c *Config) {
 		c.Cache.MinTTL = max(0, min(c.Cache.MinTTL, c.Cache.MaxTTL.Truncate(time.Second)))
 	}
 	d.scaleToCacheSize(c)
-	d.noteChosen(c)
+	// Only the choices that the values don't show are marked, so that a program may still unset a list by clearing it.
+	c.emptySearch = d.has("search") && len(c.Search) == 0
+	c.ndotsConfigured = d.has("ndots") && !c.NdotsConfigured()
 	anchored := c.anchoredZones(new(findings)) // the checks report the bad ones
 	if slices.Contains(anchored, ".") {
 		c.BuiltinAnchors = false
@@ -46,8 +48,8 @@ func (s Server) isLoopback() bool {
 // warnOfUnusedSettings warns of settings that do less than their author will expect.
 // They are no errors: the systems whose files we load accept them.
 func (d *decoder) warnOfUnusedSettings(c *Config) {
-	warnIf := func(idle bool, key, text string) {
-		if idle {
+	warnIf := func(unused bool, key, text string) {
+		if unused {
 			d.warnings.addf(key, "%s", text)
 		}
 	}

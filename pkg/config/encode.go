@@ -75,12 +75,8 @@ func fileForm(value any) any {
 		return json.Number(strconv.FormatFloat(v, 'f', -1, 64))
 	case string:
 		return textfile.Redact(v)
-	case netip.Prefix:
-		if !v.IsValid() {
-			return nil
-		}
-	case netip.AddrPort:
-		if !v.IsValid() {
+	case netip.Prefix, netip.AddrPort:
+		if !v.(interface{ IsValid() bool }).IsValid() {
 			return nil
 		}
 	case slog.Level:

@@ -34,7 +34,7 @@ func fieldKey(parent, name string) string {
 func indexKey(list string, i int) string { return fmt.Sprintf("%s[%d]", list, i) }
 func entryKey(table, name string) string { return fmt.Sprintf("%s[%q]", table, name) }
 
-// parentKey shortens a key towards "". A step that ends inside a quoted name
+// parentKey shortens a key towards "". A cut that ends inside a quoted name
 // gives no real key, which does no harm.
 func parentKey(key string) string {
 	return key[:max(0, strings.LastIndexAny(key, ".["))]

@@ -22,7 +22,8 @@ const rootForward = `forward_zones["."]`
 
 func (d *decoder) translate(c *Config) {
 	d.translateListen(c)
-	d.translateRecall(c)
+	d.rename("cache.mneme", "cache.persist", &c.Cache.Persist, "") // RECALL's two keys
+	d.rename("cache.mneme_path", "cache.path", &c.Cache.Path, "path")
 	d.translateCodexDNS(c)
 	for _, s := range c.groupRefs() {
 		d.translateTLS(s)
@@ -89,11 +90,6 @@ func (d *decoder) translateTLS(s groupRef) {
 		}
 		s.Servers[i] = server.withDefaultPort()
 	}
-}
-
-func (d *decoder) translateRecall(c *Config) {
-	d.rename("cache.mneme", "cache.persist", &c.Cache.Persist, "")
-	d.rename("cache.mneme_path", "cache.path", &c.Cache.Path, "path")
 }
 
 func (d *decoder) translateCodexDNS(c *Config) {

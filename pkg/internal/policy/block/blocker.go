@@ -14,6 +14,7 @@ import (
 	"log/slog"
 	"net/http"
 	"net/netip"
+	"os"
 	"slices"
 	"sync"
 	"time"
@@ -55,7 +56,7 @@ func Open(opts Options, previous *Blocker) (*Blocker, error) {
 	if previous != nil && previous.opts.Dir == opts.Dir && previous.copies.err == nil {
 		b.copies = previous.copies
 	} else {
-		b.copies = openFolder(opts.Dir)
+		b.copies.root, b.copies.err = os.OpenRoot(opts.Dir)
 	}
 	var errs []error
 	open := func(sources []Source, isZone bool) (states []*sourceState) {
@@ -94,10 +95,8 @@ func (b *Blocker) find(like *sourceState) *sourceState {
 // Start begins to download and refresh in the background, until Stop.
 func (b *Blocker) Start(ctx context.Context) {
 	ctx, b.stop = context.WithCancel(ctx)
-	for _, f := range b.allSources() {
-		if f.URL != "" && b.client == nil {
-			b.client = newClient(b.opts.Resolve)
-		}
+	if slices.ContainsFunc(b.allSources(), func(f *sourceState) bool { return f.URL != "" }) {
+		b.client = newClient(b.opts.Resolve)
 	}
 	for _, f := range b.allSources() {
 		b.workers.Go(func() { b.refreshLoop(ctx, f) })

@@ -129,11 +129,6 @@ type folder struct {
 	err  error
 }
 
-func openFolder(path string) folder {
-	root, err := os.OpenRoot(path)
-	return folder{root, err}
-}
-
 func (f *sourceState) copyName() string {
 	sum := sha256.Sum256(fmt.Append(nil, f.URL, f.isZone))
 	return fmt.Sprintf("list-%x.txt", sum[:8])

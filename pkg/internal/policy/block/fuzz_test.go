@@ -49,7 +49,7 @@ func plainly(t *testing.T, read *rules, isZone bool) string {
 			t.Fatalf("a rule has the name %q", raw)
 		}
 		child, hasRoom := name.Child("x")
-		if r.reach&itself != 0 && !matches(read, name, r) || hasRoom && r.reach&below != 0 && !matches(read, child, r) {
+		if r.scope&itself != 0 && !matches(read, name, r) || hasRoom && r.scope&below != 0 && !matches(read, child, r) {
 			t.Errorf("the rule %+v for %s is not found", r, name)
 		}
 		if isZone {
@@ -73,7 +73,7 @@ func asFilter(name wire.Name, r rule) string {
 
 func asRecord(name wire.Name, r rule) string {
 	var owner []byte
-	if r.reach == below {
+	if r.scope == below {
 		name = wildcard + name
 	}
 	for ; name != wire.Root; name = name.Parent() {

@@ -146,9 +146,9 @@ func (p *listParser) filter(number uint32, text []byte) error {
 		r.action = listedImportant
 	}
 	if rest, ok := bytes.CutPrefix(text, []byte("||*.")); ok {
-		text, r.reach = rest, below
+		text, r.scope = rest, below
 	} else if rest, ok := bytes.CutPrefix(text, []byte("||")); ok {
-		text, r.reach = rest, subtree
+		text, r.scope = rest, subtree
 	}
 	name := bytes.TrimRight(bytes.TrimPrefix(text, []byte("|")), "^|")
 	if len(name) == len(text) && bytes.HasSuffix(name, []byte(".")) {

@@ -20,7 +20,7 @@ const (
 
 // A rule is what one line says of one name.
 type rule struct {
-	reach  ruleScope
+	scope  ruleScope
 	action Action
 	line   uint32
 }
@@ -37,9 +37,9 @@ type table struct {
 	seed   maphash.Seed
 }
 
-// An entry is a line number, a reach, an action, a length and a name in wire form.
+// An entry is a line number, a scope, an action, a length and a name in wire form.
 const (
-	reachAt   = 4
+	scopeAt   = 4
 	actionAt  = 5
 	lengthAt  = 6
 	nameAt    = 7
@@ -59,14 +59,14 @@ func (t *table) add(name []byte, r rule) error {
 		t.chunks = append(t.chunks, make([]byte, 0, chunkLen))
 	}
 	chunk := binary.LittleEndian.AppendUint32(t.chunks[last], r.line)
-	t.chunks[last] = append(append(chunk, byte(r.reach), byte(r.action), byte(len(name))), name...)
+	t.chunks[last] = append(append(chunk, byte(r.scope), byte(r.action), byte(len(name))), name...)
 	t.count++
 	return nil
 }
 
 func (t *table) entry(offset uint32) ([]byte, rule) {
 	e := t.chunks[offset>>chunkBits][offset%chunkLen:]
-	return e[nameAt : nameAt+int(e[lengthAt])], rule{ruleScope(e[reachAt]), Action(e[actionAt]), binary.LittleEndian.Uint32(e)}
+	return e[nameAt : nameAt+int(e[lengthAt])], rule{ruleScope(e[scopeAt]), Action(e[actionAt]), binary.LittleEndian.Uint32(e)}
 }
 
 // index makes the table searchable. Of equal rules it counts and keeps the first.
@@ -83,7 +83,7 @@ func (t *table) insert(offset uint32) {
 	name, r := t.entry(offset)
 	slot := t.home(maphash.Bytes(t.seed, name))
 	for ; t.slots[slot] != 0; slot = t.next(slot) {
-		if other, o := t.entry(t.slots[slot] - 1); o.reach == r.reach && o.action == r.action && string(other) == string(name) {
+		if other, o := t.entry(t.slots[slot] - 1); o.scope == r.scope && o.action == r.action && string(other) == string(name) {
 			return
 		}
 	}
@@ -109,7 +109,7 @@ func (t *table) match(name wire.Name, yield func(rule) bool) {
 	need := itself
 	for owner := range name.Ancestors() {
 		for slot := t.home(maphash.String(t.seed, string(owner))); t.slots[slot] != 0; slot = t.next(slot) {
-			if have, r := t.entry(t.slots[slot] - 1); r.reach&need != 0 && string(have) == string(owner) && !yield(r) {
+			if have, r := t.entry(t.slots[slot] - 1); r.scope&need != 0 && string(have) == string(owner) && !yield(r) {
 				return
 			}
 		}

@@ -85,7 +85,7 @@ func (p *zoneParser) trigger(action Action, set *wire.RRset) error {
 	var buf [wire.MaxNameLen]byte
 	name := append(append(buf[:0], p.owner[:size]...), wire.Root...)
 	if string(name[:len(wildcard)]) == wildcard {
-		name, r.reach = name[len(wildcard):], below
+		name, r.scope = name[len(wildcard):], below
 	}
 	return p.names.add(name, r)
 }

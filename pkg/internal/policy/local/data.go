@@ -46,12 +46,12 @@ func Build(opts Options) (*Data, error) {
 			return nil, fmt.Errorf("zone %s is defined twice; remove one of the two", from.Name)
 		}
 		seen[from.Name] = true
-		strays, err := d.addZone(&from)
+		outOfZone, err := d.addZone(&from)
 		if err != nil {
 			return nil, fmt.Errorf("zone %s: %w", from.Name, err)
 		}
 		if opts.Override {
-			outside = append(outside, strays...)
+			outside = append(outside, outOfZone...)
 		}
 	}
 	if err := d.addRecords(opts.Records, func(c *classData) *table { return &c.records }); err != nil {
@@ -106,6 +106,7 @@ func (d *Data) zone(from *zonefile.Zone, class wire.Class) *zone {
 
 func (d *Data) class(class wire.Class) *classData {
 	if d.classes[class] == nil {
+		newTable := func() table { return table{map[wire.Name]node{}, map[wire.Name]node{}} }
 		d.classes[class] = &classData{zones: map[wire.Name]*zone{}, records: newTable(), overrides: newTable()}
 	}
 	return d.classes[class]

@@ -3,8 +3,8 @@ package local
 import "github.com/shortstop-dns/shortstop/pkg/internal/wire"
 
 const (
-	// reuse is how long caches may keep a step. Whoever changes the data flushes them.
-	reuse = 3600
+	// cacheTTL is how long caches may keep a step. Whoever changes the data flushes them.
+	cacheTTL = 3600
 	// denialTTL is the TTL of a denial for which nobody wrote an SOA.
 	denialTTL = 300
 )
@@ -66,7 +66,7 @@ func syntheticSOA(apex wire.Name, class wire.Class) wire.RRset {
 // markAuthoritative marks a step as local data.
 func markAuthoritative(step wire.AnswerStep, now wire.Time) wire.AnswerStep {
 	step.Local, step.FixedTTL = true, true
-	step.StoredAt, step.Expires = now, now+reuse
+	step.StoredAt, step.Expires = now, now+cacheTTL
 	return step
 }
 
@@ -76,10 +76,6 @@ type table struct {
 	nodes map[wire.Name]node
 	// below has the wildcards and DNAMEs, under the name whose descendants they cover.
 	below map[wire.Name]node
-}
-
-func newTable() table {
-	return table{nodes: map[wire.Name]node{}, below: map[wire.Name]node{}}
 }
 
 func (t *table) add(set wire.RRset) {

@@ -41,11 +41,11 @@ func (z *zone) add(set wire.RRset) {
 // answer looks up a name within the zone. It returns false for one that is
 // delegated away.
 func (z *zone) answer(q wire.Question) (wire.AnswerStep, bool) {
-	if turn := z.findCut(q); turn != nil {
-		if turn.Type == wire.TypeNS {
+	if cut := z.findCut(q); cut != nil {
+		if cut.Type == wire.TypeNS {
 			return wire.AnswerStep{}, false
 		}
-		return redirect(turn, q.Name), true
+		return redirect(cut, q.Name), true
 	}
 	sets, exists := z.match(q.Name)
 	if !exists {

@@ -43,8 +43,8 @@ const (
 // Fetch copies to the node's cache the steps that the fleet has for name under
 // the given types. It gives up after wait, and reports whether it found any.
 func (n *Node) Fetch(ctx context.Context, epoch cache.Epoch, wait time.Duration, name wire.Name, types ...wire.Type) (found bool) {
-	client, rest := n.client.Load(), n.pausedUntil.Load()
-	if client == nil || rest != nil && time.Now().Before(*rest) {
+	client, until := n.client.Load(), n.pausedUntil.Load()
+	if client == nil || until != nil && time.Now().Before(*until) {
 		return false
 	}
 	keys := make([]string, len(types))

@@ -76,16 +76,7 @@ func (d *Data) Backup(w io.Writer) error {
 	if err != nil {
 		return err
 	}
-	stream := newStreamWriter(w, backupFormat)
-	for _, p := range pairs {
-		if err := stream.write(p); err != nil {
-			return fmt.Errorf("write the backup: %w", err)
-		}
-	}
-	if err := stream.close(); err != nil {
-		return fmt.Errorf("write the backup: %w", err)
-	}
-	return nil
+	return writeStream(w, backupFormat, slices.Values(pairs))
 }
 
 // Restore replaces everything by a backup, in one transaction, but keeps the

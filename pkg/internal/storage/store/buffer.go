@@ -23,8 +23,8 @@ type buffer struct {
 
 	mu      sync.Mutex // taken under that of a shard; all of those together stand for it
 	chunks  []*bufferedChunk
-	last    uint64 // the latest sequence number given out
-	dropped atomic.Uint64
+	last    uint64        // the latest sequence number given out
+	dropped atomic.Uint64 // entries that did not reach the disk
 }
 
 type bufferShard struct {

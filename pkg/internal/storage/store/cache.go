@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/async"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -50,8 +51,9 @@ type Cache struct {
 	spec   spec
 	buffer buffer
 
-	flushNow, stop, stopped chan struct{}
-	closeOnce               func() error
+	flushNow      async.Signal
+	stop, stopped chan struct{}
+	closeOnce     func() error
 
 	mu          sync.Mutex // held across I/O, and so never taken by Append
 	journal     *journal   // nil while there is no file, or one that can't be written
@@ -78,7 +80,7 @@ func OpenCache(path string, opts CacheOptions) (*Cache, error) {
 	c := &Cache{
 		opts: opts, fingerprint: opts.Fingerprint,
 		spec:     spec{loc: loc, format: cacheFormat, maxBytes: opts.MaxBytes},
-		flushNow: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
+		flushNow: async.NewSignal(), stop: make(chan struct{}), stopped: make(chan struct{}),
 	}
 	c.journal, c.buffer.last, err = openJournal(c.spec, c.fingerprint)
 	if errors.Is(err, ErrDamaged) || opts.OwnPath && errors.Is(err, ErrForeign) {
@@ -101,15 +103,9 @@ func OpenCache(path string, opts CacheOptions) (*Cache, error) {
 // writer is too far behind, the entry is dropped.
 func (c *Cache) Append(name wire.Name, data []byte) {
 	if c.buffer.add(name, data) {
-		select {
-		case c.flushNow <- struct{}{}:
-		default:
-		}
+		c.flushNow.Wake()
 	}
 }
-
-// Dropped counts the appended entries that did not reach the disk.
-func (c *Cache) Dropped() uint64 { return c.buffer.dropped.Load() }
 
 // Load replays the file in order, while Append goes on. It hands over nothing
 // from a file that proves damaged; that is set aside, and no error.

@@ -91,9 +91,9 @@ func TestAppendNeitherWaitsNorAllocates(t *testing.T) {
 	defer c.mu.Unlock()
 	data := make([]byte, 100)
 	equal(t, testing.AllocsPerRun(10_000, func() { c.Append(example, data) }), 0)
-	equal(t, c.Dropped(), 0)
+	equal(t, c.buffer.dropped.Load(), 0)
 	pad(c, maxBuffered*chunkSize)
-	equal(t, c.Dropped() > 0, true)
+	equal(t, c.buffer.dropped.Load() > 0, true)
 }
 
 func TestRewriteWaitsForLoad(t *testing.T) {

@@ -124,7 +124,7 @@ func TestFullDisk(t *testing.T) {
 			add(c, "lost=1")
 			tick()
 		}
-		equal(t, c.Dropped(), 3)
+		equal(t, c.buffer.dropped.Load(), 3)
 		ok(t, c.Forget(wire.MustName("gone"), false))
 		add(c, "lost=1")
 		tick()

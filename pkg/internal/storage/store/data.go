@@ -155,15 +155,6 @@ func (d *Data) transact(work func(*table) error, run func(work func(*table) erro
 	return dataError(d.loc.path, err)
 }
 
-func (d *Data) get(key []byte) (value []byte, err error) {
-	err = d.view(func(t *table) error {
-		value, err = t.get(key)
-		value = slices.Clone(value)
-		return err
-	})
-	return value, err
-}
-
 func (d *Data) put(key, value []byte) error {
 	return d.update(func(t *table) error { return t.put(key, value) })
 }
@@ -203,8 +194,12 @@ func (d *Data) SetScript(name wire.Name, source []byte) error {
 }
 
 // Script returns a script's source, or ErrNotFound.
-func (d *Data) Script(name wire.Name) ([]byte, error) {
-	source, err := d.get(keyFor(scriptPrefix, name))
+func (d *Data) Script(name wire.Name) (source []byte, err error) {
+	err = d.view(func(t *table) error {
+		source, err = t.get(keyFor(scriptPrefix, name))
+		source = slices.Clone(source)
+		return err
+	})
 	return source, wrapName("script", name, err)
 }
 

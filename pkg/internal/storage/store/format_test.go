@@ -115,6 +115,6 @@ func TestStreamsOfOtherVersions(t *testing.T) {
 	equal(t, string(pairs[0].value), "ANCHOR STATE")
 
 	var newer bytes.Buffer
-	ok(t, newStreamWriter(&newer, next(dumpFormat, shout)).close())
+	ok(t, writeStream(&newer, next(dumpFormat, shout), func(func(pair) bool) {}))
 	wantError(t, errorOf(readDump(newer.Bytes())), ErrNewer)
 }

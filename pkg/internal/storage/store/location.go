@@ -42,18 +42,18 @@ func openLocation(path string) (*location, error) {
 	return &location{folder: folder, name: filepath.Base(target), path: path}, nil
 }
 
-func (p *location) tempName() string { return p.name + ".new" }
+func (l *location) tempName() string { return l.name + ".new" }
 
 // lock opens a file of the folder for this process alone. A lock stays with its
 // inode, so it counts only if name still leads there once we have it.
-func (p *location) lock(name string, flags int) (*os.File, error) {
+func (l *location) lock(name string, flags int) (*os.File, error) {
 	for deadline := time.Now().Add(lockWait); time.Now().Before(deadline); time.Sleep(lockRetry) {
-		file, err := p.folder.OpenFile(name, flags, 0o600)
+		file, err := l.folder.OpenFile(name, flags, 0o600)
 		if err != nil {
 			return nil, err
 		}
 		err = unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB)
-		if err == nil && p.isSameFile(name, file) {
+		if err == nil && l.isSameFile(name, file) {
 			return file, nil
 		}
 		file.Close()
@@ -64,32 +64,32 @@ func (p *location) lock(name string, flags int) (*os.File, error) {
 	return nil, ErrLocked
 }
 
-func (p *location) isSameFile(name string, file *os.File) bool {
-	named, err1 := p.folder.Stat(name)
+func (l *location) isSameFile(name string, file *os.File) bool {
+	named, err1 := l.folder.Stat(name)
 	held, err2 := file.Stat()
 	return err1 == nil && err2 == nil && os.SameFile(named, held)
 }
 
-func (p *location) exists(name string) bool {
-	_, err := p.folder.Lstat(name)
+func (l *location) exists(name string) bool {
+	_, err := l.folder.Lstat(name)
 	return !errors.Is(err, fs.ErrNotExist)
 }
 
 // chownToFolder gives a file that root made to the folder's owner, whose daemon must
 // be able to open it later.
-func (p *location) chownToFolder(file *os.File) {
-	if info, err := p.folder.Stat("."); err == nil && os.Geteuid() == 0 {
+func (l *location) chownToFolder(file *os.File) {
+	if info, err := l.folder.Stat("."); err == nil && os.Geteuid() == 0 {
 		owner := info.Sys().(*syscall.Stat_t)
 		_ = file.Chown(int(owner.Uid), int(owner.Gid)) // without the right to, root keeps it
 	}
 }
 
 // sync makes a change of names durable.
-func (p *location) sync() error { return safefile.SyncDir(p.folder, ".") }
+func (l *location) sync() error { return safefile.SyncDir(l.folder, ".") }
 
 // setAside renames the file to a name that is free, and returns the new path.
-func (p *location) setAside() (string, error) {
-	file, err := p.lock(p.name, os.O_RDWR)
+func (l *location) setAside() (string, error) {
+	file, err := l.lock(l.name, os.O_RDWR)
 	if err != nil {
 		return "", err
 	}
@@ -97,17 +97,17 @@ func (p *location) setAside() (string, error) {
 	if info, err := file.Stat(); err != nil || !info.Mode().IsRegular() {
 		return "", errors.Join(errNotRegular, err)
 	}
-	aside := p.name + ".damaged"
+	aside := l.name + ".damaged"
 	for n := 2; ; n++ {
-		if _, err := p.folder.Lstat(aside); err != nil {
+		if _, err := l.folder.Lstat(aside); err != nil {
 			break
 		}
-		aside = fmt.Sprintf("%s.damaged-%d", p.name, n)
+		aside = fmt.Sprintf("%s.damaged-%d", l.name, n)
 	}
-	if err := p.folder.Rename(p.name, aside); err != nil {
+	if err := l.folder.Rename(l.name, aside); err != nil {
 		return "", err
 	}
-	return filepath.Join(p.folder.Name(), aside), p.sync()
+	return filepath.Join(l.folder.Name(), aside), l.sync()
 }
 
 // isFull and isReadOnly tell the troubles that may pass from mistakes in a path or its permissions.
@@ -117,9 +117,9 @@ func isReadOnly(err error) bool { return errors.Is(err, unix.EROFS) || errors.Is
 
 var errNotRegular = errors.New("not a regular file")
 
-func (p *location) remove() error {
-	if err := p.folder.Remove(p.name); err != nil && !errors.Is(err, fs.ErrNotExist) {
+func (l *location) remove() error {
+	if err := l.folder.Remove(l.name); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	return p.sync()
+	return l.sync()
 }

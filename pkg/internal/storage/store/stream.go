@@ -10,43 +10,33 @@ import (
 	"iter"
 )
 
-// A stream is the form of backups and dumps: a header, a frame for each pair,
-// and an empty frame. Each frame ends with a checksum of the header and all
-// frames so far, so none can be lost or moved.
-type streamWriter struct {
-	out *bufio.Writer
-	sum uint32
-}
-
 const (
 	frameHeadLen = 6 // key length u16, value length u32
 	// maxFrameLen is twice the largest value, which is a zone.
 	maxFrameLen = 256 << 20
 )
 
-func newStreamWriter(w io.Writer, f format) *streamWriter {
-	s := &streamWriter{out: bufio.NewWriter(w), sum: checksum(0, f.header())}
-	_, _ = s.out.Write(f.header()) // the next write repeats any error
-	return s
-}
-
-func (s *streamWriter) write(p pair) error {
-	head := binary.BigEndian.AppendUint16(nil, uint16(len(p.key)))
-	head = binary.BigEndian.AppendUint32(head, uint32(len(p.value)))
-	s.sum = checksum(s.sum, head, p.key, p.value)
-	for _, part := range [][]byte{head, p.key, p.value, binary.BigEndian.AppendUint32(nil, s.sum)} {
-		if _, err := s.out.Write(part); err != nil {
-			return err
+// writeStream writes the form of backups and dumps: a header, a frame for each
+// pair, and an empty frame. Each frame ends with a checksum of the header and all
+// frames so far, so none can be lost or moved.
+func writeStream(w io.Writer, f format, pairs iter.Seq[pair]) error {
+	out, sum := bufio.NewWriter(w), checksum(0, f.header())
+	_, err := out.Write(f.header()) // all later writes, and Flush, repeat an error
+	frame := func(p pair) bool {
+		head := binary.BigEndian.AppendUint16(nil, uint16(len(p.key)))
+		head = binary.BigEndian.AppendUint32(head, uint32(len(p.value)))
+		sum = checksum(sum, head, p.key, p.value)
+		for _, part := range [][]byte{head, p.key, p.value, binary.BigEndian.AppendUint32(nil, sum)} {
+			_, err = out.Write(part)
 		}
+		return err == nil
+	}
+	pairs(frame)
+	frame(pair{})
+	if err := out.Flush(); err != nil {
+		return fmt.Errorf("write the %s: %w", f.name, err)
 	}
 	return nil
-}
-
-func (s *streamWriter) close() error {
-	if err := s.write(pair{}); err != nil {
-		return err
-	}
-	return s.out.Flush()
 }
 
 // readStream returns the up-to-date pairs of a stream that is whole.
@@ -112,15 +102,17 @@ func readBytes(in io.Reader, size int64) ([]byte, error) {
 
 // WriteDump writes entries in a form that ReadDump reads, and returns how many.
 func WriteDump(w io.Writer, entries iter.Seq[Entry]) (int, error) {
-	stream, total := newStreamWriter(w, dumpFormat), 0
-	for chunk, count := range chunksOf(entries) {
-		if err := stream.write(pair{sequenceKey(snapshotChunk, uint64(total)), chunk}); err != nil {
-			return 0, fmt.Errorf("write the dump: %w", err)
+	total := 0
+	err := writeStream(w, dumpFormat, func(yield func(pair) bool) {
+		for chunk, count := range chunksOf(entries) {
+			if !yield(pair{sequenceKey(snapshotChunk, uint64(total)), chunk}) {
+				return
+			}
+			total += count
 		}
-		total += count
-	}
-	if err := stream.close(); err != nil {
-		return 0, fmt.Errorf("write the dump: %w", err)
+	})
+	if err != nil {
+		return 0, err
 	}
 	return total, nil
 }

@@ -41,14 +41,10 @@ func stripChecksum(key, stored []byte) ([]byte, error) {
 func (t *table) has(key []byte) bool { return t.bucket != nil && t.bucket.Get(key) != nil }
 
 func (t *table) get(key []byte) ([]byte, error) {
-	if t.bucket == nil {
+	if !t.has(key) {
 		return nil, ErrNotFound
 	}
-	stored := t.bucket.Get(key)
-	if stored == nil {
-		return nil, ErrNotFound
-	}
-	return stripChecksum(key, stored)
+	return stripChecksum(key, t.bucket.Get(key))
 }
 
 func (t *table) put(key, value []byte) error {

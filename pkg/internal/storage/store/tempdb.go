@@ -7,7 +7,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 )
 
-// A tempDB is a database being written beside its place. It takes that place by
+// A tempDB is a database being written beside the one it replaces. It does so by
 // a rename, so a crash leaves the old file or the new one, and never half of one.
 type tempDB struct {
 	db        *database

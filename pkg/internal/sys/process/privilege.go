@@ -159,7 +159,7 @@ func (t *Target) Enter() error {
 		{"leave the other groups", newUser || newGroup, func() error { return syscall.Setgroups(nil) }},
 		{fmt.Sprint("become group ", t.gid), newGroup, func() error { return syscall.Setresgid(t.gid, t.gid, t.gid) }},
 		{fmt.Sprint("become user ", t.uid), newUser, func() error { return syscall.Setresuid(t.uid, t.uid, t.uid) }},
-		{"give up all capabilities", t.uid > 0, renounce},
+		{"give up all capabilities", t.uid > 0, dropCapabilities},
 	} {
 		if !step.needed {
 			continue
@@ -171,10 +171,10 @@ func (t *Target) Enter() error {
 	return nil
 }
 
-// renounce clears the capabilities that a change of user leaves, such as ambient
+// dropCapabilities clears the capabilities that a change of user leaves, such as ambient
 // ones, and bars new ones. A program that is linked with cgo can't, and has only
 // lost those that it held as root.
-func renounce() error {
+func dropCapabilities() error {
 	header, none := &unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, new([2]unix.CapUserData)
 	_, _, errno := syscall.AllThreadsSyscall(unix.SYS_CAPSET, uintptr(unsafe.Pointer(header)), uintptr(unsafe.Pointer(none)), 0)
 	if errno == 0 {

@@ -30,7 +30,7 @@ func Resolve(path string) (string, error) {
 		next := filepath.Join(done, rest[0])
 		rest = rest[1:]
 		info, err := os.Lstat(next)
-		if err != nil || info.Mode()&fs.ModeSymlink == 0 || len(rest) == 0 && isKernels(next) {
+		if err != nil || info.Mode()&fs.ModeSymlink == 0 || len(rest) == 0 && isInProc(next) {
 			done = next // whoever opens it will meet the error
 			continue
 		}
@@ -59,7 +59,7 @@ func OpenFile(path string, flags int, mode fs.FileMode) (*os.File, error) {
 	target, err := Resolve(path)
 	if err != nil {
 		return nil, err
-	} else if isKernels(target) {
+	} else if isInProc(target) {
 		return os.OpenFile(target, flags, mode)
 	}
 	how := unix.OpenHow{Flags: uint64(flags | unix.O_CLOEXEC), Mode: uint64(mode), Resolve: unix.RESOLVE_NO_SYMLINKS}
@@ -72,9 +72,9 @@ func OpenFile(path string, flags int, mode fs.FileMode) (*os.File, error) {
 	return os.NewFile(uintptr(fd), path), nil
 }
 
-// isKernels reports whether a path is in /proc. There /dev/stdout ends in a link
+// isInProc reports whether a path is in /proc. There /dev/stdout ends in a link
 // that may lead to no name, and nobody can lay another.
-func isKernels(path string) bool { return strings.HasPrefix(path, "/proc/") }
+func isInProc(path string) bool { return strings.HasPrefix(path, "/proc/") }
 
 // ChmodSocket changes the mode of the socket at path, and of nothing that has taken its place.
 func ChmodSocket(path string, mode fs.FileMode) error {

@@ -29,8 +29,8 @@ func (l Limit) Check(size int64) error {
 	return nil
 }
 
-// pipePatience keeps a stalled writer from holding up a start or a reload.
-const pipePatience = 5 * time.Second
+// pipeTimeout keeps a stalled writer from holding up a start or a reload.
+const pipeTimeout = 5 * time.Second
 
 // Read returns the decoded text of a file or a pipe. Its errors name the file.
 func Read(path string, limit Limit) ([]byte, error) {
@@ -64,11 +64,11 @@ func readAll(file *os.File, limit Limit) ([]byte, error) {
 	if err := limit.Check(info.Size()); err != nil {
 		return nil, err
 	}
-	_ = file.SetReadDeadline(time.Now().Add(pipePatience)) // a plain file takes none, and needs none
+	_ = file.SetReadDeadline(time.Now().Add(pipeTimeout)) // a plain file takes none, and needs none
 	raw, err := io.ReadAll(io.LimitReader(file, int64(limit)+1))
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		return nil, fmt.Errorf("it is a pipe whose writer has not finished within %v", pipePatience)
+		return nil, fmt.Errorf("it is a pipe whose writer has not finished within %v", pipeTimeout)
 	case err != nil:
 		return nil, err
 	case len(raw) == 0 && info.Mode()&fs.ModeNamedPipe != 0:

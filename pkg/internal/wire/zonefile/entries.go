@@ -41,10 +41,6 @@ const (
 // takes the fields that a record lacks from the next line.
 const padding = 8
 
-func newEntryReader(text []byte) *entryReader {
-	return &entryReader{rest: text, restLine: 1, at: padding}
-}
-
 // ReadByte is what the parser calls.
 func (r *entryReader) ReadByte() (byte, error) {
 	if r.err == nil && r.at == len(r.entry)+padding {
@@ -152,10 +148,8 @@ func startsWithTTL(words []string) bool {
 	if _, isClass := dns.StringToClass[strings.ToUpper(words[0])]; isClass {
 		words = words[1:]
 	}
-	return isDigit(words[0][0])
+	return '0' <= words[0][0] && words[0][0] <= '9'
 }
-
-func isDigit(c byte) bool { return '0' <= c && c <= '9' }
 
 // entryLen measures text up to the first line end outside parentheses.
 func entryLen(text []byte) (int, error) {

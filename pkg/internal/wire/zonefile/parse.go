@@ -63,7 +63,7 @@ var errNotOne = errors.New("want exactly one record")
 
 // parse returns the records of text, or an error and its line.
 func parse(origin wire.Name, text []byte, ttl uint32, check func(dns.RR) error) ([]dns.RR, int, error) {
-	entries := newEntryReader(text)
+	entries := &entryReader{rest: text, restLine: 1, at: padding}
 	parser := dns.NewZoneParser(entries, origin.String(), "")
 	parser.SetDefaultTTL(ttl)
 	international := !wire.IsASCII(text)
