@@ -5,6 +5,8 @@ import (
 	"maps"
 	"strings"
 	"testing"
+
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func importDNSCache(t *testing.T, changes map[string]string) (string, error) {
@@ -41,9 +43,7 @@ func TestImportDNSCache(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			text, err := importDNSCache(t, tc.env)
-			if err != nil {
-				t.Fatal(err)
-			}
+			testenv.Check(t, err)
 			sameSettings(t, mustParse(t, text), mustParse(t, fmt.Sprintf(common, tc.cache, tc.rest)))
 		})
 	}
@@ -53,9 +53,7 @@ func TestImportDNSCacheNamesWhatItLeavesOut(t *testing.T) {
 	text, err := importDNSCache(t, map[string]string{
 		"env/ODD": "secret", "root/ip/README": "", "root/servers/big": strings.Repeat("10.0.0.1\n", 16) + "10.0.0.17\n",
 	})
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	for _, want := range []string{"// env/ROOT has no equivalent", `// "ODD" in env`, `// "README" in root/ip`, "left out: [10.0.0.17]"} {
 		if !strings.Contains(text, want) {
 			t.Errorf("no %q in\n%s", want, text)

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 const (
@@ -20,9 +22,7 @@ const (
 func readFile(t *testing.T, path string) string {
 	t.Helper()
 	text, err := os.ReadFile(path)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	return string(text)
 }
 
@@ -118,9 +118,7 @@ func TestEachRestoringSettingChangesADefault(t *testing.T) {
 
 func TestTheExampleFile(t *testing.T) {
 	c, err := Load(exampleFile)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	sameSettings(t, c, Default())
 
 	all := mustParse(t, strings.ReplaceAll(readFile(t, exampleFile), `// "`, `"`))

@@ -14,6 +14,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/forward"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 // FuzzParse reads text as the file at path: resolv.conf, one of a dnscache folder, or else the config.
@@ -96,9 +97,7 @@ func checkAnyResolvConf(t *testing.T, text string) {
 	for _, server := range servers {
 		clean = fmt.Append(clean, "\nnameserver ", server)
 	}
-	if err := os.WriteFile(path, clean, 0o600); err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, os.WriteFile(path, clean, 0o600))
 	if serversAgain, searchAgain, err := forward.ReadResolvConf(path); err != nil || !slices.Equal(serversAgain, servers) || !reflect.DeepEqual(searchAgain, search) {
 		t.Errorf("%q gives %v and %v, %v", clean, serversAgain, searchAgain, err)
 	}

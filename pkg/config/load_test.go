@@ -9,6 +9,8 @@ import (
 	"reflect"
 	"strings"
 	"testing"
+
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 const (
@@ -32,9 +34,7 @@ func writeFiles(t *testing.T, files map[string]string) string {
 	dir := t.TempDir()
 	for name, text := range files {
 		path := filepath.Join(dir, name)
-		if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(text), 0o600)); err != nil {
-			t.Fatal(err)
-		}
+		testenv.Check(t, errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(text), 0o600)))
 	}
 	return dir
 }
@@ -64,9 +64,7 @@ func TestLoadStartsRelativePathsAtTheFile(t *testing.T) {
 	dir := writeFiles(t, map[string]string{"etc/config.json": "\ufeff{\r\n\"state_dir\": \"../state\",\r\n}"})
 	t.Chdir(dir)
 	c, err := Load("etc/config.json")
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	if want := filepath.Join(dir, "state", "cache.db"); c.CacheFile() != want || c.StateDirIsDefault() || c.Cache.Path != "" {
 		t.Errorf("the cache is at %s, want %s in a state folder that is not the default", c.CacheFile(), want)
 	}
@@ -137,9 +135,7 @@ func TestListenConfigured(t *testing.T) {
 func checkRoundTrip(t *testing.T, c *Config) {
 	t.Helper()
 	text, err := json.MarshalIndent(c, "", "  ")
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	var again Config
 	if err := json.Unmarshal(text, &again); err != nil {
 		t.Fatalf("%s\n%v", text, err)

@@ -7,6 +7,8 @@ import (
 	"net/netip"
 	"strings"
 	"testing"
+
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func forwarding(group string) string { return `{"forward_zones": {"A": {` + group + `}}}` }
@@ -169,9 +171,7 @@ c.json:12: tcp_fork_limit: duplicate key; it is already set on line 2`
 
 func TestAWildcardStandsForTheHostsAddresses(t *testing.T) {
 	hostAddrs, err := net.InterfaceAddrs()
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	loops := map[Server]bool{{Host: "127.0.0.1", Port: 54}: false, plainServer("2001:db8:dead::1"): false}
 	for _, addr := range hostAddrs {
 		loops[plainServer(netip.MustParsePrefix(addr.String()).Addr().String())] = true

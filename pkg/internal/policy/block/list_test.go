@@ -13,13 +13,12 @@ import (
 	"testing"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func check(tb testing.TB, err error) {
 	tb.Helper()
-	if err != nil {
-		tb.Fatal(err)
-	}
+	testenv.Check(tb, err)
 }
 
 // sources writes the texts to files, and names them by a prefix and their number.

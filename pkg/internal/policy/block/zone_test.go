@@ -10,6 +10,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 const sampleZone = `$TTL 5m
@@ -212,9 +213,7 @@ func TestAZoneHasRoomForSoMuchData(t *testing.T) {
 		p := newZoneParser(&rules{})
 		p.dataCount = maxData - 1
 		for i, line := range []string{"a.example A 192.0.2.1", "plain.example CNAME ."} {
-			if err := p.line(uint32(i+1), []byte(line)); err != nil {
-				t.Fatal(err)
-			}
+			testenv.Check(t, p.line(uint32(i+1), []byte(line)))
 		}
 		if err := p.line(3, []byte(last)); !errors.Is(err, errTooMuchData) {
 			t.Errorf("%s: got %v", last, err)

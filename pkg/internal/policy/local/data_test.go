@@ -10,6 +10,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 const now wire.Time = 1000
@@ -17,18 +18,14 @@ const now wire.Time = 1000
 func zoneOf(t *testing.T, name, text string) zonefile.Zone {
 	t.Helper()
 	records, err := zonefile.ParseZone(wire.MustName(name), []byte("$TTL 60\n"+text), name)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	return zonefile.Zone{Name: wire.MustName(name), Records: records}
 }
 
 func build(t *testing.T, opts Options) *Data {
 	t.Helper()
 	data, err := Build(opts)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	return data
 }
 

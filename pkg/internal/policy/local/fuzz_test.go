@@ -11,7 +11,10 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
+
+var lan = wire.MustName("lan")
 
 // FuzzParse reads text as a zone file and as a hosts file.
 func FuzzParse(f *testing.F) {
@@ -54,9 +57,7 @@ func checkServed(t *testing.T, opts Options, records []dns.RR) {
 func checkZoneText(t *testing.T, text string, records []dns.RR) {
 	t.Helper()
 	decoded, err := textfile.Decode([]byte(text))
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	resaved := "\ufeff" + strings.ReplaceAll(string(decoded)+"\n", "\n", "\r\n; a \"comment (\r\n")
 	if again, err := zonefile.ParseZone(lan, []byte(resaved), "fuzz"); err != nil || show(again) != show(records) {
 		t.Errorf("%q gives %s, %v; want %s", resaved, show(again), err, show(records))

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
@@ -22,9 +23,7 @@ func FuzzScript(f *testing.F) {
 	f.Add(`return { dns.cname_record(qname, "b.dyn.test"), dns.a_record("b.dyn.test", "192.0.2.1", 5) }`)
 	f.Add(`seen = (seen or 0) + 1; return { dns.txt_record(qname, ("%5.2f %q %x"):format(seen, qname, 255):rep(30)) }`)
 	cases, err := os.ReadFile("testdata/lua51.txt")
-	if err != nil {
-		f.Fatal(err)
-	}
+	testenv.Check(f, err)
 	for line := range strings.Lines(string(cases)) {
 		if strings.Contains(line, "return") {
 			f.Add(line)
@@ -60,9 +59,7 @@ func startLua(f *testing.F) func(chunk string) (string, error) {
 	interpreter := exec.Command(need.Program(f, "lua5.1", "lua5.1"), "-e", serve)
 	in, errIn := interpreter.StdinPipe()
 	pipe, errOut := interpreter.StdoutPipe()
-	if err := errors.Join(errIn, errOut, interpreter.Start()); err != nil {
-		f.Fatal(err)
-	}
+	testenv.Check(f, errors.Join(errIn, errOut, interpreter.Start()))
 	f.Cleanup(func() { _ = errors.Join(in.Close(), interpreter.Wait()) }) // a failure has shown in a call
 	out := bufio.NewReader(pipe)
 	return func(chunk string) (string, error) {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 // steady is the default budget without the clock, so that outcomes do not depend
@@ -21,9 +22,7 @@ var webA = question("web.dyn.test.", wire.TypeA)
 func mustCompile(tb testing.TB, source string) *Program {
 	tb.Helper()
 	program, err := Compile("demo", []byte(source))
-	if err != nil {
-		tb.Fatal(err)
-	}
+	testenv.Check(tb, err)
 	return program
 }
 

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
@@ -56,9 +57,7 @@ func compare(t *testing.T, chunks, want []string) {
 
 func TestLua51(t *testing.T) {
 	file, err := os.ReadFile("testdata/lua51.txt")
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	var chunks, want []string
 	lines := strings.Split(string(file), "\n")
 	for i, line := range lines {

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func TestRecords(t *testing.T) {
@@ -93,9 +94,7 @@ func TestSyntaxErrorsNameTheirLine(t *testing.T) {
 func TestEncodings(t *testing.T) {
 	const source = "-- é\r\nreturn { dns.txt_record(qname, [[é\r\n]]) }\r\n"
 	utf16, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(source)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	for _, text := range []string{source, "\ufeff" + source, utf16} {
 		if got, want := outcomeOf(t, text, webA), `web.dyn.test. 60 TXT "\195\169\010"`; got != want {
 			t.Errorf("%q: got %s, want %s", text, got, want)
@@ -173,9 +172,7 @@ func BenchmarkRun(b *testing.B) {
 
 func TestExamplesOfTheManual(t *testing.T) {
 	manual, err := os.ReadFile("../../../../docs/scripting.md")
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	want := []string{
 		`^\S+ 300 A 10\.0\.0\.7$`,
 		`^\S+ 60 MX 10 mx1\.example\.com\.; \S+ 60 MX 20 mx2\.example\.com\.$`,

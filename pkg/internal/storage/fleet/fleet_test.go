@@ -13,6 +13,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func TestFramerCountsMessagesHoweverTheyAreCut(t *testing.T) {
@@ -47,15 +48,11 @@ func serveOnce(listener net.Listener, reply string) {
 func nodeOfMock(t *testing.T, reply string) *Node {
 	t.Helper()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	t.Cleanup(func() { listener.Close() })
 	go serveOnce(listener, reply)
 	node, err := New(Options{URL: "redis://" + listener.Addr().String(), Logger: slog.New(slog.DiscardHandler)})
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	return node
 }
 
@@ -81,12 +78,10 @@ func TestBadReplyEndsOnlyTheConnection(t *testing.T) {
 func TestOnlyTheServersOwnDelayCountsAgainstIt(t *testing.T) {
 	node := nodeOfMock(t, "") // which never answers a read
 	client, err := valkey.NewClient(node.dial)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	defer client.Close()
 	node.client.Store(&client)
-	restsAfter := func(ctx context.Context) bool {
+	pausedAfter := func(ctx context.Context) bool {
 		var epoch cache.Epoch
 		for range slowLimit {
 			node.Fetch(ctx, epoch, time.Millisecond, wire.Root, cache.AnyType)
@@ -96,10 +91,10 @@ func TestOnlyTheServersOwnDelayCountsAgainstIt(t *testing.T) {
 
 	givenUp, cancel := context.WithCancel(t.Context())
 	cancel()
-	if restsAfter(givenUp) {
+	if pausedAfter(givenUp) {
 		t.Error("queries that were given up have put the server out of use")
 	}
-	if !restsAfter(t.Context()) {
+	if !pausedAfter(t.Context()) {
 		t.Error("a silent server is still in use")
 	}
 }

@@ -228,9 +228,9 @@ func TestDump(t *testing.T) {
 	}
 	var dump bytes.Buffer
 	must(WriteDump(&dump, entries("a=1 b=2")))
-	for spoilt := range spoilings(dump.Bytes()) {
-		if got, err := readDump(spoilt); err == nil || got != "" {
-			t.Fatalf("%q gave %q, %v", spoilt, got, err)
+	for corrupt := range corruptStreams(dump.Bytes()) {
+		if got, err := readDump(corrupt); err == nil || got != "" {
+			t.Fatalf("%q gave %q, %v", corrupt, got, err)
 		}
 	}
 	wantError(t, ReadDump(&dump, func(Entry) error { return fs.ErrInvalid }), fs.ErrInvalid)

@@ -44,16 +44,16 @@ func killWhileWorking(t *testing.T, path string, within time.Duration) int {
 	return last
 }
 
-func step(i int) wire.Name { return wire.MustName(fmt.Sprint("step", i)) }
+func nthName(i int) wire.Name { return wire.MustName(fmt.Sprint("step", i)) }
 
 func TestKillLosesNoData(t *testing.T) {
 	if path := os.Getenv(childPath); path != "" {
 		fmt.Println(0)
 		d := openData(t, path)
 		for i := 1; ; i++ {
-			ok(t, d.SetScript(step(i), make([]byte, 100*i)))
-			ok(t, d.AddZone(zonefile.Zone{Name: step(i)}))
-			ok(t, d.AddRecords(step(i), record("www A 192.0.2.1")))
+			ok(t, d.SetScript(nthName(i), make([]byte, 100*i)))
+			ok(t, d.AddZone(zonefile.Zone{Name: nthName(i)}))
+			ok(t, d.AddRecords(nthName(i), record("www A 192.0.2.1")))
 			fmt.Println(i)
 		}
 	}
@@ -62,8 +62,8 @@ func TestKillLosesNoData(t *testing.T) {
 		done := killWhileWorking(t, path, time.Duration(1+round*round)*time.Millisecond)
 		d := openData(t, path)
 		for i := 1; i <= done; i++ {
-			equal(t, len(must(d.Script(step(i)))), 100*i)
-			equal(t, len(must(d.Zone(step(i))).Records), 1)
+			equal(t, len(must(d.Script(nthName(i)))), 100*i)
+			equal(t, len(must(d.Zone(nthName(i))).Records), 1)
 		}
 	}
 }
@@ -74,10 +74,10 @@ func TestKillBringsNothingForgottenBack(t *testing.T) {
 		c, _ := openCache(t, path, CacheOptions{MaxBytes: 1 << 20, CompactThreshold: 0.5, CompactInterval: 1, Snapshot: entries("live=1")})
 		loaded(t, c)
 		for i := 1; ; i++ {
-			c.Append(step(i), []byte(strconv.Itoa(i)))
+			c.Append(nthName(i), []byte(strconv.Itoa(i)))
 			pad(c, 100<<10)
 			c.flushNow <- struct{}{}
-			ok(t, c.Forget(step(i), false))
+			ok(t, c.Forget(nthName(i), false))
 			fmt.Println(i)
 		}
 	}
@@ -86,7 +86,7 @@ func TestKillBringsNothingForgottenBack(t *testing.T) {
 		done := killWhileWorking(t, path, 300*time.Millisecond)
 		c, log := openCache(t, path, CacheOptions{})
 		ok(t, c.Load(func(e Entry) {
-			if i, _ := strconv.Atoi(string(e.Data)); e.Name == step(i) && i <= done {
+			if i, _ := strconv.Atoi(string(e.Data)); e.Name == nthName(i) && i <= done {
 				t.Errorf("%s is back", e.Name)
 			}
 		}))

@@ -16,8 +16,8 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// spoilings yields a stream cut at each byte, with each byte changed, and with one added.
-func spoilings(whole []byte) iter.Seq[[]byte] {
+// corruptStreams yields a stream cut at each byte, with each byte changed, and with one added.
+func corruptStreams(whole []byte) iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
 		for at := range whole {
 			if !yield(whole[:at]) || !yield(flipped(whole, at, 1<<(at%8))) {
@@ -34,9 +34,9 @@ func flipped(whole []byte, at int, bits byte) []byte {
 	return changed
 }
 
-// injuries yields a database with each page in turn cut off, zeroed, swapped for
+// corruptFiles yields a database with each page in turn cut off, zeroed, swapped for
 // another, and with bits flipped, mostly where its offsets are.
-func injuries(whole []byte, flips int) iter.Seq2[string, []byte] {
+func corruptFiles(whole []byte, flips int) iter.Seq2[string, []byte] {
 	random := rand.New(rand.NewPCG(1, 2))
 	pages := int(must(latestMeta(whole)).pages)
 	whole = whole[:pages*pageSize]
@@ -70,13 +70,13 @@ func TestDamagedDataIsRefusedOrWhole(t *testing.T) {
 		}
 		want, refused := describe(d), 0
 		ok(t, d.Close())
-		for what, content := range injuries(must(os.ReadFile(path)), 18) {
+		for what, content := range corruptFiles(must(os.ReadFile(path)), 18) {
 			ok(t, os.WriteFile(path, content, 0o600))
 			d, err := OpenData(path)
 			if err != nil {
 				refused++
 				if !strings.Contains(err.Error(), "shortstop restore") || !holds(path, content) {
-					t.Fatalf("%s: no cure in %q, or the file was changed", what, err)
+					t.Fatalf("%s: no hint in %q, or the file was changed", what, err)
 				}
 				continue
 			}
@@ -109,7 +109,7 @@ func TestDamagedCacheIsSetAsideOrWhole(t *testing.T) {
 	add(c, "gone=1 "+numbered(300))
 	ok(t, c.Forget(wire.MustName("gone"), false))
 	ok(t, c.Close())
-	for what, content := range injuries(must(os.ReadFile(path)), 6) {
+	for what, content := range corruptFiles(must(os.ReadFile(path)), 6) {
 		ok(t, os.WriteFile(path, content, 0o600))
 		c, log := openCache(t, path, CacheOptions{OwnPath: true})
 		got := loaded(t, c)

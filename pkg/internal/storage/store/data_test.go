@@ -121,9 +121,9 @@ func TestRestore(t *testing.T) {
 	ok(t, d.SetScript(example, []byte("mine")))
 	before := describe(d)
 
-	for spoilt := range spoilings(backup) {
-		if d.Restore(bytes.NewReader(spoilt), nil) == nil {
-			t.Fatalf("restored %q", spoilt)
+	for corrupt := range corruptStreams(backup) {
+		if d.Restore(bytes.NewReader(corrupt), nil) == nil {
+			t.Fatalf("restored %q", corrupt)
 		}
 	}
 	refusal := errors.New("does not compile")

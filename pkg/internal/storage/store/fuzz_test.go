@@ -15,8 +15,8 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
-// resealed sets a stream's checksums, which would turn nearly every mutation away.
-func resealed(stream []byte, f format) []byte {
+// withChecksums sets a stream's checksums, which would turn nearly every mutation away.
+func withChecksums(stream []byte, f format) []byte {
 	stream = slices.Clone(stream)
 	at := min(len(f.header()), len(stream))
 	for sum := checksum(0, stream[:at]); at+frameHeadLen <= len(stream); at += checksumLen {
@@ -39,12 +39,12 @@ func FuzzStream(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, stream []byte) {
 		for _, kind := range []format{backupFormat, dumpFormat} {
-			if _, err := readStream(bytes.NewReader(stream), kind); err == nil && !bytes.Equal(stream, resealed(stream, kind)) {
+			if _, err := readStream(bytes.NewReader(stream), kind); err == nil && !bytes.Equal(stream, withChecksums(stream, kind)) {
 				t.Errorf("a %s with a wrong checksum is accepted", kind.name)
 			}
 		}
-		checkDump(t, resealed(stream, dumpFormat))
-		_, err := readBackup(bytes.NewReader(resealed(stream, backupFormat)), func(contents Contents) error {
+		checkDump(t, withChecksums(stream, dumpFormat))
+		_, err := readBackup(bytes.NewReader(withChecksums(stream, backupFormat)), func(contents Contents) error {
 			if _, err := local.Build(local.Options{Zones: contents.Zones}); err == nil { // as a restore does
 				for _, zone := range contents.Zones {
 					checkStoredZone(t, zone)

@@ -16,6 +16,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 var example = wire.MustName("example.com")
@@ -27,12 +28,7 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-func ok(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var ok = testenv.Check
 
 func equal[T comparable](t testing.TB, got, want T) {
 	t.Helper()
@@ -94,27 +90,27 @@ func describe(d *Data) string {
 	return text.String()
 }
 
-// A logBook keeps what is logged.
-type logBook struct {
+// A logBuffer keeps what is logged.
+type logBuffer struct {
 	mu   sync.Mutex
 	text strings.Builder
 }
 
-func (l *logBook) Write(p []byte) (int, error) {
+func (l *logBuffer) Write(p []byte) (int, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.text.Write(p)
 }
 
-func (l *logBook) count(phrase string) int {
+func (l *logBuffer) count(phrase string) int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return strings.Count(l.text.String(), phrase)
 }
 
-func openCache(t testing.TB, path string, opts CacheOptions) (*Cache, *logBook) {
+func openCache(t testing.TB, path string, opts CacheOptions) (*Cache, *logBuffer) {
 	t.Helper()
-	log := new(logBook)
+	log := new(logBuffer)
 	opts.Logger = slog.New(slog.NewTextHandler(log, nil))
 	c, err := OpenCache(path, opts)
 	ok(t, err)

@@ -8,9 +8,9 @@ import (
 	"time"
 )
 
-func TestStepsTakeTurnsAndNoWakeUpIsLost(t *testing.T) {
+func TestPassesTakeTurnsAndNoWakeUpIsLost(t *testing.T) {
 	var serial Serial
-	var inStep atomic.Bool
+	var inPass atomic.Bool
 	var events atomic.Int64
 	seen := int64(0)
 	var wakers sync.WaitGroup
@@ -19,17 +19,17 @@ func TestStepsTakeTurnsAndNoWakeUpIsLost(t *testing.T) {
 			for range 10_000 {
 				events.Add(1)
 				serial.Run(func() {
-					if inStep.Swap(true) {
-						t.Error("two steps at once")
+					if inPass.Swap(true) {
+						t.Error("two passes at once")
 					}
 					seen = events.Load()
-					inStep.Store(false)
+					inPass.Store(false)
 				})
 			}
 		})
 	}
 	if wakers.Wait(); seen != events.Load() {
-		t.Errorf("the last step saw %d of %d events", seen, events.Load())
+		t.Errorf("the last pass saw %d of %d events", seen, events.Load())
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
@@ -23,9 +24,7 @@ func TestGiveSparesWhatIsNotOurs(t *testing.T) {
 		os.WriteFile(at("own"), nil, 0o600), os.WriteFile(at("pointed at"), nil, 0o600), os.WriteFile(at("linked to"), nil, 0o600),
 		os.Symlink(at("pointed at"), at("symlink")), os.Link(at("linked to"), at("hard link")),
 		os.Mkdir(at("tmp"), 0o700), os.Chmod(at("tmp"), 0o777|os.ModeSticky))
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	for name, want := range map[string]uint32{"own": 4711, "symlink": 0, "hard link": 0, "tmp": 0} {
 		var stat syscall.Stat_t
 		if err := errors.Join(target.Give(at(name)), syscall.Stat(at(name), &stat)); err != nil || stat.Uid != want || stat.Gid != want {
@@ -49,9 +48,7 @@ func TestSocketsOfAnotherProcessAreLeftAlone(t *testing.T) {
 func TestWatchdogIsFedOnlyWhileTheCheckPasses(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "n")
 	supervisor, err := net.ListenPacket("unixgram", path)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	defer supervisor.Close()
 	t.Setenv("NOTIFY_SOCKET", path)
 	t.Setenv("WATCHDOG_USEC", "4000")

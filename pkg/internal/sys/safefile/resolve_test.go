@@ -12,23 +12,17 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func TestLinkThatIsSwappedInIsNotFollowed(t *testing.T) {
 	need.Root(t)
 	dir := t.TempDir()
-	check(t, os.Mkdir(dir+"/logs", 0o700))
-	check(t, os.Mkdir(dir+"/private", 0o700))
-	check(t, os.Symlink("private", dir+"/link"))
-	check(t, os.Lchown(dir+"/link", 65534, 65534))
+	testenv.Check(t, os.Mkdir(dir+"/logs", 0o700))
+	testenv.Check(t, os.Mkdir(dir+"/private", 0o700))
+	testenv.Check(t, os.Symlink("private", dir+"/link"))
+	testenv.Check(t, os.Lchown(dir+"/link", 65534, 65534))
 	var swapper sync.WaitGroup
 	t.Cleanup(swapper.Wait)
 	swapper.Go(func() {
@@ -47,10 +41,10 @@ func TestLinkThatIsSwappedInIsNotFollowed(t *testing.T) {
 
 func TestDescriptorsOpenByTheirNames(t *testing.T) {
 	reader, writer, err := os.Pipe()
-	check(t, err)
+	testenv.Check(t, err)
 	defer reader.Close()
 	file, err := OpenFile(fmt.Sprint("/dev/fd/", writer.Fd()), os.O_WRONLY|os.O_CREATE, 0o600)
-	check(t, err)
+	testenv.Check(t, err)
 	fmt.Fprint(file, "text")
 	file.Close()
 	writer.Close()
@@ -62,10 +56,10 @@ func TestDescriptorsOpenByTheirNames(t *testing.T) {
 func TestChmodSocketChangesNothingElse(t *testing.T) {
 	dir := t.TempDir()
 	socket, err := net.Listen("unix", dir+"/socket")
-	check(t, err)
+	testenv.Check(t, err)
 	defer socket.Close()
-	check(t, os.WriteFile(dir+"/file", nil, 0o600))
-	check(t, os.Symlink("file", dir+"/link"))
+	testenv.Check(t, os.WriteFile(dir+"/file", nil, 0o600))
+	testenv.Check(t, os.Symlink("file", dir+"/link"))
 	for name, want := range map[string]os.FileMode{"/socket": 0o660, "/file": 0o600, "/link": 0o600} {
 		err := ChmodSocket(dir+name, 0o660)
 		if info, _ := os.Stat(dir + name); info.Mode().Perm() != want || (err == nil) != (name == "/socket") {
@@ -76,13 +70,9 @@ func TestChmodSocketChangesNothingElse(t *testing.T) {
 
 func layOut(t *testing.T) string {
 	dir, err := filepath.EvalSymlinks(t.TempDir())
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	for link, target := range map[string]string{"relative": "real", "absolute": dir + "/relative/deep", "loop": "loop"} {
-		if err := os.Symlink(target, filepath.Join(dir, link)); err != nil {
-			t.Fatal(err)
-		}
+		testenv.Check(t, os.Symlink(target, filepath.Join(dir, link)))
 	}
 	return dir
 }
@@ -102,9 +92,7 @@ func TestOwnLinksAreFollowed(t *testing.T) {
 func TestRootFollowsNoLinkOfAnotherUser(t *testing.T) {
 	need.Root(t)
 	dir := layOut(t)
-	if err := os.Lchown(dir+"/relative", 65534, 65534); err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, os.Lchown(dir+"/relative", 65534, 65534))
 	for _, path := range []string{"/relative", "/relative/file", "/absolute"} {
 		if got, err := Resolve(dir + path); err == nil || !strings.Contains(err.Error(), "user 65534") {
 			t.Errorf("%s: got %q, %v", path, got, err)

@@ -29,13 +29,7 @@ func FuzzDecode(f *testing.F) {
 		if strings.ContainsAny(text, "\r\x00") || strings.Contains("\n"+text, "\n"+markUTF8) {
 			t.Errorf("%q is not clean", text)
 		}
-		var lines []string
-		err = EachLine(iotest.OneByteReader(bytes.NewReader(raw)), func(number int, line []byte) error {
-			if lines = append(lines, string(line)); number != len(lines) {
-				t.Errorf("line %d has the number %d", len(lines), number)
-			}
-			return nil
-		})
+		lines, err := allLines(t, iotest.OneByteReader(bytes.NewReader(raw)))
 		if got := strings.Join(lines, "\n"); err != nil || !slices.Equal(significant(got), significant(text)) {
 			t.Errorf("EachLine gives %q, %v, and Decode %q", lines, err, text)
 		}

@@ -15,7 +15,7 @@ import (
 	"testing/iotest"
 	"unicode/utf16"
 
-	"golang.org/x/text/encoding/unicode"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func inUTF16(text string, order binary.AppendByteOrder) string {
@@ -74,15 +74,11 @@ func TestRead(t *testing.T) {
 	if _, err := Read(path, Small); !errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("missing file: got %v", err)
 	}
-	if err := os.WriteFile(path, []byte("\ufeffa\r\nb"), 0o600); err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, os.WriteFile(path, []byte("\ufeffa\r\nb"), 0o600))
 	if got, err := Read(path, Small); err != nil || string(got) != "a\nb" {
 		t.Errorf("got %q, %v", got, err)
 	}
-	if err := os.Truncate(path, int64(Small)+1); err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, os.Truncate(path, int64(Small)+1))
 	if _, err := Read(path, Small); err == nil || err.Error() != path+": the file is larger than the limit of 1 MiB" {
 		t.Errorf("huge file: got %v", err)
 	}
@@ -99,9 +95,7 @@ func TestReadOfPipesAndDevNull(t *testing.T) {
 		"has not finished within": func(w *os.File) { fmt.Fprint(w, "a") },
 	} {
 		r, w, err := os.Pipe()
-		if err != nil {
-			t.Fatal(err)
-		}
+		testenv.Check(t, err)
 		go write(w)
 		text, err := Read(fmt.Sprint("/proc/self/fd/", r.Fd()), Small)
 		if got := fmt.Sprintf("%.9s %v", text, err); !strings.Contains(got, want) {
@@ -128,8 +122,8 @@ func TestEachLineInEveryEncoding(t *testing.T) {
 	text := "one\r\n\r\nbücher\r" + long + long + "rest\r\n\ufefffive\n\nlast"
 	want := []string{"one", "", "bücher", long, "five", "", "last"}
 	forms := map[string][]byte{"UTF-8": []byte(text), "UTF-8 with a mark": []byte(markUTF8 + text + "\r\n")}
-	forms["UTF-16LE"], _ = unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().Bytes([]byte(text))
-	forms["UTF-16BE, no mark"], _ = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewEncoder().Bytes([]byte(text))
+	forms["UTF-16LE"] = []byte(inUTF16(markUTF8+text, binary.LittleEndian))
+	forms["UTF-16BE, no mark"] = []byte(inUTF16(text, binary.BigEndian))
 	for name, raw := range forms {
 		for _, r := range []io.Reader{bytes.NewReader(raw), iotest.HalfReader(bytes.NewReader(raw)), iotest.DataErrReader(bytes.NewReader(raw))} {
 			if got, err := allLines(t, r); err != nil || !slices.Equal(got, want) {

@@ -1,6 +1,7 @@
-package local
+package zonefile
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
@@ -8,25 +9,25 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
-	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 var lan = wire.MustName("lan")
 
 // savings returns text as various editors save it.
-func savings(t *testing.T, text string) map[string]string {
+func savings(text string) map[string]string {
 	windows := strings.ReplaceAll(text, "\n", "\r\n")
-	wide, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(windows)
-	if err != nil {
-		t.Fatal(err)
-	}
+	wide, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(windows) // it is valid
 	return map[string]string{"plain": text, "BOM": "\ufeff" + text, "CRLF": windows, "UTF-16": wide}
 }
 
 func expectRecords(t *testing.T, what string, got []dns.RR, err error, want string) {
 	t.Helper()
-	if err != nil || show(got) != want {
-		t.Errorf("%s: error %v\n got %s\nwant %s", what, err, show(got), want)
+	var lines []string
+	for _, rr := range got {
+		lines = append(lines, strings.NewReplacer("\tIN", "", "\t", " ").Replace(fmt.Sprint(rr)))
+	}
+	if text := strings.Join(lines, "; "); err != nil || text != want {
+		t.Errorf("%s: error %v\n got %s\nwant %s", what, err, text, want)
 	}
 }
 
@@ -45,9 +46,9 @@ func TestParseZone(t *testing.T) {
 		"$TTL 7\n$GENERATE 1-1 $ IN 9 PTR h$":                  "1.lan. 9 PTR h1.lan.",
 		"a 5 CNAME b\nA 5 CNAME B\na 5 NSEC c CNAME":           "a.lan. 5 CNAME b.lan.; A.lan. 5 CNAME B.lan.; a.lan. 5 NSEC c.lan. CNAME",
 	} {
-		for how, saved := range savings(t, text) {
+		for how, saved := range savings(text) {
 			if text != "" || how == "plain" {
-				got, err := zonefile.ParseZone(lan, []byte(saved), "db.lan")
+				got, err := ParseZone(lan, []byte(saved), "db.lan")
 				expectRecords(t, how+" "+text, got, err, want)
 			}
 		}
@@ -78,12 +79,12 @@ func TestZoneErrorsNameTheirLine(t *testing.T) {
 		"a SSHFP 1 1 xyz":               "4: SSHFP record of a.lan.",
 		"$GENERATE 255-256 $ A 1.1.1.$": `4: bad A A: "1.1.1.256"`,
 	} {
-		_, err := zonefile.ParseZone(lan, []byte(start+text), "db.lan")
+		_, err := ParseZone(lan, []byte(start+text), "db.lan")
 		if err == nil || !strings.HasPrefix(err.Error(), "db.lan:"+want) {
 			t.Errorf("%q: got %v, want db.lan:%s", text, err, want)
 		}
 	}
-	if _, err := zonefile.ParseZone(lan, []byte(" A 192.0.2.1"), "db.lan"); err == nil || !strings.Contains(err.Error(), "no name") {
+	if _, err := ParseZone(lan, []byte(" A 192.0.2.1"), "db.lan"); err == nil || !strings.Contains(err.Error(), "no name") {
 		t.Errorf("a record without an owner: got %v", err)
 	}
 }
@@ -95,30 +96,12 @@ func TestParseRecord(t *testing.T) {
 		"www 0 A 192.0.2.1":      "www.lan. 0 A 192.0.2.1",
 		"mx MX 1 a":              "mx.lan. 42 MX 1 a.lan.",
 	} {
-		got, err := zonefile.ParseRecord(lan, text, 42)
+		got, err := ParseRecord(lan, text, 42)
 		expectRecords(t, text, []dns.RR{got}, err, want)
 	}
 	for _, text := range []string{"", "; no", "www", "www A", "a TXT x\nb TXT y", "$GENERATE 0-65535 a$ TXT x"} {
-		if _, err := zonefile.ParseRecord(lan, text, 42); err == nil || !strings.Contains(err.Error(), "the form is") {
+		if _, err := ParseRecord(lan, text, 42); err == nil || !strings.Contains(err.Error(), "the form is") {
 			t.Errorf("%q: got %v", text, err)
-		}
-	}
-}
-
-func TestParseHosts(t *testing.T) {
-	const text = "192.0.2.1\tNAS.lan nas#x\n\n# old\n::ffff:192.0.2.1 bücher.lan\nfe80::1%lo0 step\n0.0.0.0 0.0.0.0\n0.0.0.0 ad_s.example"
-	want := "nas.lan. 3600 A 192.0.2.1; 1.2.0.192.in-addr.arpa. 3600 PTR nas.lan.; nas. 3600 A 192.0.2.1; " +
-		"xn--bcher-kva.lan. 3600 A 192.0.2.1; step. 3600 AAAA fe80::1; " +
-		"1" + strings.Repeat(".0", 28) + ".8.e.f.ip6.arpa. 3600 PTR step.; ad_s.example. 3600 A 0.0.0.0"
-	for how, saved := range savings(t, text) {
-		got, err := ParseHosts([]byte(saved), "hosts")
-		expectRecords(t, how, got, err, want)
-	}
-
-	_, err := ParseHosts([]byte("nas 192.0.2.1\n192.0.2.1 fine\n192.0.2.2\n192.0.2.3 a,b\n192.0.2.4 a..b"), "hosts")
-	for _, want := range []string{`hosts:1: "nas" is not an IP`, "hosts:3: no name", `hosts:4: "a,b"`, `hosts:5: "a..b"`} {
-		if err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("got %v, want %s", err, want)
 		}
 	}
 }
