@@ -68,7 +68,7 @@ func matches(read *rules, name wire.Name, want rule) (found bool) {
 
 func asFilter(name wire.Name, r rule) string {
 	form := map[Action]string{listed: "%s^", listedImportant: "%s^$important", excepted: "@@%s^", exceptedImportant: "@@%s^$important"}[r.action]
-	return fmt.Sprintf(form, map[ruleScope]string{itself: "|", below: "||*.", subtree: "||"}[r.reach]+name.String())
+	return fmt.Sprintf(form, map[ruleScope]string{itself: "|", below: "||*.", subtree: "||"}[r.scope]+name.String())
 }
 
 func asRecord(name wire.Name, r rule) string {
