@@ -23,7 +23,7 @@ import (
 // A Router holds the routes.
 type Router struct {
 	Scripts      *script.Engine
-	ScriptTTL    wire.Time // how long a script's verdict may be reused
+	ScriptTTL    wire.Time // how long a script's result may be reused
 	Local        *local.Data
 	Blocking     *block.Blocker // nil for none
 	Search       forward.Search

@@ -121,12 +121,6 @@ func (m *machine) check() {
 	}
 }
 
-func (u *usage) stopClock() {
-	if u.timing {
-		runtime.UnlockOSThread()
-	}
-}
-
 func cpuTime(clock int32) time.Duration {
 	var now unix.Timespec
 	_ = unix.ClockGettime(clock, &now) // fails only for a clock that does not exist

@@ -209,13 +209,13 @@ type scriptError struct {
 	overrun bool // a larger budget might have been enough
 }
 
-const maxFaultText = 200
+const maxErrorText = 200
 
 // describe gives one short printable line, whatever the script put in the text.
-func (f *scriptError) describe(script string) string {
-	text := f.text
-	if len(text) > maxFaultText {
-		text = text[:maxFaultText] + "..."
+func (e *scriptError) describe(script string) string {
+	text := e.text
+	if len(text) > maxErrorText {
+		text = text[:maxErrorText] + "..."
 	}
 	text = strings.Map(func(r rune) rune {
 		if !strconv.IsPrint(r) {
@@ -223,8 +223,8 @@ func (f *scriptError) describe(script string) string {
 		}
 		return r
 	}, text)
-	if f.line == 0 {
+	if e.line == 0 {
 		return fmt.Sprintf("script %s: %s", script, text)
 	}
-	return fmt.Sprintf("script %s line %d: %s", script, f.line, text)
+	return fmt.Sprintf("script %s line %d: %s", script, e.line, text)
 }

@@ -44,7 +44,8 @@ func insertInList(m *machine) int {
 		m.failf("wrong number of arguments to 'insert'")
 	}
 	for i := end; i > at; i-- {
-		t.move(m, i-1, i)
+		m.work(1)
+		t.set(m, number(i), t.get(m, number(i-1)))
 	}
 	t.set(m, number(at), m.arg(args))
 	return 0
@@ -62,11 +63,6 @@ func removeFromList(m *machine) int {
 	t.array = slices.Delete(t.array, at-1, at)
 	t.trim()
 	return m.results(removed)
-}
-
-func (t *table) move(m *machine, from, to int) {
-	m.work(1)
-	t.set(m, number(to), t.get(m, number(from)))
 }
 
 // sortList sorts a copy, since the script's function may change the table.

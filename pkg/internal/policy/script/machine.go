@@ -3,6 +3,7 @@ package script
 import (
 	"context"
 	"fmt"
+	"runtime"
 	"strconv"
 	"strings"
 	"sync"
@@ -46,7 +47,9 @@ func newState() *lua.LState {
 }
 
 func (m *machine) release() {
-	m.used.stopClock()
+	if m.used.timing {
+		runtime.UnlockOSThread() // which check has locked
+	}
 	if m.broken {
 		return
 	}
@@ -79,7 +82,7 @@ func (m *machine) protect(function lua.LValue, args []lua.LValue) (results *lua.
 		inner.Push(arg)
 	}
 	if err := inner.PCall(1+len(args), lua.MultRet, nil); err != nil {
-		return nil, err.(*lua.ApiError).Object //nolint:errorlint // guarded raises nothing else
+		return nil, err.(*lua.ApiError).Object //nolint:errorlint // recovering raises nothing else
 	}
 	return inner, nil
 }

@@ -28,7 +28,7 @@ var (
 var quickLimits = limits{steps: 10_000, bytes: 256 << 10, cpu: 2 * time.Millisecond}
 
 // Run asks the script a question. If it returns nil, answered is false. The sets
-// are in the order of an answer section: see wire.Step.Alias. The timeout (50 ms
+// are in the order of an answer section: see wire.AnswerStep.Alias. The timeout (50 ms
 // if 0) counts work, not waiting. An error is a *wire.Error with script and line.
 func (p *Program) Run(ctx context.Context, q wire.Question, timeout time.Duration) (sets []wire.RRset, answered bool, err error) {
 	if timeout <= 0 {

@@ -188,8 +188,6 @@ func encodeAddress(family string, inFamily func(netip.Addr) bool) func(*machine,
 	}
 }
 
-var errLongText = errors.New("too long for a DNS message")
-
 // encodeText cuts a text into the strings of 255 bytes that a TXT record holds.
 func encodeText(m *machine, data []byte, value lua.LValue) ([]byte, error) {
 	text, ok := m.toText(value)
@@ -197,7 +195,7 @@ func encodeText(m *machine, data []byte, value lua.LValue) ([]byte, error) {
 		return nil, m.unexpected(value, "a string")
 	}
 	if len(text) > maxAnswerBytes {
-		return nil, errLongText
+		return nil, errors.New("too long for a DNS message")
 	}
 	size := len(text) + len(text)/maxTextChunk + 1
 	m.allocateString(size)

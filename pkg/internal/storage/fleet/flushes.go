@@ -65,18 +65,17 @@ func (l *flushLog) applied() streamID {
 func (l *flushLog) covers(seen streamID, name wire.Name) bool {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
+	if slices.ContainsFunc(l.unsent, func(scope cache.Scope) bool { return scope.Has(name) }) {
+		return true
+	}
 	for _, f := range slices.Backward(l.flushes) {
 		if !seen.before(f.streamID) {
-			return l.awaitsServer(name)
+			return false
 		} else if f.scope.Has(name) {
 			return true
 		}
 	}
-	return len(l.flushes) == maxLog || l.awaitsServer(name)
-}
-
-func (l *flushLog) awaitsServer(name wire.Name) bool {
-	return slices.ContainsFunc(l.unsent, func(scope cache.Scope) bool { return scope.Has(name) })
+	return len(l.flushes) == maxLog
 }
 
 func (l *flushLog) edit(change func()) {

@@ -118,31 +118,25 @@ func (d *Data) Close() error {
 	return errors.Join(d.db.close(), d.loc.folder.Close())
 }
 
-func (d *Data) view(read func(*table) error) error {
-	return d.transact(read, func(work func(*table) error) error {
-		if d.db == nil {
-			return work(&table{})
-		}
-		return d.db.view(work)
-	})
-}
+func (d *Data) view(read func(*table) error) error     { return d.transact(false, read) }
+func (d *Data) update(change func(*table) error) error { return d.transact(true, change) }
 
-func (d *Data) update(change func(*table) error) error {
-	return d.transact(change, func(work func(*table) error) error {
-		if d.writeErr != nil {
-			if err := d.reopen(); err != nil {
-				return err
-			}
-		}
-		return d.db.update(work)
-	})
-}
-
-func (d *Data) transact(work func(*table) error, run func(work func(*table) error) error) error {
+func (d *Data) transact(write bool, work func(*table) error) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.closed {
 		return dataError(d.loc.path, fs.ErrClosed)
+	}
+	if write && d.writeErr != nil {
+		if err := d.reopen(); err != nil {
+			return dataError(d.loc.path, err)
+		}
+	}
+	run := d.db.view
+	if write {
+		run = d.db.update
+	} else if d.db == nil {
+		run = func(read func(*table) error) error { return read(&table{}) }
 	}
 	var refusal error // of the request, and so no fault of the file
 	err := run(func(t *table) error {

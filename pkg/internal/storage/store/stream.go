@@ -121,20 +121,14 @@ func WriteDump(w io.Writer, entries iter.Seq[Entry]) (int, error) {
 // the entries to visit, until that returns an error.
 func ReadDump(r io.Reader, visit func(Entry) error) error {
 	chunks, err := readStream(r, dumpFormat)
-	if err == nil {
-		err = eachEntryOf(chunks, func(Entry) error { return nil })
+	for i := 0; i < len(chunks) && err == nil; i++ {
+		err = eachEntry(chunks[i].value, func(Entry) error { return nil })
 	}
 	if err != nil {
 		return fmt.Errorf("dump: %w (nothing was loaded)", err)
 	}
-	return eachEntryOf(chunks, visit)
-}
-
-func eachEntryOf(chunks []pair, visit func(Entry) error) error {
-	for _, chunk := range chunks {
-		if err := eachEntry(chunk.value, visit); err != nil {
-			return err
-		}
+	for i := 0; i < len(chunks) && err == nil; i++ {
+		err = eachEntry(chunks[i].value, visit)
 	}
-	return nil
+	return err
 }
