@@ -94,7 +94,7 @@ func TestFindTakesTheFirstSource(t *testing.T) {
 	}
 }
 
-func TestDefaultPlaces(t *testing.T) {
+func TestDefaultPaths(t *testing.T) {
 	for _, tc := range []struct {
 		uid                                     int
 		home, state, runtime, wantDir, wantSock string

@@ -163,7 +163,7 @@ func TestWhatFilesMean(t *testing.T) {
 	}
 }
 
-func TestIdleSettingsGetAWarning(t *testing.T) {
+func TestUnusedSettingsGetAWarning(t *testing.T) {
 	for text, want := range map[string]string{
 		`{"allow": []}`:                                                          "allow",
 		`{"builtin_anchors": false}`:                                             "builtin_anchors",

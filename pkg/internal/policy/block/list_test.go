@@ -1,7 +1,6 @@
 package block
 
 import (
-	"bufio"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -16,18 +15,13 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv"
 )
 
-func check(tb testing.TB, err error) {
-	tb.Helper()
-	testenv.Check(tb, err)
-}
-
 // sources writes the texts to files, and names them by a prefix and their number.
 func sources(tb testing.TB, prefix string, texts ...string) (all []Source) {
 	tb.Helper()
 	for i, text := range texts {
 		name := fmt.Sprint(prefix, i+1)
 		all = append(all, Source{Name: name, Path: filepath.Join(tb.TempDir(), name)})
-		check(tb, os.WriteFile(all[i].Path, []byte(text), 0o600))
+		testenv.Check(tb, os.WriteFile(all[i].Path, []byte(text), 0o600))
 	}
 	return all
 }
@@ -36,7 +30,7 @@ func mustOpen(tb testing.TB, opts Options, previous *Blocker) *Blocker {
 	tb.Helper()
 	opts.Logger, opts.Response = slog.New(slog.DiscardHandler), max(opts.Response, NXDomain)
 	b, err := Open(opts, previous)
-	check(tb, err)
+	testenv.Check(tb, err)
 	tb.Cleanup(b.Stop)
 	return b
 }
@@ -130,28 +124,19 @@ func TestOpenReportsEveryFileThatIsNoList(t *testing.T) {
 
 func nthName(n int) string { return fmt.Sprintf("ads%d.tracker%d.example", n, n%1000) }
 
-// manyNames writes a source of count lines, each a format filled with a name.
-func manyNames(tb testing.TB, format string, count int) []Source {
-	tb.Helper()
-	list := sources(tb, "many", "")
-	file, err := os.Create(list[0].Path)
-	check(tb, err)
-	w := bufio.NewWriter(file)
-	for n := range count {
-		fmt.Fprintf(w, format+"\n", nthName(n+1))
-	}
-	check(tb, errors.Join(w.Flush(), file.Close()))
-	return list
-}
-
 var bulkFormats = map[string]string{"hosts": "0.0.0.0 %s", "filter": "||%s^", "rpz": "%s CNAME ."}
 
+// bulkOptions writes a source of count lines, each the format filled with a name.
 func bulkOptions(tb testing.TB, format string, count int) Options {
 	tb.Helper()
-	if format == "rpz" {
-		return Options{Zones: manyNames(tb, bulkFormats[format], count)}
+	var text strings.Builder
+	for n := range count {
+		fmt.Fprintf(&text, bulkFormats[format]+"\n", nthName(n+1))
 	}
-	return Options{Lists: manyNames(tb, bulkFormats[format], count)}
+	if format == "rpz" {
+		return Options{Zones: sources(tb, "many", text.String())}
+	}
+	return Options{Lists: sources(tb, "many", text.String())}
 }
 
 // openAndWeigh returns all bytes that Open allocates, which bound its peak.
@@ -161,7 +146,7 @@ func openAndWeigh(tb testing.TB, opts Options) (*Blocker, uint64) {
 	runtime.ReadMemStats(&before)
 	opts.Logger, opts.Response = slog.New(slog.DiscardHandler), NXDomain
 	b, err := Open(opts, nil)
-	check(tb, err)
+	testenv.Check(tb, err)
 	runtime.ReadMemStats(&after)
 	return b, after.TotalAlloc - before.TotalAlloc
 }

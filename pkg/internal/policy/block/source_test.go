@@ -15,6 +15,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 // A site serves a list on loopback, under a name that only Options.Resolve knows.
@@ -51,15 +53,6 @@ func refreshNow(t *testing.T, b *Blocker) Status {
 	b.client = newClient(b.opts.Resolve)
 	b.refresh(t.Context(), b.lists[0])
 	return b.Status()[0]
-}
-
-func await(t *testing.T, what string, done func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(5 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("waited in vain for %s", what)
-		}
-	}
 }
 
 func TestABadDownloadLeavesTheListAndItsCopy(t *testing.T) {
@@ -131,10 +124,10 @@ func TestOnlyOtherRulesAreAChange(t *testing.T) {
 
 func TestEveryPartOfAZoneButItsSerialCounts(t *testing.T) {
 	original, err := readRules(strings.NewReader(sampleZone), true)
-	check(t, err)
+	testenv.Check(t, err)
 	for from, to := range map[string]string{"( 1 ;": "( 2 ;", "192.0.2.2": "192.0.2.3", "24.0.2": "23.0.2", "nx.example  ": "ny.example  ", "5m": "6m"} {
 		edited, err := readRules(strings.NewReader(strings.Replace(sampleZone, from, to, 1)), true)
-		check(t, err)
+		testenv.Check(t, err)
 		if same := edited.digest == original.digest; same != (from == "( 1 ;") {
 			t.Errorf("%q for %q: same digest %v", to, from, same)
 		}
@@ -156,12 +149,12 @@ func TestAFailedDownloadIsRetriedAndAStuckOneIsStopped(t *testing.T) {
 	})
 	first := mustOpen(t, s.opts, nil)
 	first.Start(t.Context())
-	await(t, "the list", func() bool { return s.changes.Load() == 1 })
+	testenv.Eventually(t, "the list", func() bool { return s.changes.Load() == 1 })
 
 	s.opts.Dir = filepath.Join(s.opts.Dir, "absent")
 	second := mustOpen(t, s.opts, first)
 	second.Start(t.Context())
-	await(t, "the download of a reload", func() bool { return asked.Load() == 3 })
+	testenv.Eventually(t, "the download of a reload", func() bool { return asked.Load() == 3 })
 	second.Stop()
 	if got := second.Status()[0]; got.Names != 1 || got.Error != "" {
 		t.Errorf("got %+v, want the list of the first", got)
@@ -191,9 +184,9 @@ func TestAFileIsReadAgainOnTime(t *testing.T) {
 			}
 		}
 		expect(time.Hour, "old.example", 0, false)
-		check(t, os.Remove(list[0].Path))
+		testenv.Check(t, os.Remove(list[0].Path))
 		expect(time.Hour, "old.example", 0, true)
-		check(t, os.WriteFile(list[0].Path, []byte("new.example"), 0o600))
+		testenv.Check(t, os.WriteFile(list[0].Path, []byte("new.example"), 0o600))
 		expect(firstRetry, "new.example", 1, false)
 	})
 }

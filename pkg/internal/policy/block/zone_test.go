@@ -74,7 +74,7 @@ func TestAnswers(t *testing.T) {
 	} {
 		name, typeName, _ := strings.Cut(question, " ")
 		typ, err := wire.ParseType(typeName)
-		check(t, err)
+		testenv.Check(t, err)
 		q := wire.NewQuestion(wire.MustName(name), typ)
 		step := b.ForName(q).Step(q, 1)
 		got := fmt.Sprint(step.Rcode, " ", step.Cause)
@@ -202,7 +202,7 @@ func TestASkippedLineGivesNoRuleToAnotherName(t *testing.T) {
 
 func TestAProblemIsShortAndSafeToPrint(t *testing.T) {
 	read, err := readRules(strings.NewReader("$\x1b[2J"+strings.Repeat("x", 5000)), true)
-	check(t, err)
+	testenv.Check(t, err)
 	if reason := read.problems[0].Reason; strings.Contains(reason, "\x1b") || len(reason) > 2*maxQuoted {
 		t.Errorf("got %.200q", reason)
 	}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 const now wire.Time = 1000
@@ -49,10 +50,9 @@ func newFixture(t *testing.T, source string) *fixture {
 
 func (f *fixture) start(t *testing.T) {
 	t.Helper()
-	var err error
-	if f.Engine, err = New(f.options()); err != nil {
-		t.Fatal(err)
-	}
+	engine, err := New(f.options())
+	testenv.Check(t, err)
+	f.Engine = engine
 }
 
 // expect asks for a name's address, where "" means that the query falls through.

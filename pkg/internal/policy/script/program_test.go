@@ -196,7 +196,7 @@ func TestExamplesOfTheManual(t *testing.T) {
 var steady = limits{steps: limitsFor(defaultTimeout).steps, bytes: maxBytes, cpu: time.Hour}
 
 func question(name string, typ wire.Type) wire.Question {
-	return wire.Question{Name: wire.MustName(name), Type: typ, Class: wire.ClassIN}
+	return wire.NewQuestion(wire.MustName(name), typ)
 }
 
 var webA = question("web.dyn.test.", wire.TypeA)
