@@ -163,7 +163,7 @@ func TestWhatFilesMean(t *testing.T) {
 	}
 }
 
-func TestIdleSettingsGetAWarning(t *testing.T) {
+func TestUnusedSettingsGetAWarning(t *testing.T) {
 	for text, want := range map[string]string{
 		`{"allow": []}`:                                                          "allow",
 		`{"builtin_anchors": false}`:                                             "builtin_anchors",
@@ -212,4 +212,51 @@ func TestParseSize(t *testing.T) {
 			t.Errorf("%s reads back as %d, %v", got, again, err)
 		}
 	}
+}
+
+func TestLimitsFollowASmallCacheUnlessSet(t *testing.T) {
+	for text, want := range map[string][2]int{
+		`{}`:                           {4096, 131072},
+		`{"cache": {"size": "1GiB"}}`:  {4096, 131072},
+		`{"cache": {"size": "4MiB"}}`:  {768, 16384},
+		`{"cache": {"size": "48MiB"}}`: {1536, 49152},
+		`{"cache": {"size": "64KiB"}, "max_inflight": 5000}`:            {5000, 16384},
+		`{"cache": {"size": "4MiB"}, "xdp": {"cache_entries": 500000}}`: {768, 500000},
+	} {
+		if c := mustParse(t, text); [2]int{c.MaxInflight, c.XDP.CacheEntries} != want {
+			t.Errorf("%s: max_inflight %d, xdp.cache_entries %d; want %d", text, c.MaxInflight, c.XDP.CacheEntries, want)
+		}
+	}
+}
+
+func TestChosenSearchSettingsDifferFromUnsetOnes(t *testing.T) {
+	for keys, want := range map[string]struct{ search, ndots bool }{
+		``:                              {},
+		`"search": null, "ndots": null`: {},
+		`"search": []`:                  {true, true},
+		`"search": [], "ndots": 0`:      {true, true},
+		`"search": ["a"]`:               {true, true},
+		`"search": ["a"], "ndots": 1`:   {true, true},
+		`"ndots": 0`:                    {false, true},
+		`"ndots": 1`:                    {false, true},
+		`"ndots": 2`:                    {false, true},
+	} {
+		c := mustParse(t, `{"resolv_conf": "r", `+keys+`}`)
+		if c.SearchConfigured() != want.search || c.NdotsConfigured() != want.ndots || len(c.Warnings) > 0 {
+			t.Errorf("%s: search %t, ndots %t, warnings %q; want %+v", keys, c.SearchConfigured(), c.NdotsConfigured(), c.Warnings, want)
+		}
+		checkRoundTrip(t, c)
+	}
+}
+
+func TestSearchSettingsInGo(t *testing.T) {
+	cleared := mustParse(t, `{"search": ["a"]}`)
+	if cleared.Search = cleared.Search[:0]; cleared.SearchConfigured() || cleared.NdotsConfigured() {
+		t.Error("a cleared list still replaces that of resolv_conf")
+	}
+	empty, short := Default(), Default()
+	empty.SetSearch()
+	sameSettings(t, empty, mustParse(t, `{"search": []}`))
+	short.SetNdots(1)
+	sameSettings(t, short, mustParse(t, `{"ndots": 1}`))
 }

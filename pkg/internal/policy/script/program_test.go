@@ -1,14 +1,18 @@
 package script
 
 import (
+	"os"
+	"regexp"
 	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func TestRecords(t *testing.T) {
@@ -91,9 +95,7 @@ func TestSyntaxErrorsNameTheirLine(t *testing.T) {
 func TestEncodings(t *testing.T) {
 	const source = "-- é\r\nreturn { dns.txt_record(qname, [[é\r\n]]) }\r\n"
 	utf16, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(source)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	for _, text := range []string{source, "\ufeff" + source, utf16} {
 		if got, want := outcomeOf(t, text, webA), `web.dyn.test. 60 TXT "\195\169\010"`; got != want {
 			t.Errorf("%q: got %s, want %s", text, got, want)
@@ -167,4 +169,64 @@ func BenchmarkRun(b *testing.B) {
 			b.Fatal(err)
 		}
 	}
+}
+
+func TestExamplesOfTheManual(t *testing.T) {
+	manual, err := os.ReadFile("../../../../docs/scripting.md")
+	testenv.Check(t, err)
+	want := []string{
+		`^\S+ 300 A 10\.0\.0\.7$`,
+		`^\S+ 60 MX 10 mx1\.example\.com\.; \S+ 60 MX 20 mx2\.example\.com\.$`,
+		`^\S+ 0 A 192\.0\.2\.[12]0$`,
+	}
+	examples := regexp.MustCompile("(?s)```lua\n(.*?)```").FindAllSubmatch(manual, -1)
+	if len(examples) != len(want) {
+		t.Fatalf("%d examples, want %d", len(examples), len(want))
+	}
+	for i, example := range examples {
+		got := outcomeOf(t, string(example[1]), question("10-0-0-7.dyn.example.com.", webA.Type))
+		if !regexp.MustCompile(want[i]).MatchString(got) {
+			t.Errorf("%s\n got %s\nwant %s", example[1], got, want[i])
+		}
+	}
+}
+
+// steady is the default budget without the clock, so that outcomes do not depend
+// on the machine or on the race detector.
+var steady = limits{steps: limitsFor(defaultTimeout).steps, bytes: maxBytes, cpu: time.Hour}
+
+func question(name string, typ wire.Type) wire.Question {
+	return wire.NewQuestion(wire.MustName(name), typ)
+}
+
+var webA = question("web.dyn.test.", wire.TypeA)
+
+func mustCompile(tb testing.TB, source string) *Program {
+	tb.Helper()
+	program, err := Compile("demo", []byte(source))
+	testenv.Check(tb, err)
+	return program
+}
+
+// outcomeOf runs a script and returns its records as text, "nil", or its error.
+func outcomeOf(t *testing.T, source string, q wire.Question) string {
+	t.Helper()
+	sets, answered, err := mustCompile(t, source).runWithin(t.Context(), q, steady)
+	if err != nil {
+		return err.Error()
+	}
+	if !answered {
+		return "nil"
+	}
+	return show(sets)
+}
+
+func show(sets []wire.RRset) string {
+	var lines []string
+	for _, set := range sets {
+		for _, rr := range set.RRs() {
+			lines = append(lines, strings.Replace(strings.ReplaceAll(rr.String(), "\t", " "), " IN", "", 1))
+		}
+	}
+	return strings.Join(lines, "; ")
 }

@@ -76,16 +76,7 @@ func (d *Data) Backup(w io.Writer) error {
 	if err != nil {
 		return err
 	}
-	stream := newStreamWriter(w, backupFormat)
-	for _, p := range pairs {
-		if err := stream.write(p); err != nil {
-			return fmt.Errorf("write the backup: %w", err)
-		}
-	}
-	if err := stream.close(); err != nil {
-		return fmt.Errorf("write the backup: %w", err)
-	}
-	return nil
+	return writeStream(w, backupFormat, slices.Values(pairs))
 }
 
 // Restore replaces everything by a backup, in one transaction, but keeps the
@@ -146,4 +137,14 @@ func readBackup(r io.Reader, check func(Contents) error) ([]pair, error) {
 		return nil, fmt.Errorf("backup: %w (nothing was changed)", err)
 	}
 	return pairs, nil
+}
+
+// ReceiveBackup takes a backup into memory, for Restore to read. It stops at the
+// first part that is bad, so a file of another kind is not read to its end.
+func ReceiveBackup(r io.Reader) (io.Reader, error) {
+	var whole bytes.Buffer
+	if _, err := readStream(io.TeeReader(r, &whole), backupFormat); err != nil {
+		return nil, fmt.Errorf("backup: %w (nothing was changed)", err)
+	}
+	return &whole, nil
 }

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"sync"
 	"testing"
@@ -90,9 +91,9 @@ func TestAppendNeitherWaitsNorAllocates(t *testing.T) {
 	defer c.mu.Unlock()
 	data := make([]byte, 100)
 	equal(t, testing.AllocsPerRun(10_000, func() { c.Append(example, data) }), 0)
-	equal(t, c.Dropped(), 0)
+	equal(t, c.buffer.dropped.Load(), 0)
 	pad(c, maxBuffered*chunkSize)
-	equal(t, c.Dropped() > 0, true)
+	equal(t, c.buffer.dropped.Load() > 0, true)
 }
 
 func TestRewriteWaitsForLoad(t *testing.T) {
@@ -227,9 +228,9 @@ func TestDump(t *testing.T) {
 	}
 	var dump bytes.Buffer
 	must(WriteDump(&dump, entries("a=1 b=2")))
-	for spoilt := range spoilings(dump.Bytes()) {
-		if got, err := readDump(spoilt); err == nil || got != "" {
-			t.Fatalf("%q gave %q, %v", spoilt, got, err)
+	for corrupt := range corruptStreams(dump.Bytes()) {
+		if got, err := readDump(corrupt); err == nil || got != "" {
+			t.Fatalf("%q gave %q, %v", corrupt, got, err)
 		}
 	}
 	wantError(t, ReadDump(&dump, func(Entry) error { return fs.ErrInvalid }), fs.ErrInvalid)
@@ -252,4 +253,34 @@ func BenchmarkLoad200000(b *testing.B) {
 		ok(b, c.Close())
 		equal(b, count, 200_000)
 	}
+}
+
+func TestThresholdOfZeroCompactsAnyFreePages(t *testing.T) {
+	for threshold, want := range map[float64]bool{0: true, 0.5: false} {
+		synctest.Test(t, func(t *testing.T) {
+			path := tempPath(t)
+			c, _ := openCache(t, path, CacheOptions{CompactThreshold: threshold, CompactInterval: 10 * time.Second})
+			before := must(os.Stat(path))
+			pad(c, 2<<20) // each commit frees a few pages
+			time.Sleep(15 * time.Second)
+			equal(t, !os.SameFile(before, must(os.Stat(path))), want)
+		})
+	}
+}
+
+func TestPagesThatWereReadDoNotStayMapped(t *testing.T) {
+	path := tempPath(t)
+	c, _ := openCache(t, path, CacheOptions{})
+	add(c, numbered(10_000))
+	ok(t, c.Close())
+	c, _ = openCache(t, path, CacheOptions{})
+	equal(t, loaded(t, c), numbered(10_000))
+
+	c.mu.Lock() // the writer reads pages too
+	defer c.mu.Unlock()
+	resident := regexp.MustCompile(`(?s)` + regexp.QuoteMeta(path) + `\n.*?Rss: +(\d+)`).FindSubmatch(must(os.ReadFile("/proc/self/smaps")))
+	if resident == nil {
+		t.Fatal("the file is not mapped")
+	}
+	equal(t, string(resident[1]), "0")
 }

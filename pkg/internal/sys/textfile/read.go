@@ -6,6 +6,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"regexp"
 	"syscall"
 	"time"
 )
@@ -28,8 +29,8 @@ func (l Limit) Check(size int64) error {
 	return nil
 }
 
-// pipePatience keeps a stalled writer from holding up a start or a reload.
-const pipePatience = 5 * time.Second
+// pipeTimeout keeps a stalled writer from holding up a start or a reload.
+const pipeTimeout = 5 * time.Second
 
 // Read returns the decoded text of a file or a pipe. Its errors name the file.
 func Read(path string, limit Limit) ([]byte, error) {
@@ -63,11 +64,11 @@ func readAll(file *os.File, limit Limit) ([]byte, error) {
 	if err := limit.Check(info.Size()); err != nil {
 		return nil, err
 	}
-	_ = file.SetReadDeadline(time.Now().Add(pipePatience)) // a plain file takes none, and needs none
+	_ = file.SetReadDeadline(time.Now().Add(pipeTimeout)) // a plain file takes none, and needs none
 	raw, err := io.ReadAll(io.LimitReader(file, int64(limit)+1))
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		return nil, fmt.Errorf("it is a pipe whose writer has not finished within %v", pipePatience)
+		return nil, fmt.Errorf("it is a pipe whose writer has not finished within %v", pipeTimeout)
 	case err != nil:
 		return nil, err
 	case len(raw) == 0 && info.Mode()&fs.ModeNamedPipe != 0:
@@ -80,4 +81,19 @@ func readAll(file *os.File, limit Limit) ([]byte, error) {
 func isNull(info fs.FileInfo) bool {
 	null, err := os.Stat(os.DevNull)
 	return err == nil && os.SameFile(info, null)
+}
+
+var (
+	urlScheme   = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*://`)
+	urlUser     = regexp.MustCompile(`(://[^:/@]*:).*@|(://)[^:/]+@`)
+	urlPassword = regexp.MustCompile(`([?&]password=)[^&"]*`)
+)
+
+// IsURL tells a URL from a path.
+func IsURL(source string) bool { return urlScheme.MatchString(source) }
+
+// Redact hides the password of a URL in text. A user with no password is hidden
+// too, since some clients take it for one.
+func Redact(text string) string {
+	return urlPassword.ReplaceAllString(urlUser.ReplaceAllString(text, "${1}${2}xxxxx@"), "${1}xxxxx")
 }
