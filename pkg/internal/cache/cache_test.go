@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 const storedAt wire.Time = 1_800_000_000
@@ -289,10 +290,29 @@ func TestRecordOfFormatVersion1(t *testing.T) {
 		"\x00\x01\x00" + "\x00\x01\x3c\x01\x00\x04\xc0\x00\x02\x01"
 	c, want := New(1<<20), address("a.test", 1)
 	want.Status, want.Answer[0].Sigs = wire.Secure, [][]byte{}
-	if _, err := c.Restore(c.Epoch(), []byte(encoded), 0, storedAt); err != nil {
-		t.Fatal(err)
-	}
+	_, err := c.Restore(c.Epoch(), []byte(encoded), 0, storedAt)
+	testenv.Check(t, err)
 	if got := c.StepsOf(name("a.test")); !reflect.DeepEqual(got, []StoredStep{{Data, wire.TypeA, Authoritative, want}}) {
 		t.Errorf("got %+v", got)
+	}
+}
+
+func TestRecordsThatWeNeverWriteAreRefused(t *testing.T) {
+	const capitals wire.Name = "\x01A\x04test\x00"
+	withSet := func(owner wire.Name, typ wire.Type) []byte {
+		step := address("a.test", 1)
+		step.Answer[0].Name, step.Answer[0].Type = owner, typ
+		return DataEntry(name("a.test"), wire.TypeA, &step, Authoritative)
+	}
+	for what, encoded := range map[string][]byte{
+		"capitals in a step's key":    DataEntry(capitals, wire.TypeA, new(address("a.test", 1)), Authoritative),
+		"capitals in an answer's key": wire.NewKey(capitals, wire.TypeA, 0),
+		"capitals in an owner":        withSet(capitals, wire.TypeA),
+		"an OPT record":               withSet(name("a.test"), wire.TypeOPT),
+	} {
+		c := New(1 << 20)
+		if got, err := c.Restore(c.Epoch(), encoded, 0, storedAt); err == nil {
+			t.Errorf("%s: got %+v", what, got)
+		}
 	}
 }

@@ -19,7 +19,7 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
 
-var benchClient = wire.Client{Addr: netip.MustParseAddrPort("10.0.0.1:4000")}
+var testClient = wire.Client{Addr: netip.MustParseAddrPort("10.0.0.1:4000")}
 
 // A missRig is an Engine with validation, statistics and persistence on, and new
 // names in an unsigned zone under signed parents. Their server costs next to
@@ -97,11 +97,11 @@ func (a *asker) name(n int) []byte {
 // ask takes a new name through Front as a listener does.
 func (a *asker) ask() {
 	packet := a.name(a.asked)
-	if _, outcome := a.Front.Answer(nil, packet, benchClient, wire.Now()); outcome != listen.Pending {
+	if _, outcome := a.Front.Answer(nil, packet, testClient, wire.Now()); outcome != listen.Pending {
 		a.tb.Error("a new name was no miss")
 	}
 	a.asked++
-	a.Front.Resolve(packet, benchClient, func(reply []byte) {
+	a.Front.Resolve(packet, testClient, func(reply []byte) {
 		if hasAnswer := reply[7] == 1; hasAnswer {
 			a.replies++
 		}
@@ -135,7 +135,7 @@ func BenchmarkHit(b *testing.B) {
 			space, now := make([]byte, 0, wire.MinUDPSize), wire.Now()
 			b.ReportAllocs()
 			for i := 0; b.Loop(); i = (i + stride) % names {
-				if _, outcome := a.Front.Answer(space, packets[i], benchClient, now); outcome != listen.Replied {
+				if _, outcome := a.Front.Answer(space, packets[i], testClient, now); outcome != listen.Replied {
 					b.Fatal("a cached name was no hit")
 				}
 			}

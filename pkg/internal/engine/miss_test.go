@@ -75,7 +75,7 @@ func TestWaitingResolutionHoldsUnder8KiB(t *testing.T) {
 			before := memoryInUse()
 			var replies atomic.Int64
 			for n := range waiting {
-				e.Front.Resolve(queryFor(n), benchClient, func([]byte) { replies.Add(1) })
+				e.Front.Resolve(queryFor(n), testClient, func([]byte) { replies.Add(1) })
 			}
 			for _, pause := range []time.Duration{0, 2500 * time.Millisecond} { // by then, over TCP as well
 				time.Sleep(pause)

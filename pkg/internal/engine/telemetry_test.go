@@ -16,6 +16,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 // An observed is an Engine with a query log, whose servers are all on loopback.
@@ -25,8 +26,6 @@ type observed struct {
 	cfg    *config.Config
 	server netip.AddrPort
 }
-
-var observedClient = wire.Client{Addr: netip.MustParseAddrPort("10.0.0.1:4000")}
 
 func newObserved(t *testing.T) *observed {
 	server := upstreamtest.Start(t, func(q upstreamtest.Query) {
@@ -39,41 +38,32 @@ func newObserved(t *testing.T) *observed {
 			q.Reply(q.Answer("192.0.2.1"))
 		}
 	})
-	o := &observed{t: t, server: server.Addr}
 	dir := t.TempDir()
-	err := os.WriteFile(dir+"/blocked", []byte("ads.example\n"), 0o600)
-	o.check(err)
-	o.cfg, err = config.Parse(fmt.Appendf(nil, `{
+	testenv.Check(t, os.WriteFile(dir+"/blocked", []byte("ads.example\n"), 0o600))
+	cfg, err := config.Parse(fmt.Appendf(nil, `{
 		"state_dir": ".", "dnssec": false, "root_servers": [%[1]q], "query_log": {"enabled": true, "path": "queries"},
 		"forward_zones": {".": {"servers": [%[1]q]}, "lab.corp.example": {"servers": [%[1]q]}},
 		"forward_rules": [{"match": "*.rule.example", "servers": [%[1]q]}],
 		"blocking": {"lists": ["blocked"]},
 		"local_records": ["nas.example. 60 A 192.0.2.9", "alias.example. 60 CNAME www.example.", "cloak.example. 60 CNAME ads.example."]
 	}`, server.Addr), dir+"/config.json")
-	o.check(err)
-	return o
-}
-
-func (o *observed) check(err error) {
-	o.t.Helper()
-	if err != nil {
-		o.t.Fatal(err)
-	}
+	testenv.Check(t, err)
+	return &observed{t: t, cfg: cfg, server: server.Addr}
 }
 
 func (o *observed) run(access Access, use func()) {
 	var err error
 	o.Engine, err = New(o.cfg, Options{Access: access, Logger: slog.New(slog.DiscardHandler)})
-	o.check(err)
-	defer func() { o.check(o.Close()) }()
+	testenv.Check(o.t, err)
+	defer func() { testenv.Check(o.t, o.Close()) }()
 	use()
 }
 
 func (o *observed) ask(name string, typ wire.Type) {
 	packet := wire.AppendQuery(nil, 1, wire.RD, wire.NewQuestion(wire.MustName(name), typ), 1232)
-	if _, outcome := o.Front.Answer(nil, packet, observedClient, wire.Now()); outcome == listen.Pending {
+	if _, outcome := o.Front.Answer(nil, packet, testClient, wire.Now()); outcome == listen.Pending {
 		done := make(chan struct{})
-		o.Front.Resolve(packet, observedClient, func([]byte) { close(done) })
+		o.Front.Resolve(packet, testClient, func([]byte) { close(done) })
 		<-done
 	}
 }
@@ -99,11 +89,11 @@ func TestQueryLogTagsEachRoute(t *testing.T) {
 			o.ask(step[0], wire.TypeA)
 		}
 		o.ask("example", wire.TypeAXFR)
-		o.Telemetry().KernelHit(observedClient.Addr, wire.NewKey(wire.MustName("nas.example"), wire.TypeA, wire.KeyDO), wire.NoError)
+		o.Telemetry().KernelHit(testClient.Addr, wire.NewKey(wire.MustName("nas.example"), wire.TypeA, wire.KeyDO), wire.NoError)
 	})
 	steps = append(steps, [2]string{1: "[REJECT] example AXFR → REFUSED"}, [2]string{1: "[XDP] nas.example A → 192.0.2.9"})
 	text, err := os.ReadFile(o.cfg.QueryLog.Path)
-	o.check(err)
+	testenv.Check(o.t, err)
 	lines := strings.Split(strings.TrimSpace(string(text)), "\n")
 	if len(lines) != len(steps) {
 		t.Fatalf("the log is\n%s", text)
@@ -137,9 +127,9 @@ func TestOnlyALaterReleasesStatisticsAreLeftAlone(t *testing.T) {
 	for state, kept := range map[string]bool{"\x09later": true, "\x01damaged": false} {
 		o := newObserved(t)
 		data, err := store.OpenData(edit.Path(o.cfg))
-		o.check(err)
-		o.check(data.SetStatistics([]byte(state)))
-		o.check(data.Close())
+		testenv.Check(o.t, err)
+		testenv.Check(o.t, data.SetStatistics([]byte(state)))
+		testenv.Check(o.t, data.Close())
 		o.run(Serve, func() { o.ask("nas.example", wire.TypeA) })
 		o.run(ReadOnly, func() {
 			if got, err := o.Data.Statistics(); err != nil || (string(got) == state) != kept {

@@ -18,7 +18,6 @@ const (
 	EDEUnsupportedAlgorithm EDE = 1
 	EDEUnsupportedDigest    EDE = 2
 	EDEStaleAnswer          EDE = 3
-	EDEIndeterminate        EDE = 5
 	EDEBogus                EDE = 6
 	EDESignatureExpired     EDE = 7
 	EDESignatureNotYetValid EDE = 8
@@ -27,13 +26,11 @@ const (
 	EDENoZoneKeyBit         EDE = 11
 	EDENSECMissing          EDE = 12
 	EDEBlocked              EDE = 15
-	EDEProhibited           EDE = 18
 	EDEStaleNXDomain        EDE = 19
 	EDENotAuthoritative     EDE = 20
 	EDENotSupported         EDE = 21
 	EDENoReachableAuthority EDE = 22
 	EDENetworkError         EDE = 23
-	EDEInvalidData          EDE = 24
 	EDENSEC3Iterations      EDE = 27
 	EDESynthesized          EDE = 29
 	EDEInvalidQueryType     EDE = 30

@@ -5,6 +5,8 @@ import (
 	"testing"
 
 	"github.com/miekg/dns"
+
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func TestAgeReplyLowersAllTTLsButOPTs(t *testing.T) {
@@ -14,9 +16,7 @@ func TestAgeReplyLowersAllTTLsButOPTs(t *testing.T) {
 		msg.Answer = append(msg.Answer, &dns.A{Hdr: dns.RR_Header{Name: "a.test.", Rrtype: dns.TypeA, Class: dns.ClassINET, Ttl: ttl}, A: []byte{192, 0, 2, 1}})
 	}
 	packet, err := msg.Pack()
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	for cut := range packet {
 		AgeReply(packet[:cut], 0)
 	}

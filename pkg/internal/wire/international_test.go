@@ -5,6 +5,8 @@ import (
 	"testing"
 
 	"github.com/miekg/dns"
+
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func TestInternationalNames(t *testing.T) {
@@ -46,9 +48,7 @@ func TestOnlyTheNamesOfARecordAreConverted(t *testing.T) {
 		"a. SOA NAME jürgen.NAME 1 2 3 4 5", "a. HIP 2 00 AA== NAME NAME", "a. IPSECKEY 1 3 2 NAME AA==",
 	} {
 		got, err := dns.NewRR(strings.ReplaceAll(text, "NAME", "ü."))
-		if err != nil {
-			t.Fatal(err)
-		}
+		testenv.Check(t, err)
 		want, _ := dns.NewRR(strings.ReplaceAll(text, "NAME", ascii))
 		if err := NamesToASCII(got); err != nil || got.String() != want.String() {
 			t.Errorf("got %v, %v; want %v", got, err, want)

@@ -90,17 +90,17 @@ func (c *Cache) entries(yield func(store.Entry) bool) {
 }
 
 func (c *Cache) loadJournal() {
-	start, l := time.Now(), c.newLoader()
+	start, l, skipped := time.Now(), c.newLoader(), 0
 	err := c.journal.Load(func(entry store.Entry) {
 		if _, err := l.take(entry); err != nil {
-			l.skipped++
+			skipped++
 		}
 	})
 	if err != nil {
 		c.Routes.Logger.Warn("the cache was not loaded whole", "cause", err)
 	}
-	if answers := l.pack(); l.steps+l.skipped > 0 {
-		c.Routes.Logger.Info("cache loaded", "entries", l.steps, "answers", answers, "unreadable", l.skipped, "took", time.Since(start).Round(time.Millisecond))
+	if answers := l.pack(); l.steps+skipped > 0 {
+		c.Routes.Logger.Info("cache loaded", "entries", l.steps, "answers", answers, "unreadable", skipped, "took", time.Since(start).Round(time.Millisecond))
 	}
 }
 
@@ -110,8 +110,7 @@ type loader struct {
 	epoch       cache.Epoch
 	oldest, now wire.Time
 	asked       map[string]struct{}
-
-	steps, skipped int
+	steps       int
 }
 
 func (c *Cache) newLoader() *loader {

@@ -79,15 +79,6 @@ func blockSources(locations []string) (sources []block.Source) {
 	return sources
 }
 
-// moveRefresh hands the refreshing over to the blocker that is now in force.
-func (b *Builder) moveRefresh(old *block.Blocker) {
-	if next := b.blocker(); next != old {
-		if old.Stop(); next != nil && b.Serving {
-			next.Start(b.Context)
-		}
-	}
-}
-
 // findListHost resolves past the policies, or a list that names its own host
 // could never be put right.
 func (b *Builder) findListHost(ctx context.Context, host string) (addrs []netip.Addr, err error) {

@@ -68,12 +68,21 @@ func (b *Builder) Current() *Set { return b.current.Load() }
 // Install puts a Set in force. The connections of the one before it stay open
 // until wait returns, for the resolutions that still use them.
 func (b *Builder) Install(next *Set) (wait func()) {
-	defer b.moveRefresh(b.blocker())
+	oldBlocker := b.blocker()
 	old := b.current.Swap(next)
 	b.Inflight.Limits.Configure(limitPolicy(next.Config))
+	if blocker := next.files.blocker; blocker != oldBlocker {
+		if oldBlocker.Stop(); blocker != nil && b.Serving {
+			blocker.Start(b.Context)
+		}
+	}
 	return func() {
 		if old != nil && old.upstreams != next.upstreams {
-			old.upstreams.closeAfter(b.Context, resolve.Timeout)
+			select {
+			case <-time.After(resolve.Timeout):
+			case <-b.Context.Done():
+			}
+			old.upstreams.client.Close()
 		}
 	}
 }
@@ -144,7 +153,7 @@ func (b *Builder) build(cfg *config.Config, read *files, ups *upstreams, stored 
 		Validator:        validator,
 		NoSynthesis:      NameSet(cfg.AggressiveNSECExcept),
 		TTL:              ttlPolicy(cfg),
-		Stale:            stalePolicy(cfg),
+		Stale:            resolve.StalePolicy{Max: cfg.Cache.StaleMax, After: cfg.Cache.StaleAfter},
 		RenewDelegations: cfg.Cache.Prefetch,
 		Inflight:         b.Inflight,
 		Panics:           b.Panics,
@@ -209,10 +218,6 @@ func limitPolicy(cfg *config.Config) zonelimit.Policy {
 		policy.Zones[wire.MustName(zone)] = rate
 	}
 	return policy
-}
-
-func stalePolicy(cfg *config.Config) resolve.StalePolicy {
-	return resolve.StalePolicy{Max: cfg.Cache.StaleMax, After: cfg.Cache.StaleAfter}
 }
 
 func (b *Builder) iteratorOptions(cfg *config.Config, transport iterate.Transport, steps *cache.Cache) iterate.Options {

@@ -6,7 +6,6 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
@@ -42,7 +41,7 @@ type group struct {
 	zone  wire.Name // of any other
 	stub  bool
 
-	pattern forward.Pattern
+	matches func(wire.Name) bool
 	servers *forward.Group
 }
 
@@ -66,16 +65,22 @@ func groupsOf(cfg *config.Config, read *files) (groups []group) {
 	return groups
 }
 
-func (b *Builder) connect(cfg *config.Config, read *files) (*upstreams, error) {
+func (b *Builder) connect(cfg *config.Config, read *files) (_ *upstreams, err error) {
 	if cfg.ResolvConf != "" && len(read.resolvers) == 0 {
 		b.Logger.Warn("resolv_conf lists no nameserver, so only its search list applies and no name is forwarded on its account", "file", cfg.ResolvConf)
 	}
 	if err := dropOwnResolvers(cfg, read, b.IsOwn); err != nil {
 		return nil, err
 	}
-	client, err := b.newTransport(cfg)
-	if err != nil {
-		return nil, fmt.Errorf("outgoing_ip: %w", err)
+	client := b.Transport
+	if client == nil {
+		client, err = upstream.New(upstream.Options{
+			Sources: cfg.OutgoingIP, IPv4: cfg.UpstreamIPv4, IPv6: cfg.UpstreamIPv6,
+			EDNSSize: uint16(cfg.EDNSBufferSize), MaxUDPSize: int(cfg.MaxUDPSize), Timeout: cfg.Timeout, Panics: b.Panics,
+		})
+		if err != nil {
+			return nil, fmt.Errorf("outgoing_ip: %w", err)
+		}
 	}
 	ups := &upstreams{client, iterate.New(b.Context, b.iteratorOptions(cfg, client, b.Cache)), groupsOf(cfg, read)}
 	var bootstrap *resolve.Resolver
@@ -88,16 +93,6 @@ func (b *Builder) connect(cfg *config.Config, read *files) (*upstreams, error) {
 	}
 	bootstrap = b.newBootstrap(cfg, ups)
 	return ups, nil
-}
-
-func (b *Builder) newTransport(cfg *config.Config) (Transport, error) {
-	if b.Transport != nil {
-		return b.Transport, nil
-	}
-	return upstream.New(upstream.Options{
-		Sources: cfg.OutgoingIP, IPv4: cfg.UpstreamIPv4, IPv6: cfg.UpstreamIPv6,
-		EDNSSize: uint16(cfg.EDNSBufferSize), MaxUDPSize: int(cfg.MaxUDPSize), Timeout: cfg.Timeout, Panics: b.Panics,
-	})
 }
 
 // dropOwnResolvers skips our own addresses in resolv.conf, where they belong
@@ -124,7 +119,7 @@ func (g *group) open(client Transport, find func(context.Context, string) ([]net
 		opts.Servers = append(opts.Servers, forward.Endpoint{Host: server.Host, Port: server.Port, Transport: forward.Transport(server.Transport), Path: server.Path})
 	}
 	if g.match != "" {
-		if g.pattern, err = forward.ParsePattern(g.match); err != nil {
+		if g.matches, err = forward.ParsePattern(g.match); err != nil {
 			return err
 		}
 	}
@@ -142,7 +137,7 @@ func (u *upstreams) table(delegations []local.Delegation) resolve.Upstreams {
 	for _, g := range u.groups {
 		up := &resolve.Upstream{Label: g.label, Zone: g.zone, Group: g.servers, Stub: g.stub, First: g.First, NoCache: !g.Cache, Validate: g.Validate}
 		if g.match != "" {
-			rules = append(rules, resolve.Rule{Match: g.pattern.Match, Upstream: up})
+			rules = append(rules, resolve.Rule{Match: g.matches, Upstream: up})
 		} else {
 			zones = append(zones, up)
 		}
@@ -205,15 +200,6 @@ func findServer(ctx context.Context, bootstrap *resolve.Resolver, host string) (
 		return addrs, nil
 	}
 	return nil, err
-}
-
-// closeAfter gives the resolutions that still use u the time to end.
-func (u *upstreams) closeAfter(ctx context.Context, wait time.Duration) {
-	select {
-	case <-time.After(wait):
-	case <-ctx.Done():
-	}
-	u.client.Close()
 }
 
 // GroupZones yields the forward and stub zones.

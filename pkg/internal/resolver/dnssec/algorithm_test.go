@@ -17,6 +17,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
@@ -100,9 +101,7 @@ h HTTPS 1 Keeps.Case.Example. alpn=h2
 			cmd.Dir = dir
 			return strings.TrimSpace(string(orFatal(cmd.Output())(t)))
 		}
-		if err := os.WriteFile(filepath.Join(dir, "zone"), []byte(zoneText), 0o600); err != nil {
-			t.Fatal(err)
-		}
+		testenv.Check(t, os.WriteFile(filepath.Join(dir, "zone"), []byte(zoneText), 0o600))
 		key := run("ldns-keygen", "-k", "-a", algorithm, "example.")
 		signed := run("ldns-signzone", append(flags, "-f", "-", "zone", key)...)
 		sets := orFatal(wire.FromRRs(slices.DeleteFunc(parseRRs(t, strings.Split(signed, "\n")...), func(rr dns.RR) bool { return rr == nil })...))(t)

@@ -10,6 +10,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 const (
@@ -23,9 +24,7 @@ var exampleZone = wire.MustName("example.")
 func orFatal[T any](value T, err error) func(testing.TB) T {
 	return func(t testing.TB) T {
 		t.Helper()
-		if err != nil {
-			t.Fatal(err)
-		}
+		testenv.Check(t, err)
 		return value
 	}
 }
@@ -80,9 +79,7 @@ func (k signingKey) flagged(flags uint16) signingKey {
 func (k signingKey) signBetween(t testing.TB, start, end wire.Time, rrs []dns.RR) *dns.RRSIG {
 	t.Helper()
 	sig := &dns.RRSIG{Algorithm: k.Algorithm, KeyTag: k.KeyTag(), SignerName: k.Hdr.Name, Inception: uint32(start), Expiration: uint32(end)}
-	if err := sig.Sign(k.private, rrs); err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, sig.Sign(k.private, rrs))
 	return sig
 }
 

@@ -74,16 +74,6 @@ type Options struct {
 	Own func(netip.AddrPort) bool
 }
 
-func (o Options) queryFlags() wire.Flags {
-	switch {
-	case o.Stub:
-		return 0
-	case o.Validate:
-		return wire.RD | wire.CD
-	}
-	return wire.RD
-}
-
 // A Client reaches servers and knows their health; see upstream.Client.
 type Client interface {
 	upstream.Starter
@@ -108,14 +98,19 @@ func NewGroup(client Client, opts Options) (*Group, error) {
 		return nil, errors.New("there are no servers to forward to")
 	}
 	opts.Strategy = cmp.Or(opts.Strategy, Ordered)
-	if err := opts.Strategy.check(); err != nil {
-		return nil, err
+	if all := []Strategy{Ordered, RoundRobin, FastestResponse, LowestLatency, Parallel}; !slices.Contains(all, opts.Strategy) {
+		return nil, fmt.Errorf("strategy %q is not one of %q", opts.Strategy, all)
 	}
 	roots, err := loadRoots(opts)
 	if err != nil {
 		return nil, err
 	}
-	g := &Group{client: client, opts: opts, flags: opts.queryFlags()}
+	g := &Group{client: client, opts: opts, flags: wire.RD}
+	if opts.Stub {
+		g.flags = 0
+	} else if opts.Validate {
+		g.flags |= wire.CD
+	}
 	for _, endpoint := range opts.Servers {
 		m, err := newMember(g, endpoint, serverFor(endpoint, opts, roots))
 		if err != nil {

@@ -195,8 +195,8 @@ func (r *Race) handleResult(a attempt, now time.Time) bool {
 	return false
 }
 
-func (r *Race) fail(w errorRank, err error) {
-	if w > r.errRank {
-		r.errRank, r.err = w, err
+func (r *Race) fail(rank errorRank, err error) {
+	if rank > r.errRank {
+		r.errRank, r.err = rank, err
 	}
 }

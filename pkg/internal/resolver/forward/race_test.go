@@ -16,6 +16,7 @@ import (
 	mock "github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/async"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 const first, second = "192.0.2.1", "192.0.2.2"
@@ -33,14 +34,10 @@ func endpoint(addr netip.AddrPort) Endpoint {
 func newGroup(t *testing.T, opts Options) *Group {
 	t.Helper()
 	client, err := upstream.New(upstream.Options{IPv4: true, IPv6: true, Timeout: 20 * time.Second})
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	t.Cleanup(client.Close)
 	g, err := NewGroup(client, opts)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	return g
 }
 
@@ -61,9 +58,7 @@ func addressIn(reply *wire.Message) string { return reply.Answer[0].Addrs()[0].S
 func ask(t *testing.T, g *Group) string {
 	t.Helper()
 	reply, _, err := askNow(t, g)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	return addressIn(reply)
 }
 
@@ -198,7 +193,7 @@ func TestSlowServerMayStillWin(t *testing.T) {
 func TestOrderedAvoidsADeadServerUntilItIsBack(t *testing.T) {
 	t.Parallel()
 	g, servers := startGroup(t, Options{}, mock.Silent, mock.Answering(second))
-	mock.Eventually(t, "the dead server is failing", func() bool {
+	testenv.Eventually(t, "the dead server to be failing", func() bool {
 		wantAnswer(t, g, second)
 		return g.Status()[0].State == upstream.Failing
 	})
@@ -207,7 +202,7 @@ func TestOrderedAvoidsADeadServerUntilItIsBack(t *testing.T) {
 		t.Error("a client waited for the failing server")
 	}
 	servers[0].Become(mock.Answering(first))
-	mock.Eventually(t, "it has its place back", func() bool { return ask(t, g) == first })
+	testenv.Eventually(t, "it to have its place back", func() bool { return ask(t, g) == first })
 }
 
 func TestParallelAsksAll(t *testing.T) {
@@ -252,7 +247,7 @@ func TestNamedServerKeepsItsAddressWhenALookupFails(t *testing.T) {
 		t.Errorf("%d look-ups", lookups.Load())
 	}
 	g.members[0].nextStart = time.Time{}
-	mock.Eventually(t, "a look-up has failed", func() bool {
+	testenv.Eventually(t, "a look-up to have failed", func() bool {
 		wantAnswer(t, g, first)
 		_, err := g.members[0].known()
 		return err != nil

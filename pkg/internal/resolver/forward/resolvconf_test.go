@@ -2,10 +2,12 @@ package forward
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func TestReadResolvConf(t *testing.T) {
@@ -53,6 +55,29 @@ func TestCandidates(t *testing.T) {
 	} {
 		if got := fmt.Sprint(Search{suffixes, tc.ndots}.Candidates(wire.MustName(tc.name))); got != tc.want {
 			t.Errorf("%s with ndots %d gives %s, want %s", tc.name, tc.ndots, got, tc.want)
+		}
+	}
+}
+
+func TestPattern(t *testing.T) {
+	names := []string{".", "corp.example.", "a.corp.example.", "b.a.corp.example.", "notcorp.example."}
+	for text, want := range map[string][]string{
+		"Corp.Example":    names[1:2],
+		"*.corp.example.": names[2:4],
+		"*":               names[1:],
+		"*.":              names[1:],
+		".":               names[:1],
+	} {
+		match, err := ParsePattern(text)
+		testenv.Check(t, err)
+		got := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !match(wire.MustName(name)) })
+		if !slices.Equal(got, want) {
+			t.Errorf("%s matches %v, want %v", text, got, want)
+		}
+	}
+	for _, text := range []string{"", "a..b", "*corp.example", "a.*.example", "*.*.example"} {
+		if _, err := ParsePattern(text); err == nil {
+			t.Errorf("%q was accepted", text)
 		}
 	}
 }

@@ -2,7 +2,6 @@ package forward
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -21,13 +20,6 @@ const (
 	LowestLatency   Strategy = "lowest-latency"   // by the quickest recent reply, which shows the network's share
 	Parallel        Strategy = "parallel"         // all at once
 )
-
-func (s Strategy) check() error {
-	if all := []Strategy{Ordered, RoundRobin, FastestResponse, LowestLatency, Parallel}; !slices.Contains(all, s) {
-		return fmt.Errorf("strategy %q is not one of %q", s, all)
-	}
-	return nil
-}
 
 // remeasureAfter is how often a server that lost on speed gets another chance.
 const remeasureAfter = 10 * time.Second

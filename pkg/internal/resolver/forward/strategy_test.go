@@ -8,6 +8,7 @@ import (
 	"github.com/miekg/dns"
 
 	mock "github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 // arranged returns the order of asking as indexes of servers.
@@ -69,7 +70,7 @@ func TestQuickRefusalsAndSlowAnswersLoseOnSpeed(t *testing.T) {
 	}
 	for _, strategy := range []Strategy{FastestResponse, LowestLatency} {
 		g, _ := startGroup(t, Options{Strategy: strategy}, failing(dns.RcodeRefused), slow, mock.Answering(second))
-		mock.Eventually(t, "the servers are in order of speed", func() bool {
+		testenv.Eventually(t, "the servers to be in order of speed", func() bool {
 			ask(t, g)
 			order, _ := arranged(g)
 			return slices.Equal(order, []int{2, 1, 0}) && ask(t, g) == second

@@ -21,23 +21,20 @@ func serverFor(endpoint Endpoint, opts Options, roots *x509.CertPool) (server up
 	if !endpoint.encrypted() {
 		return server
 	}
-	server.TLS, server.QUIC = tlsConfig(endpoint, opts, roots), endpoint.Transport == QUIC
-	if endpoint.Transport == HTTPS {
-		authority := net.JoinHostPort(server.TLS.ServerName, strconv.Itoa(int(endpoint.port())))
-		server.URL = "https://" + strings.TrimSuffix(authority, ":443") + endpoint.Path
-	}
-	return server
-}
-
-func tlsConfig(endpoint Endpoint, opts Options, roots *x509.CertPool) *tls.Config {
 	host, _, _ := strings.Cut(endpoint.Host, "%") // a certificate names no device
-	return &tls.Config{
+	server.TLS = &tls.Config{
 		MinVersion:         tls.VersionTLS12,
 		ServerName:         strings.TrimSuffix(cmp.Or(opts.ServerName, host), "."),
 		RootCAs:            roots,
 		InsecureSkipVerify: !opts.Verify,
 		ClientSessionCache: tls.NewLRUClientSessionCache(1),
 	}
+	server.QUIC = endpoint.Transport == QUIC
+	if endpoint.Transport == HTTPS {
+		authority := net.JoinHostPort(server.TLS.ServerName, strconv.Itoa(int(endpoint.port())))
+		server.URL = "https://" + strings.TrimSuffix(authority, ":443") + endpoint.Path
+	}
+	return server
 }
 
 // loadRoots reads even the system's authorities now: a chroot may hide them later.

@@ -85,7 +85,10 @@ type Iterator struct {
 func New(ctx context.Context, opts Options) *Iterator {
 	it := &Iterator{Options: opts, seed: maphash.MakeSeed(), lameUntil: lru.New[lameKey, time.Time](maxLame)}
 	it.delegations = cache.NewDecoded(opts.Cache, it.decode)
-	it.roots.init(ctx, opts.Roots)
+	it.roots.ctx, it.roots.given = ctx, rootServedBy(opts.Roots)
+	if len(opts.Roots) == 0 {
+		it.roots.given = rootServedBy(rootHints)
+	}
 	return it
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/scrub"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/trace"
@@ -46,9 +47,9 @@ const (
 	wasSilent
 )
 
-func (w *Walk) beginQuery(q wire.Question, insist bool) {
-	w.current, w.asking = zoneQuery{walk: w, candidates: w.candidates(), fullName: insist}, true
-	w.current.query = Query{Request: upstream.Request{Question: q}, Zone: w.at.Zone(), Minimised: !insist}
+func (w *Walk) beginQuery(q wire.Question, fullName bool) {
+	w.current, w.asking = zoneQuery{walk: w, candidates: w.candidates(), fullName: fullName}, true
+	w.current.query = Query{Request: upstream.Request{Question: q}, Zone: w.at.Zone(), Minimised: !fullName}
 }
 
 // next returns the next reply that is of use.
@@ -178,4 +179,25 @@ func (p *zoneQuery) read(msg *wire.Message, err error) (scrub.Reply, error) {
 		p.walk.it.markLame(q.Zone, q.Addr, p.walk.task.Now())
 	}
 	return scrub.Reply{}, wire.Errorf(wire.EDENoReachableAuthority, "%s: %v", q.Addr.Addr(), err)
+}
+
+const (
+	lameFor = 5 * time.Second
+	maxLame = 8192
+)
+
+// A lameKey is a server that is useless for a zone. Such a server tends to be
+// quick, so the choice by round trip alone would favour it.
+type lameKey struct {
+	zone wire.Name
+	addr netip.AddrPort
+}
+
+func (it *Iterator) markLame(zone wire.Name, addr netip.AddrPort, now time.Time) {
+	it.lameUntil.Put(lameKey{zone, addr}, func(until *time.Time) { *until = now.Add(lameFor) })
+}
+
+func (it *Iterator) isLame(zone wire.Name, addr netip.AddrPort, now time.Time) bool {
+	until := it.lameUntil.Find(lameKey{zone, addr})
+	return until != nil && now.Before(*until)
 }

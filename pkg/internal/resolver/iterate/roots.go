@@ -51,12 +51,6 @@ type primed struct {
 	expires time.Time
 }
 
-func (r *roots) init(ctx context.Context, configured []netip.AddrPort) {
-	if r.ctx, r.given = ctx, rootServedBy(configured); len(configured) == 0 {
-		r.given = rootServedBy(rootHints)
-	}
-}
-
 func rootServedBy(addrs []netip.AddrPort) *delegation {
 	return &delegation{AnswerStep: wire.AnswerStep{Expires: Forever}, zone: wire.Root, addrs: slices.Clip(addrs)}
 }

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
 
@@ -102,17 +103,13 @@ func question(t *testing.T, text string) wire.Question {
 	}
 	name, mnemonic, _ := strings.Cut(text, " ")
 	typ, err := wire.ParseType(mnemonic)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	return wire.NewQuestion(wire.MustName(name), typ)
 }
 
 func sets(t *testing.T, text string) []wire.RRset {
 	parsed, err := wire.FromRRs(zone.Parse("z.", text)...)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	return parsed
 }
 

@@ -24,15 +24,11 @@ type call struct {
 	wait   *streamWait
 
 	// The stream sets these, and then has it reported.
-	callResult
-	lost bool // a shared connection ended first, which servers may let happen at any time
-
-	reported bool
-}
-
-type callResult struct {
 	reply *wire.Message
 	err   error
+	lost  bool // a shared connection ended first, which servers may let happen at any time
+
+	reported bool
 }
 
 // A streamWait is the state of one query over connections. The Exchange's lock guards it.

@@ -112,7 +112,7 @@ func New(opts Options) (*Client, error) {
 	}
 	c.buffers.New = func() any { return new(make([]byte, opts.MaxUDPSize)) }
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	c.streams = newStreamPool(c.ctx, opts.Panics)
+	c.streams = &streamPool{ctx: c.ctx, limit: shareOfFiles(8, maxStreams), panics: opts.Panics, all: map[*stream]struct{}{}, shared: map[Server]*stream{}}
 	const filesPerPoller = 64
 	count := shareOfFiles(filesPerPoller, uint64(runtime.GOMAXPROCS(0)))
 	for range count {
@@ -141,9 +141,14 @@ func (c *Client) sortSources() error {
 			continue
 		}
 		c.sources = append(c.sources, source)
-		if err := checkSource(source); err != nil {
+		if source.IsUnspecified() {
+			continue
+		}
+		s, err := openSocket(source)
+		if err != nil {
 			return fmt.Errorf("send from %s: %w (outgoing_ip takes addresses of this host; see `ip address`)", source, err)
 		}
+		s.close()
 	}
 	if len(c.sources) == 0 {
 		return errors.New("no address to send queries from: upstream_ipv4, upstream_ipv6 and outgoing_ip together leave no family")

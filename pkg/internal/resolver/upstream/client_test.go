@@ -13,6 +13,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/trace"
 	mock "github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 const (
@@ -21,17 +22,15 @@ const (
 )
 
 var (
-	patient = Request{Question: wire.NewQuestion(wire.MustName("www.example."), wire.TypeA), FullTimeout: true}
-	brief   = Request{Question: patient.Question, Timeout: 30 * time.Millisecond}
-	both    = Options{IPv4: true, IPv6: true, Timeout: 20 * time.Second}
+	fullWait = Request{Question: wire.NewQuestion(wire.MustName("www.example."), wire.TypeA), FullTimeout: true}
+	brief    = Request{Question: fullWait.Question, Timeout: 30 * time.Millisecond}
+	both     = Options{IPv4: true, IPv6: true, Timeout: 20 * time.Second}
 )
 
 func newClient(tb testing.TB, opts Options) *Client {
 	tb.Helper()
 	c, err := New(opts)
-	if err != nil {
-		tb.Fatal(err)
-	}
+	testenv.Check(tb, err)
 	tb.Cleanup(c.Close)
 	return c
 }
@@ -91,7 +90,7 @@ func truncating(script func(mock.Query)) func(mock.Query) {
 func TestQueryHasFlagsAndEDNS(t *testing.T) {
 	for _, host := range []string{"127.0.0.1", "::1"} {
 		server := mock.StartOn(t, host, mock.Answering(genuine))
-		req := patient
+		req := fullWait
 		req.Flags = wire.RD | wire.CD
 		wantAnswer(t, newClient(t, Options{IPv4: true, IPv6: true, EDNSSize: 1400}), Server{Addr: server.Addr}, req)
 		q := server.Queries()[0]
@@ -106,7 +105,7 @@ func TestQueriesLeaveFromTheSources(t *testing.T) {
 	c := newClient(t, Options{IPv4: true, IPv6: true, Sources: []netip.Addr{source}})
 	server := mock.Start(t, truncating(mock.Answering(genuine)))
 	for range 3 {
-		wantAnswer(t, c, Server{Addr: server.Addr}, patient)
+		wantAnswer(t, c, Server{Addr: server.Addr}, fullWait)
 	}
 	for _, q := range server.Queries() {
 		if q.From.Addr() != source {
@@ -131,7 +130,7 @@ func TestFamilyThatIsOffIsNotAsked(t *testing.T) {
 	c := newClient(t, Options{IPv6: true})
 	addr := mock.Start(t, mock.Answering(genuine)).Addr
 	mapped := netip.AddrPortFrom(netip.AddrFrom16(addr.Addr().As16()), addr.Port())
-	wantError(t, c, Server{Addr: mapped}, patient, wire.EDENetworkError, "family is off")
+	wantError(t, c, Server{Addr: mapped}, fullWait, wire.EDENetworkError, "family is off")
 	if _, state := c.Pick([]netip.AddrPort{addr, mapped}, time.Now()); state != Unusable {
 		t.Errorf("state is %v", state)
 	}
@@ -142,12 +141,12 @@ func TestEndOfContextIsNotBlamed(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	server := mock.Start(t, func(mock.Query) { cancel() })
 	c.servers.FindOrAdd(server.Addr).update(func(r *serverStats, _ time.Time) { r.lag = time.Minute })
-	_, err := Ask(ctx, c, Server{Addr: server.Addr}, patient)
+	_, err := Ask(ctx, c, Server{Addr: server.Addr}, fullWait)
 	if _, shown := errors.AsType[*wire.Error](err); !shown || !errors.Is(err, context.Canceled) {
 		t.Errorf("got %#v", err)
 	}
 	if r := c.servers.Find(server.Addr).get(time.Now()); r.failures != 0 {
-		t.Errorf("%d misses", r.failures)
+		t.Errorf("%d failures", r.failures)
 	}
 }
 
@@ -159,9 +158,9 @@ func TestCloseEndsExchanges(t *testing.T) {
 			script = truncating(script)
 		}
 		server := Server{Addr: mock.Start(t, script).Addr}
-		wantError(t, c, server, patient, wire.EDENetworkError, "shutting down")
-		wantError(t, c, server, patient, wire.EDENetworkError, "shutting down")
-		mock.Eventually(t, "all sockets are closed", func() bool {
+		wantError(t, c, server, fullWait, wire.EDENetworkError, "shutting down")
+		wantError(t, c, server, fullWait, wire.EDENetworkError, "shutting down")
+		testenv.Eventually(t, "all sockets to be closed", func() bool {
 			return openSockets(c.pollers...) == 0
 		})
 	}
@@ -172,9 +171,8 @@ func TestTraceShowsEachQuery(t *testing.T) {
 	c := newClient(t, both)
 	c.servers.FindOrAdd(server.Addr).update(func(r *serverStats, _ time.Time) { r.lag = time.Minute }) // no repeats on a slow machine
 	ctx, steps := trace.Start(t.Context())
-	if _, err := Ask(ctx, c, Server{Addr: server.Addr}, patient); err != nil {
-		t.Fatal(err)
-	}
+	_, err := Ask(ctx, c, Server{Addr: server.Addr}, fullWait)
+	testenv.Check(t, err)
 	want := []string{" over UDP: www.example. A: the reply is truncated", " over TCP: www.example. A: NXDOMAIN"}
 	if len(steps.Steps()) != len(want) {
 		t.Fatalf("steps are %v", steps.Steps())

@@ -38,7 +38,7 @@ func isLocalError(err error) bool {
 
 // resultError turns a failure into the error that Result promises.
 func resultError(addr netip.AddrPort, err error) error {
-	cause := &wire.Error{Code: wire.EDENetworkError, Text: addr.String() + ": " + plainCause(err)}
+	cause := &wire.Error{Code: wire.EDENetworkError, Text: addr.String() + ": " + plainWords.Replace(err.Error())}
 	if isAny(err, errNoReply, context.DeadlineExceeded) {
 		cause.Code = wire.EDENoReachableAuthority
 	}
@@ -60,8 +60,6 @@ var plainWords = strings.NewReplacer(
 	context.DeadlineExceeded.Error(), "no reply before the query's time ran out",
 	context.Canceled.Error(), "the reply is no longer needed",
 )
-
-func plainCause(err error) string { return plainWords.Replace(err.Error()) }
 
 // connectionCause strips what package net adds to an error: clients see the
 // text, and our own addresses are not their business.

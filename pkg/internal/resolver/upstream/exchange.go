@@ -212,7 +212,7 @@ func (x *Exchange) traceQuery(transport string, sent time.Time, reply *wire.Mess
 	}
 	var outcome string
 	if err != nil {
-		outcome = plainCause(err)
+		outcome = plainWords.Replace(err.Error())
 	} else {
 		outcome = reply.Rcode.String()
 	}

@@ -54,7 +54,7 @@ func (s *stream) runCall(ctx context.Context, c *call) {
 			s.unshare() // but not ended: a server that is going away may still answer the others
 			shared = s.totalCalls > 1
 		})
-		s.finish(c, callResult{nil, connectionCause(err)}, shared)
+		s.finish(c, nil, connectionCause(err), shared)
 		return
 	}
 	var reply *wire.Message
@@ -62,5 +62,5 @@ func (s *stream) runCall(ctx context.Context, c *call) {
 		reply, err = s.decode(c, packet)
 	}
 	s.locked(func() { s.lastRead = time.Now() })
-	s.finish(c, callResult{reply, err}, false)
+	s.finish(c, reply, err, false)
 }

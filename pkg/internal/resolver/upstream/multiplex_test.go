@@ -13,6 +13,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/trace"
 	mock "github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 type starter func(*testing.T, func(mock.Query)) (*mock.Server, Server)
@@ -41,9 +42,8 @@ func TestEncryptedQueriesArePaddedTracedAndMeasured(t *testing.T) {
 		source := netip.MustParseAddr("127.0.0.7")
 		c := newClient(t, Options{IPv4: true, Sources: []netip.Addr{source}, Timeout: both.Timeout})
 		ctx, steps := trace.Start(t.Context())
-		if _, err := Ask(ctx, c, server, patient); err != nil {
-			t.Fatal(err)
-		}
+		_, err := Ask(ctx, c, server, fullWait)
+		testenv.Check(t, err)
 		q := peer.Queries()[0]
 		if q.Len() != 128 || q.IsEdns0().Option[0].Option() != dns.EDNS0PADDING || q.From.Addr() != source || server.multiplexed() && q.Id != 0 {
 			t.Errorf("%s: %d bytes from %s: %v", name, q.Len(), q.From, q.Msg)
@@ -59,15 +59,15 @@ func TestClosedMultiplexerIsReplacedWithoutBlame(t *testing.T) {
 		peer, server := start(t, mock.Answering(genuine))
 		c := newClient(t, both)
 		neverOverdue(c, server)
-		wantAnswer(t, c, server, patient)
+		wantAnswer(t, c, server, fullWait)
 		peer.Queries()[0].HangUp()
-		wantAnswer(t, c, server, patient)
+		wantAnswer(t, c, server, fullWait)
 
 		peer.Become(func(q mock.Query) { // now with a query under way
 			peer.Become(mock.Answering(genuine))
 			q.HangUp()
 		})
-		wantAnswer(t, c, server, patient)
+		wantAnswer(t, c, server, fullWait)
 		wantConnections(t, peer, 3)
 		if r := c.stateOf(server).get(time.Now()); !r.lastFailure.IsZero() {
 			t.Error("the server was blamed")
@@ -81,11 +81,11 @@ func TestAbandonedQueryLeavesTheConnection(t *testing.T) {
 		peer, server := start(t, func(mock.Query) { cancel() })
 		c := newClient(t, both)
 		neverOverdue(c, server)
-		if _, err := Ask(ctx, c, server, patient); !isLocalError(err) {
+		if _, err := Ask(ctx, c, server, fullWait); !isLocalError(err) {
 			t.Fatalf("got %v, want a cancellation", err)
 		}
 		peer.Become(mock.Answering(genuine))
-		wantAnswer(t, c, server, patient)
+		wantAnswer(t, c, server, fullWait)
 		wantConnections(t, peer, 1)
 	})
 }
@@ -105,7 +105,7 @@ func TestMultiplexerFailuresAreNamedAndBlamed(t *testing.T) {
 				server.TLS.ServerName = "other.example"
 			}
 			c := newClient(t, both)
-			wantError(t, c, server, patient, wire.EDENetworkError, text)
+			wantError(t, c, server, fullWait, wire.EDENetworkError, text)
 			if state := c.HealthOf(server).State; state != Failing {
 				t.Errorf("%s: the server is %v", text, state)
 			}
@@ -118,7 +118,7 @@ func TestMultiplexerFailuresAreNamedAndBlamed(t *testing.T) {
 func TestClosedQUICPortFailsAtOnceAndSparesTLS(t *testing.T) {
 	_, config := trusted(t)
 	c, server := newClient(t, both), Server{Addr: mock.ClosedPort(t), TLS: config, QUIC: true}
-	wantError(t, c, server, patient, wire.EDENetworkError, "connection refused")
+	wantError(t, c, server, fullWait, wire.EDENetworkError, "connection refused")
 	wantState(t, c, server.Addr, Healthy)
 }
 
@@ -141,7 +141,7 @@ func TestOnlyADNSMessageWillDoOverHTTPS(t *testing.T) {
 	t.Setenv("HTTPS_PROXY", "http://"+mock.ClosedPort(t).String())
 	for path, text := range map[string]string{"/moved": "HTTP status 307", "/page": "text/html", "/endless": "longer than any"} {
 		server.URL = "https://dns.example" + path
-		wantError(t, newClient(t, both), server, patient, wire.EDENetworkError, text)
+		wantError(t, newClient(t, both), server, fullWait, wire.EDENetworkError, text)
 	}
 	if len(peer.Queries()) > 0 {
 		t.Error("the redirect was followed")

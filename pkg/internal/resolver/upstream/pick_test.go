@@ -12,6 +12,7 @@ import (
 
 	mock "github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
@@ -57,25 +58,25 @@ func TestFailedServerIsAvoidedUntilAProbeFindsItBack(t *testing.T) {
 			q.Reply(q.Answer(genuine))
 		}
 	})
-	mock.Eventually(t, "the server is picked again", func() bool { i, _ := c.Pick(addrs, time.Now()); return i == 0 })
+	testenv.Eventually(t, "the server to be picked again", func() bool { i, _ := c.Pick(addrs, time.Now()); return i == 0 })
 }
 
-func TestMissesCountOnlyFreshSilence(t *testing.T) {
+func TestFailuresCountOnlyFreshSilence(t *testing.T) {
 	var r serverStats
 	start := time.Now()
 	at := func(ms int) time.Time { return start.Add(time.Duration(ms) * time.Millisecond) }
 	for i := range 100 {
-		r.timedOut(at(400+i), at(i), patient)
+		r.timedOut(at(400+i), at(i), fullWait)
 	}
 	if r.failures != 1 || r.state(at(500)) != Healthy {
-		t.Errorf("one burst made %d misses", r.failures)
+		t.Errorf("one burst made %d failures", r.failures)
 	}
-	r.timedOut(at(1300), at(500), patient)
+	r.timedOut(at(1300), at(500), fullWait)
 	if r.state(at(1300)) != Failing || r.state(at(1300).Add(failingFor)) != Healthy {
-		t.Error("a second miss does not make it failing, for a while")
+		t.Error("a second timeout does not make it failing, for a while")
 	}
 	r.replied(at(1500), nil)
-	if r.timedOut(at(1800), at(1400), patient); r.failures != 0 {
+	if r.timedOut(at(1800), at(1400), fullWait); r.failures != 0 {
 		t.Error("a server that answers others is blamed for one question")
 	}
 }
@@ -131,13 +132,11 @@ func TestUnreachableHostFailsBeforeTheTimeout(t *testing.T) {
 	veth := netlink.NewVeth(netlink.NewLinkAttrs())
 	veth.Name, veth.PeerName = "near", "far"
 	own, _ := netlink.ParseAddr("192.0.2.1/24")
-	if err := errors.Join(netlink.LinkAdd(veth), netlink.AddrAdd(veth, own),
-		netlink.LinkSetUp(veth), netlink.LinkSetUp(device("far")), netlink.LinkSetUp(device("lo"))); err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, errors.Join(netlink.LinkAdd(veth), netlink.AddrAdd(veth, own),
+		netlink.LinkSetUp(veth), netlink.LinkSetUp(device("far")), netlink.LinkSetUp(device("lo"))))
 	c, absent := newClient(t, both), Server{Addr: netip.MustParseAddrPort("192.0.2.2:53")}
 	neverOverdue(c, absent)
-	wantError(t, c, absent, Request{Question: patient.Question}, wire.EDENetworkError, "no route to host") // once ARP gives up
+	wantError(t, c, absent, Request{Question: fullWait.Question}, wire.EDENetworkError, "no route to host") // once ARP gives up
 }
 
 func TestAddressWithoutARouteIsUnusableUntilItHasOne(t *testing.T) {
@@ -149,12 +148,10 @@ func TestAddressWithoutARouteIsUnusableUntilItHasOne(t *testing.T) {
 	if _, state := c.Pick(addrs, time.Now()); state != Unusable {
 		t.Fatalf("without any route the state is %v", state)
 	}
-	wantError(t, c, Server{Addr: addrs[1]}, patient, wire.EDENetworkError, "network is unreachable")
+	wantError(t, c, Server{Addr: addrs[1]}, fullWait, wire.EDENetworkError, "network is unreachable")
 
-	if err := netlink.LinkSetUp(device("lo")); err != nil {
-		t.Fatal(err)
-	}
-	mock.Eventually(t, "loopback is picked", func() bool {
+	testenv.Check(t, netlink.LinkSetUp(device("lo")))
+	testenv.Eventually(t, "loopback to be picked", func() bool {
 		i, state := c.Pick(addrs, time.Now())
 		if state != Unusable && i != 2 {
 			t.Fatalf("picked %s", addrs[i])

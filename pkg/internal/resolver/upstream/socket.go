@@ -72,17 +72,6 @@ func (s *socket) tuneICMP(source netip.Addr) {
 	}
 }
 
-func checkSource(source netip.Addr) error {
-	if source.IsUnspecified() {
-		return nil
-	}
-	s, err := openSocket(source)
-	if err == nil {
-		s.close()
-	}
-	return err
-}
-
 func (s *socket) close() { _ = unix.Close(s.fd) }
 
 // connect looks up the route and takes a port. It sends nothing.

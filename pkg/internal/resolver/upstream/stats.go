@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
@@ -128,11 +129,11 @@ func (r *serverStats) failed(now time.Time, req Request) {
 	r.setFailures(now, max(r.failures, failingThreshold), req)
 }
 
-func (r *serverStats) setFailures(now time.Time, misses int, req Request) {
+func (r *serverStats) setFailures(now time.Time, failures int, req Request) {
 	if r.failures == 0 {
 		r.request, r.probes = req, 0
 	}
-	r.failures, r.lastFailure = misses, now
+	r.failures, r.lastFailure = failures, now
 }
 
 // answeredWithoutEDNS notes that a query worked once EDNS was left out. A server
@@ -142,4 +143,21 @@ func (r *serverStats) answeredWithoutEDNS(now time.Time) {
 	if now.Sub(r.lastEDNS) > noEDNSFor {
 		r.noEDNSUntil = now.Add(noEDNSFor)
 	}
+}
+
+// An RTT estimates a round-trip time from samples. The zero value has seen none.
+type RTT struct {
+	Smoothed, Variation time.Duration // as in RFC 6298
+	Min                 time.Duration // creeps up, so that it follows a path that has become longer
+}
+
+// Add takes in a sample.
+func (r *RTT) Add(took time.Duration) {
+	r.Min = min(took, cmp.Or(r.Min, took)+max(took-r.Min, 0)/128)
+	if r.Smoothed == 0 {
+		r.Smoothed, r.Variation = max(took, 1), took/2
+		return
+	}
+	r.Variation += ((r.Smoothed - took).Abs() - r.Variation) / 4
+	r.Smoothed += (took - r.Smoothed) / 8
 }

@@ -151,18 +151,16 @@ func (s *stream) deliver(packet []byte) {
 	if c == nil {
 		return
 	}
-	reply, err := s.decode(c, packet)
-	if errors.Is(err, errStray) {
-		return
+	if reply, err := s.decode(c, packet); !errors.Is(err, errStray) {
+		s.finish(c, reply, err, false)
 	}
-	s.finish(c, callResult{reply, err}, false)
 }
 
 // finish reports a call's outcome, unless it has been withdrawn.
-func (s *stream) finish(c *call, result callResult, lost bool) {
+func (s *stream) finish(c *call, reply *wire.Message, err error, lost bool) {
 	var open bool
 	if s.locked(func() { open = s.remove(c) }); open {
-		c.callResult, c.lost = result, lost
+		c.reply, c.err, c.lost = reply, err, lost
 		c.report()
 	}
 }

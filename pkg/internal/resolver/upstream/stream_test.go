@@ -10,6 +10,7 @@ import (
 
 	mock "github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func trusted(t *testing.T) (mock.Certificate, *tls.Config) {
@@ -55,7 +56,7 @@ func testPipelining(t *testing.T, start starter) {
 	c := newClient(t, both)
 	neverOverdue(c, server)
 	askMany(t, c, server, count)
-	wantAnswer(t, c, server, patient)
+	wantAnswer(t, c, server, fullWait)
 	wantConnections(t, peer, 1)
 }
 
@@ -63,9 +64,9 @@ func TestConnectionClosedWhileIdleIsReplaced(t *testing.T) {
 	peer, server := startTLS(t, mock.Answering(genuine))
 	c := newClient(t, both)
 	neverOverdue(c, server)
-	wantAnswer(t, c, server, patient)
+	wantAnswer(t, c, server, fullWait)
 	peer.Queries()[0].HangUp()
-	wantAnswer(t, c, server, patient)
+	wantAnswer(t, c, server, fullWait)
 
 	old := peer.Queries()[1].From
 	peer.Become(func(q mock.Query) { // the close and the next query cross
@@ -78,7 +79,7 @@ func TestConnectionClosedWhileIdleIsReplaced(t *testing.T) {
 		}
 		q.Reply(q.Answer(genuine))
 	})
-	wantAnswer(t, c, server, patient)
+	wantAnswer(t, c, server, fullWait)
 	wantConnections(t, peer, 3)
 	if all := peer.Queries(); !all[len(all)-1].Resumed {
 		t.Error("the session was not resumed")
@@ -103,21 +104,21 @@ func TestSilentConnectionIsReplaced(t *testing.T) {
 	t.Parallel()
 	peer, server := startTLS(t, mock.Answering(genuine))
 	c := newClient(t, both)
-	wantAnswer(t, c, server, patient)
+	wantAnswer(t, c, server, fullWait)
 	forgotten := peer.Queries()[0].From
 	peer.Become(func(q mock.Query) {
 		if q.From != forgotten {
 			q.Reply(q.Answer(genuine))
 		}
 	})
-	wantAnswer(t, c, server, patient)
+	wantAnswer(t, c, server, fullWait)
 	wantState(t, c, server.Addr, Healthy)
 }
 
 func TestServerThatHangsUpIsBlamed(t *testing.T) {
 	peer, server := startTLS(t, func(q mock.Query) { q.HangUp() })
 	c := newClient(t, both)
-	wantError(t, c, server, patient, wire.EDENetworkError, "closed the connection")
+	wantError(t, c, server, fullWait, wire.EDENetworkError, "closed the connection")
 	wantState(t, c, server.Addr, Failing)
 	wantConnections(t, peer, 1)
 }
@@ -125,8 +126,8 @@ func TestServerThatHangsUpIsBlamed(t *testing.T) {
 func TestIdleConnectionIsClosed(t *testing.T) {
 	t.Parallel()
 	peer := mock.Start(t, truncating(mock.Answering(genuine)))
-	wantAnswer(t, newClient(t, both), Server{Addr: peer.Addr}, patient)
-	mock.Eventually(t, "the connection is closed", func() bool { _, open := peer.Connections(); return open == 0 })
+	wantAnswer(t, newClient(t, both), Server{Addr: peer.Addr}, fullWait)
+	testenv.Eventually(t, "the connection to be closed", func() bool { _, open := peer.Connections(); return open == 0 })
 }
 
 func TestIdleConnectionMakesRoom(t *testing.T) {
@@ -136,7 +137,7 @@ func TestIdleConnectionMakesRoom(t *testing.T) {
 	_, secondServer := startTLS(t, mock.Answering(genuine))
 	neverOverdue(c, firstServer)
 	for _, server := range []Server{firstServer, secondServer, firstServer} {
-		wantAnswer(t, c, server, patient)
+		wantAnswer(t, c, server, fullWait)
 	}
 	wantConnections(t, first, 2)
 }

@@ -22,13 +22,6 @@ type streamPool struct {
 	shared map[Server]*stream // where a server's next query goes
 }
 
-func newStreamPool(ctx context.Context, panics *logging.PanicCounter) *streamPool {
-	return &streamPool{
-		ctx: ctx, limit: shareOfFiles(8, maxStreams), panics: panics,
-		all: map[*stream]struct{}{}, shared: map[Server]*stream{},
-	}
-}
-
 // send queues a call on the server's shared connection, or on one of its own.
 func (p *streamPool) send(to dialTarget, c *call, alone bool) error {
 	p.mu.Lock()

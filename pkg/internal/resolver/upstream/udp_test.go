@@ -16,6 +16,7 @@ import (
 
 	mock "github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func altered(change func(*dns.Msg)) func(mock.Query) []byte {
@@ -53,8 +54,8 @@ func TestStraysAreSkipped(t *testing.T) {
 				q.Reply(q.Answer(genuine))
 			}
 			c := newClient(t, both)
-			wantAnswer(t, c, Server{Addr: mock.Start(t, script).Addr}, patient)
-			wantAnswer(t, c, Server{Addr: mock.Start(t, truncating(script)).Addr}, patient)
+			wantAnswer(t, c, Server{Addr: mock.Start(t, script).Addr}, fullWait)
+			wantAnswer(t, c, Server{Addr: mock.Start(t, truncating(script)).Addr}, fullWait)
 		})
 	}
 }
@@ -80,16 +81,7 @@ func TestReplyFromElsewhereIsIgnored(t *testing.T) {
 		})
 		q.Reply(q.Answer(genuine))
 	})
-	wantAnswer(t, newClient(t, both), Server{Addr: server.Addr}, patient)
-}
-
-func TestQuestionMayChangeCase(t *testing.T) {
-	server := mock.Start(t, func(q mock.Query) {
-		reply := q.Answer(genuine)
-		reply.Question[0].Name = "WwW.EXAMPLE."
-		q.Reply(reply)
-	})
-	wantAnswer(t, newClient(t, both), Server{Addr: server.Addr}, patient)
+	wantAnswer(t, newClient(t, both), Server{Addr: server.Addr}, fullWait)
 }
 
 func TestPortsAndIDsAreDrawnAnew(t *testing.T) {
@@ -100,7 +92,7 @@ func TestPortsAndIDsAreDrawnAnew(t *testing.T) {
 		server := mock.StartOn(t, strings.Replace(source, "0.0.0.0", "127.0.0.1", 1), mock.Answering(genuine))
 		const queries = 200
 		for range queries {
-			wantAnswer(t, c, Server{Addr: server.Addr}, patient)
+			wantAnswer(t, c, Server{Addr: server.Addr}, fullWait)
 		}
 		// Counting the steps between neighbours exposes a counter as well as a constant.
 		portSteps, idSteps := map[uint16]bool{}, map[uint16]bool{}
@@ -118,13 +110,9 @@ func TestSocketWithLeftoversIsNotLentAgain(t *testing.T) {
 	c := newClient(t, both)
 	server := mock.Start(t, mock.Answering(forged))
 	s, err := c.poller().acquire(0, nil)
-	if err != nil {
-		t.Fatal(err)
-	}
-	if err := errors.Join(s.connect(server.Addr), s.send(wire.AppendQuery(nil, 1, 0, patient.Question, 0))); err != nil {
-		t.Fatal(err)
-	}
-	mock.Eventually(t, "the reply is there", func() bool {
+	testenv.Check(t, err)
+	testenv.Check(t, errors.Join(s.connect(server.Addr), s.send(wire.AppendQuery(nil, 1, 0, fullWait.Question, 0))))
+	testenv.Eventually(t, "the reply to be there", func() bool {
 		queued, _ := unix.IoctlGetInt(s.fd, unix.SIOCINQ)
 		return queued > 0
 	})
@@ -144,9 +132,7 @@ func TestQueriesTakeTurnsAtFewSockets(t *testing.T) {
 
 	for _, p := range slices.Repeat(c.pollers, sockets) {
 		s, err := p.acquire(0, nil)
-		if err != nil {
-			t.Fatal(err)
-		}
+		testenv.Check(t, err)
 		defer p.release(s)
 	}
 	for range failingThreshold {
@@ -181,7 +167,7 @@ func TestUnusableDatagramLeadsToTCP(t *testing.T) {
 				}
 			})
 			c := newClient(t, both)
-			wantAnswer(t, c, Server{Addr: server.Addr}, patient)
+			wantAnswer(t, c, Server{Addr: server.Addr}, fullWait)
 			if r := c.servers.Find(server.Addr).get(time.Now()); r.udpTimeouts != 0 {
 				t.Error("the datagram was ignored, and only a timeout led to TCP")
 			}
@@ -189,19 +175,24 @@ func TestUnusableDatagramLeadsToTCP(t *testing.T) {
 	}
 }
 
-func TestDatagramAboveTheAdvertisedSizeIsRead(t *testing.T) {
-	server := mock.Start(t, func(q mock.Query) {
-		if reply := q.Answer(genuine); !q.Stream {
-			reply.Answer = slices.Repeat(reply.Answer, 100)
-			q.Reply(reply)
-		}
-	})
-	wantAnswer(t, newClient(t, both), Server{Addr: server.Addr}, patient)
+func TestUnusualDatagramIsRead(t *testing.T) {
+	for name, change := range map[string]func(*dns.Msg){
+		"question in another case":  func(m *dns.Msg) { m.Question[0].Name = "WwW.EXAMPLE." },
+		"above the advertised size": func(m *dns.Msg) { m.Answer = slices.Repeat(m.Answer, 100) },
+	} {
+		server := mock.Start(t, func(q mock.Query) {
+			if reply := q.Answer(genuine); !q.Stream {
+				change(reply)
+				q.Reply(reply)
+			}
+		})
+		t.Run(name, func(t *testing.T) { wantAnswer(t, newClient(t, both), Server{Addr: server.Addr}, fullWait) })
+	}
 }
 
 func TestTruncatedOverTCPIsAnError(t *testing.T) {
 	server := mock.Start(t, func(q mock.Query) { q.Send(altered(func(m *dns.Msg) { m.Truncated = true })(q)) })
-	wantError(t, newClient(t, both), Server{Addr: server.Addr}, patient, wire.EDENetworkError, "over TCP: the reply is truncated")
+	wantError(t, newClient(t, both), Server{Addr: server.Addr}, fullWait, wire.EDENetworkError, "over TCP: the reply is truncated")
 }
 
 // rejectingEDNS leaves queries without EDNS to plain.
@@ -226,9 +217,9 @@ func TestRejectedEDNSIsLeftOut(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			c := newClient(t, both)
 			server := mock.Start(t, rejectingEDNS(rejection, mock.Answering(genuine)))
-			wantAnswer(t, c, Server{Addr: server.Addr}, patient)
+			wantAnswer(t, c, Server{Addr: server.Addr}, fullWait)
 			server.Become(rejectingEDNS(altered(func(*dns.Msg) {}), mock.Answering(genuine)))
-			wantAnswer(t, c, Server{Addr: server.Addr}, patient)
+			wantAnswer(t, c, Server{Addr: server.Addr}, fullWait)
 			if c.servers.Find(server.Addr).snapshot(time.Now().Add(noEDNSFor)).noEDNS {
 				t.Error("EDNS is never tried again")
 			}
@@ -239,13 +230,13 @@ func TestRejectedEDNSIsLeftOut(t *testing.T) {
 func TestEDNSIsNotGivenUpLightly(t *testing.T) {
 	c := newClient(t, both)
 	hopeless := mock.Start(t, func(q mock.Query) { q.Send(bareFormErr(q)) })
-	if reply, err := Ask(t.Context(), c, Server{Addr: hopeless.Addr}, patient); err != nil || reply.Rcode != wire.FormErr {
+	if reply, err := Ask(t.Context(), c, Server{Addr: hopeless.Addr}, fullWait); err != nil || reply.Rcode != wire.FormErr {
 		t.Errorf("got %+v, %v", reply, err)
 	}
 	proven := mock.Start(t, mock.Answering(genuine))
-	wantAnswer(t, c, Server{Addr: proven.Addr}, patient)
+	wantAnswer(t, c, Server{Addr: proven.Addr}, fullWait)
 	proven.Become(rejectingEDNS(bareFormErr, mock.Answering(genuine)))
-	wantAnswer(t, c, Server{Addr: proven.Addr}, patient)
+	wantAnswer(t, c, Server{Addr: proven.Addr}, fullWait)
 	for _, server := range []*mock.Server{hopeless, proven} {
 		if c.servers.Find(server.Addr).snapshot(time.Now()).noEDNS {
 			t.Errorf("after %d queries, EDNS is off", len(server.Queries()))
@@ -253,7 +244,7 @@ func TestEDNSIsNotGivenUpLightly(t *testing.T) {
 	}
 }
 
-func TestPatientRepeatsAndTakesALateReply(t *testing.T) {
+func TestFullTimeoutRepeatsAndTakesALateReply(t *testing.T) {
 	t.Parallel()
 	server := mock.Start(t, mock.Silent)
 	server.Become(func(q mock.Query) {
@@ -262,7 +253,7 @@ func TestPatientRepeatsAndTakesALateReply(t *testing.T) {
 		}
 	})
 	c := newClient(t, both)
-	wantAnswer(t, c, Server{Addr: server.Addr}, patient)
+	wantAnswer(t, c, Server{Addr: server.Addr}, fullWait)
 	if h := c.HealthOf(Server{Addr: server.Addr}); h.RTT != 0 || h.State != Healthy {
 		t.Errorf("a repeated query left %+v", h)
 	}
@@ -272,13 +263,13 @@ func TestWaitBacksOffUpToTheTimeout(t *testing.T) {
 	t.Parallel()
 	c := newClient(t, both)
 	server := Server{Addr: mock.Start(t, mock.Silent).Addr}
-	hasty := Request{Question: patient.Question}
-	wantError(t, c, server, hasty, wire.EDENoReachableAuthority, "no reply")
-	if wait := c.Overdue(server, hasty); wait != 2*unknownRTO {
+	shortWait := Request{Question: fullWait.Question}
+	wantError(t, c, server, shortWait, wire.EDENoReachableAuthority, "no reply")
+	if wait := c.Overdue(server, shortWait); wait != 2*unknownRTO {
 		t.Errorf("the next wait is %v", wait)
 	}
-	hasty.Timeout = time.Second / 2
-	if wait := c.Overdue(server, hasty); wait != hasty.Timeout {
+	shortWait.Timeout = time.Second / 2
+	if wait := c.Overdue(server, shortWait); wait != shortWait.Timeout {
 		t.Errorf("the wait of %v ignores the timeout", wait)
 	}
 }
@@ -291,9 +282,9 @@ func TestSilenceLeadsToTCPWithEDNS(t *testing.T) {
 			q.Reply(q.Answer(genuine))
 		}
 	})
-	wantAnswer(t, c, Server{Addr: server.Addr}, patient)
+	wantAnswer(t, c, Server{Addr: server.Addr}, fullWait)
 	c.servers.FindOrAdd(server.Addr).update(func(r *serverStats, _ time.Time) { r.lag = 10 * time.Second })
-	wantAnswer(t, c, Server{Addr: server.Addr}, Request{Question: patient.Question}) // now from the start
+	wantAnswer(t, c, Server{Addr: server.Addr}, Request{Question: fullWait.Question}) // now from the start
 	for _, q := range server.Queries() {
 		if q.IsEdns0() == nil {
 			t.Error("a timeout switched EDNS off")
@@ -304,17 +295,15 @@ func TestSilenceLeadsToTCPWithEDNS(t *testing.T) {
 func TestClosedPortFailsAtOnce(t *testing.T) {
 	c := newClient(t, both)
 	addr := mock.ClosedPort(t)
-	wantError(t, c, Server{Addr: addr}, patient, wire.EDENetworkError, "connection refused")
+	wantError(t, c, Server{Addr: addr}, fullWait, wire.EDENetworkError, "connection refused")
 	wantState(t, c, addr, Failing)
-	wantAnswer(t, c, Server{Addr: mock.Start(t, mock.Answering(genuine)).Addr}, patient)
+	wantAnswer(t, c, Server{Addr: mock.Start(t, mock.Answering(genuine)).Addr}, fullWait)
 }
 
 // BenchmarkExchange includes the cost of a server that only sets QR.
 func BenchmarkExchange(b *testing.B) {
 	conn, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
-	if err != nil {
-		b.Fatal(err)
-	}
+	testenv.Check(b, err)
 	defer conn.Close()
 	_ = conn.SetReadBuffer(1 << 20)
 	go func() {
@@ -333,9 +322,30 @@ func BenchmarkExchange(b *testing.B) {
 	b.SetParallelism(200)
 	b.RunParallel(func(pb *testing.PB) {
 		for pb.Next() {
-			if _, err := Ask(b.Context(), c, server, patient); err != nil {
+			if _, err := Ask(b.Context(), c, server, fullWait); err != nil {
 				b.Error(err)
 			}
 		}
 	})
+}
+
+func TestSweepsCloseUnusedSocketsOnly(t *testing.T) {
+	p, err := newPoller([]netip.Addr{netip.IPv4Unspecified()}, 1)
+	testenv.Check(t, err)
+	defer p.close()
+	p.sweepDue = true // no timer: the test sweeps
+	use := func(count int) {
+		for range count {
+			s, err := p.acquire(0, nil)
+			testenv.Check(t, err)
+			defer p.release(s)
+		}
+	}
+	use(5)
+	p.sweep()
+	use(2)
+	if p.sweep(); openSockets(p) != 2 {
+		t.Errorf("%d sockets are open, want the 2 in use", openSockets(p))
+	}
+	testenv.Eventually(t, "the last sockets to be closed", func() bool { return openSockets(p) == 0 })
 }

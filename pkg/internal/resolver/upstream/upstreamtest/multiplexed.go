@@ -9,9 +9,12 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"sync"
 	"testing"
 
 	"github.com/quic-go/quic-go"
+
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 // StartHTTPS serves DNS over HTTP/2 on 127.0.0.1, at /dns-query. Other paths go
@@ -64,9 +67,7 @@ func (s *Server) serveRequest(w http.ResponseWriter, r *http.Request) {
 func StartQUIC(tb testing.TB, cert Certificate, script func(Query)) *Server {
 	tb.Helper()
 	listener, err := quic.ListenAddr("127.0.0.1:0", &tls.Config{Certificates: []tls.Certificate{cert.pair}, NextProtos: []string{"doq"}}, nil)
-	if err != nil {
-		tb.Fatal(err)
-	}
+	testenv.Check(tb, err)
 	tb.Cleanup(func() { listener.Close() })
 	s := &Server{Addr: netip.MustParseAddrPort(listener.Addr().String()), script: script}
 	go func() {
@@ -89,17 +90,15 @@ func (s *Server) serveQUIC(conn *quic.Conn) {
 			return
 		}
 		framed, _ := io.ReadAll(stream)
-		sent := make(chan struct{}, 1)
+		var first sync.Once
 		s.handle(framed[min(2, len(framed)):], Query{
 			From: netip.MustParseAddrPort(conn.RemoteAddr().String()), Stream: true, Resumed: conn.ConnectionState().TLS.DidResume,
 			HangUp: func() { _ = conn.CloseWithError(0, "") },
 			Send: func(packet []byte) {
-				select {
-				case sent <- struct{}{}:
+				first.Do(func() {
 					_, _ = stream.Write(append(binary.BigEndian.AppendUint16(nil, uint16(len(packet))), packet...))
 					stream.Close()
-				default:
-				}
+				})
 			},
 		})
 	}

@@ -3,8 +3,12 @@
 package upstreamtest
 
 import (
+	"crypto/ed25519"
+	"crypto/rand"
 	"crypto/tls"
+	"crypto/x509"
 	"encoding/binary"
+	"encoding/pem"
 	"io"
 	"net"
 	"net/netip"
@@ -14,6 +18,8 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
+
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 // A Query is a message that a Server received.
@@ -104,9 +110,7 @@ func StartTLS(tb testing.TB, cert Certificate, script func(Query)) *Server {
 func listen(tb testing.TB, host string, script func(Query)) (*Server, net.Listener) {
 	tb.Helper()
 	listener, err := net.Listen("tcp", net.JoinHostPort(host, "0"))
-	if err != nil {
-		tb.Fatal(err)
-	}
+	testenv.Check(tb, err)
 	tb.Cleanup(func() { listener.Close() })
 	return &Server{Addr: netip.MustParseAddrPort(listener.Addr().String()), script: script}, listener
 }
@@ -115,9 +119,7 @@ func listen(tb testing.TB, host string, script func(Query)) (*Server, net.Listen
 func ClosedPort(tb testing.TB) netip.AddrPort {
 	tb.Helper()
 	conn, err := net.Dial("udp", Start(tb, Silent).Addr.String()) // it hears from that peer alone
-	if err != nil {
-		tb.Fatal(err)
-	}
+	testenv.Check(tb, err)
 	tb.Cleanup(func() { conn.Close() })
 	return netip.MustParseAddrPort(conn.LocalAddr().String())
 }
@@ -202,5 +204,31 @@ func Eventually(tb testing.TB, what string, holds func() bool) {
 		if time.Now().After(deadline) {
 			tb.Fatalf("waited in vain until %s", what)
 		}
+	}
+}
+
+// A Certificate is self-signed, and so its own authority.
+type Certificate struct {
+	PEM  []byte
+	pair tls.Certificate
+}
+
+// NewCertificate makes a certificate for a host name or an address.
+func NewCertificate(tb testing.TB, host string) Certificate {
+	tb.Helper()
+	template := &x509.Certificate{NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour)}
+	template.Subject.CommonName = host
+	if ip := net.ParseIP(host); ip != nil {
+		template.IPAddresses = []net.IP{ip}
+	} else {
+		template.DNSNames = []string{host}
+	}
+	public, private, err := ed25519.GenerateKey(nil)
+	testenv.Check(tb, err)
+	der, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
+	testenv.Check(tb, err)
+	return Certificate{
+		PEM:  pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}),
+		pair: tls.Certificate{Certificate: [][]byte{der}, PrivateKey: private},
 	}
 }
