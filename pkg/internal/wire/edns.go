@@ -25,8 +25,8 @@ func appendOPT(dst []byte, size uint16, ttl uint32, options []byte) []byte {
 }
 
 // findOption returns the body of the first option with a code and at least minLen
-// bytes, or nil, and whether the options fill their record exactly.
-func findOption(options []byte, code uint16, minLen int) (body []byte, framed bool) {
+// bytes, or nil, and how many bytes at the end are no whole option.
+func findOption(options []byte, code uint16, minLen int) (body []byte, stray int) {
 	for len(options) >= optionHeaderLen {
 		end := optionHeaderLen + int(be16(options[2:]))
 		if end > len(options) {
@@ -37,7 +37,7 @@ func findOption(options []byte, code uint16, minLen int) (body []byte, framed bo
 		}
 		options = options[end:]
 	}
-	return body, len(options) == 0
+	return body, len(options)
 }
 
 func (m rawMessage) opt() rawRecord {

@@ -95,8 +95,8 @@ func shorten(text string) string {
 }
 
 func errorIn(options []byte) *Error {
-	ede, framed := findOption(options, optionEDE, 2)
-	if ede == nil || !framed {
+	ede, stray := findOption(options, optionEDE, 2)
+	if ede == nil || stray >= optionHeaderLen { // an option overruns the record
 		return nil
 	}
 	return &Error{EDE(be16(ede)), string(ede[2:])}

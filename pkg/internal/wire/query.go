@@ -1,5 +1,7 @@
 package wire
 
+import "net/netip"
+
 // A Query is a client's message. It points into the packet that it was parsed from.
 type Query struct {
 	ID    uint16
@@ -50,7 +52,7 @@ func (q *Query) Parse(packet []byte) bool {
 }
 
 func (q *Query) readOPT(record rawRecord, wellPlaced bool) {
-	if _, framed := findOption(record.data(), 0, 0); q.EDNS || !wellPlaced || !framed {
+	if _, stray := findOption(record.data(), 0, 0); q.EDNS || !wellPlaced || stray > 0 {
 		q.Malformed = true
 	}
 	q.EDNS, q.DO = true, be16(record[6:])&ednsDO != 0
@@ -63,3 +65,25 @@ func (q *Query) Standard() bool { return q.Flags&opcodeBits == 0 }
 
 // Detach moves what q needs of its packet to buf, or to new memory if that is too small.
 func (q *Query) Detach(buf []byte) { q.question = append(buf[:0], q.question...) }
+
+// Transport says how a query arrived.
+type Transport uint8
+
+// The transports.
+const (
+	UDP Transport = iota
+	TCP
+	TLS
+	HTTPS
+	QUIC
+)
+
+func (t Transport) String() string {
+	return [...]string{UDP: "udp", TCP: "tcp", TLS: "tls", HTTPS: "https", QUIC: "quic"}[t]
+}
+
+// A Client says where a query came from, and how.
+type Client struct {
+	Addr      netip.AddrPort // never IPv4 in IPv6
+	Transport Transport
+}
