@@ -156,30 +156,25 @@ func TestFlushReachesEveryLevelAndEveryChainThroughTheName(t *testing.T) {
 		t.Errorf("removed %d entries, want 4", removed)
 	}
 	if want := map[string]bool{string(keyOf("notcdn.test")): true}; !reflect.DeepEqual(kernel.keys, want) {
-		t.Errorf("the mirror holds %v", kernel.keys)
+		t.Errorf("the kernel cache holds %v", kernel.keys)
 	}
 	if c.Usage().Entries != 1 || !has(c, "notcdn.test") {
 		t.Errorf("left: %+v", c.Usage())
 	}
 }
 
-func TestWorkFromBeforeAFlushIsNotStored(t *testing.T) {
+func TestWorkFromBeforeOrDuringAFlushIsNotStored(t *testing.T) {
 	c, step := New(1<<20), address("a.test", 1)
 	answer := wire.Pack(name("a.test"), []wire.AnswerStep{step}, wire.PackOptions{Now: storedAt})
 	epochs := []Epoch{c.Epoch()}
-	c.Flush(Everything, func() { epochs = append(epochs, c.Epoch()) })
+	c.Flush(Everything, func() {
+		epochs = append(epochs, c.Epoch())
+		c.PutStep(c.Epoch(), Data, name("a.test"), wire.TypeA, &step, Authoritative)
+	})
 	for _, epoch := range epochs {
 		c.PutStep(epoch, Data, name("a.test"), wire.TypeA, &step, Authoritative)
 		c.PutAnswer(epoch, keyOf("a.test"), &answer)
 	}
-	if entries := c.Usage().Entries; entries != 0 {
-		t.Errorf("%d entries got in", entries)
-	}
-}
-
-func TestWorkFromTheMiddleOfAFlushIsNotStored(t *testing.T) {
-	c, step := New(1<<20), address("a.test", 1)
-	c.Flush(Everything, func() { c.PutStep(c.Epoch(), Data, name("a.test"), wire.TypeA, &step, Authoritative) })
 	if entries := c.Usage().Entries; entries != 0 {
 		t.Errorf("%d entries got in", entries)
 	}
@@ -223,7 +218,7 @@ func TestSizeIsBoundAndValuesStayRightUnderChurn(t *testing.T) {
 }
 
 func TestPopularNamesSurviveAScan(t *testing.T) {
-	// The popular names are a fourth of what fits, and far more than probation holds.
+	// The popular names are a fourth of what fits, and far more than the small queue holds.
 	const popular, rounds = 2000, 10
 	for what, fillers := range map[string]int{"from the start": 0, "that come to a full cache": 20_000} {
 		c, hits, oneOff := New(1<<20), 0, 0
@@ -252,7 +247,7 @@ func TestPopularNamesSurviveAScan(t *testing.T) {
 	}
 }
 
-func TestRecordsRestoreStepsAndNameTheAnswers(t *testing.T) {
+func TestEntriesRestoreStepsAndNameTheAnswers(t *testing.T) {
 	old, step := New(1<<20), address("a.test", 1)
 	old.PutStep(old.Epoch(), Data, name("a.test"), wire.TypeA, &step, Authoritative)
 	old.PutStep(old.Epoch(), Failure, name("b.test"), wire.TypeA, &wire.AnswerStep{}, Authoritative)
@@ -262,7 +257,7 @@ func TestRecordsRestoreStepsAndNameTheAnswers(t *testing.T) {
 		entries = append(entries, bytes.Clone(encoded))
 	}
 	if len(entries) != 2 {
-		t.Fatalf("got %d records, want the step and the answer's key", len(entries))
+		t.Fatalf("got %d entries, want the step and the answer's key", len(entries))
 	}
 
 	c := New(1 << 20)
@@ -284,8 +279,8 @@ func TestRecordsRestoreStepsAndNameTheAnswers(t *testing.T) {
 	}
 }
 
-// Files hold records like this one, so every later release must read it.
-func TestRecordOfFormatVersion1(t *testing.T) {
+// Files hold entries like this one, so every later release must read it.
+func TestEntryOfFormatVersion1(t *testing.T) {
 	encoded := "\x01a\x04test\x00\x00\x01\x10" + "\x00\xd2\x49\x6b\x00\x00\x00\x00\x3c\x00\x00\x00\x01\x00\x02" +
 		"\x00\x01\x00" + "\x00\x01\x3c\x01\x00\x04\xc0\x00\x02\x01"
 	c, want := New(1<<20), address("a.test", 1)
@@ -297,7 +292,7 @@ func TestRecordOfFormatVersion1(t *testing.T) {
 	}
 }
 
-func TestRecordsThatWeNeverWriteAreRefused(t *testing.T) {
+func TestEntriesThatWeNeverWriteAreRefused(t *testing.T) {
 	const capitals wire.Name = "\x01A\x04test\x00"
 	withSet := func(owner wire.Name, typ wire.Type) []byte {
 		step := address("a.test", 1)

@@ -1,6 +1,9 @@
 package wire
 
-import "bytes"
+import (
+	"bytes"
+	"slices"
+)
 
 // Offsets of fields in the RDATA of an RRSIG.
 const (
@@ -39,12 +42,7 @@ func (s *RRset) SignedUntil(now Time) (until Time, signed bool) {
 // ClaimsWildcard reports whether a signature counts fewer labels than the owner
 // has, as that of a wildcard's expansion does.
 func (s *RRset) ClaimsWildcard() bool {
-	for _, sig := range s.Sigs {
-		if int(sig[sigLabelsAt]) < s.Name.Labels() {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(s.Sigs, func(sig []byte) bool { return int(sig[sigLabelsAt]) < s.Name.Labels() })
 }
 
 // HasAlias reports whether the answer section starts with a CNAME or a DNAME.

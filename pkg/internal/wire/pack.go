@@ -159,7 +159,7 @@ func (p *Packer) name(name Name) {
 	p.remember(name, offset, len(name))
 }
 
-// remember causes the suffixes of name that start within its first spelt bytes.
+// remember notes the suffixes of name that start within its first spelt bytes.
 func (p *Packer) remember(name Name, offset, spelt int) {
 	for suffix := range name.Ancestors() {
 		at := len(name) - len(suffix)

@@ -21,12 +21,3 @@ type Budget struct {
 func (b *Budget) Spent() bool {
 	return b.failures >= maxFailuresPerQuery || b.hashes >= maxHashesPerQuery
 }
-
-// takeHash pays for hashing one name, if it can.
-func (b *Budget) takeHash() bool {
-	if b.hashes >= maxHashesPerQuery {
-		return false
-	}
-	b.hashes++
-	return true
-}

@@ -73,19 +73,14 @@ func (v *validation) entryPoint(name wire.Name) ([]wire.RRset, validity) {
 // EndsTrust reports whether step, the answer for name's DS, proves name to be an
 // unsigned delegation.
 func EndsTrust(step *wire.AnswerStep, name wire.Name, b *Budget) bool {
-	parent, signed := proofSigner(step.Authority, name)
-	return signed && step.Status == wire.Secure && len(step.Answer) == 0 && step.Rcode == wire.NoError && isDelegation(parent, name, step.Authority, b)
-}
-
-func proofSigner(sets []wire.RRset, name wire.Name) (wire.Name, bool) {
-	for i := range sets {
-		for _, signer := range signersOf(&sets[i]) {
+	for i := range step.Authority {
+		for _, signer := range signersOf(&step.Authority[i]) {
 			if name.Below(signer) {
-				return signer, true
+				return step.Status == wire.Secure && len(step.Answer) == 0 && step.Rcode == wire.NoError && isDelegation(signer, name, step.Authority, b)
 			}
 		}
 	}
-	return "", false
+	return false
 }
 
 // usable drops the sets of which we support nothing. A zone with no other is insecure.

@@ -99,7 +99,8 @@ func verifyKeys(keys, trust *wire.RRset, now wire.Time, b *Budget) (verified, er
 	if len(entryKeys) == 0 || keys.Name != trust.Name {
 		return verified{}, noEntryKey(trust)
 	}
-	return verifyWith(keys, keys.Name, entryKeys, now, b)
+	check := setCheck{set: keys, zone: keys.Name, keys: entryKeys, now: now, budget: b}
+	return check.run()
 }
 
 func noEntryKey(trust *wire.RRset) *wire.Error {

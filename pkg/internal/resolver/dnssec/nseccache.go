@@ -120,7 +120,9 @@ func (z *nsecZone) synthesize(rcode wire.Rcode, e denialProof, now wire.Time) wi
 	step.Authority = append(make([]wire.RRset, 0, 1+len(ranges)), z.soa)
 	for i, s := range ranges {
 		if s != nil && !slices.Contains(ranges[:i], s) {
-			s.entry.markUsed()
+			if !s.entry.used.Load() { // read first, so that readers of a popular range share its cache line
+				s.entry.used.Store(true)
+			}
 			step.Authority = append(step.Authority, *s.set)
 			step.Expires = min(step.Expires, s.entry.expires)
 		}

@@ -45,13 +45,6 @@ type nsecEntry struct {
 	used   atomic.Bool // since eviction last passed by
 }
 
-// markUsed reads first, so that readers of a popular range share its cache line.
-func (l *nsecEntry) markUsed() {
-	if !l.used.Load() {
-		l.used.Store(true)
-	}
-}
-
 func (s *nsecRange) size() int {
 	return rangeOverhead + len(s.from) + len(s.to) + len(s.next) + len(s.order.salt) + len(s.types) + setSize(s.set)
 }

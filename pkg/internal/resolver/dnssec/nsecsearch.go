@@ -34,9 +34,12 @@ func (s *nsecSearch) find(name wire.Name) nsecMatch {
 	var buf [maxSortKeyLen]byte
 	var found nsecMatch
 	for rest := s.ranges; len(rest) > 0; {
-		if s.hashed && !s.budget.takeHash() {
-			s.outOfHashes = true
-			return nsecMatch{}
+		if s.hashed {
+			if s.budget.hashes >= maxHashesPerQuery {
+				s.outOfHashes = true
+				return nsecMatch{}
+			}
+			s.budget.hashes++
 		}
 		sortKey := rest[0].order.appendSortKey(buf[:0], name)
 		var candidates []*nsecRange

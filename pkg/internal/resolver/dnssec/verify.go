@@ -19,18 +19,14 @@ type verified struct {
 // signature suffices (RFC 6840 §5.4, §5.11). Dates are checked first, so an error
 // about them does not mean that the signature is otherwise good.
 func verifySet(set, keys *wire.RRset, now wire.Time, b *Budget) (verified, error) {
-	return verifyWith(set, keys.Name, parseDNSKEYs(keys), now, b)
+	check := setCheck{set: set, zone: keys.Name, keys: parseDNSKEYs(keys), now: now, budget: b}
+	return check.run()
 }
 
 // verifyAnswer is verifySet for a set that is only passed on to the client. As
 // it proves nothing, an NSEC too may come from a wildcard (RFC 4592 §4.7).
 func verifyAnswer(set, keys *wire.RRset, now wire.Time, b *Budget) (verified, error) {
 	check := setCheck{set: set, zone: keys.Name, keys: parseDNSKEYs(keys), now: now, budget: b, plainData: set.Type == wire.TypeNSEC}
-	return check.run()
-}
-
-func verifyWith(set *wire.RRset, zone wire.Name, keys []dnskey, now wire.Time, b *Budget) (verified, error) {
-	check := setCheck{set: set, zone: zone, keys: keys, now: now, budget: b}
 	return check.run()
 }
 

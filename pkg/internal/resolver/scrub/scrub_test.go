@@ -1,6 +1,7 @@
 package scrub
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"testing"
@@ -98,10 +99,7 @@ func TestMalformedAnswerIsNoDenial(t *testing.T) {
 }
 
 func question(t *testing.T, text string) wire.Question {
-	if text == "" {
-		text = "www.z. A"
-	}
-	name, mnemonic, _ := strings.Cut(text, " ")
+	name, mnemonic, _ := strings.Cut(cmp.Or(text, "www.z. A"), " ")
 	typ, err := wire.ParseType(mnemonic)
 	testenv.Check(t, err)
 	return wire.NewQuestion(wire.MustName(name), typ)
