@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"fmt"
-	"log/slog"
 	"net/netip"
 	"runtime"
 	"sync/atomic"
@@ -15,7 +14,6 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/fake"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
-	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
 
@@ -55,10 +53,7 @@ func newMissRig(tb testing.TB) *missRig {
 	cfg := config.Default()
 	cfg.RootServers, cfg.TrustAnchors = []netip.AddrPort{netip.AddrPortFrom(r.tree.RootAddrs()[0], 53)}, r.tree.TrustAnchors()
 	cfg.StateDir, cfg.SpecialZones = tb.TempDir(), false
-	var err error
-	r.Engine, err = New(cfg, Options{Logger: slog.New(slog.DiscardHandler), Transport: fake.Transport(r.start)})
-	testenv.Check(tb, err)
-	tb.Cleanup(func() { testenv.Check(tb, r.Close()) })
+	r.Engine = startEngine(tb, cfg, fake.Transport(r.start))
 	if _, status := r.Lookup(tb.Context(), firstName, wire.TypeA, false); status != wire.Insecure {
 		tb.Fatalf("the zone is %s", status)
 	}

@@ -2,7 +2,6 @@ package engine
 
 import (
 	"fmt"
-	"log/slog"
 	"os"
 	"path/filepath"
 	"strings"
@@ -63,9 +62,7 @@ func configWithList(t *testing.T, text string) *config.Config {
 
 func TestAChangeOfDataDoesNotReadTheListsAgain(t *testing.T) {
 	cfg := configWithList(t, "ads.example\nbad line")
-	e, err := New(cfg, Options{Logger: slog.New(slog.DiscardHandler)})
-	testenv.Check(t, err)
-	defer e.Close()
+	e := startEngine(t, cfg, nil)
 	testenv.Check(t, os.Remove(cfg.Blocking.Lists[0]))
 	testenv.Check(t, e.Data.AddZone(zonefile.Zone{Name: wire.MustName("office.example")}))
 	if got := e.Routes.Current().BlockLists(); len(got) != 1 || got[0].Names != 1 || got[0].Rejected != 1 || got[0].Refreshed.IsZero() {

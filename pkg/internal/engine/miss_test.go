@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
 	mock "github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv"
@@ -32,9 +33,13 @@ func onLoopback(t *testing.T, configure func(*config.Config)) *Engine {
 	cfg := config.Default()
 	cfg.StateDir, cfg.DNSSEC, cfg.SpecialZones, cfg.UpstreamLimit.Adaptive = t.TempDir(), false, false, false
 	configure(cfg)
-	e, err := New(cfg, Options{Logger: slog.New(slog.DiscardHandler)})
-	testenv.Check(t, err)
-	t.Cleanup(func() { testenv.Check(t, e.Close()) })
+	return startEngine(t, cfg, nil)
+}
+
+func startEngine(tb testing.TB, cfg *config.Config, transport routes.Transport) *Engine {
+	e, err := New(cfg, Options{Logger: slog.New(slog.DiscardHandler), Transport: transport})
+	testenv.Check(tb, err)
+	tb.Cleanup(func() { testenv.Check(tb, e.Close()) })
 	return e
 }
 

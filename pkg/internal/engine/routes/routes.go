@@ -149,7 +149,6 @@ func (b *Builder) build(cfg *config.Config, read *files, ups *upstreams, stored 
 		Cache:            b.Cache,
 		Iterator:         ups.iterator,
 		Upstreams:        ups.table(data.Delegations()),
-		LocalAddresses:   localAddresses(data),
 		Validator:        validator,
 		NoSynthesis:      NameSet(cfg.AggressiveNSECExcept),
 		TTL:              ttlPolicy(cfg),
@@ -157,6 +156,13 @@ func (b *Builder) build(cfg *config.Config, read *files, ups *upstreams, stored 
 		RenewDelegations: cfg.Cache.Prefetch,
 		Inflight:         b.Inflight,
 		Panics:           b.Panics,
+	}
+	opts.LocalAddresses = func(q wire.Question) ([]netip.Addr, bool) {
+		step, ok := data.Answer(q, wire.Root, wire.Now())
+		if set := wire.FindType(step.Answer, q.Type); set != nil {
+			return set.Addrs(), true
+		}
+		return nil, ok
 	}
 	if cfg.DNSSEC && cfg.AggressiveNSEC {
 		opts.NSECCache = b.NSECCache
@@ -194,16 +200,6 @@ func (b *Builder) newValidator(cfg *config.Config) (*dnssec.Validator, error) {
 		validator.Root = b.RootKeys
 	}
 	return validator, nil
-}
-
-func localAddresses(data *local.Data) func(wire.Question) ([]netip.Addr, bool) {
-	return func(q wire.Question) ([]netip.Addr, bool) {
-		step, ok := data.Answer(q, wire.Root, wire.Now())
-		if set := wire.FindType(step.Answer, q.Type); set != nil {
-			return set.Addrs(), true
-		}
-		return nil, ok
-	}
 }
 
 func ttlPolicy(cfg *config.Config) resolve.TTLPolicy {

@@ -122,7 +122,8 @@ func (f *fetch) sendMinimised() error {
 func (f *fetch) askGroup() error {
 	up := f.up
 	if f.race == nil {
-		if err := f.admitToGroup(); isSlowZoneRefusal(err) {
+		err := f.admitToGroup()
+		if refusal, ok := errors.AsType[*zonelimit.Refusal](err); ok && refusal.Reason == zonelimit.Slow {
 			return f.noMoreAnswers(err)
 		} else if err != nil {
 			return err // the group is well, so its names go to nobody else
@@ -164,11 +165,6 @@ func (f *fetch) askGroup() error {
 		f.gotAnswer()
 	}
 	return nil
-}
-
-func isSlowZoneRefusal(err error) bool {
-	refusal, ok := errors.AsType[*zonelimit.Refusal](err)
-	return ok && refusal.Reason == zonelimit.Slow
 }
 
 // groupZone returns the zone whose limits a query to the group counts against. A

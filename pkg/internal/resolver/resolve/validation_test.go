@@ -36,9 +36,7 @@ func (r *rig) askSample(origin string, secure bool) {
 
 func TestEveryKindOfAnswerGetsItsZonesStatus(t *testing.T) {
 	simulateEach(t, map[string]bool{"from proofs": true, "from servers": false}, func(r *rig, aggressive bool) {
-		if !aggressive {
-			r.cfg.AggressiveNSEC = false
-		}
+		r.cfg.AggressiveNSEC = aggressive
 		for _, origin := range []string{"alg8", "alg10", "alg13", "alg14", "alg15", "nsec3"} {
 			r.askSample(origin+".example.", true)
 		}
@@ -148,8 +146,7 @@ func TestBogusReplyIsRetriedAtTheOtherServer(t *testing.T) {
 		"no keys":       zone.Strip(dns.TypeDNSKEY),
 		"other data":    zone.For("www.pair.example.", dns.TypeA, forgeAddress),
 	}, func(r *rig, fault zone.Hook) {
-		bad := r.addPair(zone.Options{})
-		bad.SetHooks(fault)
+		r.addPair(zone.Options{}).SetHooks(fault)
 		r.askSample("pair.example.", true)
 	})
 }

@@ -141,7 +141,8 @@ func (x *Exchange) ask() {
 
 // replied ends x, unless the reply rejects EDNS.
 func (x *Exchange) replied(reply *wire.Message) {
-	if !x.noEDNS && rejectsEDNS(reply) {
+	rejectsEDNS := reply.Rcode == wire.BadVers || !reply.EDNS && (reply.Rcode == wire.FormErr || reply.Rcode == wire.NotImp)
+	if !x.noEDNS && rejectsEDNS {
 		x.release(errSuperseded)
 		x.noEDNS, x.retried = true, true
 		x.ask()
@@ -151,10 +152,6 @@ func (x *Exchange) replied(reply *wire.Message) {
 		x.state.update(func(r *serverStats, now time.Time) { r.answeredWithoutEDNS(now) })
 	}
 	x.end(reply, nil)
-}
-
-func rejectsEDNS(reply *wire.Message) bool {
-	return reply.Rcode == wire.BadVers || !reply.EDNS && (reply.Rcode == wire.FormErr || reply.Rcode == wire.NotImp)
 }
 
 func (x *Exchange) end(reply *wire.Message, err error) {

@@ -33,9 +33,9 @@ func (q query) decode(packet []byte, cut bool) (*wire.Message, error) {
 	if len(packet) < wire.HeaderLen || binary.BigEndian.Uint16(packet) != q.id() || packet[2]&qrAndOpcode != standardReply {
 		return nil, errStray
 	}
-	questions := binary.BigEndian.Uint16(packet[4:])
+	truncated, questions := wire.Flags(binary.BigEndian.Uint16(packet[2:])).Has(wire.TC), binary.BigEndian.Uint16(packet[4:])
 	if questions == 0 || len(packet) == wire.HeaderLen {
-		return decodeBare(packet)
+		return decodeBare(packet, truncated)
 	}
 	if questions != 1 || !q.isEchoedBy(packet) {
 		return nil, errStray
@@ -43,7 +43,7 @@ func (q query) decode(packet []byte, cut bool) (*wire.Message, error) {
 	if cut {
 		return nil, errOversized
 	}
-	if isTruncated(packet) {
+	if truncated {
 		return nil, errTruncated
 	}
 	reply, err := wire.ParseReply(bytes.Clone(packet))
@@ -53,14 +53,10 @@ func (q query) decode(packet []byte, cut bool) (*wire.Message, error) {
 	return reply, nil
 }
 
-func isTruncated(packet []byte) bool {
-	return wire.Flags(binary.BigEndian.Uint16(packet[2:])).Has(wire.TC)
-}
-
 // decodeBare reads a reply without a question. It may turn the query down, but
 // can say nothing about any name.
-func decodeBare(packet []byte) (*wire.Message, error) {
-	if isTruncated(packet) {
+func decodeBare(packet []byte, truncated bool) (*wire.Message, error) {
+	if truncated {
 		return nil, errTruncated
 	}
 	reply, err := wire.ParseReply(bytes.Clone(packet))

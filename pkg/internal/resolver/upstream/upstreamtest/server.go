@@ -200,11 +200,7 @@ func (s *Server) Connections() (all, open int) {
 // Eventually waits for a condition, and fails the test if it does not come about.
 func Eventually(tb testing.TB, what string, holds func() bool) {
 	tb.Helper()
-	for deadline := time.Now().Add(30 * time.Second); !holds(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			tb.Fatalf("waited in vain until %s", what)
-		}
-	}
+	testenv.Eventually(tb, what, holds)
 }
 
 // A Certificate is self-signed, and so its own authority.
