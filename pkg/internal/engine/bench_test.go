@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"fmt"
-	"log/slog"
 	"net/netip"
 	"runtime"
 	"sync/atomic"
@@ -15,11 +14,10 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/fake"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
-	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
 
-var benchClient = wire.Client{Addr: netip.MustParseAddrPort("10.0.0.1:4000")}
+var testClient = wire.Client{Addr: netip.MustParseAddrPort("10.0.0.1:4000")}
 
 // A missRig is an Engine with validation, statistics and persistence on, and new
 // names in an unsigned zone under signed parents. Their server costs next to
@@ -55,10 +53,7 @@ func newMissRig(tb testing.TB) *missRig {
 	cfg := config.Default()
 	cfg.RootServers, cfg.TrustAnchors = []netip.AddrPort{netip.AddrPortFrom(r.tree.RootAddrs()[0], 53)}, r.tree.TrustAnchors()
 	cfg.StateDir, cfg.SpecialZones = tb.TempDir(), false
-	var err error
-	r.Engine, err = New(cfg, Options{Logger: slog.New(slog.DiscardHandler), Transport: fake.Transport(r.start)})
-	testenv.Check(tb, err)
-	tb.Cleanup(func() { testenv.Check(tb, r.Close()) })
+	r.Engine = startEngine(tb, cfg, fake.Transport(r.start))
 	if _, status := r.Lookup(tb.Context(), firstName, wire.TypeA, false); status != wire.Insecure {
 		tb.Fatalf("the zone is %s", status)
 	}
@@ -97,11 +92,11 @@ func (a *asker) name(n int) []byte {
 // ask takes a new name through Front as a listener does.
 func (a *asker) ask() {
 	packet := a.name(a.asked)
-	if _, outcome := a.Front.Answer(nil, packet, benchClient, wire.Now()); outcome != listen.Pending {
+	if _, outcome := a.Front.Answer(nil, packet, testClient, wire.Now()); outcome != listen.Pending {
 		a.tb.Error("a new name was no miss")
 	}
 	a.asked++
-	a.Front.Resolve(packet, benchClient, func(reply []byte) {
+	a.Front.Resolve(packet, testClient, func(reply []byte) {
 		if hasAnswer := reply[7] == 1; hasAnswer {
 			a.replies++
 		}
@@ -135,7 +130,7 @@ func BenchmarkHit(b *testing.B) {
 			space, now := make([]byte, 0, wire.MinUDPSize), wire.Now()
 			b.ReportAllocs()
 			for i := 0; b.Loop(); i = (i + stride) % names {
-				if _, outcome := a.Front.Answer(space, packets[i], benchClient, now); outcome != listen.Replied {
+				if _, outcome := a.Front.Answer(space, packets[i], testClient, now); outcome != listen.Replied {
 					b.Fatal("a cached name was no hit")
 				}
 			}

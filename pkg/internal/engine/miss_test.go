@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
 	mock "github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv"
@@ -32,9 +33,13 @@ func onLoopback(t *testing.T, configure func(*config.Config)) *Engine {
 	cfg := config.Default()
 	cfg.StateDir, cfg.DNSSEC, cfg.SpecialZones, cfg.UpstreamLimit.Adaptive = t.TempDir(), false, false, false
 	configure(cfg)
-	e, err := New(cfg, Options{Logger: slog.New(slog.DiscardHandler)})
-	testenv.Check(t, err)
-	t.Cleanup(func() { testenv.Check(t, e.Close()) })
+	return startEngine(t, cfg, nil)
+}
+
+func startEngine(tb testing.TB, cfg *config.Config, transport routes.Transport) *Engine {
+	e, err := New(cfg, Options{Logger: slog.New(slog.DiscardHandler), Transport: transport})
+	testenv.Check(tb, err)
+	tb.Cleanup(func() { testenv.Check(tb, e.Close()) })
 	return e
 }
 
@@ -75,7 +80,7 @@ func TestWaitingResolutionHoldsUnder8KiB(t *testing.T) {
 			before := memoryInUse()
 			var replies atomic.Int64
 			for n := range waiting {
-				e.Front.Resolve(queryFor(n), benchClient, func([]byte) { replies.Add(1) })
+				e.Front.Resolve(queryFor(n), testClient, func([]byte) { replies.Add(1) })
 			}
 			for _, pause := range []time.Duration{0, 2500 * time.Millisecond} { // by then, over TCP as well
 				time.Sleep(pause)

@@ -68,12 +68,21 @@ func (b *Builder) Current() *Set { return b.current.Load() }
 // Install puts a Set in force. The connections of the one before it stay open
 // until wait returns, for the resolutions that still use them.
 func (b *Builder) Install(next *Set) (wait func()) {
-	defer b.moveRefresh(b.blocker())
+	oldBlocker := b.blocker()
 	old := b.current.Swap(next)
 	b.Inflight.Limits.Configure(limitPolicy(next.Config))
+	if blocker := next.files.blocker; blocker != oldBlocker {
+		if oldBlocker.Stop(); blocker != nil && b.Serving {
+			blocker.Start(b.Context)
+		}
+	}
 	return func() {
 		if old != nil && old.upstreams != next.upstreams {
-			old.upstreams.closeAfter(b.Context, resolve.Timeout)
+			select {
+			case <-time.After(resolve.Timeout):
+			case <-b.Context.Done():
+			}
+			old.upstreams.client.Close()
 		}
 	}
 }
@@ -140,14 +149,20 @@ func (b *Builder) build(cfg *config.Config, read *files, ups *upstreams, stored 
 		Cache:            b.Cache,
 		Iterator:         ups.iterator,
 		Upstreams:        ups.table(data.Delegations()),
-		LocalAddresses:   localAddresses(data),
 		Validator:        validator,
 		NoSynthesis:      NameSet(cfg.AggressiveNSECExcept),
 		TTL:              ttlPolicy(cfg),
-		Stale:            stalePolicy(cfg),
+		Stale:            resolve.StalePolicy{Max: cfg.Cache.StaleMax, After: cfg.Cache.StaleAfter},
 		RenewDelegations: cfg.Cache.Prefetch,
 		Inflight:         b.Inflight,
 		Panics:           b.Panics,
+	}
+	opts.LocalAddresses = func(q wire.Question) ([]netip.Addr, bool) {
+		step, ok := data.Answer(q, wire.Root, wire.Now())
+		if set := wire.FindType(step.Answer, q.Type); set != nil {
+			return set.Addrs(), true
+		}
+		return nil, ok
 	}
 	if cfg.DNSSEC && cfg.AggressiveNSEC {
 		opts.NSECCache = b.NSECCache
@@ -187,16 +202,6 @@ func (b *Builder) newValidator(cfg *config.Config) (*dnssec.Validator, error) {
 	return validator, nil
 }
 
-func localAddresses(data *local.Data) func(wire.Question) ([]netip.Addr, bool) {
-	return func(q wire.Question) ([]netip.Addr, bool) {
-		step, ok := data.Answer(q, wire.Root, wire.Now())
-		if set := wire.FindType(step.Answer, q.Type); set != nil {
-			return set.Addrs(), true
-		}
-		return nil, ok
-	}
-}
-
 func ttlPolicy(cfg *config.Config) resolve.TTLPolicy {
 	c := &cfg.Cache
 	return resolve.TTLPolicy{Min: seconds(c.MinTTL), Max: seconds(c.MaxTTL), MaxNegative: seconds(c.MaxNegativeTTL), Default: seconds(c.DefaultTTL)}
@@ -209,10 +214,6 @@ func limitPolicy(cfg *config.Config) zonelimit.Policy {
 		policy.Zones[wire.MustName(zone)] = rate
 	}
 	return policy
-}
-
-func stalePolicy(cfg *config.Config) resolve.StalePolicy {
-	return resolve.StalePolicy{Max: cfg.Cache.StaleMax, After: cfg.Cache.StaleAfter}
 }
 
 func (b *Builder) iteratorOptions(cfg *config.Config, transport iterate.Transport, steps *cache.Cache) iterate.Options {

@@ -1,11 +1,13 @@
 package scrub
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"testing"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
 
@@ -97,22 +99,15 @@ func TestMalformedAnswerIsNoDenial(t *testing.T) {
 }
 
 func question(t *testing.T, text string) wire.Question {
-	if text == "" {
-		text = "www.z. A"
-	}
-	name, mnemonic, _ := strings.Cut(text, " ")
+	name, mnemonic, _ := strings.Cut(cmp.Or(text, "www.z. A"), " ")
 	typ, err := wire.ParseType(mnemonic)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	return wire.NewQuestion(wire.MustName(name), typ)
 }
 
 func sets(t *testing.T, text string) []wire.RRset {
 	parsed, err := wire.FromRRs(zone.Parse("z.", text)...)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testenv.Check(t, err)
 	return parsed
 }
 
