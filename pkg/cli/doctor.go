@@ -22,7 +22,7 @@ const statusTimeout = 10 * time.Second
 func (a *app) doctorCommand() *cobra.Command {
 	return a.command(spec{
 		use: "doctor",
-		help: `Check the host, the daemon and the way out, and give each finding's hint
+		help: `Check the host, the daemon and the way out, and say how to fix each finding
 
 It looks at kernel, rights, drivers, MTU, ports, clock and state folder, and sends
 a query to each root or upstream server. It changes nothing, works with or

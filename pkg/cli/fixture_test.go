@@ -15,7 +15,6 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
 	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/zone"
 )
@@ -95,7 +94,7 @@ func (s *site) start(flags ...string) (stop func()) {
 	}()
 	stop = func() { cancel(); <-ended }
 	s.Cleanup(stop)
-	upstreamtest.Eventually(s, "the daemon answers", func() bool { return s.Failed() || s.run("", "status").status == 0 })
+	testenv.Eventually(s, "the daemon answers", func() bool { return s.Failed() || s.run("", "status").status == 0 })
 	return stop
 }
 

@@ -118,7 +118,7 @@ func TestControlSocket(t *testing.T) {
 	stale := must(net.ListenUnix("unix", &net.UnixAddr{Name: cfg.ControlSocket}))
 	stale.SetUnlinkOnClose(false)
 	stale.Close()
-	upstreamtest.Eventually(t, "the socket is stale", func() bool { _, err := net.Dial("unix", cfg.ControlSocket); return err != nil })
+	testenv.Eventually(t, "the socket is stale", func() bool { _, err := net.Dial("unix", cfg.ControlSocket); return err != nil })
 	start(t, cfg, Options{})
 	if mode := must(os.Stat(cfg.ControlSocket)).Mode().Perm(); mode != 0o660 {
 		t.Errorf("the mode is %v", mode)

@@ -69,36 +69,3 @@ func markAuthoritative(step wire.AnswerStep, now wire.Time) wire.AnswerStep {
 	step.StoredAt, step.Expires = now, now+cacheTTL
 	return step
 }
-
-// A table holds records of one class that belong to no zone. It knows nothing
-// of the names around them.
-type table struct {
-	nodes map[wire.Name]node
-	// below has the wildcards and DNAMEs, under the name whose descendants they cover.
-	below map[wire.Name]node
-}
-
-func (t *table) add(set wire.RRset) {
-	t.nodes[set.Name] = append(t.nodes[set.Name], set)
-	switch {
-	case set.Name.Label() == "*":
-		t.below[set.Name.Parent()] = append(t.below[set.Name.Parent()], set)
-	case set.Type == wire.TypeDNAME:
-		t.below[set.Name] = append(t.below[set.Name], set)
-	}
-}
-
-// answer returns false unless the table has something for the name. If that is
-// not of the type asked, the step is empty.
-func (t *table) answer(q wire.Question) (wire.AnswerStep, bool) {
-	sets, known := t.nodes[q.Name]
-	if !known && q.Name != wire.Root {
-		var above wire.Name
-		above, sets, known = wire.LongestMatch(t.below, q.Name.Parent())
-		if dname := wire.Find(sets, above, wire.TypeDNAME); dname != nil {
-			return redirect(dname, q.Name), true
-		}
-	}
-	step, _ := sets.answer(q.Name, q.Type)
-	return step, known
-}

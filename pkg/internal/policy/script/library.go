@@ -2,14 +2,10 @@ package script
 
 import (
 	"maps"
-	"math"
-	"math/rand/v2"
 	"slices"
-	"time"
 
 	"github.com/miekg/dns"
 	lua "github.com/yuin/gopher-lua"
-	"golang.org/x/sys/unix"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
@@ -88,80 +84,4 @@ func (m *machine) newGlobals(q wire.Question) *lua.LTable {
 	globals.RawSetString("math", new(mathTable))
 	globals.RawSetString("os", new(osTable))
 	return globals
-}
-
-var mathLibrary = library{
-	"abs":    unary(math.Abs),
-	"ceil":   unary(math.Ceil),
-	"floor":  unary(math.Floor),
-	"max":    folding(math.Max),
-	"min":    folding(math.Min),
-	"random": random,
-}
-
-func unary(operate func(float64) float64) builtin {
-	return func(m *machine) int { return m.results(lua.LNumber(operate(m.numberArg(1)))) }
-}
-
-func folding(pick func(a, b float64) float64) builtin {
-	return func(m *machine) int {
-		best := m.numberArg(1)
-		for n := 2; n <= m.state.GetTop(); n++ {
-			best = pick(best, m.numberArg(n))
-		}
-		return m.results(lua.LNumber(best))
-	}
-}
-
-func random(m *machine) int {
-	low, args := 1, m.state.GetTop()
-	switch args {
-	case 0:
-		return m.results(lua.LNumber(rand.Float64()))
-	case 1:
-	case 2:
-		low = m.intArg(1)
-	default:
-		m.failf("wrong number of arguments")
-	}
-	high := m.intArg(args)
-	if high < low {
-		m.badArg(args, "interval is empty")
-	}
-	return m.results(number(low + rand.IntN(high-low+1)))
-}
-
-// clockSteps is the price of a system call.
-const clockSteps = 50
-
-var osLibrary = library{
-	"clock": processorTime,
-	"time":  unixTime,
-}
-
-func processorTime(m *machine) int {
-	m.work(clockSteps)
-	return m.results(lua.LNumber(cpuTime(unix.CLOCK_PROCESS_CPUTIME_ID).Seconds()))
-}
-
-// unixTime gives the present moment, or the one that a table spells in local time.
-func unixTime(m *machine) int {
-	m.work(clockSteps)
-	if m.arg(1) == lua.LNil {
-		return m.results(lua.LNumber(time.Now().Unix()))
-	}
-	const required = -1
-	date := m.tableArg()
-	field := func(name string, otherwise int) int {
-		if value, ok := m.toNumber(date.get(m, lua.LString(name))); ok {
-			return toInteger(value)
-		}
-		if otherwise == required {
-			m.failf("field '%s' missing in date table", name)
-		}
-		return otherwise
-	}
-	day, month, year := field("day", required), field("month", required), field("year", required)
-	moment := time.Date(year, time.Month(month), day, field("hour", 12), field("min", 0), field("sec", 0), 0, time.Local)
-	return m.results(lua.LNumber(moment.Unix()))
 }

@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream/upstreamtest"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv"
 )
@@ -162,7 +161,7 @@ func TestStuckReadersLoseLinesAndDelayNothing(t *testing.T) {
 func TestLinesLostToAFullDiskAreCounted(t *testing.T) {
 	h := newHub(t, Settings{Enabled: true, Path: "/dev/full"})
 	h.Publish(event(Cache, wire.RouteForward, address))
-	upstreamtest.Eventually(t, "the line is counted", func() bool { return h.Dropped().Log == 1 })
+	testenv.Eventually(t, "the line is counted", func() bool { return h.Dropped().Log == 1 })
 }
 
 func TestSubscribersAreBounded(t *testing.T) {

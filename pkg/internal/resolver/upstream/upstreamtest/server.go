@@ -197,12 +197,6 @@ func (s *Server) Connections() (all, open int) {
 	return all, open
 }
 
-// Eventually waits for a condition, and fails the test if it does not come about.
-func Eventually(tb testing.TB, what string, holds func() bool) {
-	tb.Helper()
-	testenv.Eventually(tb, what, holds)
-}
-
 // A Certificate is self-signed, and so its own authority.
 type Certificate struct {
 	PEM  []byte
