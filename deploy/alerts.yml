@@ -79,6 +79,14 @@ groups:
           summary: "{{ $labels.instance }} drops entries meant for {{ $labels.output }}"
           description: The disk is full or slow, or the collector is away. Answers are not delayed.
 
+      - alert: ShortstopReloadFailed
+        expr: shortstop_config_last_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} runs on with its old config"
+          description: "`shortstop status` has the reason."
+
       - alert: ShortstopPanicked
         expr: increase(shortstop_panics_total[15m]) > 0
         labels: {severity: warning}

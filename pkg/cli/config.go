@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"io"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -100,7 +101,17 @@ any has a mistake, the old config stays in force. SIGHUP does the same.`,
 				return err
 			}
 			a.warn(reloaded.Warnings...)
-			return a.showLine(reloaded, "reloaded")
+			return a.show(reloaded, func(w io.Writer) { printReloaded(w, &reloaded) })
 		},
 	})
+}
+
+func printReloaded(w io.Writer, r *control.Reloaded) {
+	fmt.Fprintln(w, choose(len(r.Changed) == 0, "reloaded; no setting changed", "reloaded"))
+	printKeys(w, "Changed", r.Changed)
+	printKeys(w, "Needs a restart", r.NeedsRestart)
+}
+
+func printKeys(w io.Writer, label string, keys []string) {
+	printFirstFew(w, label, keys, func(key string) string { return key })
 }

@@ -34,6 +34,16 @@ func (f *configFile) hold(cfg *config.Config) (err error) {
 	return err
 }
 
+// stat describes the file that load would read.
+func (f *configFile) stat() (fs.FileInfo, error) {
+	if !f.outside {
+		if info, err := os.Stat(f.path); f.held == nil || !errors.Is(err, fs.ErrPermission) {
+			return info, err
+		}
+	}
+	return f.held.Stat()
+}
+
 func (f *configFile) load() (*config.Config, error) {
 	if !f.outside {
 		if cfg, err := config.Load(f.path); f.held == nil || !errors.Is(err, fs.ErrPermission) {

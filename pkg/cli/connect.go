@@ -9,7 +9,6 @@ import (
 	"log/slog"
 	"net"
 	"os"
-	"regexp"
 	"syscall"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
@@ -19,7 +18,6 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine/edit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/fastpath"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
-	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 )
 
 // systemSocket is the default control socket of a daemon that root has started.
@@ -55,39 +53,35 @@ func (a *app) loadConfig() (*config.Config, error) {
 // findDaemon returns a client of the running daemon. If there is none, it
 // returns errNoDaemon and the config.
 func (a *app) findDaemon() (*control.Client, *config.Config, error) {
-	path, err := config.Find(a.configFlag)
-	if err != nil {
-		return nil, nil, err
+	client, cfg, configErr, err := a.reachDaemon()
+	switch {
+	case configErr == nil:
+		return client, cfg, err
+	case errors.Is(err, errNoDaemon):
+		return nil, nil, configErr
+	case err != nil:
+		return nil, nil, errors.Join(configErr, err)
 	}
-	cfg, err := config.Load(path)
-	if err != nil {
-		// The daemon runs on with its old config, and a mistake in the new one must not cut it off.
-		if fallback := socketOfBrokenConfig(path); fallback != nil {
-			if client, dialErr := dial(fallback); dialErr == nil {
-				a.warn(path + " does not load; see `shortstop config check`")
-				return client, nil, nil
-			}
-		}
-		return nil, nil, err
-	}
-	client, err := dial(cfg)
-	return client, cfg, err
+	a.warn("the config does not load here, and the daemon runs on with the one that it has; see `shortstop config check`")
+	return client, nil, nil
 }
 
-var socketSetting = regexp.MustCompile(`(?m)^(?:[^/\n]|/[^/*\n])*?("control_socket"\s*:\s*"(?:[^"\\]|\\.)*")`)
-
-// socketOfBrokenConfig returns the defaults with the control_socket of a file that does not load, or nil.
-func socketOfBrokenConfig(path string) *config.Config {
-	text, err := textfile.Read(path, textfile.Medium)
-	if err != nil {
-		return nil
+// reachDaemon dials whether or not the config loads: a mistake in it must not cut off a daemon that runs.
+func (a *app) reachDaemon() (client *control.Client, cfg *config.Config, configErr, err error) {
+	path, configErr := config.Find(a.configFlag)
+	if configErr == nil {
+		cfg, configErr = config.Load(path)
 	}
-	match := socketSetting.FindSubmatch(text)
-	if match == nil {
-		return config.Default()
+	if configErr != nil {
+		client, err = a.dialDespiteConfig(path)
+		return client, nil, configErr, err
 	}
-	cfg, _ := config.Parse(fmt.Appendf(nil, "{%s}", match[1]), path)
-	return cfg
+	if client, err = dial(cfg); errors.Is(err, errNoDaemon) && path != "" {
+		if located, err := dialLocated(path); err == nil { // a new control_socket waits for a restart
+			return located, cfg, nil, nil
+		}
+	}
+	return client, cfg, nil, err
 }
 
 // dial lets a user who has chosen no places of their own reach the system's daemon too.

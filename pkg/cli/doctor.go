@@ -10,7 +10,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/admin/api"
 	"github.com/shortstop-dns/shortstop/pkg/internal/admin/doctor"
@@ -30,9 +29,12 @@ without a daemon, and fails if a finding does.`,
 		example: "doctor\ndoctor --json",
 		json:    true,
 		run: func(ctx context.Context, _ []string) error {
-			var input doctor.Input
-			if input.Config, input.ConfigErr = a.loadConfig(); input.ConfigErr == nil {
-				input.Status, input.StatusErr = statusIfRunning(ctx, input.Config)
+			client, cfg, configErr, err := a.reachDaemon()
+			input := doctor.Input{Config: cfg, ConfigErr: configErr}
+			if err == nil {
+				input.Status, input.StatusErr = statusInTime(ctx, client)
+			} else if !errors.Is(err, errNoDaemon) {
+				input.StatusErr = err
 			}
 			report := doctor.Run(ctx, input)
 			if err := a.show(report, func(w io.Writer) { printFindings(w, report.Findings) }); err != nil || report.OK {
@@ -43,13 +45,7 @@ without a daemon, and fails if a finding does.`,
 	})
 }
 
-func statusIfRunning(ctx context.Context, cfg *config.Config) (*control.Status, error) {
-	client, err := dial(cfg)
-	if errors.Is(err, errNoDaemon) {
-		return nil, nil
-	} else if err != nil {
-		return nil, err
-	}
+func statusInTime(ctx context.Context, client *control.Client) (*control.Status, error) {
 	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
 	defer cancel()
 	status, err := client.Status(ctx)

@@ -94,10 +94,11 @@ func (a *app) run(ctx context.Context, flags runFlags) error {
 	defer backlog.Close(logFlushTimeout)
 	log := newLogger(backlog, cfg.LogFormat, level)
 	notifier := process.NewNotifier(log)
-	d, err := daemon.New(cfg, daemon.Options{Logger: log, LogLevel: level, LoadConfig: load, Sockets: sockets, Supervisor: notifier})
+	d, err := daemon.New(cfg, daemon.Options{Logger: log, LogLevel: level, LoadConfig: load, StatConfig: file.stat, Sockets: sockets, Supervisor: notifier})
 	if err != nil {
 		return err
 	}
+	defer serveLocator(path, cfg.ControlSocket)()
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	go handleSignals(ctx, signals, d, stop)

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -14,12 +15,13 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/control"
+	"github.com/shortstop-dns/shortstop/pkg/internal/admin/api"
 )
 
 func (a *app) statusCommand() *cobra.Command {
 	return a.command(spec{
 		use:     "status",
-		help:    "Show listeners, XDP modes, hit rates and limited clients and zones",
+		help:    "Show listeners, the last reload, XDP modes, hit rates and limited clients and zones",
 		example: "status\nstatus --json",
 		json:    true,
 		run: func(ctx context.Context, _ []string) error {
@@ -41,9 +43,15 @@ func printStatus(w io.Writer, s *control.Status) {
 		printAddrs(w, "DoQ", e.DoQ)
 		fmt.Fprintf(w, "\tqueries: %d; connections: %d open, %d refused, %d evicted\n", e.Queries, e.Connections, e.Refused, e.Evicted)
 	}
-	if s.HTTP != nil {
+	if s.HTTP != nil && s.HTTP.TokenFile == "" {
+		fmt.Fprintf(w, "Dashboard\thttp://%s/, closed for want of a token; `shortstop reload` tries again\n", s.HTTP.Listen)
+	} else if s.HTTP != nil {
 		fmt.Fprintf(w, "Dashboard\thttp://%s/, with the token in %s\n", s.HTTP.Listen, s.HTTP.TokenFile)
 	}
+	if s.MetricsListen.IsValid() {
+		fmt.Fprintf(w, "Metrics\thttp://%s/metrics\n", s.MetricsListen)
+	}
+	printConfig(w, &s.Config)
 	printXDP(w, &s.XDP)
 	q := &s.Queries
 	fmt.Fprintf(w, "Daemon\t%s\n", rates(q.Hits, q.Misses, q.Limited, q.Denied))
@@ -51,6 +59,7 @@ func printStatus(w io.Writer, s *control.Status) {
 	if q.Panics > 0 {
 		fmt.Fprintf(w, "\t%d panics were caught; please report the log as a bug\n", q.Panics)
 	}
+	printTypes(w, s.QueryTypes)
 	fmt.Fprintf(w, "Cache\t%s\n", describeCache(s.Cache))
 	if f := s.Fleet; f != nil {
 		fmt.Fprintf(w, "Fleet\t%s; %d hits, %d misses, %d failures\n", choose(f.Connected, "connected", "not connected"), f.Hits, f.Misses, f.Failures)
@@ -63,6 +72,33 @@ func printStatus(w io.Writer, s *control.Status) {
 	}
 	printFirstFew(w, "Limited", s.LimitedClients, func(c control.LimitedClient) string { return fmt.Sprintf("%s: %d dropped", c.Prefix, c.Drops) })
 	printFirstFew(w, "Limited zones", s.LimitedZones, describeLimitedZone)
+}
+
+func printConfig(w io.Writer, c *control.ConfigStatus) {
+	if c.Hash == "" {
+		return // a daemon of an earlier release
+	}
+	fmt.Fprintf(w, "Config\thash %s, loaded %s\n", c.Hash, localTime(c.Loaded))
+	if r := c.LastReload; r != nil {
+		fmt.Fprintf(w, "Last reload\t%s, %s\n", choose(r.OK, "ok", "failed"), localTime(r.Time))
+		for line := range strings.Lines(r.Error) {
+			fmt.Fprintf(w, "\t%s\n", api.Printable(strings.TrimSpace(line)))
+		}
+	}
+	printKeys(w, "Needs a restart", c.NeedsRestart)
+}
+
+func printTypes(w io.Writer, counts map[string]uint64) {
+	var texts []string
+	mostFirst := func(a, b string) int { return cmp.Or(cmp.Compare(counts[b], counts[a]), cmp.Compare(a, b)) }
+	for _, typ := range slices.SortedFunc(maps.Keys(counts), mostFirst) {
+		if counts[typ] > 0 {
+			texts = append(texts, fmt.Sprint(counts[typ], " ", typ))
+		}
+	}
+	if texts != nil {
+		fmt.Fprintf(w, "Types\t%s\n", strings.Join(texts, ", "))
+	}
 }
 
 func printFirstFew[T any](w io.Writer, label string, items []T, describe func(T) string) {
@@ -97,7 +133,7 @@ func describeUpstream(u control.Upstream) string {
 func describeBlockList(l control.BlockList) string {
 	return l.Source + ": " + counted(l.Rules, "rule", "rules") +
 		choose(l.Skipped > 0, ", "+counted(l.Skipped, "line", "lines")+" skipped", "") +
-		choose(l.Refreshed.IsZero(), ", not loaded yet", ", read "+localTime(l.Refreshed)) +
+		choose(l.Refreshed.IsZero(), ", not loaded yet", fmt.Sprintf(", read %s, %v ago", localTime(l.Refreshed), time.Duration(l.Age)*time.Second)) +
 		choose(l.Error == "", "", "; "+l.Error)
 }
 

@@ -55,6 +55,7 @@ type Config struct {
 	Chroot        string     `json:"chroot" as:"path"`
 	LogLevel      slog.Level `json:"log_level"`
 	LogFormat     string     `json:"log_format"` // "text" or "json"
+	WatchFiles    bool       `json:"watch_files"`
 
 	Cache     Cache     `json:"cache"`
 	RateLimit RateLimit `json:"rate_limit"`

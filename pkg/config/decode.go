@@ -115,7 +115,10 @@ func (d *decoder) decodeStruct(v *hujson.Value, parent string, target reflect.Va
 // decodeMap reads an object whose keys are domain names.
 func (d *decoder) decodeMap(v *hujson.Value, parent string, target reflect.Value, as string) {
 	for text, member := range members(v) {
-		name, err := parseName(text)
+		name, err := expandEnv(text)
+		if err == nil {
+			name, err = parseName(name)
+		}
 		if err != nil {
 			d.failAt(&member.Name, entryKey(parent, text), err)
 			continue

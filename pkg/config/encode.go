@@ -74,7 +74,7 @@ func fileForm(value any) any {
 	case float64:
 		return json.Number(strconv.FormatFloat(v, 'f', -1, 64))
 	case string:
-		return textfile.Redact(v)
+		return escapeEnv(textfile.Redact(v))
 	case netip.Prefix, netip.AddrPort:
 		if !v.(interface{ IsValid() bool }).IsValid() {
 			return nil
@@ -83,7 +83,7 @@ func fileForm(value any) any {
 		return strings.ToLower(v.String())
 	}
 	if text, ok := value.(fmt.Stringer); ok {
-		return text.String()
+		return escapeEnv(text.String())
 	}
 	return value
 }

@@ -65,6 +65,7 @@ func Load(path string) (*Config, error) {
 
 // Parse reads JSON, which may have comments and trailing commas. The path names
 // the text in errors, and relative paths start at its folder. No file is opened.
+// ${env:NAME} in a string stands for that environment variable.
 //
 // The error has a line of the form "path:line: key: problem" for each problem.
 func Parse(data []byte, path string) (*Config, error) {

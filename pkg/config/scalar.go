@@ -64,14 +64,23 @@ func isScalar(t reflect.Type) bool {
 
 func (d *decoder) decodeScalar(v *hujson.Value, target reflect.Value, as string) error {
 	syntax := scalars[target.Type()]
-	if !strings.Contains(syntax.kinds, string(rune(v.Value.Kind()))) {
+	literal, _ := v.Value.(hujson.Literal)
+	// A variable can only be named in a string, whatever its key takes.
+	fromEnv := literal.Kind() == '"' && strings.Contains(literal.String(), envOpening)
+	if !fromEnv && !strings.Contains(syntax.kinds, string(rune(v.Value.Kind()))) {
 		return wrongType(v, syntax.want)
 	}
-	text := strings.TrimSpace(v.Value.(hujson.Literal).String())
+	text, err := expandEnv(literal.String())
+	if err != nil {
+		return err
+	}
+	text = strings.TrimSpace(text)
+	if fromEnv && !strings.Contains(syntax.kinds, jsonString) && !isJSONOf(text, syntax.kinds) {
+		return fmt.Errorf("%s must give %s", literal, syntax.want)
+	}
 	if strings.ContainsRune(text, utf8.RuneError) {
 		return textfile.ErrNotUTF8
 	}
-	var err error
 	switch {
 	case text == "" && (as == "path" || as == "optional" || as == "address"):
 		return nil // the default stays
@@ -101,6 +110,11 @@ func (d *decoder) decodeScalar(v *hujson.Value, target reflect.Value, as string)
 		target.Set(reflect.ValueOf(value))
 	}
 	return err
+}
+
+func isJSONOf(text, kinds string) bool {
+	literal := hujson.Literal(text)
+	return literal.IsValid() && strings.ContainsRune(kinds, rune(literal.Kind()))
 }
 
 func (d *decoder) absolute(path string) string {

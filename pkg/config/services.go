@@ -38,6 +38,8 @@ type Stats struct {
 type HTTP struct {
 	Listen    netip.AddrPort `json:"listen" as:"address"`  // the zero value: off
 	TokenFile string         `json:"token_file" as:"path"` // empty: a token is made in StateDir
+	// MetricsListen serves only the metrics and the health checks. The zero value: off.
+	MetricsListen netip.AddrPort `json:"metrics_listen" as:"address"`
 }
 
 // SharedCache names the second cache level of a fleet.
@@ -70,6 +72,9 @@ func (c *Config) checkServices(f *findings) {
 	checkApart(f, "tls.dot", c.TLS.DoT, "listen", c.Listen)
 	checkApart(f, "tls.doq", c.TLS.DoQ, "listen", c.Listen)
 	checkApart(f, "tls.doh", c.TLS.DoH, "listen, tls.dot or tls.doq", slices.Concat(c.Listen, c.TLS.DoT, c.TLS.DoQ))
+	if addr := c.HTTP.MetricsListen; addr.Port() != 0 && addr == c.HTTP.Listen {
+		f.addf("http.metrics_listen", "http.listen has %s already, and serves the metrics too; choose another port", addr)
+	}
 	if c.TLS.Enabled() {
 		checkPath(f, "tls.cert_file", c.TLS.CertFile)
 		checkPath(f, "tls.key_file", c.TLS.KeyFile)

@@ -26,6 +26,30 @@ type Status struct {
 	BlockLists []BlockList `json:"block_lists"`
 	// LimitedZones lists those whose servers were spared queries lately, the worst first.
 	LimitedZones []LimitedZone `json:"limited_zones"`
+
+	Config ConfigStatus `json:"config"`
+	// MetricsListen is zero without http.metrics_listen.
+	MetricsListen netip.AddrPort `json:"metrics_listen,omitzero"`
+	// QueryTypes counts the answered queries, the kernel's included, by common
+	// types and as "other". Under load these are estimates.
+	QueryTypes map[string]uint64 `json:"query_types"`
+}
+
+// ConfigStatus describes the config in force.
+type ConfigStatus struct {
+	Hash   string    `json:"hash"`   // equal where the settings are
+	Loaded time.Time `json:"loaded"` // at the start, or by the last reload that succeeded
+	// NeedsRestart lists the keys whose new values are not in force.
+	NeedsRestart []string `json:"needs_restart,omitempty"`
+	// LastReload is nil before the first.
+	LastReload *ReloadResult `json:"last_reload,omitempty"`
+}
+
+// A ReloadResult says how a reload ended.
+type ReloadResult struct {
+	Time  time.Time `json:"time"`
+	OK    bool      `json:"ok"`
+	Error string    `json:"error,omitempty"`
 }
 
 // A LimitedZone is a zone in which new names have been refused in the last 10 s.
@@ -42,7 +66,7 @@ type LimitedZone struct {
 // HTTPStatus says where the dashboard is, and what opens it.
 type HTTPStatus struct {
 	Listen    netip.AddrPort `json:"listen"`
-	TokenFile string         `json:"token_file"`
+	TokenFile string         `json:"token_file"` // empty while none could be made, and the API is closed
 }
 
 // FleetStatus describes the use of the shared cache.
@@ -72,6 +96,7 @@ type BlockList struct {
 	Skipped   int       `json:"skipped"`            // lines that are no rule
 	Refreshed time.Time `json:"refreshed,omitzero"` // zero if it has never loaded
 	Error     string    `json:"error,omitempty"`    // of the last attempt
+	Age       int64     `json:"age_seconds"`        // since Refreshed; 0 if it has never loaded
 }
 
 // A Switch turns a setting on or off until the next config load.
@@ -164,5 +189,7 @@ type Detached struct {
 
 // Reloaded is the result of a reload that succeeded.
 type Reloaded struct {
-	Warnings []string `json:"warnings"` // about settings that have no effect, or none until a restart
+	Warnings     []string `json:"warnings"`      // about settings that have no effect, or none until a restart
+	Changed      []string `json:"changed"`       // the keys whose new values are in force
+	NeedsRestart []string `json:"needs_restart"` // and those whose are not
 }

@@ -10,15 +10,18 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"net"
 	"net/http"
 	"net/netip"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/admin/api"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
@@ -46,6 +49,9 @@ type Options struct {
 	// LoadConfig returns the config for a reload. If it is nil, a reload keeps
 	// the settings and reads anew the files that they name.
 	LoadConfig func() (*config.Config, error)
+	// StatConfig describes the file that LoadConfig reads, for watch_files. If it
+	// is nil, only the files that the config names are watched.
+	StatConfig func() (fs.FileInfo, error)
 	// Sockets, if there are any, are served in place of the config's listen
 	// addresses. Each is a bound UDP or a listening TCP socket. New closes the files.
 	Sockets []*os.File
@@ -70,9 +76,12 @@ type Daemon struct {
 	encrypted encrypted
 	web       web
 
+	configStatus atomic.Pointer[control.ConfigStatus]
+
 	changing sync.Mutex // held while starting, reloading and stopping
 	ran      bool
 	stopped  bool
+	lastRead fileVersions // as of the start or the last reload, even a failed one
 }
 
 // New binds the addresses and the control socket, and opens the state folder.
@@ -83,6 +92,9 @@ func New(cfg *config.Config, opts Options) (_ *Daemon, err error) {
 	}
 	opts.Supervisor = cmp.Or[Supervisor](opts.Supervisor, unsupervised{})
 	d := &Daemon{opts: opts, log: orDiscard(opts.Logger), initial: cfg, started: time.Now(), gate: admit.New(admitPolicy(cfg))}
+	d.configStatus.Store(&control.ConfigStatus{Hash: config.Hash(cfg), Loaded: d.started})
+	d.lastRead = fileVersions{theConfig: d.versionOf(theConfig)}
+	d.lastRead.addInputs(cfg)
 	d.followLogLevel(cfg)
 	d.warn(cfg.Warnings)
 	if d.target, err = process.FindTarget(cfg.User, cfg.Group, cfg.Chroot); err != nil {
@@ -133,9 +145,13 @@ func (d *Daemon) Run(ctx context.Context) error {
 	err := d.start()
 	d.changing.Unlock()
 	if err != nil {
-		return errors.Join(err, d.stop(false))
+		return errors.Join(err, d.xdp.detachFresh(), d.stop(true))
 	}
 	d.serveHTTP(ctx)
+	var workers sync.WaitGroup
+	defer workers.Wait()
+	workers.Go(func() { d.watchFiles(ctx) })
+	workers.Go(func() { d.logLimitedClients(ctx) })
 	d.serveControl(ctx)
 	cause := context.Cause(ctx)
 	d.log.Info("stopping", "cause", cause)
@@ -159,6 +175,9 @@ func (d *Daemon) start() error {
 	}
 	if err := d.dropPrivileges(); err != nil {
 		return err
+	}
+	if d.target != nil {
+		d.forgetUnreachable()
 	}
 	serve()
 	d.log.Info("serving", "listen", fmt.Sprint(d.Addrs()), "version", process.Version())
@@ -192,7 +211,8 @@ func shutDown(server *http.Server) {
 }
 
 func (d *Daemon) stop(linger bool) error {
-	shutDown(d.web.server)
+	shutDown(d.web.api.server)
+	shutDown(d.web.metrics.server)
 	d.changing.Lock()
 	defer d.changing.Unlock()
 	d.stopped = true

@@ -15,60 +15,80 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/admin/api"
 )
 
-// web is the listener of the http section. Without one, it does nothing.
+// web is the listeners of the http section.
 type web struct {
-	listener net.Listener
-	server   *http.Server // nil until it serves
-	token    atomic.Pointer[token]
+	api, metrics httpListener
+	token        atomic.Pointer[token] // never nil while api is bound
 }
 
-// bindHTTP needs the privileges that the address and the token's file may ask for.
-func (d *Daemon) bindHTTP(cfg *config.Config) (err error) {
-	addr := cfg.HTTP.Listen
-	if !addr.IsValid() {
+// An httpListener does nothing unless it is bound.
+type httpListener struct {
+	key      string // of the config
+	listener net.Listener
+	server   *http.Server // nil until it serves
+}
+
+func (l *httpListener) bind(key string, addr netip.AddrPort) (err error) {
+	if l.key = key; !addr.IsValid() {
 		return nil
 	}
 	network := "tcp"
 	if addr.Addr().Is4() {
 		network = "tcp4" // or 0.0.0.0 would open IPv6 too
 	}
-	if d.web.listener, err = net.Listen(network, addr.String()); err != nil {
-		return fmt.Errorf("http.listen: %w (choose an address of this host, and a port that is free)", err)
+	if l.listener, err = net.Listen(network, addr.String()); err != nil {
+		return fmt.Errorf("%s: %w (choose an address of this host, and a port that is free)", key, err)
 	}
-	t, err := loadToken(cfg)
-	if err == nil {
-		d.web.token.Store(t)
-		d.warn(t.warnings())
-	}
-	return err
+	return nil
 }
 
-// httpAddr returns the address that http.listen has bound, or the zero value.
-func (d *Daemon) httpAddr() netip.AddrPort {
-	if d.web.listener == nil {
+// addr returns the address that is bound, or the zero value.
+func (l *httpListener) addr() netip.AddrPort {
+	if l.listener == nil {
 		return netip.AddrPort{}
 	}
-	return d.web.listener.Addr().(*net.TCPAddr).AddrPort()
+	return l.listener.Addr().(*net.TCPAddr).AddrPort()
+}
+
+func (l *httpListener) serve(server *http.Server, log *slog.Logger) {
+	l.server, server.ErrorLog = server, slog.NewLogLogger(log.Handler(), slog.LevelWarn)
+	go func() {
+		if err := server.Serve(l.listener); !errors.Is(err, http.ErrServerClosed) {
+			log.Error(l.key+" has failed; DNS is still served", "cause", err)
+		}
+	}()
+}
+
+// bindHTTP needs the privileges that the addresses and the token's file may ask for.
+func (d *Daemon) bindHTTP(cfg *config.Config) error {
+	w := &d.web
+	err := errors.Join(w.api.bind("http.listen", cfg.HTTP.Listen), w.metrics.bind("http.metrics_listen", cfg.HTTP.MetricsListen))
+	if err != nil || w.api.listener == nil {
+		return err
+	}
+	if cfg.HTTP.TokenFile != "" { // a mistake of the config, unlike a full disk
+		if _, err := loadToken(cfg); err != nil {
+			return err
+		}
+	}
+	w.token.Store(new(token))
+	d.warn(w.reloadToken(cfg))
+	return nil
 }
 
 // serveHTTP returns at once. It is for when DNS is served and the privileges are
 // gone; until then, requests wait. Readiness ends with ctx.
 func (d *Daemon) serveHTTP(ctx context.Context) {
-	w := &d.web
-	if w.listener == nil {
-		return
+	w, ready := &d.web, func() error { return d.readiness(ctx) }
+	if w.api.listener != nil {
+		opts := api.WebOptions{Token: func() string { return w.token.Load().secret }, Ready: ready}
+		w.api.serve(api.NewWebServer(d.engine, apiDaemon{d}, opts), d.log)
+		d.log.Info("serving the dashboard", "url", fmt.Sprintf("http://%s/", w.api.addr()), "token_file", w.token.Load().file)
 	}
-	w.server = api.NewWebServer(d.engine, apiDaemon{d}, api.WebOptions{
-		Token: func() string { return w.token.Load().secret },
-		Ready: func() error { return d.readiness(ctx) },
-	})
-	w.server.ErrorLog = slog.NewLogLogger(d.log.Handler(), slog.LevelWarn)
-	go func() {
-		if err := w.server.Serve(w.listener); !errors.Is(err, http.ErrServerClosed) {
-			d.log.Error("http.listen has failed; DNS is still served", "cause", err)
-		}
-	}()
-	d.log.Info("serving the dashboard", "url", fmt.Sprintf("http://%s/", d.httpAddr()), "token_file", w.token.Load().file)
+	if w.metrics.listener != nil {
+		w.metrics.serve(api.NewMetricsServer(d.engine, ready), d.log)
+		d.log.Info("serving the metrics", "url", fmt.Sprintf("http://%s/metrics", w.metrics.addr()))
+	}
 }
 
 func (d *Daemon) readiness(ctx context.Context) error {
@@ -85,11 +105,13 @@ func (d *Daemon) readiness(ctx context.Context) error {
 
 // reloadToken only warns, since the file may be out of reach once privileges are dropped.
 func (w *web) reloadToken(cfg *config.Config) (warnings []string) {
-	if w.listener == nil {
+	if w.api.listener == nil {
 		return nil
 	}
 	t, err := loadToken(cfg)
-	if err != nil {
+	if err != nil && w.token.Load().secret == "" {
+		return []string{fmt.Sprintf("the API and the dashboard stay closed until a reload has a token: %v", err)}
+	} else if err != nil {
 		return []string{fmt.Sprintf("the old token stays in force: %v", err)}
 	}
 	w.token.Store(t)
@@ -97,14 +119,16 @@ func (w *web) reloadToken(cfg *config.Config) (warnings []string) {
 }
 
 func (w *web) close() {
-	if w.listener != nil {
-		w.listener.Close()
+	for _, listener := range []net.Listener{w.api.listener, w.metrics.listener} {
+		if listener != nil {
+			listener.Close()
+		}
 	}
 }
 
 func (d *Daemon) httpStatus() *control.HTTPStatus {
-	if d.web.listener == nil {
+	if d.web.api.listener == nil {
 		return nil
 	}
-	return &control.HTTPStatus{Listen: d.httpAddr(), TokenFile: d.web.token.Load().file}
+	return &control.HTTPStatus{Listen: d.web.api.addr(), TokenFile: d.web.token.Load().file}
 }

@@ -4,63 +4,102 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/control"
 )
 
 // Reload puts in force the config that Options.LoadConfig returns, and reads
 // anew the files that it names. After an error, the old config stays in force.
 // The warnings name what has no effect, or none until a restart. Both are logged too.
 func (d *Daemon) Reload() (warnings []string, err error) {
+	result, err := apiDaemon{d}.Reload()
+	return result.Warnings, err
+}
+
+// Reload is Daemon.Reload with the whole result.
+func (c apiDaemon) Reload() (result control.Reloaded, err error) {
+	d := c.Daemon
 	d.changing.Lock()
 	defer d.changing.Unlock()
 	if d.stopped {
-		return nil, errors.New("the daemon has stopped")
+		return result, errors.New("the daemon has stopped")
 	}
 	if d.ran { // else the start is yet to say that we are ready
 		d.opts.Supervisor.Reloading()
 		defer func() { d.announceReady(err) }()
 	}
-	if warnings, err = d.reload(); err != nil {
+	result, err = d.reload()
+	d.recordReload(result, err)
+	if err != nil {
 		d.log.Error("reload failed; the old config stays in force", "cause", err)
-		return nil, fmt.Errorf("the old config stays in force:\n%w", err)
+		return control.Reloaded{}, fmt.Errorf("the old config stays in force:\n%w", err)
 	}
-	d.warn(warnings)
-	d.log.Info("config reloaded")
-	return warnings, nil
+	d.warn(result.Warnings)
+	d.log.Info("config reloaded", "changed", strings.Join(result.Changed, ", "), "hash", d.configStatus.Load().Hash)
+	return result, nil
 }
 
-func (d *Daemon) reload() (warnings []string, err error) {
+func (d *Daemon) recordReload(result control.Reloaded, err error) {
+	status := *d.configStatus.Load()
+	status.LastReload = &control.ReloadResult{Time: time.Now(), OK: err == nil}
+	if err != nil {
+		status.LastReload.Error = err.Error()
+	} else {
+		status.Hash, status.Loaded, status.NeedsRestart = config.Hash(d.asServed(d.engine.Config())), status.LastReload.Time, result.NeedsRestart
+	}
+	d.configStatus.Store(&status)
+}
+
+// asServed gives cfg the encrypted addresses that are bound, which keepRestartOnly leaves alone.
+func (d *Daemon) asServed(cfg *config.Config) *config.Config {
+	served, first := *cfg, &d.initial.TLS
+	served.TLS.DoT, served.TLS.DoH, served.TLS.DoQ = first.DoT, first.DoH, first.DoQ
+	return &served
+}
+
+func (d *Daemon) reload() (result control.Reloaded, err error) {
 	old := d.engine.Config()
+	d.lastRead = fileVersions{theConfig: d.versionOf(theConfig)}
+	d.lastRead.addInputs(old)
 	loaded := d.initial
 	if d.opts.LoadConfig != nil {
 		if loaded, err = d.opts.LoadConfig(); err != nil {
-			return nil, err
+			return result, err
 		}
 	}
 	if err := loaded.Validate(); err != nil {
-		return nil, err
+		return result, err
 	}
+	d.lastRead.addInputs(loaded) // if one of them fails the reload, its repair is a change too
 	cfg, held := keepRestartOnly(*loaded, d.initial)
 	// The steps that can be taken back are first.
 	if err := d.encrypted.configure(cfg); err != nil {
-		return nil, err
+		return result, err
 	}
 	if err := d.xdp.configure(cfg); err != nil {
-		return nil, errors.Join(err, d.encrypted.configure(old))
+		return result, errors.Join(err, d.encrypted.configure(old))
 	}
 	if err := d.engine.Reload(cfg); err != nil {
-		return nil, errors.Join(err, d.xdp.configure(old), d.encrypted.configure(old))
+		return result, errors.Join(err, d.xdp.configure(old), d.encrypted.configure(old))
 	}
 	d.gate.SetPolicy(admitPolicy(cfg))
 	d.server.SetLimits(cfg.TCPTimeout, cfg.TCPForkLimit, cfg.TCPPerIPLimit)
 	d.followLogLevel(cfg)
-	return slices.Concat(cfg.Warnings, held, d.web.reloadToken(cfg), d.xdp.updateDevices(cfg.XDP.Interfaces)), nil
+	result.Changed, result.NeedsRestart = config.ChangedKeys(d.asServed(old), d.asServed(cfg)), held
+	result.Warnings = slices.Clone(cfg.Warnings)
+	for _, key := range held {
+		result.Warnings = append(result.Warnings, key+": the new value takes effect at the next restart")
+	}
+	result.Warnings = slices.Concat(result.Warnings, d.web.reloadToken(cfg), d.xdp.updateDevices(cfg.XDP.Interfaces))
+	return result, nil
 }
 
 // keepRestartOnly gives cfg the values of first that only a restart changes, and
-// warns of each that differed.
-func keepRestartOnly(cfg config.Config, first *config.Config) (_ *config.Config, warnings []string) {
+// lists the keys that differed.
+func keepRestartOnly(cfg config.Config, first *config.Config) (_ *config.Config, held []string) {
 	for _, setting := range []struct {
 		key     string
 		differs bool
@@ -73,6 +112,7 @@ func keepRestartOnly(cfg config.Config, first *config.Config) (_ *config.Config,
 		{"state_dir", keep(&cfg.StateDir, first.StateDir)},
 		{"control_socket", keep(&cfg.ControlSocket, first.ControlSocket)},
 		{"http.listen", keep(&cfg.HTTP.Listen, first.HTTP.Listen)},
+		{"http.metrics_listen", keep(&cfg.HTTP.MetricsListen, first.HTTP.MetricsListen)},
 		{"user", keep(&cfg.User, first.User)},
 		{"group", keep(&cfg.Group, first.Group)},
 		{"chroot", keep(&cfg.Chroot, first.Chroot)},
@@ -89,11 +129,11 @@ func keepRestartOnly(cfg config.Config, first *config.Config) (_ *config.Config,
 		{"edns_buffer_size", keep(&cfg.EDNSBufferSize, min(cfg.EDNSBufferSize, first.MaxUDPSize))},
 	} {
 		if setting.differs {
-			warnings = append(warnings, setting.key+": the new value takes effect at the next restart")
+			held = append(held, setting.key)
 		}
 	}
 	cfg.Listen = first.Listen
-	return &cfg, warnings
+	return &cfg, held
 }
 
 // keep sets a setting back, and reports whether that changed it.

@@ -17,16 +17,16 @@ type apiDaemon struct{ *Daemon }
 func (c apiDaemon) Status() control.Status {
 	sockets, front := c.server.Stats(), c.engine.Front.Stats()
 	denied, limited := c.gate.Stats()
-	kernel, limitedThere := c.xdp.status()
 	return control.Status{
 		Version: process.Version(), PID: os.Getpid(), Started: c.started, Listen: c.Addrs(),
-		XDP: kernel, Encrypted: c.encrypted.status(), HTTP: c.httpStatus(),
+		Config: *c.configStatus.Load(), MetricsListen: c.web.metrics.addr(),
+		XDP: c.xdp.status(), Encrypted: c.encrypted.status(), HTTP: c.httpStatus(),
 		Queries: control.QueryCounts{
 			UDP: sockets.UDPQueries, TCP: sockets.Queries, Hits: front.Hits, Misses: front.Misses,
 			Limited: limited, Denied: denied, Prefetches: front.Prefetches, Stale: front.Stale,
 			Failures: front.Failures, Dropped: front.Dropped, Panics: c.listenerStats().Panics, Inflight: front.Inflight, Bogus: front.Bogus,
 		},
-		LimitedClients: sumByClient(slices.Concat(limitedThere, c.gate.Limited())),
+		LimitedClients: c.limitedClients(),
 		LimitedZones:   c.limitedZones(),
 	}
 }

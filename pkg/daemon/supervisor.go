@@ -32,8 +32,7 @@ func (d *Daemon) CheckAlive() error {
 
 func (d *Daemon) announceReady(reloadErr error) {
 	status := fmt.Sprint("serving on ", d.Addrs())
-	kernel, _ := d.xdp.status()
-	for _, device := range kernel.Interfaces {
+	for _, device := range d.xdp.status().Interfaces {
 		status += fmt.Sprintf("; %s in %s mode", device.Name, device.Mode)
 	}
 	if reloadErr != nil {

@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"slices"
 	"sync"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
@@ -48,13 +47,11 @@ func (x *xdp) recordHit(hit fastpath.Hit) {
 func (d *Daemon) fillSnapshot(r *telemetry.Snapshot) {
 	r.Version, r.Listeners = process.Version(), d.listenerStats()
 	r.Denied, r.Limited = d.gate.Stats()
-	limited := d.gate.Limited()
 	if program := d.xdp.sampler.loaded(); program != nil {
 		r.Kernel = program.Stats()
 		r.Kernel.Interfaces = program.Attachments()
-		limited = slices.Concat(limited, program.Limited())
 	}
-	r.LimitedClients = len(sumByClient(limited))
+	r.LimitedClients, r.Config = len(d.limitedClients()), *d.configStatus.Load()
 	if fleet, ok := d.engine.Fleet(); ok {
 		r.Fleet = new(control.FleetStatus(fleet))
 	}

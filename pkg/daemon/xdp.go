@@ -13,7 +13,6 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
-	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/fastpath"
 )
 
@@ -34,17 +33,24 @@ type xdp struct {
 	mu         sync.Mutex
 	cfg        *config.Config
 	configured []string          // the xdp.interfaces that were last acted on
+	inherited  []string          // the devices on which an earlier daemon had left its program
 	program    *fastpath.Program // nil until a device needs it
 	failed     map[string]error  // why a configured device is served from userspace
 	running    bool
 }
 
-// start attaches to the configured devices. It fails only if the mode insists on them.
+// start attaches to the configured devices, and takes over those that were attached
+// by hand. It fails only if the mode insists on a configured one.
 func (x *xdp) start() error {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	x.running, x.configured = true, x.cfg.XDP.Interfaces
-	for _, device := range x.wanted() {
+	var byHand []string
+	x.inherited, byHand = fastpath.Leftovers(x.cfg.XDP.PinDir)
+	// Takeovers come last, so that a device that fails leaves the earlier program in place.
+	fresh := slices.DeleteFunc(slices.Clone(x.wanted()), x.isInherited)
+	held := slices.DeleteFunc(slices.Clone(x.wanted()), func(device string) bool { return !x.isInherited(device) })
+	for _, device := range slices.Concat(fresh, held) {
 		if _, err := x.attach(device, ""); err != nil && x.cfg.XDP.Mode != string(fastpath.Auto) {
 			return fmt.Errorf("%w; xdp.mode is %q, and only \"auto\" falls back to userspace", err, x.cfg.XDP.Mode)
 		} else if err != nil {
@@ -52,11 +58,36 @@ func (x *xdp) start() error {
 			x.log.Warn("no XDP; answering from userspace", "device", device, "reason", err)
 		}
 	}
-	if len(x.wanted()) == 0 {
+	for _, device := range byHand {
+		if x.cfg.XDP.Mode == modeOff || slices.Contains(x.configured, device) {
+			continue
+		}
+		if _, err := x.attach(device, string(fastpath.Auto)); err != nil { // which keeps its mode
+			x.log.Warn("can't take over a device that was attached by hand", "device", device, "cause", err)
+		}
+	}
+	if len(x.wanted()) == 0 && (x.program == nil || len(x.program.Attachments()) == 0) {
 		x.log.Info("no XDP; answering from userspace", "reason", x.whyInactive())
 	}
 	x.detachLeftovers()
 	return nil
+}
+
+func (x *xdp) isInherited(device string) bool { return slices.Contains(x.inherited, device) }
+
+// detachFresh undoes a start that has failed, but for its takeovers: there the kernel is to answer on.
+func (x *xdp) detachFresh() (err error) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if x.program == nil {
+		return nil
+	}
+	for _, a := range x.program.Attachments() {
+		if !x.isInherited(a.Name) {
+			err = errors.Join(err, x.detach(a.Name))
+		}
+	}
+	return err
 }
 
 func (x *xdp) wanted() []string {
@@ -92,6 +123,7 @@ func (x *xdp) load() (err error) {
 		PinDir: settings.PinDir, Linger: settings.Linger, Logger: x.log, OnRefresh: x.engine.Front.Prefetch, OnHit: x.recordHit,
 	})
 	if err == nil {
+		x.program.SetConfigured(x.cfg.XDP.Interfaces)
 		x.fillKernelCache()
 		x.sampler.setProgram(x.program)
 	}
@@ -197,7 +229,9 @@ func (x *xdp) updateDevices(devices []string) (warnings []string) {
 		return nil
 	}
 	before := x.wanted()
-	x.configured = devices
+	if x.configured = devices; x.program != nil {
+		x.program.SetConfigured(devices)
+	}
 	for _, device := range before {
 		if !slices.Contains(devices, device) {
 			_ = x.detach(device) // it may have been detached by hand
@@ -228,11 +262,11 @@ func (x *xdp) stop(linger bool) error {
 	return x.program.Close()
 }
 
-func (x *xdp) status() (status control.XDPStatus, limited []admit.Client) {
+func (x *xdp) status() (status control.XDPStatus) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	if x.program != nil {
-		status, limited = x.program.Stats(), x.program.Limited()
+		status = x.program.Stats()
 		status.Interfaces = x.program.Attachments()
 	}
 	if status.Active = len(status.Interfaces) > 0; !status.Active {
@@ -241,7 +275,7 @@ func (x *xdp) status() (status control.XDPStatus, limited []admit.Client) {
 	for _, device := range slices.Sorted(maps.Keys(x.failed)) {
 		status.Interfaces = append(status.Interfaces, control.Interface{Name: device, Mode: "userspace", Reason: x.failed[device].Error()})
 	}
-	return status, limited
+	return status
 }
 
 func (x *xdp) whyInactive() error {

@@ -68,6 +68,7 @@ type Engine struct {
 	changing   sync.Mutex // held for each change of config, data or cache
 	cacheSize  atomic.Int64
 	watch      fingerprintWatch
+	reach      reachability
 }
 
 // New builds an Engine. It starts to load the cache from disk, and does not wait for that.
@@ -111,9 +112,7 @@ func (e *Engine) start(cfg *config.Config) (err error) {
 		return err
 	}
 	e.install(first)
-	if err := e.startTelemetry(cfg); err != nil {
-		return err
-	}
+	e.startTelemetry(cfg)
 	if err := e.Disk.Open(e.access != ReadOnly); err != nil {
 		return err
 	}

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry"
@@ -18,16 +19,19 @@ const saveInterval = 30 * time.Second
 func (e *Engine) Telemetry() *telemetry.Recorder { return e.Front.Recorder }
 
 // startTelemetry needs the routes in force.
-func (e *Engine) startTelemetry(cfg *config.Config) error {
+func (e *Engine) startTelemetry(cfg *config.Config) {
 	keep := e.restoreStatistics()
-	if err := e.configureTelemetry(cfg); err != nil {
-		return err
-	}
+	e.Telemetry().SetRetention(cfg.Stats.Retention)
 	e.Telemetry().AddSource(e.fillSnapshot)
 	if e.access == Serve {
+		e.Telemetry().Log.Start(logSettings(cfg))
 		e.workers.Go(func() { e.runTelemetry(keep) })
 	}
-	return nil
+}
+
+func logSettings(cfg *config.Config) querylog.Settings {
+	log := &cfg.QueryLog
+	return querylog.Settings{Enabled: log.Enabled, Path: log.Path, JSON: cfg.LogFormat == "json", Dnstap: log.Dnstap}
 }
 
 // restoreStatistics reports whether the stored statistics may be replaced.
@@ -48,9 +52,8 @@ func (e *Engine) restoreStatistics() (writable bool) {
 
 // configureTelemetry changes nothing if it fails.
 func (e *Engine) configureTelemetry(cfg *config.Config) error {
-	if log := cfg.QueryLog; e.access == Serve {
-		settings := querylog.Settings{Enabled: log.Enabled, Path: log.Path, JSON: cfg.LogFormat == "json", Dnstap: log.Dnstap}
-		if err := e.Telemetry().Log.Configure(settings); err != nil {
+	if e.access == Serve {
+		if err := e.Telemetry().Log.Configure(logSettings(cfg)); err != nil {
 			return err
 		}
 	}
@@ -104,6 +107,9 @@ func (e *Engine) fillSnapshot(r *telemetry.Snapshot) {
 	r.Inflight, r.Prefetches, r.Stale, r.Shed = front.Inflight, front.Prefetches, front.Stale, front.Dropped
 	limits := e.Front.Inflight.Limits
 	r.Bogus, r.LimitedZones, r.ZoneRefusals = front.Bogus, len(limits.Limited()), limits.Refused()
+	for _, list := range e.Routes.Current().BlockLists() {
+		r.Lists = append(r.Lists, control.BlockList{Source: list.Source, Refreshed: list.Refreshed})
+	}
 	for _, group := range e.Routes.Current().Groups() {
 		for _, s := range group.Servers {
 			server := s.Server // a name that has no address yet

@@ -19,6 +19,7 @@ type tables struct {
 	clients      table[netip.Addr]
 	upstreams    table[netip.AddrPort]
 	zones, names table[wire.Name]
+	types        typeCounts
 	estimates    control.Counts // what no counter tells, since the last collection
 
 	// Reports that the kernel made before a change of interval arrive after it.
@@ -37,7 +38,7 @@ func (t *tables) add(e *querylog.Event, weight uint64, zones map[wire.Name]struc
 		counts.Micros = weight * uint64(e.Elapsed.Microseconds())
 	}
 	var zone wire.Name
-	name, _, named := querylog.Question(e.Reply)
+	name, typ, named := querylog.Question(e.Reply)
 	if named {
 		zone = statisticsZone(name, zones)
 	}
@@ -45,6 +46,7 @@ func (t *tables) add(e *querylog.Event, weight uint64, zones map[wire.Name]struc
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	t.types.add(typ, weight)
 	updateRow(t.clients.row(e.Client.Addr.Addr().WithZone("")), &counts, now)
 	if named {
 		updateRow(t.names.row(name), &counts, now)

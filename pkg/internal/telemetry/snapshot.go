@@ -10,6 +10,7 @@ import (
 type Snapshot struct {
 	// The daemon's.
 	Version        string
+	Config         control.ConfigStatus
 	Kernel         control.XDPStatus // the counters, and the devices that have the program
 	Denied         uint64            // by the daemon's access list
 	Limited        uint64            // by the daemon's buckets
@@ -24,6 +25,7 @@ type Snapshot struct {
 	LimitedZones                         int // now
 	ZoneRefusals                         uint64
 	Upstreams                            []UpstreamHealth
+	Lists                                []control.BlockList // the source and the time of each
 }
 
 // A SnapshotSource is called about once a second and for each report, never twice at

@@ -12,7 +12,6 @@ import (
 	"io"
 	"io/fs"
 	"net/http"
-	"net/netip"
 	"net/url"
 	"os"
 	"strconv"
@@ -28,7 +27,7 @@ import (
 // A Daemon is what stands around a running Engine.
 type Daemon interface {
 	Status() control.Status
-	Reload() (warnings []string, err error)
+	Reload() (control.Reloaded, error)
 	Attach(device, mode string) (control.Interface, error)
 	// Detach takes the program off a device, or off all if the name is empty.
 	Detach(device string) (detached []string, err error)
@@ -47,8 +46,11 @@ func NewServer(e *engine.Engine, daemon Daemon) *http.Server {
 	serving, stop := context.WithCancel(context.Background())
 	s := &service{e, daemon, serving, make(chan struct{}, maxUploads)}
 	mux := http.NewServeMux()
+	server := &http.Server{Handler: mux, ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout}
+	conns := limitConnections(server)
 	for _, rt := range routes {
 		mux.HandleFunc(rt.method+" /api/v1"+rt.path, func(w http.ResponseWriter, r *http.Request) {
+			conns.protect(r)
 			if result, err := s.serve(rt, w, r); err != nil {
 				writeError(w, r, err)
 			} else {
@@ -56,8 +58,6 @@ func NewServer(e *engine.Engine, daemon Daemon) *http.Server {
 			}
 		})
 	}
-	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}
-	server.ConnState = (&connLimiter{byAddress: map[netip.Addr]int{}}).track
 	server.RegisterOnShutdown(stop)
 	return server
 }

@@ -3,6 +3,7 @@ package api
 import (
 	"errors"
 	"net/http"
+	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/block"
@@ -10,7 +11,7 @@ import (
 
 func (s *service) status(*http.Request) (any, error) {
 	status := s.daemon.Status()
-	status.Cache = s.cacheStatus()
+	status.Cache, status.QueryTypes = s.cacheStatus(), s.engine.Telemetry().QueryTypes()
 	status.LimitedZones = list(status.LimitedZones)
 	status.XDP.Interfaces, status.LimitedClients = list(status.XDP.Interfaces), list(status.LimitedClients)
 	status.Upstreams, status.BlockLists = s.upstreams(), convert(s.engine.Routes.Current().BlockLists(), describeList)
@@ -34,7 +35,11 @@ func (s *service) upstreams() []control.Upstream {
 }
 
 func describeList(l block.Status) control.BlockList {
-	return control.BlockList{Source: Printable(l.Source), RPZ: l.RPZ, Rules: l.Names, Skipped: l.Rejected, Refreshed: l.Refreshed, Error: Printable(l.Error)}
+	described := control.BlockList{Source: Printable(l.Source), RPZ: l.RPZ, Rules: l.Names, Skipped: l.Rejected, Refreshed: l.Refreshed, Error: Printable(l.Error)}
+	if !l.Refreshed.IsZero() {
+		described.Age = int64(time.Since(l.Refreshed).Seconds())
+	}
+	return described
 }
 
 func (s *service) override(*http.Request) (any, error) {
@@ -66,8 +71,9 @@ func (s *service) cacheStatus() control.CacheStatus {
 }
 
 func (s *service) reload(*http.Request) (any, error) {
-	warnings, err := s.daemon.Reload()
-	return control.Reloaded{Warnings: list(warnings)}, err
+	r, err := s.daemon.Reload()
+	r.Warnings, r.Changed, r.NeedsRestart = list(r.Warnings), list(r.Changed), list(r.NeedsRestart)
+	return r, err
 }
 
 func (s *service) attach(r *http.Request, how control.Attach) (any, error) {

@@ -21,6 +21,8 @@ const (
 	// maxUploads is how many bodies that may be larger than smallBody are held at once.
 	maxUploads = 4
 
+	headerTimeout   = 10 * time.Second
+	idleTimeout     = time.Minute
 	transferTimeout = 10 * time.Minute // for a body, or a reply over TCP
 	drainTimeout    = 10 * time.Second // for the rest of a body that was refused
 )

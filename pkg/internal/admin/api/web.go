@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"crypto/subtle"
 	"embed"
@@ -35,7 +36,7 @@ var securityHeaders = map[string]string{
 
 // A WebOptions is what only the daemon can tell the server of http.listen.
 type WebOptions struct {
-	Token func() string // the bearer token in force
+	Token func() string // the bearer token in force; an empty one closes the API
 	Ready func() error  // why queries should go elsewhere for now, or nil
 }
 
@@ -45,10 +46,22 @@ func NewWebServer(e *engine.Engine, daemon Daemon, opts WebOptions) *http.Server
 	server := NewServer(e, daemon)
 	mux := http.NewServeMux()
 	mux.Handle("/api/", opts.requireToken(server.Handler))
+	mux.Handle("/", readOnly(dashboard()))
+	return withMonitoring(server, mux, e, opts.Ready)
+}
+
+// NewMetricsServer returns the server of http.metrics_listen. ready is as in WebOptions.
+func NewMetricsServer(e *engine.Engine, ready func() error) *http.Server {
+	server := &http.Server{ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout}
+	limitConnections(server)
+	return withMonitoring(server, http.NewServeMux(), e, ready)
+}
+
+// withMonitoring has server serve mux, the metrics and the health checks to clients over TCP.
+func withMonitoring(server *http.Server, mux *http.ServeMux, e *engine.Engine, ready func() error) *http.Server {
 	mux.Handle("/metrics", readOnly(metrics.Handler(e.Telemetry())))
 	mux.Handle("/healthz", readOnly(healthCheck(func() error { return nil })))
-	mux.Handle("/readyz", readOnly(healthCheck(opts.Ready)))
-	mux.Handle("/", readOnly(dashboard()))
+	mux.Handle("/readyz", readOnly(readinessCheck(e, ready)))
 	server.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		for key, value := range securityHeaders {
 			w.Header().Set(key, value)
@@ -72,6 +85,23 @@ func healthCheck(check func() error) http.HandlerFunc {
 		} else {
 			fmt.Fprintln(w, "ok")
 		}
+	}
+}
+
+func readinessCheck(e *engine.Engine, ready func() error) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		query := r.URL.Query()
+		upstream, err := strconv.ParseBool(cmp.Or(query.Get("upstream"), strconv.FormatBool(query.Has("upstream"))))
+		if err != nil {
+			http.Error(w, "upstream must be 1 or 0", http.StatusBadRequest)
+			return
+		}
+		healthCheck(func() error {
+			if err := ready(); err != nil || !upstream {
+				return err
+			}
+			return cmp.Or(e.CheckUpstream(r.Context()), ready()) // a stop may have begun meanwhile
+		})(w, r)
 	}
 }
 

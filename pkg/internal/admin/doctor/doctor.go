@@ -53,6 +53,9 @@ func Run(ctx context.Context, p Input) Report {
 	c := &checker{Input: p}
 	if p.ConfigErr != nil {
 		c.add("config", Fail, "correct the file; `shortstop config check` tests it", "%v", p.ConfigErr)
+		if p.Status != nil {
+			c.ok("daemon", "shortstop %s runs on as process %d, with the config that it last loaded", p.Status.Version, p.Status.PID)
+		}
 	} else {
 		c.daemon()
 		c.xdp()

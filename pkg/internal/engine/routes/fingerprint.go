@@ -81,5 +81,6 @@ func answerSettings(c config.Config) config.Config {
 	c.ControlSocket, c.User, c.Group, c.Chroot, c.LogLevel, c.LogFormat = "", "", "", "", 0, ""
 	c.Cache.Size, c.Cache.CompactThreshold, c.Cache.CompactInterval = 0, 0, 0
 	c.TLS, c.QueryLog, c.Stats, c.HTTP = none.TLS, none.QueryLog, none.Stats, none.HTTP
+	c.WatchFiles = false
 	return c
 }

@@ -6,6 +6,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
@@ -19,6 +21,10 @@ const (
 	linkPins  = "v*/link-*"
 )
 
+// configuredSuffix ends the pin of a link that the config asked for. A successor
+// takes over the others unasked, as nothing else records what was attached by hand.
+const configuredSuffix = "-configured"
+
 const systemBPFFS = "/sys/fs/bpf"
 
 // pin makes a device's link outlive the process, if it is to, or says why it does not.
@@ -26,7 +32,7 @@ func (p *Program) pin(dl *deviceLink) {
 	var err error
 	if !p.pinning() {
 		err = dl.link.Unpin()
-	} else if err = p.pinLink(dl.link); err == nil {
+	} else if err = p.pinLink(dl); err == nil {
 		dl.Pinned = true
 	} else {
 		_ = dl.link.Unpin() // under a predecessor's pin, it would pass for a leftover
@@ -39,8 +45,8 @@ func (p *Program) pin(dl *deviceLink) {
 
 // pinLink names the pin after the link: a device's name may hold a dot, which
 // this file system forbids, and its index is unique only in one namespace.
-func (p *Program) pinLink(l link.Link) error {
-	info, err := l.Info()
+func (p *Program) pinLink(dl *deviceLink) error {
+	info, err := dl.link.Info()
 	if err != nil {
 		return err
 	}
@@ -52,7 +58,38 @@ func (p *Program) pinLink(l link.Link) error {
 		return err
 	}
 	removeStalePins(p.opts.PinDir)
-	return l.Pin(filepath.Join(dir, fmt.Sprintf("link-%d", info.ID)))
+	name := fmt.Sprintf("link-%d", info.ID)
+	if slices.Contains(p.configured, dl.Name) {
+		name += configuredSuffix
+	}
+	return dl.link.Pin(filepath.Join(dir, name))
+}
+
+// SetConfigured names the devices of the config. All others count as attached by hand.
+func (p *Program) SetConfigured(devices []string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.configured = devices
+	for _, dl := range p.links {
+		if dl.link != nil && dl.Pinned {
+			_ = p.pinLink(dl) // the old pin stays
+		}
+	}
+}
+
+// Leftovers lists the devices on which ended daemons have left their programs, and
+// those of them that were attached by hand.
+func Leftovers(pinDir string) (all, byHand []string) {
+	pins, _ := openPins(pinDir)
+	for _, pin := range pins {
+		if device := pin.device(); device != nil && !pin.daemonRuns(pinDir) {
+			if all = append(all, device.Attrs().Name); !pin.configured {
+				byHand = append(byHand, device.Attrs().Name)
+			}
+		}
+		pin.link.Close()
+	}
+	return all, byHand
 }
 
 // ensureBPFFS makes sure that dir is on a BPF file system. It mounts one at the
@@ -82,8 +119,9 @@ func ensureBPFFS(dir string) error {
 
 // A pinnedLink is a link that some daemon has pinned.
 type pinnedLink struct {
-	link link.Link
-	info *link.Info
+	link       link.Link
+	info       *link.Info
+	configured bool
 }
 
 // isOn compares the program too, as a device of another namespace may have the same index.
@@ -125,7 +163,7 @@ func openPins(pinDir string) (pins []pinnedLink, complete bool) {
 		case info.XDP().Ifindex == 0:
 			_ = destroyLink(l)
 		default:
-			pins = append(pins, pinnedLink{l, info})
+			pins = append(pins, pinnedLink{l, info, strings.HasSuffix(name, configuredSuffix)})
 		}
 	}
 	return pins, complete

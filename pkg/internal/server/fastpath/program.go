@@ -62,6 +62,7 @@ type Program struct {
 	publishedAt time.Time
 	cleanedAt   time.Time
 	links       map[string]*deviceLink // by device name
+	configured  []string               // see SetConfigured
 	unlockDir   func()                 // nil until the maps are pinned
 	pinFolder   *os.File               // see HoldPinDir
 }

@@ -5,8 +5,11 @@
 package metrics
 
 import (
+	"cmp"
+	"math"
 	"net/http"
 	"strings"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -32,7 +35,10 @@ func (collector) Describe(chan<- *prometheus.Desc) {}
 func (c collector) Collect(out chan<- prometheus.Metric) {
 	live, s := c.recorder.Live(), scrape(out)
 	s.gauge("build_info", "Always 1.", "version")(1, live.Version)
+	s.config(&live.Config)
+	s.lists(live.Lists)
 	s.queries(&live)
+	s.counters("queries_by_type_total", "Answered queries, by type. Under load this is estimated.", "type", c.recorder.QueryTypes())
 	s.latency(&live.Latency)
 	s.resolver(&live.Snapshot)
 	s.kernel(&live.Snapshot)
@@ -70,6 +76,37 @@ func (s scrape) counters(name, help, label string, values map[string]uint64) {
 	send := s.counter(name, help, label)
 	for value, n := range values {
 		send(n, value)
+	}
+}
+
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+	return 0
+}
+
+func (s scrape) config(c *control.ConfigStatus) {
+	last := cmp.Or(c.LastReload, &control.ReloadResult{Time: c.Loaded, OK: true})
+	s.gauge("config_info", "Always 1. The hash is equal where the settings are.", "hash")(1, c.Hash)
+	s.gauge("config_last_reload_successful", "0 if the last reload failed.")(oneIf(last.OK))
+	s.gauge("config_last_reload_timestamp_seconds", "When a reload was last tried, else when the daemon started.")(float64(last.Time.Unix()))
+	s.gauge("config_needs_restart", "Keys whose new values wait for a restart.")(float64(len(c.NeedsRestart)))
+}
+
+func (s scrape) lists(lists []control.BlockList) {
+	ages := map[string]float64{}
+	for _, l := range lists {
+		source, _, _ := strings.Cut(l.Source, "?") // a feed's key is often there
+		age := math.Inf(1)
+		if !l.Refreshed.IsZero() {
+			age = time.Since(l.Refreshed).Seconds()
+		}
+		ages[source] = max(ages[source], age)
+	}
+	send := s.gauge("block_list_age_seconds", "Time since a list or RPZ was read or found unchanged; +Inf if it never was.", "source")
+	for source, age := range ages {
+		send(age, source)
 	}
 }
 
@@ -147,11 +184,7 @@ func (s scrape) upstreams(servers []telemetry.UpstreamHealth) {
 		merged[key] = u
 	}
 	for _, u := range merged {
-		up := 0.0
-		if u.Healthy {
-			up = 1
-		}
-		healthy(up, u.Group, u.Server)
+		healthy(oneIf(u.Healthy), u.Group, u.Server)
 		rtt(u.RTT.Seconds(), u.Group, u.Server)
 		queries(u.Queries, u.Group, u.Server)
 		failures(u.Failures, u.Group, u.Server)
@@ -169,10 +202,6 @@ func (s scrape) fleet(f *control.FleetStatus) {
 	if f == nil {
 		return
 	}
-	connected := 0.0
-	if f.Connected {
-		connected = 1
-	}
-	s.gauge("fleet_connected", "1 while the shared cache can be reached.")(connected)
+	s.gauge("fleet_connected", "1 while the shared cache can be reached.")(oneIf(f.Connected))
 	s.counters("fleet_operations_total", "Uses of the shared cache.", "result", map[string]uint64{"hit": f.Hits, "miss": f.Misses, "failure": f.Failures})
 }

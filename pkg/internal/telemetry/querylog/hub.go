@@ -111,8 +111,17 @@ func (h *Hub) change(edit func() error) error {
 	return err
 }
 
+// Start is the first Configure of a daemon, which must answer whether or not it
+// can log. It only warns of a file that can't be opened.
+func (h *Hub) Start(first Settings) {
+	h.mu.Lock()
+	h.settings = first
+	h.mu.Unlock()
+	_ = h.Configure(first) // only settings that have changed can fail
+}
+
 // Configure puts settings in force, and opens anew a file that has been moved
-// away. After an error, nothing has changed.
+// away or could not be opened before. After an error, nothing has changed.
 func (h *Hub) Configure(next Settings) error {
 	var retired []*sink
 	err := h.change(func() error {
@@ -141,7 +150,7 @@ func (h *Hub) linesFor(next Settings) (*sink, error) {
 	if !next.Enabled {
 		return nil, nil
 	}
-	same := h.lines != nil && next.Path == h.settings.Path && next.JSON == h.settings.JSON
+	same := h.settings.Enabled && next.Path == h.settings.Path && next.JSON == h.settings.JSON
 	return h.reopen(h.lines, same, next.Path, func() (*sink, error) {
 		out := &logWriter{to: h.stderr, asJSON: next.JSON}
 		if next.Path != "" {
@@ -171,11 +180,14 @@ func (h *Hub) tapFor(target string) (*sink, error) {
 // reopen returns the old sink if its settings are the same and it needs no
 // reopening, or can't be reopened, as after privileges were dropped.
 func (h *Hub) reopen(old *sink, same bool, path string, open func() (*sink, error)) (*sink, error) {
-	if same && (old.file == nil || isAt(old.file, path) && !old.failing.Load()) {
+	if same && old != nil && (old.file == nil || isAt(old.file, path) && !old.failing.Load()) {
 		return old, nil
 	}
 	next, err := open()
-	if err != nil && same {
+	if err != nil && same && old == nil {
+		h.log.Warn("can't open a file of query_log, so nothing is written to it; make its folder or room for it, and reload", "cause", err)
+		return nil, nil
+	} else if err != nil && same {
 		h.log.Warn("can't reopen a log, so the old file stays in use", "cause", err)
 		return old, nil
 	}
