@@ -66,7 +66,7 @@ func (a *app) rootCommand() *cobra.Command {
 	root.SetVersionTemplate("shortstop {{.Version}}\n")
 	root.PersistentFlags().StringVarP(&a.configFlag, "config", "c", "", "read the config from `FILE` (default $SHORTSTOP_CONFIG, else /etc/shortstop/config.json)")
 	addSection(root, "Run the daemon:", a.runCommand(), a.statusCommand(), a.doctorCommand(), a.reloadCommand(), a.attachCommand(), a.detachCommand(), a.configCommand())
-	addSection(root, "Look at answers:", a.queryCommand(), a.cacheCommand(), a.statsCommand(), a.tailCommand())
+	addSection(root, "Look at answers:", a.queryCommand(), a.cacheCommand(), a.ntaCommand(), a.statsCommand(), a.tailCommand())
 	addSection(root, "Keep local data:", a.zoneCommand(), a.recordCommand(), a.scriptCommand(), a.backupCommand(), a.restoreCommand())
 	root.AddCommand(a.versionCommand(), a.completionCommand(), a.manCommand())
 	return root

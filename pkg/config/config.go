@@ -101,6 +101,8 @@ type Cache struct {
 	StaleMax       time.Duration `json:"stale_max"` // 0: never stale; Unlimited
 	StaleAfter     time.Duration `json:"stale_after"`
 
+	Rules map[string]CacheRule `json:"rules"` // by zone; the longest match decides
+
 	Persist          bool          `json:"persist"`
 	Path             string        `json:"path" as:"path"` // empty for the default place: use Config.CacheFile
 	CompactThreshold float64       `json:"compact_threshold"`

@@ -16,6 +16,7 @@ func (d *decoder) deriveDefaults(c *Config) {
 	if !d.has("cache.min_ttl") {
 		c.Cache.MinTTL = max(0, min(c.Cache.MinTTL, c.Cache.MaxTTL.Truncate(time.Second)))
 	}
+	d.inheritCacheRules(&c.Cache)
 	d.scaleToCacheSize(c)
 	// Only the choices that the values don't show are marked, so that a program may still unset a list by clearing it.
 	c.emptySearch = d.has("search") && len(c.Search) == 0

@@ -160,15 +160,8 @@ func (u UpstreamLimit) check(f *findings) {
 
 func (c Cache) check(f *findings) {
 	within(f, "cache.size", c.Size, minCacheSize, maxCacheSize)
-	minOK, maxOK := checkTTL(f, "cache.min_ttl", c.MinTTL), checkTTL(f, "cache.max_ttl", c.MaxTTL)
-	if minOK && maxOK && c.MinTTL > c.MaxTTL {
-		f.addf("cache.min_ttl", "%v is above cache.max_ttl, %v", fileForm(c.MinTTL), fileForm(c.MaxTTL))
-	}
-	checkTTL(f, "cache.max_negative_ttl", c.MaxNegativeTTL)
+	c.checkRules(f)
 	checkTTL(f, "cache.default_ttl", c.DefaultTTL)
-	if c.StaleMax != Unlimited && (c.StaleMax < 0 || c.StaleMax > maxTTL) {
-		f.addf("cache.stale_max", "must be from 0 to %v, or -1 for no limit, not %v", fileForm(maxTTL), fileForm(c.StaleMax))
-	}
 	within(f, "cache.stale_after", c.StaleAfter, 0, maxWait)
 	within(f, "cache.compact_threshold", c.CompactThreshold, 0, 1)
 	within(f, "cache.compact_interval", c.CompactInterval, minWait, year)

@@ -49,7 +49,7 @@ func (d *Daemon) reload() (warnings []string, err error) {
 	if err := d.xdp.configure(cfg); err != nil {
 		return nil, errors.Join(err, d.encrypted.configure(old))
 	}
-	if err := d.engine.Reload(cfg); err != nil {
+	if _, err := d.engine.Reload(cfg); err != nil {
 		return nil, errors.Join(err, d.xdp.configure(old), d.encrypted.configure(old))
 	}
 	d.gate.SetPolicy(admitPolicy(cfg))

@@ -13,8 +13,10 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/fastpath"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 const modeOff = "off"
@@ -101,11 +103,15 @@ func (x *xdp) load() (err error) {
 // fillKernelCache fills the kernel's cache, with what an earlier daemon has left there too.
 func (x *xdp) fillKernelCache() {
 	x.engine.Cache.SetKernelCache(x.program)
+	x.engine.Cache.Adopted(wire.Now() + local.CacheTTL + 1)
 	adopted, err := x.program.Adopt(x.engine.Routes.Current().AnswerFingerprint())
-	if adopted > 0 && x.engine.Cache.Epoch() != 0 { // any later flush reaches them by itself
+	if adopted > 0 && !x.engine.Cache.Unchanged() { // any later flush reaches them by itself
 		x.program.Remove(nil)
 		x.engine.Cache.SetKernelCache(x.program)
 		adopted, err = 0, errors.New("the cache was flushed meanwhile")
+	}
+	if adopted == 0 {
+		x.engine.Cache.Adopted(0)
 	}
 	if err != nil {
 		x.log.Info("the earlier daemon's answers are not adopted", "reason", err)

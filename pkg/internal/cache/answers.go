@@ -6,7 +6,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// The layout of a packed answer. It never leaves memory.
+// The layout of a packed answer. It never leaves memory, and ends as cutLocal says.
 const (
 	answerExpiresAt = 0
 	answerLifeAt    = 8  // seconds from StoredAt to Expires
@@ -39,6 +39,7 @@ func viewAnswer(a *wire.Answer, value []byte) {
 	if lead := le.Uint32(value[answerLeadAt:]); lead != 0 {
 		a.Refresh = a.Expires - wire.Time(lead)
 	}
+	value, _ = cutLocal(value)
 	words, body := value[answerWordsAt:answerRouteAt], value[answerHeadLen:]
 	a.Route = wire.Route(value[answerRouteAt])
 	a.Rcode, a.Flags = wire.Rcode(le.Uint16(words)), wire.Flags(le.Uint16(words[2:]))
@@ -117,27 +118,28 @@ func (c *Cache) touch(key wire.Key) {
 	}
 }
 
-// PutAnswer stores a packed answer and offers it to the kernel cache.
-func (c *Cache) PutAnswer(epoch Epoch, key wire.Key, answer *wire.Answer) {
-	c.putAnswer(epoch, key, answer, false)
+// PutAnswer stores a packed answer and offers it to the kernel cache. local has
+// the names that local data answered for on the way to it.
+func (c *Cache) PutAnswer(epoch *Epoch, key wire.Key, answer *wire.Answer, local ...wire.Name) {
+	c.putAnswer(epoch, key, answer, local, false)
 }
 
 // RestoreAnswer is PutAnswer for a key that came from the journal.
-func (c *Cache) RestoreAnswer(epoch Epoch, key wire.Key, answer *wire.Answer) {
-	c.putAnswer(epoch, key, answer, true)
+func (c *Cache) RestoreAnswer(epoch *Epoch, key wire.Key, answer *wire.Answer, local ...wire.Name) {
+	c.putAnswer(epoch, key, answer, local, true)
 }
 
-func (c *Cache) putAnswer(epoch Epoch, key wire.Key, answer *wire.Answer, restored bool) {
+func (c *Cache) putAnswer(epoch *Epoch, key wire.Key, answer *wire.Answer, local []wire.Name, restored bool) {
 	if answer.Expires <= answer.StoredAt {
 		return
 	}
 	buf := buffers.Get().(*[]byte)
 	defer buffers.Put(buf)
-	*buf = appendAnswer(append((*buf)[:0], key...), answer)
+	*buf = c.appendLocal(appendAnswer(append((*buf)[:0], key...), answer), local)
 
 	s, hash := c.lock(key)
 	defer s.Unlock()
-	if !c.Accepts(epoch) {
+	if !epoch.acceptsAnswer(key, answer) {
 		return
 	}
 	isNew := !restored && s.find(hash, key) == nil
@@ -145,7 +147,10 @@ func (c *Cache) putAnswer(epoch Epoch, key wire.Key, answer *wire.Answer, restor
 		(*journal).Append(key.Name(), key)
 	}
 	s.put(hash, key, (*buf)[len(key):])
-	if kernel := c.kernel.Load(); kernel != nil && isNew {
+	kernel := c.kernel.Load()
+	if kernel != nil && len(local) > 0 && s.find(hash, key) == nil { // there was no room for it
+		(*kernel).Delete(key)
+	} else if kernel != nil && isNew {
 		(*kernel).OfferNew(key, answer)
 	} else if kernel != nil {
 		(*kernel).Offer(key, answer)

@@ -3,8 +3,8 @@
 // failures, and above them the packed answers that replies are copied from.
 //
 // A packed answer expires with the first of its steps, and the KernelCache holds
-// copies of packed answers. A flush reaches all three levels before it returns,
-// and an Epoch keeps out whatever was being resolved meanwhile.
+// copies of packed answers. A Change reaches all three levels before Apply returns,
+// and an Epoch keeps out what it concerns of whatever was being resolved meanwhile.
 // All methods are safe for concurrent use.
 package cache
 
@@ -22,8 +22,10 @@ type KernelCache interface {
 	Offer(key wire.Key, answer *wire.Answer)
 	// OfferNew is Offer for an answer that has been asked for only once.
 	OfferNew(key wire.Key, answer *wire.Answer)
-	// Remove drops the copies that match; nil matches all.
-	Remove(match func(wire.Key) bool)
+	// Delete drops the copy of one answer. It is called under a lock and must be quick.
+	Delete(key wire.Key)
+	// Remove drops the copies that match. Of an answer it shows the records and their number.
+	Remove(match func(wire.Key, *wire.Answer) bool)
 }
 
 // A Journal keeps encoded entries for the next start; see Restore.
@@ -32,14 +34,6 @@ type Journal interface {
 	Append(name wire.Name, encoded []byte)
 }
 
-// An Epoch is the time between two flushes. Work takes the current one before it
-// reads anything, and its results are stored only if that is still current.
-// It is odd while steps are being flushed, when what is read may be old or new.
-type Epoch uint64
-
-// Accepts reports whether work that began in epoch may still be stored.
-func (c *Cache) Accepts(epoch Epoch) bool { return epoch%2 == 0 && epoch == c.Epoch() }
-
 const shardCount = 16
 
 // Cache is the daemon's cache.
@@ -47,17 +41,22 @@ type Cache struct {
 	seed   maphash.Seed
 	shards [shardCount]shard
 
-	epoch    atomic.Uint64
-	flushing sync.Mutex
-	kernel   atomic.Pointer[KernelCache]
-	journal  atomic.Pointer[Journal]
+	epoch    atomic.Pointer[Epoch]
+	applying sync.Mutex
+	changed  atomic.Bool
+
+	kernel       atomic.Pointer[KernelCache]
+	adoptedUntil atomic.Int64
+	journal      atomic.Pointer[Journal]
+	hasWildcards atomic.Bool
 }
 
 // New returns an empty cache of at most size bytes.
 func New(size int) *Cache {
 	c := &Cache{seed: maphash.MakeSeed()}
+	c.epoch.Store(new(Epoch))
 	for i := range c.shards {
-		c.shards[i].seed = c.seed
+		c.shards[i].seed, c.shards[i].kernel = c.seed, &c.kernel
 		c.shards[i].clear()
 	}
 	c.Resize(size)
@@ -76,9 +75,6 @@ func (c *Cache) Resize(size int) {
 
 // SetJournal starts to record what is stored from now on.
 func (c *Cache) SetJournal(j Journal) { c.journal.Store(&j) }
-
-// Epoch returns the current epoch.
-func (c *Cache) Epoch() Epoch { return Epoch(c.epoch.Load()) }
 
 // Usage is how full the cache is.
 type Usage struct{ Entries, Bytes int }

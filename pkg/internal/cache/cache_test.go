@@ -3,6 +3,7 @@ package cache
 import (
 	"bytes"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"reflect"
 	"slices"
@@ -53,25 +54,33 @@ func has(c *Cache, owner string) bool {
 
 type fakeKernelCache struct {
 	sync.Mutex
-	keys map[string]bool
+	answers map[string]*wire.Answer
 }
 
 func (m *fakeKernelCache) OfferNew(key wire.Key, a *wire.Answer) { m.Offer(key, a) }
 
-func (m *fakeKernelCache) Offer(key wire.Key, _ *wire.Answer) {
+func (m *fakeKernelCache) Offer(key wire.Key, a *wire.Answer) {
 	m.Lock()
 	defer m.Unlock()
-	m.keys[string(key)] = true
+	m.answers[string(key)] = &wire.Answer{Answers: a.Answers, Records: bytes.Clone(a.Records)}
 }
 
-func (m *fakeKernelCache) Remove(match func(wire.Key) bool) {
+func (m *fakeKernelCache) Delete(key wire.Key) {
 	m.Lock()
 	defer m.Unlock()
-	for key := range m.keys {
-		if match(wire.Key(key)) {
-			delete(m.keys, key)
-		}
-	}
+	delete(m.answers, string(key))
+}
+
+func (m *fakeKernelCache) Remove(match func(wire.Key, *wire.Answer) bool) {
+	m.Lock()
+	defer m.Unlock()
+	maps.DeleteFunc(m.answers, func(key string, a *wire.Answer) bool { return match(wire.Key(key), a) })
+}
+
+func withKernel(size int) (*Cache, *fakeKernelCache) {
+	c, kernel := New(size), &fakeKernelCache{answers: map[string]*wire.Answer{}}
+	c.SetKernelCache(kernel)
+	return c, kernel
 }
 
 func TestHitEqualsThePackedAnswerUntilItExpires(t *testing.T) {
@@ -136,47 +145,6 @@ func TestLiveDataYieldsOnlyToEqualOrHigherRank(t *testing.T) {
 		if got, _ := c.Step(Data, name("a.test"), wire.TypeA); got.Answer[0].Data[0][3] != tc.want {
 			t.Errorf("%+v: got %v", tc, got.Answer[0].Addrs())
 		}
-	}
-}
-
-func TestFlushReachesEveryLevelAndEveryChainThroughTheName(t *testing.T) {
-	c, kernel := New(1<<20), &fakeKernelCache{keys: map[string]bool{string(keyOf("evicted.test")): true}}
-	c.SetKernelCache(kernel)
-	target := address("host.cdn.test", 1)
-	c.PutStep(c.Epoch(), Data, name("host.cdn.test"), wire.TypeA, &target, Authoritative)
-	putAnswer(c, "host.cdn.test", target)
-	putAnswer(c, "www.test", alias("www.test", "host.cdn.test"), target)
-	putAnswer(c, "denied.test", alias("denied.test", "x.cdn.test"), wire.AnswerStep{Rcode: wire.NXDomain, StoredAt: storedAt, Expires: storedAt + 60})
-	putAnswer(c, "notcdn.test", address("notcdn.test", 2))
-
-	if removed := c.Flush(Scope{name("cdn.test"), false}, func() {}); removed != 0 {
-		t.Errorf("flushing the name alone removed %d entries below it", removed)
-	}
-	if removed := c.Flush(Scope{name("cdn.test"), true}, func() {}); removed != 4 {
-		t.Errorf("removed %d entries, want 4", removed)
-	}
-	if want := map[string]bool{string(keyOf("notcdn.test")): true}; !reflect.DeepEqual(kernel.keys, want) {
-		t.Errorf("the kernel cache holds %v", kernel.keys)
-	}
-	if c.Usage().Entries != 1 || !has(c, "notcdn.test") {
-		t.Errorf("left: %+v", c.Usage())
-	}
-}
-
-func TestWorkFromBeforeOrDuringAFlushIsNotStored(t *testing.T) {
-	c, step := New(1<<20), address("a.test", 1)
-	answer := wire.Pack(name("a.test"), []wire.AnswerStep{step}, wire.PackOptions{Now: storedAt})
-	epochs := []Epoch{c.Epoch()}
-	c.Flush(Everything, func() {
-		epochs = append(epochs, c.Epoch())
-		c.PutStep(c.Epoch(), Data, name("a.test"), wire.TypeA, &step, Authoritative)
-	})
-	for _, epoch := range epochs {
-		c.PutStep(epoch, Data, name("a.test"), wire.TypeA, &step, Authoritative)
-		c.PutAnswer(epoch, keyOf("a.test"), &answer)
-	}
-	if entries := c.Usage().Entries; entries != 0 {
-		t.Errorf("%d entries got in", entries)
 	}
 }
 

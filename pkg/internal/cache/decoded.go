@@ -29,7 +29,6 @@ type decodedKey struct {
 }
 
 type decoded[T any] struct {
-	epoch   Epoch
 	version version
 	touched atomic.Int64 // when the stored step was last marked as used
 	value   T
@@ -50,8 +49,8 @@ func NewDecoded[T any](c *Cache, decode func(name wire.Name, step wire.AnswerSte
 // All callers share it.
 func (d *Decoded[T]) Find(kind Kind, name wire.Name, typ wire.Type, now wire.Time) *T {
 	var buf [wire.MaxKeyLen]byte
-	key, epoch := decodedKey{name, typ, kind}, d.cache.Epoch()
-	if e := d.table.Find(key); e != nil && e.epoch == epoch && e.version.counter.Load() == e.version.seen {
+	key := decodedKey{name, typ, kind}
+	if e := d.table.Find(key); e != nil && e.version.counter.Load() == e.version.seen {
 		if e.touched.Load() != int64(now) {
 			e.touched.Store(int64(now))
 			d.cache.touch(appendKey(buf[:0], kind, name, typ))
@@ -69,7 +68,7 @@ func (d *Decoded[T]) Find(kind Kind, name wire.Name, typ wire.Type, now wire.Tim
 		return value
 	}
 	return &d.table.Put(key, func(e *decoded[T]) {
-		e.epoch, e.version = epoch, version
+		e.version = version
 		e.touched.Store(int64(now))
 		d.decode(name, step, &e.value)
 	}).value

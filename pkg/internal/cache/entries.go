@@ -61,7 +61,7 @@ type Restored struct {
 
 // Restore takes in an encoded entry, unless it expired before notBefore, was made after
 // now (the clock has stepped back), or the cache has a later or better one.
-func (c *Cache) Restore(epoch Epoch, encoded []byte, notBefore, now wire.Time) (Restored, error) {
+func (c *Cache) Restore(epoch *Epoch, encoded []byte, notBefore, now wire.Time) (Restored, error) {
 	key, value, ok := wire.CutKey(encoded)
 	if !ok {
 		return Restored{}, errBadEntry
@@ -81,9 +81,27 @@ func (c *Cache) Restore(epoch Epoch, encoded []byte, notBefore, now wire.Time) (
 	}
 	s, hash := c.lock(key)
 	defer s.Unlock()
-	if old := s.find(hash, key); !c.Accepts(epoch) || old != nil && readStepHead(old.value()).beats(readStepHead(value)) {
+	if old := s.find(hash, key); !epoch.acceptsStep(key) || old != nil && readStepHead(old.value()).beats(readStepHead(value)) {
 		return Restored{}, nil
 	}
 	s.put(hash, key, value)
 	return Restored{Stored: true}, nil
+}
+
+// Revise returns an encoded entry as edit leaves its step, or nil if edit refuses it.
+// Any other entry is returned as it is, for Restore to judge.
+func Revise(encoded []byte, edit func(*StoredStep) (keep bool)) []byte {
+	key, value, ok := wire.CutKey(encoded)
+	if !ok || key.IsAnswer() {
+		return encoded
+	}
+	step, ok := decodeStep(value, key.Name())
+	if !ok {
+		return encoded
+	}
+	stored := StoredStep{kindOf(key), key.Type(), readStepHead(value).rank, step}
+	if !edit(&stored) {
+		return nil
+	}
+	return appendStep(slices.Clone(key), key.Name(), &stored.AnswerStep, stored.Rank)
 }

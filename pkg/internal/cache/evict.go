@@ -20,7 +20,7 @@ type queue struct {
 }
 
 // allocate makes room for an entry at the end of a queue, and indexes it.
-func (s *shard) allocate(hash uint64, queue byte, size int) entry {
+func (s *shard) allocate(hash uint64, queue byte, size int) (_ entry, segment uint32) {
 	q := &s.queues[queue]
 	if n := len(q.segments); n == 0 || cap(s.segments[q.segments[n-1]])-len(s.segments[q.segments[n-1]]) < size {
 		s.grow(q, size)
@@ -29,7 +29,7 @@ func (s *shard) allocate(hash uint64, queue byte, size int) entry {
 	offset := len(s.segments[last])
 	s.segments[last] = s.segments[last][:offset+size]
 	s.index.add(hash, locationOf(last, offset))
-	return s.segments[last][offset:]
+	return s.segments[last][offset:], last
 }
 
 func (s *shard) grow(q *queue, atLeast int) {
@@ -70,13 +70,15 @@ func (s *shard) retireOldest(queue byte) {
 		hash := s.remove(e)
 		if e[entryUsesAt] > 0 {
 			e[entryUsesAt]--
-			moved := s.allocate(hash, mainQueue, len(e))
+			moved, to := s.allocate(hash, mainQueue, len(e))
 			copy(moved, e)
 			moved[entryQueueAt] = mainQueue
-		} else if queue == smallQueue {
+			s.indexLocal(moved, to)
+		} else if s.dropCopy(e); queue == smallQueue {
 			s.rememberEvicted(hash)
 		}
 	}
+	delete(s.filters, number)
 	s.segments[number], s.unused = nil, append(s.unused, number)
 }
 

@@ -1,104 +1,73 @@
 package cache
 
 import (
-	"slices"
+	"iter"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// A Scope is the names that a flush reaches.
-type Scope struct {
-	Name    wire.Name
-	Subtree bool
-}
+// Removed counts what a change took out of the daemon's cache.
+type Removed struct{ Steps, Answers int }
 
-// Everything is the scope of all names.
-var Everything = Subtree(wire.Root)
-
-// Subtree returns the scope of a name and all below it.
-func Subtree(name wire.Name) Scope { return Scope{name, true} }
-
-// Has reports whether name lies in the scope.
-func (s Scope) Has(name wire.Name) bool {
-	return name == s.Name || s.Subtree && name.Within(s.Name)
-}
-
-// hasStep also counts a wildcard that could answer for a name in the scope.
-func (s Scope) hasStep(key wire.Key) bool {
-	name := key.Name()
-	return s.Has(name) || kindOf(key) == Wildcard && s.Name.Below(name.Parent())
-}
-
-// Flush forgets all that is known of the names in scope, and every answer whose
-// chain passes through one. It returns the number of entries that went.
+// Apply takes out all that a change reaches, from the bottom up, and keeps it
+// from entering again by work that is under way. Put what has changed in force first.
 //
-// alongside runs once the steps are gone, to empty any other store that answers
-// are made from.
-func (c *Cache) Flush(scope Scope, alongside func()) (removed int) {
-	c.flushing.Lock()
-	defer c.flushing.Unlock()
-	c.epoch.Add(1)
-	c.eachShard(func(s *shard) {
-		if scope == Everything {
-			removed += s.index.len
-			s.clear()
-		}
-		for e := range s.all {
-			if !e.key().IsAnswer() && scope.hasStep(e.key()) {
-				s.remove(e)
-				removed++
-			}
-		}
-	})
-	alongside()
-	c.epoch.Add(1)
-	return removed + c.flushAnswers(scope)
-}
-
-// FlushAnswers is Flush for a change of local data, which leaves the steps true.
-func (c *Cache) FlushAnswers(scope Scope) (removed int) {
-	c.flushing.Lock()
-	defer c.flushing.Unlock()
-	return c.flushAnswers(scope)
-}
-
-func (c *Cache) flushAnswers(scope Scope) (removed int) {
-	c.epoch.Add(2)
-	kept := map[uint64]struct{}{}
-	c.eachShard(func(s *shard) {
-		for e := range s.all {
-			switch {
-			case !e.key().IsAnswer():
-			case scope.reaches(e):
-				s.remove(e)
-				removed++
-			default:
-				kept[hashKey(c.seed, e.key())] = struct{}{}
-			}
-		}
-	})
-	if kernel := c.kernel.Load(); kernel != nil {
-		// The kernel cache may hold answers that we have evicted, and whose chains we can't see.
-		(*kernel).Remove(func(key wire.Key) bool {
-			_, ok := kept[hashKey(c.seed, key)]
-			return !ok
-		})
+// alongside, which may be nil, runs once the steps are gone, to empty any other
+// store that answers are made from.
+func (c *Cache) Apply(ch Change, alongside func()) (removed Removed) {
+	c.applying.Lock()
+	defer c.applying.Unlock()
+	c.changed.Store(true)
+	c.beginEpoch(&ch, ch.reachesSteps())
+	defer c.beginEpoch(nil, ch.reachesSteps())
+	if ch.reachesSteps() {
+		c.eachShard(func(s *shard) { s.removeSteps(&ch, &removed) })
+	}
+	if alongside != nil {
+		alongside()
+	}
+	if ch.Steps == nil && ch.Answers == nil {
+		return removed
+	}
+	if ch.Local != nil {
+		hashes := c.scopeHashes(ch.Local)
+		c.eachShard(func(s *shard) { removed.Answers += s.removeAnswers(&ch, s.restingOn(hashes)) })
+	} else {
+		c.eachShard(func(s *shard) { removed.Answers += s.removeAnswers(&ch, s.all) })
+	}
+	// The kernel also holds answers that we have evicted, though none that rest on
+	// local data, unless an earlier daemon has made them.
+	if kernel := c.kernel.Load(); kernel != nil && (ch.Local == nil || wire.Now() < wire.Time(c.adoptedUntil.Load())) {
+		(*kernel).Remove(ch.hasAnswer)
 	}
 	return removed
 }
 
-// reaches reports whether any name of a packed answer's chain lies in the scope.
-func (s Scope) reaches(e entry) bool {
-	if s.Has(e.key().Name()) {
-		return true
+func (s *shard) removeSteps(ch *Change, removed *Removed) {
+	for e := range s.all {
+		if !e.key().IsAnswer() && ch.hasStep(e.key()) {
+			s.remove(e)
+			removed.Steps++
+		}
 	}
-	var answer wire.Answer
-	viewAnswer(&answer, e.value())
-	if !answer.HasAlias() {
-		return false
+	for i := range s.versions { // a Decoded may hold steps that were evicted here
+		s.versions[i].Add(1)
 	}
-	msg, err := answer.Message(e.key(), answer.StoredAt)
-	return err != nil || slices.ContainsFunc(msg.Answer, func(set wire.RRset) bool {
-		return s.Has(set.Name) || set.Type == wire.TypeCNAME && len(set.Data) > 0 && s.Has(set.Target())
-	})
+}
+
+func (s *shard) removeAnswers(ch *Change, candidates iter.Seq[entry]) (removed int) {
+	for e := range candidates {
+		if !e.key().IsAnswer() {
+			continue
+		}
+		if viewAnswer(&s.scratch, e.value()); ch.hasAnswer(e.key(), &s.scratch) {
+			s.dropCopy(e)
+			s.remove(e)
+			removed++
+		}
+	}
+	if s.index.len == 0 {
+		s.clear()
+	}
+	return removed
 }

@@ -47,6 +47,8 @@ func (x *index) home(hash uint64) int {
 	return int(hash &^ locationMask >> 32 * uint64(len(x.slots)) >> 32)
 }
 
+func (x *index) at(slot int) location { return location(x.slots[slot] & locationMask) }
+
 func (x *index) next(i int) int { return (i + 1) & (len(x.slots) - 1) }
 
 // candidates yields the slots that may be those of a hash, with their locations.

@@ -58,7 +58,7 @@ func TestDecodedFollowsEveryChange(t *testing.T) {
 			t.Fatalf("it is evicted after %d others, although in use", i)
 		}
 	}
-	if c.Flush(Scope{Name: name}, func() {}); find(now+500) != nil {
+	if c.Apply(Flush(Scope{Name: name}), nil); find(now+500) != nil {
 		t.Error("it outlasts a flush")
 	}
 }

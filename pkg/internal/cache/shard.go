@@ -16,10 +16,12 @@ import (
 type shard struct {
 	sync.Mutex
 	seed   maphash.Seed
+	kernel *atomic.Pointer[KernelCache]
 	budget int
 	index  index
 
-	segments   [][]byte // by number; nil while unused
+	segments   [][]byte                // by number; nil while unused
+	filters    map[uint32]*localFilter // of the segments that have one
 	unused     []uint32
 	queues     [2]queue
 	ghostQueue []uint16
@@ -80,9 +82,10 @@ func (s *shard) findSlot(hash uint64, key wire.Key) (entry, int) {
 func (s *shard) put(hash uint64, key wire.Key, value []byte) {
 	s.versionOf(hash).Add(1)
 	size, queue, uses := entryHeadLen+len(key)+len(value), byte(smallQueue), byte(0)
-	if old := s.find(hash, key); old != nil {
+	if old, slot := s.findSlot(hash, key); old != nil {
 		if len(old) == size {
 			copy(old.value(), value)
+			s.indexLocal(old, uint32(s.index.at(slot).segment()))
 			return
 		}
 		queue, uses = old[entryQueueAt], old[entryUsesAt]
@@ -93,11 +96,12 @@ func (s *shard) put(hash uint64, key wire.Key, value []byte) {
 	if size > s.budget/2 {
 		return
 	}
-	e := s.allocate(hash, queue, size)
+	e, segment := s.allocate(hash, queue, size)
 	le.PutUint32(e, uint32(size))
 	le.PutUint16(e[entryKeyLenAt:], uint16(len(key)))
 	e[entryUsesAt], e[entryQueueAt] = uses, queue
 	copy(e[entryHeadLen+copy(e[entryHeadLen:], key):], value)
+	s.indexLocal(e, segment)
 	s.evict()
 }
 
@@ -135,9 +139,10 @@ func liveIn(segment []byte) iter.Seq[entry] {
 }
 
 func (s *shard) size() int {
-	return s.queues[smallQueue].bytes + s.queues[mainQueue].bytes + s.index.len*indexCost + len(s.ghostQueue)*2
+	return s.queues[smallQueue].bytes + s.queues[mainQueue].bytes + s.index.len*indexCost + len(s.ghostQueue)*2 + len(s.filters)*len(localFilter{})*8
 }
 
 func (s *shard) clear() {
 	s.index, s.segments, s.unused, s.queues, s.ghostQueue = index{slots: make([]uint64, 8)}, nil, nil, [2]queue{}, nil
+	s.filters = map[uint32]*localFilter{}
 }

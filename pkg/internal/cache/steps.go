@@ -60,7 +60,7 @@ func (c *Cache) copyValue(key wire.Key) ([]byte, version) {
 }
 
 // PutStep stores a step, unless a live one of higher rank is in its place.
-func (c *Cache) PutStep(epoch Epoch, kind Kind, name wire.Name, typ wire.Type, step *wire.AnswerStep, rank Rank) {
+func (c *Cache) PutStep(epoch *Epoch, kind Kind, name wire.Name, typ wire.Type, step *wire.AnswerStep, rank Rank) {
 	buf := buffers.Get().(*[]byte)
 	defer buffers.Put(buf)
 	key := appendKey((*buf)[:0], kind, name, typ)
@@ -68,8 +68,10 @@ func (c *Cache) PutStep(epoch Epoch, kind Kind, name wire.Name, typ wire.Type, s
 
 	s, hash := c.lock(key)
 	defer s.Unlock()
-	if !c.Accepts(epoch) {
+	if !epoch.acceptsStep(key) {
 		return
+	} else if kind == Wildcard {
+		c.hasWildcards.Store(true)
 	}
 	if old := s.find(hash, key); old != nil && readStepHead(old.value()).outranks(rank, step.StoredAt) {
 		return
@@ -79,6 +81,9 @@ func (c *Cache) PutStep(epoch Epoch, kind Kind, name wire.Name, typ wire.Type, s
 		(*journal).Append(name, *buf)
 	}
 }
+
+// HasWildcards reports whether a Wildcard was ever stored. It spares most misses the search for one.
+func (c *Cache) HasWildcards() bool { return c.hasWildcards.Load() }
 
 // A StoredStep is a step with its key and rank.
 type StoredStep struct {

@@ -29,23 +29,28 @@ func (e *Engine) flushHere(scope cache.Scope) (removed int, err error) {
 	return e.flushAndForget(scope)
 }
 
-// flush is Flush for a caller that holds the lock and has nobody to tell.
-func (e *Engine) flush(scope cache.Scope) {
-	if _, err := e.flushAndForget(scope); err != nil {
-		e.log.Warn("the flush did not reach the cache on disk", "cause", err)
-	}
+func (e *Engine) flushAndForget(scope cache.Scope) (removed int, err error) {
+	change := cache.Flush(scope)
+	change.Answers = e.Routes.Current().WithSearch(change.Steps)
+	gone := e.apply(change)
+	return gone.Steps + gone.Answers, e.Disk.Forget(scope)
 }
 
-func (e *Engine) flushAndForget(scope cache.Scope) (removed int, err error) {
-	removed = e.Cache.Flush(scope, func() {
-		// The NSEC records of any zone above may deny a name in scope.
-		e.Routes.NSECCache.Forget(func(zone wire.Name) bool { return scope.Has(zone) || scope.Name.Within(zone) })
-	})
-	if len(e.Routes.Current().SearchList()) > 0 {
-		// A short name's answer rests on denials that its chain does not show.
-		removed += e.Cache.FlushAnswers(cache.Everything)
+// apply carries a change to all caches in memory.
+func (e *Engine) apply(change cache.Change) cache.Removed {
+	switch {
+	case change.Steps != nil:
+		return e.Cache.Apply(change, func() { e.Routes.NSECCache.Forget(change.HasProofs) })
+	case change.Answers != nil, change.Failures != nil:
+		return e.Cache.Apply(change, nil)
 	}
-	return removed, e.Disk.Forget(scope)
+	return cache.Removed{}
+}
+
+func (e *Engine) warnOfDisk(err error) {
+	if err != nil {
+		e.log.Warn("the flush did not reach the cache on disk", "cause", err)
+	}
 }
 
 // Resize bounds the cache anew, until a config with another size is loaded.
@@ -76,6 +81,8 @@ func (e *Engine) clockStepped(step time.Duration) {
 	}
 	e.changing.Lock()
 	defer e.changing.Unlock()
-	e.flush(cache.Everything)
+	e.expireNTAs()
+	_, err := e.flushAndForget(cache.Everything)
+	e.warnOfDisk(err)
 	e.log.Warn("the clock has stepped, so the caches were flushed", "by", step.Round(time.Second))
 }

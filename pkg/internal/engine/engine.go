@@ -14,6 +14,7 @@ import (
 	"net/netip"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
@@ -65,7 +66,8 @@ type Engine struct {
 	workers sync.WaitGroup
 
 	savingKeys sync.Mutex
-	changing   sync.Mutex // held for each change of config, data or cache
+	changing   sync.Mutex  // held for each change of config, data or cache
+	ntaTimer   *time.Timer // under changing
 	cacheSize  atomic.Int64
 	watch      fingerprintWatch
 }
@@ -80,7 +82,7 @@ func New(cfg *config.Config, opts Options) (*Engine, error) {
 		Logger: e.log, IsOwn: opts.IsOwn, Transport: opts.Transport, Serving: e.access == Serve, NoLists: e.access == Edit,
 		OnKeyRoll: e.saveRootKeys, OnSourceChange: e.sourceChanged, FleetNode: e.fleetNode,
 	}
-	e.Data = &edit.Editor{Mu: &e.changing, Routes: e.Routes, Log: e.log, Apply: func(scope cache.Scope) error { return e.rebuild(e.Config(), scope) }}
+	e.Data = &edit.Editor{Mu: &e.changing, Routes: e.Routes, Log: e.log, Apply: func(cache.Scope) error { return e.rebuild(e.Config()) }}
 	e.Disk = &persist.Cache{Mu: &e.changing, Routes: e.Routes, Front: e.Front}
 	if err := e.start(cfg); err != nil {
 		e.Close()
@@ -99,7 +101,7 @@ func (e *Engine) start(cfg *config.Config) (err error) {
 	if err != nil {
 		return err
 	}
-	stored, err := e.Data.Contents()
+	stored, err := e.stored()
 	if err != nil {
 		return err
 	}
@@ -118,6 +120,11 @@ func (e *Engine) start(cfg *config.Config) (err error) {
 		return err
 	}
 	e.joinFleet(first.Fleet, nil)
+	e.workers.Go(func() { // the load of the cache holds the lock for a while
+		e.changing.Lock()
+		defer e.changing.Unlock()
+		e.expireNTAs()
+	})
 	if e.access == Serve {
 		e.workers.Go(e.followRootKeys)
 		e.workers.Go(func() { process.WatchWallClock(e.ctx.Done(), e.clockStepped) })
@@ -136,9 +143,8 @@ func (e *Engine) Close() error {
 	e.Telemetry().Log.Close()
 	e.changing.Lock()
 	defer e.changing.Unlock()
-	if current := e.Routes.Current(); current != nil {
-		current.Close()
-	}
+	e.scheduleNTAs(nil)
+	e.Routes.Close()
 	err := e.Disk.Close()
 	if e.Data.DB != nil {
 		err = errors.Join(err, e.Data.DB.Close())

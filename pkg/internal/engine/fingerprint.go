@@ -23,9 +23,9 @@ func (e *Engine) WatchFingerprint(tell func(fingerprint []byte)) {
 }
 
 // sourceChanged flushes the answers of a list or a script file that has changed under the routes.
-func (e *Engine) sourceChanged(scope cache.Scope) {
+func (e *Engine) sourceChanged(differs cache.Match) {
 	defer e.beginChange()()
-	e.Cache.FlushAnswers(scope)
+	e.apply(cache.Change{Answers: e.Routes.Current().WithSearch(differs)})
 }
 
 func (e *Engine) beginChange() (end func()) {

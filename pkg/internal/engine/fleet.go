@@ -9,15 +9,15 @@ import (
 
 // fleetNode returns the node for the routes: the present one if it still fits, a new
 // one that is yet to be started, or nil for no fleet.
-func (e *Engine) fleetNode(cfg *config.Config, fingerprint string) (*fleet.Node, error) {
+func (e *Engine) fleetNode(cfg *config.Config) (*fleet.Node, error) {
 	url, current := cfg.Cache.Shared.URL, e.Routes.Current()
 	if url == "" || e.access == ReadOnly {
 		return nil, nil
-	} else if current != nil && current.Fingerprint == fingerprint && current.Config.Cache.Shared.URL == url {
+	} else if current != nil && current.Config.Cache.Shared.URL == url {
 		return current.Fleet, nil
 	}
 	return fleet.New(fleet.Options{
-		URL: url, Fingerprint: fingerprint, Cache: e.Cache, Flush: e.flushHere,
+		URL: url, Cache: e.Cache, Flush: e.flushHere,
 		SyncFile: filepath.Join(cfg.StateDir, "fleet.synced"), Logger: e.log, Panics: e.Front.Panics,
 	})
 }

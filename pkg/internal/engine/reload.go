@@ -7,27 +7,32 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/frontend"
 )
 
+// Reloaded is what a reload did.
+type Reloaded struct {
+	Files []string // the lists, zones and scripts whose content had changed
+	cache.Removed
+}
+
 // Reload puts cfg in force and reads its files anew. After an error, nothing has changed.
-func (e *Engine) Reload(cfg *config.Config) error {
+func (e *Engine) Reload(cfg *config.Config) (Reloaded, error) {
 	e.changing.Lock()
 	defer e.changing.Unlock()
-	stored, err := e.Data.Contents()
+	stored, err := e.stored()
 	if err != nil {
-		return err
+		return Reloaded{}, err
 	}
 	next, err := e.Routes.Build(cfg, stored)
 	if err != nil {
-		return err
+		return Reloaded{}, err
 	}
 	if err := e.configureTelemetry(cfg); err != nil {
-		next.Close()
-		return err
+		e.Routes.Discard(next)
+		return Reloaded{}, err
 	}
 	if cfg.Cache.Size != e.Config().Cache.Size {
 		e.resize(int64(cfg.Cache.Size))
 	}
-	e.replace(next, cache.Everything)
-	return nil
+	return e.replace(next), nil
 }
 
 // SetOverride switches local_records_override until the next Reload.
@@ -39,18 +44,18 @@ func (e *Engine) SetOverride(on bool) error {
 		return nil
 	}
 	cfg.LocalRecordsOverride = on
-	return e.rebuild(&cfg, cache.Everything)
+	return e.rebuild(&cfg)
 }
 
 // rebuild puts cfg and the stored data in force, and reads no other file.
-func (e *Engine) rebuild(cfg *config.Config, scope cache.Scope) error {
-	stored, err := e.Data.Contents()
+func (e *Engine) rebuild(cfg *config.Config) error {
+	stored, err := e.stored()
 	if err != nil {
 		return err
 	}
 	next, err := e.Routes.Rebuild(cfg, stored)
 	if err == nil {
-		e.replace(next, scope)
+		e.replace(next)
 	}
 	return err
 }
@@ -69,18 +74,22 @@ func (e *Engine) install(next *routes.Set) {
 	})
 }
 
-// replace swaps in routes that change the answers within scope, and flushes those.
-func (e *Engine) replace(next *routes.Set, scope cache.Scope) {
+// replace swaps in routes, and takes out of the caches what differs under them.
+func (e *Engine) replace(next *routes.Set) Reloaded {
 	defer e.beginChange()()
 	old := e.Routes.Current()
 	e.install(next)
 	e.joinFleet(next.Fleet, old.Fleet)
-	switch {
-	case next.Fingerprint != old.Fingerprint:
-		e.flush(cache.Everything)
-	case next.Config.LocalRecordsOverride || len(next.SearchList()) > 0:
-		e.Cache.FlushAnswers(cache.Everything) // answers about any name may depend on the scope
-	default:
-		e.Cache.FlushAnswers(scope)
+	e.scheduleNTAs(next.NTAs())
+	change := next.ChangeFrom(old)
+	done := Reloaded{Files: change.Files, Removed: e.apply(change.Change)}
+	if change.Steps != nil || change.Failures != nil {
+		e.warnOfDisk(e.Disk.Forget(change.OnDisk...))
 	}
+	return done
+}
+
+// recordsChanged takes out the answers that an edit of a local zone bears on.
+func (e *Engine) recordsChanged(scopes []cache.Scope) {
+	e.apply(cache.Change{Answers: e.Routes.Current().WithSearch(cache.InScopes(scopes...)), Local: scopes})
 }

@@ -144,7 +144,7 @@ func TestReloadWithABadLogChangesNothing(t *testing.T) {
 	o.run(Serve, func() {
 		next := *o.cfg
 		next.QueryLog.Path += "/below/a/file"
-		if err := o.Reload(&next); err == nil || o.Config() != o.cfg || !o.Telemetry().Log.Active() {
+		if _, err := o.Reload(&next); err == nil || o.Config() != o.cfg || !o.Telemetry().Log.Active() {
 			t.Errorf("Reload returned %v", err)
 		}
 	})

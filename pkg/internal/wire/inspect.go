@@ -2,6 +2,7 @@ package wire
 
 import (
 	"bytes"
+	"iter"
 	"slices"
 )
 
@@ -45,11 +46,27 @@ func (s *RRset) ClaimsWildcard() bool {
 	return slices.ContainsFunc(s.Sigs, func(sig []byte) bool { return int(sig[sigLabelsAt]) < s.Name.Labels() })
 }
 
-// HasAlias reports whether the answer section starts with a CNAME or a DNAME.
-func (a *Answer) HasAlias() bool {
-	if a.Answers == 0 {
-		return false
+// ChainNames yields the name asked, and the target of each CNAME in the answer to it.
+func (a *Answer) ChainNames(asked Name) iter.Seq[Name] {
+	return func(yield func(Name) bool) {
+		if !yield(asked) || a.Answers == 0 {
+			return
+		}
+		if first := Type(be16(a.Records[skipName(a.Records, 0):])); first != TypeCNAME && first != TypeDNAME {
+			return
+		}
+		// Names are compressed for their place after the question.
+		msg := appendHeader(make([]byte, 0, MinUDPSize), 0, 0, 1, a.Answers, 0, 0)
+		w := walk(append(appendQuestion(msg, Question{Name: asked}), a.Records...))
+		for r := w.next(); r != nil; r = w.next() {
+			if r.typ() != TypeCNAME {
+				continue
+			}
+			var buf [MaxNameLen]byte
+			target, _, _ := expandName(buf[:0], w.msg, w.at-len(r.data())) // we have packed it
+			if !yield(Name(appendLower(target[:0], target))) {
+				return
+			}
+		}
 	}
-	typ := Type(be16(a.Records[skipName(a.Records, 0):]))
-	return typ == TypeCNAME || typ == TypeDNAME
 }

@@ -83,6 +83,10 @@ var routes = []route{
 	{http.MethodPost, "/cache/dump", (*service).loadCache, dumpBody, false},
 	{http.MethodPut, "/cache/size", withBody((*service).resizeCache), smallBody, true},
 
+	{http.MethodGet, "/ntas", (*service).listNTAs, noBody, false},
+	{http.MethodPut, "/ntas/{name}", withName((*service).addNTA), smallBody, false},
+	{http.MethodDelete, "/ntas/{name}", withName((*service).deleteNTA), noBody, false},
+
 	{http.MethodGet, "/scripts", (*service).listScripts, noBody, false},
 	{http.MethodGet, "/scripts/{name}", withName((*service).getScript), noBody, false},
 	{http.MethodPut, "/scripts/{name}", withName((*service).setScript), smallBody, false},

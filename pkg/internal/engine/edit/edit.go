@@ -94,6 +94,9 @@ func contentsOf(data *store.Data) (c store.Contents, err error) {
 	if c.Zones, err = data.Zones(); err != nil {
 		return c, err
 	}
+	if c.NTAs, err = data.NTAs(); err != nil {
+		return c, err
+	}
 	c.Anchors, err = data.Anchors()
 	return c, err
 }

@@ -2,7 +2,10 @@ package persist
 
 import (
 	"bytes"
+	"cmp"
+	"errors"
 	"fmt"
+	"hash/maphash"
 	"io"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
@@ -11,8 +14,11 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
-// routeMark starts an entry of a dump that names the route of those after it. No name starts so.
-const routeMark = "\xff"
+// A dump has two kinds of entries that are no cache's. No name starts as they do.
+const (
+	routeMark = "\xff" // names the route of the entries after it
+	termsMark = "\xfe" // comes first, with the routes.TermsTable; the first release wrote none
+)
 
 // privateRoute names the rule or zone that takes a name away from the public
 // tree, if any. What one route has said of a name is not true of another.
@@ -29,6 +35,9 @@ func (c *Cache) Dump(w io.Writer) (count int, err error) {
 	<-c.loaded
 	current, marked := c.Routes.Current(), ""
 	_, err = store.WriteDump(w, func(yield func(store.Entry) bool) {
+		if !yield(store.Entry{Name: wire.Root, Data: []byte(termsMark + current.Terms.String())}) {
+			return
+		}
 		for entry := range c.entries {
 			if route := privateRoute(current, entry.Name); route != marked {
 				if marked = route; !yield(store.Entry{Name: wire.Root, Data: []byte(routeMark + route)}) {
@@ -43,8 +52,8 @@ func (c *Cache) Dump(w io.Writer) (count int, err error) {
 	return count, err
 }
 
-// LoadDump adds to the cache what is still good in a dump and has the same route
-// here, and counts it. A dump that is not whole changes nothing.
+// LoadDump adds to the cache what is still good in a dump, as far as the routes in
+// force trust it, and counts it. A dump that is not whole changes nothing.
 func (c *Cache) LoadDump(r io.Reader) (int, error) {
 	var entries []store.Entry // read first, so that a slow sender holds up no other change
 	err := store.ReadDump(r, func(entry store.Entry) error {
@@ -56,22 +65,61 @@ func (c *Cache) LoadDump(r io.Reader) (int, error) {
 	}
 	c.Mu.Lock()
 	defer c.Mu.Unlock()
-	l, current, marked := c.newLoader(), c.Routes.Current(), ""
-	for i, entry := range entries {
-		if route, isMark := bytes.CutPrefix(entry.Data, []byte(routeMark)); isMark {
-			marked = string(route)
-			continue
-		} else if privateRoute(current, entry.Name) != marked {
-			continue
+	l := &dumpLoader{loader: c.newLoader(), trust: newDumpTrust(c.Routes.Current()), seed: maphash.MakeSeed(), names: map[uint64]struct{}{}}
+	for i := 0; i < len(entries) && err == nil; i++ {
+		err = l.read(entries[i])
+	}
+	for _, entry := range l.trust.provenLater() {
+		err = cmp.Or(err, l.keep(entry))
+	}
+	// Answers may rest on steps that the dump has replaced.
+	c.Routes.Cache.Apply(cache.Change{Answers: c.Routes.Current().WithSearch(l.hasLoaded)}, nil)
+	l.pack()
+	return l.steps, err
+}
+
+// A dumpLoader is a loader for entries that were fetched under other settings.
+type dumpLoader struct {
+	*loader
+	trust *dumpTrust
+	route string // of the entries that come next
+	count int
+
+	seed  maphash.Seed
+	names map[uint64]struct{} // the hashes of those with new steps
+}
+
+func (l *dumpLoader) read(entry store.Entry) error {
+	l.count++
+	if route, isMark := bytes.CutPrefix(entry.Data, []byte(routeMark)); isMark {
+		l.route = string(route)
+	} else if text, isMark := bytes.CutPrefix(entry.Data, []byte(termsMark)); isMark {
+		if l.trust.terms = routes.ParseTerms(string(text)); l.trust.terms == nil {
+			return errors.New("the settings in the dump are unreadable")
 		}
-		kept, err := l.take(entry)
-		if err != nil {
-			return l.steps, fmt.Errorf("entry %d of the dump: %w", i+1, err)
-		} else if kept && c.journal != nil {
-			c.journal.Append(entry.Name, entry.Data)
+	} else if privateRoute(l.Routes.Current(), entry.Name) == l.route {
+		if entry.Data = l.trust.revise(entry); entry.Data != nil {
+			return l.keep(entry)
 		}
 	}
-	c.Routes.Cache.FlushAnswers(cache.Everything) // they may rest on steps that the dump has replaced
-	l.pack()
-	return l.steps, nil
+	return nil
+}
+
+func (l *dumpLoader) keep(entry store.Entry) error {
+	before := l.steps
+	kept, err := l.take(entry)
+	if err != nil {
+		return fmt.Errorf("entry %d of the dump: %w", l.count, err)
+	} else if kept && l.journal != nil {
+		l.journal.Append(entry.Name, entry.Data)
+	}
+	if l.steps > before {
+		l.names[maphash.String(l.seed, string(entry.Name))] = struct{}{}
+	}
+	return nil
+}
+
+func (l *dumpLoader) hasLoaded(q wire.Question) bool {
+	_, ok := l.names[maphash.String(l.seed, string(q.Name))]
+	return ok
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/frontend"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safefile"
@@ -40,7 +41,8 @@ func (c *Cache) Open(keep bool) (err error) {
 		CompactInterval:  cfg.Cache.CompactInterval,
 		Snapshot:         c.entries,
 		LiveBytes:        func() int64 { return int64(c.Routes.Cache.Usage().Bytes) },
-		Fingerprint:      first.Fingerprint,
+		Fingerprint:      first.Terms.String(),
+		Outdated:         first.Outdated,
 		OwnPath:          cfg.Cache.Path == "",
 		Logger:           c.Routes.Logger,
 	})
@@ -63,15 +65,12 @@ func (c *Cache) Open(keep bool) (err error) {
 	return nil
 }
 
-// Forget takes the names in scope out of the file.
-func (c *Cache) Forget(scope cache.Scope) error {
-	switch {
-	case c.journal == nil:
+// Forget takes the names in the scopes out of the file, and notes that the rest holds under the routes in force.
+func (c *Cache) Forget(scopes ...cache.Scope) error {
+	if c.journal == nil {
 		return nil
-	case scope == cache.Everything:
-		return c.journal.Reset(c.Routes.Current().Fingerprint)
 	}
-	return c.journal.Forget(scope.Name, scope.Subtree)
+	return c.journal.Forget(c.Routes.Current().Terms.String(), scopes...)
 }
 
 // Close writes and releases the file. The caller holds Mu, so the load has ended.
@@ -107,19 +106,19 @@ func (c *Cache) loadJournal() {
 // A loader takes entries into the cache, and then packs the answers that were in use.
 type loader struct {
 	*Cache
-	epoch       cache.Epoch
-	oldest, now wire.Time
-	asked       map[string]struct{}
-	steps       int
+	epoch    *cache.Epoch
+	resolver *resolve.Resolver
+	now      wire.Time
+	asked    map[string]struct{}
+	steps    int
 }
 
 func (c *Cache) newLoader() *loader {
-	now := wire.Now()
-	return &loader{Cache: c, epoch: c.Routes.Cache.Epoch(), oldest: c.Routes.Current().Router.Resolver.Stale.Oldest(now), now: now, asked: map[string]struct{}{}}
+	return &loader{Cache: c, epoch: c.Routes.Cache.Epoch(), resolver: c.Routes.Current().Router.Resolver, now: wire.Now(), asked: map[string]struct{}{}}
 }
 
 func (l *loader) take(entry store.Entry) (kept bool, err error) {
-	result, err := l.Routes.Cache.Restore(l.epoch, entry.Data, l.oldest, l.now)
+	result, err := l.Routes.Cache.Restore(l.epoch, entry.Data, l.resolver.RuleFor(entry.Name).Stale.Oldest(l.now), l.now)
 	if result.AnswerKey != nil {
 		l.asked[string(result.AnswerKey)] = struct{}{}
 	} else if result.Stored {

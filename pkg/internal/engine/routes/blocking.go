@@ -8,7 +8,6 @@ import (
 	"slices"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/block"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/route"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
@@ -33,7 +32,7 @@ func (b *Builder) openBlocker(cfg *config.Config) (*block.Blocker, error) {
 	}
 	opts := blockOptions(cfg)
 	opts.Logger, opts.Panics, opts.Resolve = b.Logger, b.Panics, b.findListHost
-	opts.OnChange = func() { b.OnSourceChange(cache.Everything) }
+	opts.OnChange = func(differs func(wire.Question) bool) { b.OnSourceChange(differs) }
 	blocker, err := block.Open(opts, b.blocker())
 	return blocker, prefixed("blocking", err)
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/forward"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/upstream"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
@@ -29,7 +30,9 @@ func Check(cfg *config.Config) error {
 	_, listErr := CheckLists(cfg)
 	errs := []error{err, listErr, dropOwnResolvers(cfg, read, own)}
 	findNone := func(context.Context, string) ([]netip.Addr, error) { return nil, errors.ErrUnsupported }
+	authorities := forward.Authorities{}
 	for _, g := range groupsOf(cfg, read) {
+		g.authorities = authorities
 		errs = append(errs, prefixed(g.label, g.open(client, findNone, own, cfg.DNSSEC)))
 	}
 	return errors.Join(errs...)

@@ -2,14 +2,12 @@ package routes
 
 import (
 	"crypto/sha256"
-	"encoding/hex"
 	"encoding/json"
 	"fmt"
 	"maps"
 	"slices"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
@@ -17,47 +15,27 @@ import (
 // answersVersion is raised by a release that must not serve the answers of an earlier one.
 const answersVersion = 1
 
-func upstreamFingerprint(cfg *config.Config, read *files, data *local.Data) (string, error) {
-	type destination struct {
-		Match                      string
-		Servers                    []config.Server
-		First, Validate            bool
-		Cache, Verify              bool
-		ServerName, CAFile, CAPath string
-	}
-	var destinations []destination
-	for _, g := range groupsOf(cfg, read) {
-		destinations = append(destinations, destination{g.label, g.Servers, g.First, g.Validate, g.Cache, g.Verify, g.ServerName, g.CAFile, g.CAPath})
-	}
-	text, err := json.Marshal([]any{
-		cfg.RootServers, cfg.DNSSEC, cfg.BuiltinAnchors, cfg.TrustAnchors, cfg.InsecureZones,
-		ttlPolicy(cfg), destinations, data.Delegations(),
-	})
-	sum := sha256.Sum256(text)
-	return hex.EncodeToString(sum[:16]), err
-}
-
 // AnswerFingerprint stands for all that answers rest on: config, files, lists and
 // stored data. Two daemons that agree on it may use each other's answers.
 func (s *Set) AnswerFingerprint() []byte {
-	if s.fixedHash == nil {
-		return nil
-	}
+	return s.answerHash()
+}
+
+func (s *Set) answerHash() []byte {
 	sum := sha256.New()
 	fmt.Fprintf(sum, "%x %x", s.fixedHash, s.files.blocker.Digests())
-	for _, name := range slices.Sorted(maps.Keys(s.files.scripts)) {
-		fmt.Fprintf(sum, "%q", *s.files.scripts[name].source.Load())
+	scripts := s.scriptSources()
+	for _, name := range slices.Sorted(maps.Keys(scripts)) {
+		fmt.Fprintf(sum, "%q %q", name, scripts[name])
 	}
 	return sum.Sum(nil)
 }
 
+func (s *Set) changedZones(old *Set) []string { return nil }
+
 // fixedHash leaves out lists and script files, which change under a Set.
-// It is nil if no answer may be passed on.
 func (b *Builder) fixedHash(cfg *config.Config, read *files, stored store.Contents) []byte {
-	settings, err := json.Marshal(answerSettings(*cfg))
-	if err != nil || !b.Serving {
-		return nil
-	}
+	settings, _ := json.Marshal(answerSettings(*cfg)) // a config that has loaded can be written
 	sum := sha256.New()
 	fmt.Fprintf(sum, "%d %s %v %v\n", answersVersion, settings, read.resolvers, read.search)
 	for _, zone := range slices.Concat(read.zones, stored.Zones, []zonefile.Zone{{Records: read.records}}) {
@@ -66,8 +44,8 @@ func (b *Builder) fixedHash(cfg *config.Config, read *files, stored store.Conten
 			fmt.Fprintln(sum, record)
 		}
 	}
-	for _, script := range stored.Scripts {
-		fmt.Fprintf(sum, "script %q %q\n", script.Name, script.Source)
+	for _, nta := range stored.NTAs {
+		fmt.Fprintf(sum, "nta %q\n", nta.Zone)
 	}
 	return sum.Sum(nil)
 }

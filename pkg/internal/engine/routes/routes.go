@@ -15,7 +15,6 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/route"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/dnssec"
-	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/iterate"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/zonelimit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/fleet"
@@ -30,13 +29,13 @@ type Set struct {
 	Config *config.Config
 	Router *route.Router
 	Fleet  *fleet.Node // nil for none
-	// Fingerprint stands for all that decides what upstream data means. While it
-	// stays the same, so do the cached steps, in memory and on disk.
-	Fingerprint string
+	Terms  TermsTable
 
-	files     *files
-	upstreams *upstreams
-	fixedHash []byte
+	storedScripts map[wire.Name][]byte
+	ntas          []store.NTA
+	files         *files
+	upstreams     *upstreams
+	fixedHash     []byte
 }
 
 // A Builder makes Sets, and holds what outlives each of them.
@@ -56,8 +55,8 @@ type Builder struct {
 	Serving, NoLists bool
 
 	OnKeyRoll      func(events []string)
-	OnSourceChange func(cache.Scope) // a list or a script file has changed under the Set in force
-	FleetNode      func(cfg *config.Config, fingerprint string) (*fleet.Node, error)
+	OnSourceChange func(cache.Match) // a list or a script file has changed under the Set in force
+	FleetNode      func(cfg *config.Config) (*fleet.Node, error)
 
 	current atomic.Pointer[Set]
 }
@@ -77,7 +76,7 @@ func (b *Builder) Install(next *Set) (wait func()) {
 		}
 	}
 	return func() {
-		if old != nil && old.upstreams != next.upstreams {
+		if old != nil && old.upstreams.client != next.upstreams.client {
 			select {
 			case <-time.After(resolve.Timeout):
 			case <-b.Context.Done():
@@ -87,19 +86,28 @@ func (b *Builder) Install(next *Set) (wait func()) {
 	}
 }
 
-// Close releases a Set that is no longer in force, or never was.
-func (s *Set) Close() {
-	s.files.blocker.Stop()
-	s.upstreams.client.Close()
+// Discard releases a Set that was never in force.
+func (b *Builder) Discard(s *Set) { b.disconnect(s.upstreams) }
+
+// Close releases the Set in force.
+func (b *Builder) Close() {
+	if s := b.Current(); s != nil {
+		s.files.blocker.Stop()
+		s.upstreams.client.Close()
+	}
 }
 
 // SearchList returns the suffixes in force, which must not be changed.
 func (s *Set) SearchList() []wire.Name { return s.files.search.Suffixes }
 
+// NTAs returns the negative trust anchors in force, which must not be changed.
+func (s *Set) NTAs() []store.NTA { return s.ntas }
+
 // ConfiguredZones returns the local zones of the config, which must not be changed.
 func (s *Set) ConfiguredZones() []zonefile.Zone { return s.files.zones }
 
-// Build reads the files that cfg names, and builds its Set.
+// Build reads the files that cfg names, and builds its Set. What is unchanged it
+// takes over from the Set in force.
 func (b *Builder) Build(cfg *config.Config, stored store.Contents) (*Set, error) {
 	read, err := readFiles(cfg)
 	if err != nil {
@@ -114,7 +122,7 @@ func (b *Builder) Build(cfg *config.Config, stored store.Contents) (*Set, error)
 	}
 	next, err := b.build(cfg, read, ups, stored)
 	if err != nil {
-		ups.client.Close()
+		b.disconnect(ups)
 	}
 	return next, err
 }
@@ -129,30 +137,27 @@ func (b *Builder) build(cfg *config.Config, read *files, ups *upstreams, stored 
 	if err != nil {
 		return nil, err
 	}
-	scripts, err := b.loadScripts(cfg, read.scripts, stored.Scripts)
+	storedScripts, delegations := storedInForce(cfg, stored.Scripts), data.Delegations()
+	scripts, err := b.loadScripts(cfg, read.scripts, storedScripts)
 	if err != nil {
 		return nil, err
 	}
-	validator, err := b.newValidator(cfg)
+	validator, err := b.newValidator(cfg, stored.NTAs)
 	if err != nil {
 		return nil, err
 	}
-	fingerprint, err := upstreamFingerprint(cfg, read, data)
-	if err != nil {
-		return nil, err
-	}
-	node, err := b.FleetNode(cfg, fingerprint)
+	node, err := b.FleetNode(cfg)
 	if err != nil {
 		return nil, err
 	}
 	opts := resolve.Options{
 		Cache:            b.Cache,
 		Iterator:         ups.iterator,
-		Upstreams:        ups.table(data.Delegations()),
+		Upstreams:        ups.table(delegations),
 		Validator:        validator,
 		NoSynthesis:      NameSet(cfg.AggressiveNSECExcept),
-		TTL:              ttlPolicy(cfg),
-		Stale:            resolve.StalePolicy{Max: cfg.Cache.StaleMax, After: cfg.Cache.StaleAfter},
+		CacheRule:        cacheRule(cfg, cfg.Cache.Rule()),
+		Rules:            map[wire.Name]resolve.CacheRule{},
 		RenewDelegations: cfg.Cache.Prefetch,
 		Inflight:         b.Inflight,
 		Panics:           b.Panics,
@@ -167,8 +172,13 @@ func (b *Builder) build(cfg *config.Config, read *files, ups *upstreams, stored 
 	if cfg.DNSSEC && cfg.AggressiveNSEC {
 		opts.NSECCache = b.NSECCache
 	}
+	for zone, rule := range cfg.Cache.Rules {
+		opts.Rules[wire.MustName(zone)] = cacheRule(cfg, rule)
+	}
+	resolver := resolve.New(opts)
+	terms := termsOf(cfg, resolver, ups.groups, delegations)
 	if node != nil {
-		opts.Shared = node
+		resolver.Shared = fleet.Client{Node: node, Fingerprint: terms.fingerprint}
 	}
 	router := &route.Router{
 		Scripts:          scripts,
@@ -177,17 +187,17 @@ func (b *Builder) build(cfg *config.Config, read *files, ups *upstreams, stored 
 		Blocking:         read.blocker,
 		Search:           read.search,
 		SpecialZones:     cfg.SpecialZones,
-		Resolver:         resolve.New(opts),
+		Resolver:         resolver,
 		RebindProtection: cfg.RebindProtection,
 		DNS64:            cfg.DNS64.Prefix,
 		RejectBogus:      cfg.DNSSECRejectBogus,
 		TimeServers:      NameSet(cfg.TimeServers),
 		Logger:           b.Logger,
 	}
-	return &Set{cfg, router, node, fingerprint, read, ups, b.fixedHash(cfg, read, stored)}, nil
+	return &Set{cfg, router, node, terms, storedScripts, stored.NTAs, read, ups, b.fixedHash(cfg, read, stored)}, nil
 }
 
-func (b *Builder) newValidator(cfg *config.Config) (*dnssec.Validator, error) {
+func (b *Builder) newValidator(cfg *config.Config, ntas []store.NTA) (*dnssec.Validator, error) {
 	if !cfg.DNSSEC {
 		return nil, nil
 	}
@@ -196,15 +206,20 @@ func (b *Builder) newValidator(cfg *config.Config) (*dnssec.Validator, error) {
 		return nil, fmt.Errorf("trust_anchors: %w", err)
 	}
 	validator := &dnssec.Validator{Anchors: anchors, Insecure: NameSet(cfg.InsecureZones), OnRoll: b.OnKeyRoll}
+	for _, nta := range ntas {
+		validator.Insecure[nta.Zone] = struct{}{}
+	}
 	if cfg.BuiltinAnchors && anchors[wire.Root] == nil {
 		validator.Root = b.RootKeys
 	}
 	return validator, nil
 }
 
-func ttlPolicy(cfg *config.Config) resolve.TTLPolicy {
-	c := &cfg.Cache
-	return resolve.TTLPolicy{Min: seconds(c.MinTTL), Max: seconds(c.MaxTTL), MaxNegative: seconds(c.MaxNegativeTTL), Default: seconds(c.DefaultTTL)}
+func cacheRule(cfg *config.Config, rule config.CacheRule) resolve.CacheRule {
+	return resolve.CacheRule{
+		TTL:   resolve.TTLPolicy{Min: seconds(rule.MinTTL), Max: seconds(rule.MaxTTL), MaxNegative: seconds(rule.MaxNegativeTTL), Default: seconds(cfg.Cache.DefaultTTL)},
+		Stale: resolve.StalePolicy{Max: rule.StaleMax, After: cfg.Cache.StaleAfter},
+	}
 }
 
 func limitPolicy(cfg *config.Config) zonelimit.Policy {
@@ -214,20 +229,6 @@ func limitPolicy(cfg *config.Config) zonelimit.Policy {
 		policy.Zones[wire.MustName(zone)] = rate
 	}
 	return policy
-}
-
-func (b *Builder) iteratorOptions(cfg *config.Config, transport iterate.Transport, steps *cache.Cache) iterate.Options {
-	return iterate.Options{
-		Panics:         b.Panics,
-		Transport:      transport,
-		Cache:          steps,
-		Roots:          cfg.RootServers,
-		IPv4:           cfg.UpstreamIPv4,
-		IPv6:           cfg.UpstreamIPv6,
-		QueryLocalhost: cfg.QueryLocalhost,
-		Minimise:       cfg.QNameMinimisation,
-		MaxTTL:         seconds(cfg.Cache.MaxTTL),
-	}
 }
 
 func seconds(d time.Duration) uint32 { return uint32(d / time.Second) }

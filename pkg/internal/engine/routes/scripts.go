@@ -47,18 +47,31 @@ func readScripts(paths map[string]string) (files map[wire.Name]*scriptFile, err 
 	return files, err
 }
 
-// loadScripts starts from the files as they were last read: an edit is taken up
-// by a reload or after script_cache_ttl, and never by a change of other data.
-func (b *Builder) loadScripts(cfg *config.Config, files map[wire.Name]*scriptFile, stored []store.Script) (*script.Engine, error) {
-	s := &cfg.Scripting
-	if !s.Enabled {
-		return nil, nil
+// scriptSources returns the scripts in force.
+func (s *Set) scriptSources() map[wire.Name][]byte {
+	sources := maps.Clone(s.storedScripts)
+	for name, file := range s.files.scripts {
+		sources[name] = *file.source.Load()
 	}
+	return sources
+}
+
+func storedInForce(cfg *config.Config, stored []store.Script) map[wire.Name][]byte {
 	sources := map[wire.Name][]byte{}
 	for _, one := range stored {
 		if RunsStored(cfg, one.Name) {
 			sources[one.Name] = one.Source
 		}
+	}
+	return sources
+}
+
+// loadScripts starts from the files as they were last read: an edit is taken up
+// by a reload or after script_cache_ttl, and never by a change of other data.
+func (b *Builder) loadScripts(cfg *config.Config, files map[wire.Name]*scriptFile, sources map[wire.Name][]byte) (*script.Engine, error) {
+	s := &cfg.Scripting
+	if !s.Enabled {
+		return nil, nil
 	}
 	built := false
 	defer func() { built = true }()
@@ -72,7 +85,7 @@ func (b *Builder) loadScripts(cfg *config.Config, files map[wire.Name]*scriptFil
 			}
 			return *files[name].source.Load(), true, err
 		},
-		OnChange: func(name wire.Name) { b.OnSourceChange(cache.Subtree(name)) },
+		OnChange: func(name wire.Name) { b.OnSourceChange(cache.InScopes(cache.Subtree(name))) },
 		Timeout:  s.Timeout, CacheTTL: s.CacheTTL, ScriptCacheTTL: s.ScriptCacheTTL,
 		Logger: b.Logger,
 	})

@@ -1,10 +1,12 @@
 package routes
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
 	"net/netip"
+	"reflect"
 	"slices"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
@@ -28,9 +30,14 @@ type Transport interface {
 
 // upstreams is one config's connections to other servers, and its groups of them.
 type upstreams struct {
-	client   Transport
-	iterator *iterate.Iterator
-	groups   []group
+	options struct {
+		client   upstream.Options
+		iterator iterate.Options
+	}
+	client    Transport
+	iterator  *iterate.Iterator
+	groups    []group
+	bootstrap *resolve.Resolver
 }
 
 // A group is an upstream group of the config, and the names that go to it.
@@ -41,8 +48,9 @@ type group struct {
 	zone  wire.Name // of any other
 	stub  bool
 
-	matches func(wire.Name) bool
-	servers *forward.Group
+	authorities forward.Authorities // shared while groups are opened; may be nil
+	matches     func(wire.Name) bool
+	servers     *forward.Group
 }
 
 func groupsOf(cfg *config.Config, read *files) (groups []group) {
@@ -72,27 +80,71 @@ func (b *Builder) connect(cfg *config.Config, read *files) (_ *upstreams, err er
 	if err := dropOwnResolvers(cfg, read, b.IsOwn); err != nil {
 		return nil, err
 	}
-	client := b.Transport
-	if client == nil {
-		client, err = upstream.New(upstream.Options{
-			Sources: cfg.OutgoingIP, IPv4: cfg.UpstreamIPv4, IPv6: cfg.UpstreamIPv6,
-			EDNSSize: uint16(cfg.EDNSBufferSize), MaxUDPSize: int(cfg.MaxUDPSize), Timeout: cfg.Timeout, Panics: b.Panics,
-		})
-		if err != nil {
+	old := new(upstreams)
+	if current := b.Current(); current != nil {
+		old = current.upstreams
+	}
+	ups := &upstreams{client: cmp.Or(b.Transport, old.client), iterator: old.iterator, groups: groupsOf(cfg, read)}
+	ups.options.client = upstream.Options{
+		Sources: cfg.OutgoingIP, IPv4: cfg.UpstreamIPv4, IPv6: cfg.UpstreamIPv6,
+		EDNSSize: uint16(cfg.EDNSBufferSize), MaxUDPSize: int(cfg.MaxUDPSize), Timeout: cfg.Timeout,
+	}
+	if opts := ups.options.client; b.Transport == nil && !reflect.DeepEqual(opts, old.options.client) {
+		opts.Panics = b.Panics
+		if ups.client, err = upstream.New(opts); err != nil {
 			return nil, fmt.Errorf("outgoing_ip: %w", err)
 		}
 	}
-	ups := &upstreams{client, iterate.New(b.Context, b.iteratorOptions(cfg, client, b.Cache)), groupsOf(cfg, read)}
-	var bootstrap *resolve.Resolver
-	find := func(ctx context.Context, host string) ([]netip.Addr, error) { return findServer(ctx, bootstrap, host) }
+	if ups.options.iterator = iteratorOptions(cfg); ups.client != old.client || !reflect.DeepEqual(ups.options, old.options) {
+		ups.iterator = b.newIterator(ups, b.Cache)
+	}
+	if err := b.openGroups(ups, old.groups, cfg.DNSSEC); err != nil {
+		b.disconnect(ups)
+		return nil, err
+	}
+	ups.bootstrap = b.newBootstrap(cfg, ups)
+	return ups, nil
+}
+
+// openGroups takes over those of old that are unchanged.
+func (b *Builder) openGroups(ups *upstreams, old []group, dnssec bool) error {
+	known, authorities := map[string]*forward.Group{}, forward.Authorities{}
+	for _, g := range old {
+		known[g.label] = g.servers
+	}
+	find := func(ctx context.Context, host string) ([]netip.Addr, error) {
+		return findServer(ctx, b.Current().upstreams.bootstrap, host)
+	}
 	for i := range ups.groups {
-		if err := ups.groups[i].open(client, find, b.IsOwn, cfg.DNSSEC); err != nil {
-			client.Close()
-			return nil, fmt.Errorf("%s: %w", ups.groups[i].label, err)
+		g := &ups.groups[i]
+		g.authorities = authorities
+		if err := g.open(ups.client, find, b.IsOwn, dnssec); err != nil {
+			return fmt.Errorf("%s: %w", g.label, err)
+		} else if same := known[g.label]; same != nil && same.SameAs(g.servers) {
+			g.servers = same
 		}
 	}
-	bootstrap = b.newBootstrap(cfg, ups)
-	return ups, nil
+	return nil
+}
+
+// disconnect closes the client of ups, unless the Set in force shares it.
+func (b *Builder) disconnect(ups *upstreams) {
+	if current := b.Current(); current == nil || current.upstreams.client != ups.client {
+		ups.client.Close()
+	}
+}
+
+func iteratorOptions(cfg *config.Config) iterate.Options {
+	return iterate.Options{
+		Roots: cfg.RootServers, IPv4: cfg.UpstreamIPv4, IPv6: cfg.UpstreamIPv6,
+		QueryLocalhost: cfg.QueryLocalhost, Minimise: cfg.QNameMinimisation, MaxTTL: seconds(cfg.Cache.MaxTTL),
+	}
+}
+
+func (b *Builder) newIterator(ups *upstreams, steps *cache.Cache) *iterate.Iterator {
+	opts := ups.options.iterator
+	opts.Transport, opts.Cache, opts.Panics = ups.client, steps, b.Panics
+	return iterate.New(b.Context, opts)
 }
 
 // dropOwnResolvers skips our own addresses in resolv.conf, where they belong
@@ -113,8 +165,9 @@ func (g *group) open(client Transport, find func(context.Context, string) ([]net
 		Strategy: forward.Strategy(g.Strategy), Timeout: g.Timeout, Retries: g.Retries,
 		Validate: g.Validate && dnssec, Stub: g.stub,
 		ServerName: g.ServerName, CAFile: g.CAFile, CAPath: g.CAPath, Verify: g.Verify,
-		Resolve: find, Own: own,
+		Resolve: find, Own: own, Authorities: g.authorities,
 	}
+	g.authorities = nil
 	for _, server := range g.Servers {
 		opts.Servers = append(opts.Servers, forward.Endpoint{Host: server.Host, Port: server.Port, Transport: forward.Transport(server.Transport), Path: server.Path})
 	}
@@ -132,7 +185,7 @@ func (u *upstreams) table(delegations []local.Delegation) resolve.Upstreams {
 	var rules []resolve.Rule
 	var zones []*resolve.Upstream
 	for _, d := range delegations { // first, so that a group for the same zone takes its place
-		zones = append(zones, &resolve.Upstream{Label: "local delegation " + d.Zone.String(), Zone: d.Zone, Delegation: referralTo(d), Stub: true})
+		zones = append(zones, &resolve.Upstream{Label: delegationLabel(d), Zone: d.Zone, Delegation: referralTo(d), Stub: true})
 	}
 	for _, g := range u.groups {
 		up := &resolve.Upstream{Label: g.label, Zone: g.zone, Group: g.servers, Stub: g.stub, First: g.First, NoCache: !g.Cache, Validate: g.Validate}
@@ -144,6 +197,8 @@ func (u *upstreams) table(delegations []local.Delegation) resolve.Upstreams {
 	}
 	return resolve.NewUpstreams(rules, zones)
 }
+
+func delegationLabel(d local.Delegation) string { return "local delegation " + d.Zone.String() }
 
 func referralTo(d local.Delegation) *scrub.Referral {
 	referral := &scrub.Referral{NS: wire.NewRRset(d.Zone, wire.TypeNS, 0)}
@@ -169,7 +224,7 @@ func (b *Builder) newBootstrap(cfg *config.Config, ups *upstreams) *resolve.Reso
 	return resolve.New(resolve.Options{
 		Inflight:  inflight,
 		Cache:     own,
-		Iterator:  iterate.New(b.Context, b.iteratorOptions(cfg, ups.client, own)),
+		Iterator:  b.newIterator(ups, own),
 		Upstreams: direct.table(nil),
 		LocalAddresses: func(q wire.Question) ([]netip.Addr, bool) {
 			if step, ok := local.Localhost(q, wire.Now()); ok && len(step.Answer) > 0 {
@@ -177,8 +232,8 @@ func (b *Builder) newBootstrap(cfg *config.Config, ups *upstreams) *resolve.Reso
 			}
 			return b.Current().Router.Resolver.LocalAddresses(q)
 		},
-		TTL:    ttlPolicy(cfg),
-		Panics: b.Panics,
+		CacheRule: resolve.CacheRule{TTL: cacheRule(cfg, cfg.Cache.Rule()).TTL},
+		Panics:    b.Panics,
 	})
 }
 

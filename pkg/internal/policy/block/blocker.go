@@ -33,8 +33,9 @@ type Options struct {
 
 	// Resolve finds the addresses of the host in a URL.
 	Resolve func(ctx context.Context, host string) ([]netip.Addr, error)
-	// OnChange is called after a refresh has put other rules in force.
-	OnChange func()
+	// OnChange is called after a refresh has put other rules in force, with a test
+	// for the questions that they answer differently.
+	OnChange func(differs func(wire.Question) bool)
 	Logger   *slog.Logger
 	Panics   *logging.PanicCounter
 }
@@ -47,10 +48,11 @@ type Blocker struct {
 	client       *http.Client
 	stop         context.CancelFunc
 	workers      sync.WaitGroup
+	replacing    sync.Mutex // so that each change is from the rules that the last one left
 }
 
 // Open reads the files, and the copies of earlier downloads. It downloads nothing.
-// From previous, which may be nil, it takes over what that has downloaded.
+// From previous, which may be nil, it takes over the downloads and the unchanged files.
 func Open(opts Options, previous *Blocker) (*Blocker, error) {
 	b := &Blocker{opts: opts, stop: func() {}}
 	if previous != nil && previous.opts.Dir == opts.Dir && previous.copies.err == nil {

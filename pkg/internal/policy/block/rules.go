@@ -20,6 +20,7 @@ type rules struct {
 	addresses bart.Table[rule]
 	records   map[uint32][]wire.RRset // the local data of a zone, by the line of its rule
 
+	file     fileStamp // of what they were read from, if that was one
 	rejected int
 	problems []Problem // the first maxProblems of those
 	// digest stands for all that decides answers, so not for comments or a serial.

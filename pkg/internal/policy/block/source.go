@@ -62,11 +62,17 @@ var errTooLarge = fmt.Errorf("it is larger than %d MiB", maxSize>>20)
 
 // open gives f its first version. Only a file can fail.
 func (b *Blocker) open(f, previous *sourceState) error {
-	if previous != nil && f.URL != "" {
-		f.current.Store(previous.current.Load())
-		return nil
+	var known *rules
+	if previous != nil {
+		old := previous.current.Load()
+		if known = old.rules; f.URL != "" {
+			if f.current.Store(old); old.failure == "" {
+				f.due = old.refreshed.Add(b.opts.Refresh)
+			}
+			return nil
+		}
 	}
-	read, modified, err := b.readFile(context.Background(), f)
+	read, modified, err := b.readFile(context.Background(), f, known)
 	first := &version{rules: read, source: f.Source, refreshed: time.Now()}
 	switch {
 	case err != nil && f.URL == "":
@@ -81,15 +87,17 @@ func (b *Blocker) open(f, previous *sourceState) error {
 		if f.URL != "" && modified.Before(first.refreshed) {
 			first.refreshed = modified
 		}
-		f.due = first.refreshed.Add(b.opts.Refresh)
-		b.logLoaded(first)
+		if f.due = first.refreshed.Add(b.opts.Refresh); read != known {
+			b.logLoaded(first)
+		}
 	}
 	f.current.Store(first)
 	return nil
 }
 
-// readFile reads f's file or, for a URL, its copy.
-func (b *Blocker) readFile(ctx context.Context, f *sourceState) (_ *rules, modified time.Time, err error) {
+// readFile reads f's file or, for a URL, its copy. It returns known, which may be nil,
+// if the file has not been touched since that was read from it.
+func (b *Blocker) readFile(ctx context.Context, f *sourceState, known *rules) (_ *rules, modified time.Time, err error) {
 	open, name := os.OpenFile, f.Path
 	if f.URL != "" {
 		open, name = b.copies.open, f.copyName()
@@ -111,9 +119,32 @@ func (b *Blocker) readFile(ctx context.Context, f *sourceState) (_ *rules, modif
 	case info.Size() > maxSize:
 		return nil, modified, errTooLarge
 	}
+	stamp := stampOf(info)
+	if known != nil && known.file == stamp && stamp != (fileStamp{}) {
+		return known, info.ModTime(), nil
+	}
 	defer context.AfterFunc(ctx, func() { file.Close() })()
 	read, err := readRules(&limitedReader{file, maxSize}, f.isZone)
+	if err == nil {
+		read.file = stamp
+	}
 	return read, info.ModTime(), err
+}
+
+// A fileStamp changes with any write to a file, whatever its mtime is set to.
+type fileStamp struct {
+	device, inode uint64
+	size, ctime   int64
+}
+
+// stampOf is zero for a file so young that a further write could get the same time.
+func stampOf(info fs.FileInfo) fileStamp {
+	const coarsestClock = 2 * time.Second
+	stat := info.Sys().(*syscall.Stat_t)
+	if time.Since(time.Unix(stat.Ctim.Unix())) < coarsestClock {
+		return fileStamp{}
+	}
+	return fileStamp{stat.Dev, stat.Ino, stat.Size, stat.Ctim.Nano()}
 }
 
 // A limitedReader fails at its limit, where io.LimitedReader would feign the end.
@@ -171,7 +202,7 @@ func (b *Blocker) refresh(ctx context.Context, f *sourceState) (ok bool) {
 	if f.URL != "" {
 		next.rules, next.etag, err = b.download(ctx, f, old)
 	} else {
-		next.rules, _, err = b.readFile(ctx, f)
+		next.rules, _, err = b.readFile(ctx, f, old.rules)
 	}
 	if err != nil {
 		if next = *old; ctx.Err() == nil {
@@ -182,10 +213,11 @@ func (b *Blocker) refresh(ctx context.Context, f *sourceState) (ok bool) {
 		return false
 	}
 	next.refreshed, next.failure = time.Now(), ""
-	f.current.Store(&next)
-	changed := next.digest != old.digest
-	if changed {
-		b.opts.OnChange()
+	b.replacing.Lock()
+	defer b.replacing.Unlock()
+	before, changed := b.snapshot(), next.digest != old.digest
+	if f.current.Store(&next); changed {
+		b.opts.OnChange(Differ(before, b))
 	}
 	if changed || next.rejected != old.rejected {
 		b.logLoaded(&next)

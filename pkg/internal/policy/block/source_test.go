@@ -16,6 +16,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv"
 )
 
@@ -35,7 +36,7 @@ func newSite(t *testing.T, handler http.HandlerFunc) *site {
 	addr := netip.MustParseAddrPort(server.Listener.Addr().String())
 	s.opts = Options{
 		Lists: []Source{{Name: "site", URL: fmt.Sprintf("http://hush@lists.localhost:%d/ads", addr.Port())}},
-		Dir:   t.TempDir(), Refresh: time.Hour, OnChange: func() { s.changes.Add(1) },
+		Dir:   t.TempDir(), Refresh: time.Hour, OnChange: func(func(wire.Question) bool) { s.changes.Add(1) },
 		Resolve: func(context.Context, string) ([]netip.Addr, error) { return []netip.Addr{addr.Addr()}, nil },
 	}
 	return s
@@ -151,7 +152,11 @@ func TestAFailedDownloadIsRetriedAndAStuckOneIsStopped(t *testing.T) {
 	first.Start(t.Context())
 	testenv.Eventually(t, "the list", func() bool { return s.changes.Load() == 1 })
 
-	s.opts.Dir = filepath.Join(s.opts.Dir, "absent")
+	if due := mustOpen(t, s.opts, first).lists[0].due; time.Until(due) < s.opts.Refresh/2 {
+		t.Errorf("a reload would download the list again at %v", due)
+	}
+
+	s.opts.Dir, s.opts.Refresh = filepath.Join(s.opts.Dir, "absent"), 0 // only reloads refresh it
 	second := mustOpen(t, s.opts, first)
 	second.Start(t.Context())
 	testenv.Eventually(t, "the download of a reload", func() bool { return asked.Load() == 3 })
@@ -173,7 +178,7 @@ func TestAFileIsReadAgainOnTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		list := sources(t, "list", "old.example")
 		var changes atomic.Int32
-		b := mustOpen(t, Options{Lists: list, Refresh: time.Hour, OnChange: func() { changes.Add(1) }}, nil)
+		b := mustOpen(t, Options{Lists: list, Refresh: time.Hour, OnChange: func(func(wire.Question) bool) { changes.Add(1) }}, nil)
 		b.Start(t.Context())
 		expect := func(after time.Duration, name string, wantChanges int32, failed bool) {
 			t.Helper()

@@ -3,8 +3,8 @@ package local
 import "github.com/shortstop-dns/shortstop/pkg/internal/wire"
 
 const (
-	// cacheTTL is how long caches may keep a step. Whoever changes the data flushes them.
-	cacheTTL = 3600
+	// CacheTTL is how long caches may keep a step. Whoever changes the data flushes them.
+	CacheTTL = 3600
 	// denialTTL is the TTL of a denial for which nobody wrote an SOA.
 	denialTTL = 300
 )
@@ -66,6 +66,6 @@ func syntheticSOA(apex wire.Name, class wire.Class) wire.RRset {
 // markAuthoritative marks a step as local data.
 func markAuthoritative(step wire.AnswerStep, now wire.Time) wire.AnswerStep {
 	step.Local, step.FixedTTL = true, true
-	step.StoredAt, step.Expires = now, now+cacheTTL
+	step.StoredAt, step.Expires = now, now+CacheTTL
 	return step
 }

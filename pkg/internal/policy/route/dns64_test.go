@@ -40,7 +40,7 @@ func TestEveryPrefixLengthThereAndBack(t *testing.T) {
 
 func TestTheTTLOfASynthesisedRecord(t *testing.T) {
 	c := chainState{Router: &Router{DNS64: wellKnownPrefix}, task: new(resolve.Task)}
-	new(resolve.Resolver).Begin(c.task, 0, time.Now(), nil, nil)
+	new(resolve.Resolver).Begin(c.task, nil, time.Now(), nil, nil)
 	const age = 100
 	born := c.task.Second() - age
 	for _, tc := range []struct{ a, soa, want uint32 }{{3600, 300, 200}, {150, 300, 50}, {3600, 0, dns64TTL}} {

@@ -50,6 +50,11 @@ type Request struct {
 // ErrNotLocal is the failure of a LocalOnly request for a name that isn't.
 var ErrNotLocal = errors.New("the name is not in local data")
 
+// LocalAnswer returns the step that local zones and records give, if it is theirs to answer.
+func (r *Router) LocalAnswer(q wire.Question, now wire.Time) (wire.AnswerStep, bool) {
+	return r.Local.Answer(q, r.Resolver.Upstreams.Zone(q.AuthorityName()), now)
+}
+
 // step routes one name. The first route that yields an answer wins.
 func (c *chainState) step(q wire.Question, maySearch bool) (wire.AnswerStep, error) {
 	now := c.task.Second()
@@ -59,7 +64,8 @@ func (c *chainState) step(q wire.Question, maySearch bool) (wire.AnswerStep, err
 	if step, ok := local.Localhost(q, now); ok {
 		return c.afterAlias(q, c.markLocal(q, step, "localhost")), nil
 	}
-	if step, ok := c.Local.Answer(q, c.Resolver.Upstreams.Zone(q.AuthorityName()), now); ok {
+	if step, ok := c.LocalAnswer(q, now); ok {
+		c.task.LocalNames = append(c.task.LocalNames, q.Name)
 		return c.markLocal(q, step, "local data"), nil
 	}
 	if c.LocalOnly || q.Class != wire.ClassIN {

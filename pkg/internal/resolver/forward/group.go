@@ -8,10 +8,12 @@ package forward
 import (
 	"cmp"
 	"context"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
 	"net/netip"
+	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -67,6 +69,7 @@ type Options struct {
 	ServerName     string // expected in certificates; "" means each server's Host
 	CAFile, CAPath string // trusted instead of the system's authorities
 	Verify         bool
+	Authorities    Authorities
 
 	// Resolve finds the addresses of a server that is given by name. It must not ask this group.
 	Resolve func(ctx context.Context, host string) ([]netip.Addr, error)
@@ -86,6 +89,7 @@ type Client interface {
 type Group struct {
 	client  Client
 	opts    Options
+	roots   *x509.CertPool
 	flags   wire.Flags
 	members []*member
 	fixed   []*target // all there are, if no member is given by name
@@ -101,11 +105,12 @@ func NewGroup(client Client, opts Options) (*Group, error) {
 	if all := []Strategy{Ordered, RoundRobin, FastestResponse, LowestLatency, Parallel}; !slices.Contains(all, opts.Strategy) {
 		return nil, fmt.Errorf("strategy %q is not one of %q", opts.Strategy, all)
 	}
-	roots, err := loadRoots(opts)
+	roots, err := opts.Authorities.rootsFor(opts)
 	if err != nil {
 		return nil, err
 	}
-	g := &Group{client: client, opts: opts, flags: wire.RD}
+	opts.Authorities = nil // or a group that stays would keep all of them
+	g := &Group{client: client, opts: opts, roots: roots, flags: wire.RD}
 	if opts.Stub {
 		g.flags = 0
 	} else if opts.Validate {
@@ -122,6 +127,14 @@ func NewGroup(client Client, opts Options) (*Group, error) {
 		g.fixed, _ = g.knownTargets()
 	}
 	return g, nil
+}
+
+// SameAs reports whether g can stand in for other, and so keep its connections
+// and what it knows of its servers. Options.Resolve and Own are not compared.
+func (g *Group) SameAs(other *Group) bool {
+	a, b := g.opts, other.opts
+	a.Resolve, a.Own, b.Resolve, b.Own = nil, nil, nil, nil
+	return g.client == other.client && reflect.DeepEqual(a, b) && g.roots.Equal(other.roots)
 }
 
 // String lists the servers, and the strategy if there is a choice.

@@ -37,12 +37,28 @@ func serverFor(endpoint Endpoint, opts Options, roots *x509.CertPool) (server up
 	return server
 }
 
+// Authorities reads each set of certificate authorities once, for all the groups
+// that trust it. It is not safe for concurrent use. A nil one reads them each time.
+type Authorities map[[2]string]*x509.CertPool
+
+var noRoots = x509.NewCertPool()
+
+func (a Authorities) rootsFor(opts Options) (roots *x509.CertPool, err error) {
+	if !opts.Verify || !slices.ContainsFunc(opts.Servers, Endpoint.encrypted) {
+		return noRoots, nil
+	}
+	paths := [2]string{opts.CAFile, opts.CAPath}
+	if roots = a[paths]; roots == nil {
+		if roots, err = loadRoots(opts); a != nil {
+			a[paths] = roots
+		}
+	}
+	return roots, err
+}
+
 // loadRoots reads even the system's authorities now: a chroot may hide them later.
 func loadRoots(opts Options) (*x509.CertPool, error) {
 	roots := x509.NewCertPool()
-	if !opts.Verify || !slices.ContainsFunc(opts.Servers, Endpoint.encrypted) {
-		return roots, nil
-	}
 	if opts.CAFile == "" && opts.CAPath == "" {
 		system, err := x509.SystemCertPool()
 		if err != nil {

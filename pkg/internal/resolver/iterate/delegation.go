@@ -119,7 +119,7 @@ func (it *Iterator) ClosestCut(top, name wire.Name, now, until wire.Time) (p Zon
 }
 
 // Descend caches a referral from a zone whose own delegation ends at until.
-func (it *Iterator) Descend(epoch cache.Epoch, now, until wire.Time, referral *scrub.Referral) ZoneCut {
+func (it *Iterator) Descend(epoch *cache.Epoch, now, until wire.Time, referral *scrub.Referral) ZoneCut {
 	step, ttl := wire.AnswerStep{Answer: setsOf(referral), Authority: referral.Proof, StoredAt: now}, it.MaxTTL
 	for _, set := range step.Answer {
 		ttl = min(ttl, set.TTL)
@@ -129,7 +129,7 @@ func (it *Iterator) Descend(epoch cache.Epoch, now, until wire.Time, referral *s
 	return it.cutOf(referral.NS.Name, step)
 }
 
-func (it *Iterator) store(epoch cache.Epoch, zone wire.Name, step *wire.AnswerStep) {
+func (it *Iterator) store(epoch *cache.Epoch, zone wire.Name, step *wire.AnswerStep) {
 	if step.Expires > step.StoredAt {
 		it.Cache.PutStep(epoch, cache.Delegation, zone, wire.TypeNS, step, cache.Authoritative)
 	}

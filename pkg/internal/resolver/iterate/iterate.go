@@ -32,7 +32,7 @@ type Transport interface {
 // A Task is the resolution on whose behalf a Walk works. Ask and Addresses may
 // return async.ErrPending.
 type Task interface {
-	Epoch() cache.Epoch
+	Epoch() *cache.Epoch
 	Now() time.Time
 	Trace() *trace.Trace
 	// Exhausted returns the limit on work that the task has met, or nil.

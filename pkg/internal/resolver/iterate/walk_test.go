@@ -34,7 +34,7 @@ type scriptedTask struct {
 	pending bool
 }
 
-func (*scriptedTask) Epoch() cache.Epoch  { return 0 }
+func (*scriptedTask) Epoch() *cache.Epoch { return new(cache.Epoch) }
 func (*scriptedTask) Now() time.Time      { return time.Unix(1_800_000_000, 0) }
 func (*scriptedTask) Trace() *trace.Trace { return nil }
 func (*scriptedTask) Exhausted() error    { return nil }

@@ -76,8 +76,8 @@ func (f *fetch) runScript(script Blocking) error {
 
 // A SharedCache is a second level that other nodes fill too; see fleet.Node.
 type SharedCache interface {
-	Fetch(ctx context.Context, epoch cache.Epoch, wait time.Duration, name wire.Name, types ...wire.Type) bool
-	Share(epoch cache.Epoch, name wire.Name, typ wire.Type, step *wire.AnswerStep, rank cache.Rank)
+	Fetch(ctx context.Context, epoch *cache.Epoch, wait time.Duration, name wire.Name, types ...wire.Type) bool
+	Share(epoch *cache.Epoch, name wire.Name, typ wire.Type, step *wire.AnswerStep, rank cache.Rank)
 }
 
 // maxSharedWait is all that the shared cache may add to one client's query.

@@ -53,6 +53,9 @@ func (t *Task) ValidatedStep(q wire.Question) (*wire.AnswerStep, error) {
 
 func (t *Task) fetchFor(kind requestKind, q wire.Question) (wire.AnswerStep, error) {
 	up := t.resolver.Upstreams.For(q)
+	if t.fellBack && up.First && kind == forTrust { // the group has only just failed
+		up = t.resolver.Upstreams.root
+	}
 	return t.fetchStep(request{Question: q, kind: kind, up: up}, t.closestCut(q, up), true)
 }
 

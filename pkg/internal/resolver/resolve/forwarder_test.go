@@ -74,7 +74,7 @@ func TestNoKeyIsFetchedTwiceEvenIfNoneCanBeCached(t *testing.T) {
 		r.forwardAll(true, false)
 		r.tree.EachServer(func(s *zone.Server) { s.SetHooks(zone.Delay(100 * time.Millisecond)) })
 		pending := r.send("alias.alg13.example.", dns.TypeA)
-		r.engine().Cache.FlushAnswers(cache.Everything)
+		r.engine().Cache.Apply(cache.Flush(cache.Everything), nil)
 		(<-pending).gives(sampleAddr).secure(true)
 		for _, q := range r.tree.Log.Queries() {
 			r.saw(&r.tree.Log, 1, q.Name, q.Type)

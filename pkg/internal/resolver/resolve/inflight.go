@@ -59,7 +59,7 @@ type inflightShard struct {
 // A tableSlot is a flight's part of the table. The shard's lock guards it.
 type tableSlot struct {
 	hash      uint64
-	epoch     cache.Epoch
+	epoch     *cache.Epoch
 	next      *flight
 	followers []async.Waker
 }
@@ -83,12 +83,17 @@ func (in *Inflight) shardOf(want *request) (*inflightShard, uint64) {
 	return &in.shards[hash%inflightShards], hash
 }
 
-func (s *inflightShard) find(hash uint64, want *request, epoch cache.Epoch) *flight {
+func (s *inflightShard) find(hash uint64, want *request, epoch *cache.Epoch) *flight {
 	f := s.byHash[hash]
-	for f != nil && (f.request != *want || f.epoch != epoch) {
+	for f != nil && (f.request != *want || !sharesResult(want, f.epoch, epoch)) {
 		f = f.next
 	}
 	return f
+}
+
+// sharesResult is false if a change between two epochs may bear on a request.
+func sharesResult(want *request, a, b *cache.Epoch) bool {
+	return a == b || want.kind != forScript && a.SameSteps(b)
 }
 
 // join returns the flight of a request. If there is none, create makes it and

@@ -10,7 +10,6 @@ package resolve
 import (
 	"net/netip"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
@@ -40,8 +39,8 @@ type Options struct {
 	// NoSynthesis lists the zones whose NSEC records are not to be used aggressively.
 	NoSynthesis map[wire.Name]struct{}
 
-	TTL   TTLPolicy
-	Stale StalePolicy
+	CacheRule
+	Rules map[wire.Name]CacheRule // take its place in their zones
 	// RenewDelegations has those that are in use fetched anew before they end.
 	RenewDelegations bool
 	Panics           *logging.PanicCounter
@@ -51,7 +50,6 @@ type Options struct {
 type Resolver struct {
 	Options
 	keysAndAddrs *cache.Decoded[wire.AnswerStep] // keys, and the addresses of servers
-	hasWildcards atomic.Bool                     // spares most misses the search for one
 }
 
 // New returns a Resolver.
@@ -97,7 +95,7 @@ func (t *Task) Lookup(q wire.Question, up *Upstream) (wire.AnswerStep, error) {
 	switch {
 	case t.Mode == CacheOnly:
 		return wire.AnswerStep{}, ErrNotCached
-	case known && t.Mode == Ordinary && t.resolver.Stale.allows(&step, now):
+	case known && t.Mode == Ordinary && t.resolver.RuleFor(q.Name).Stale.allows(&step, now):
 		return t.refreshOrStale(&want, from, step)
 	default:
 		return t.fetchStep(want, from, known)

@@ -78,7 +78,10 @@ func newRig(t *testing.T) *rig {
 
 func (r *rig) front() *frontend.Frontend { return r.engine().Front }
 
-func (r *rig) reload() { testenv.Check(r, r.engine().Reload(new(*r.cfg))) }
+func (r *rig) reload() {
+	_, err := r.engine().Reload(new(*r.cfg))
+	testenv.Check(r, err)
+}
 
 // send starts a query like dig's, as over TCP.
 func (r *rig) send(name string, qtype uint16, options ...testenv.QueryOption) <-chan reply {

@@ -26,7 +26,6 @@ type stepFetch struct {
 	from      iterate.ZoneCut
 	validates bool
 	refreshes bool // cached names depend on the step, so it goes first at a limit
-	fellBack  bool // from a group to iteration
 
 	lookupsBefore, localFailuresBefore int32
 	bogusReplies                       int32
@@ -159,7 +158,8 @@ func (f *fetch) noMoreAnswers(err error) error {
 		f.trace.Notef(trace.Route, "%s failed, so iteration follows: %v", f.up, err)
 	}
 	f.stopAsking()
-	f.fellBack = true
+	// The group may be trusted, but the servers of the public tree are not.
+	f.fellBack, f.validates = true, f.validates || f.resolver.Validator != nil && f.kind == forClient
 	f.walkFrom(f.resolver.Iterator.ClosestCut(wire.Root, f.AuthorityName(), f.Second(), f.Second()))
 	return nil
 }
@@ -209,7 +209,7 @@ func (f *fetch) validateStep(step *scrub.NamedStep) (retry bool, err error) {
 			return false, err
 		}
 	}
-	f.resolver.TTL.apply(&step.AnswerStep, f.up.forwards())
+	f.resolver.RuleFor(step.Name).TTL.apply(&step.AnswerStep, f.up.forwards())
 	if !f.caches() {
 		step.Expires = step.StoredAt
 	}
@@ -261,7 +261,9 @@ func (f *fetch) cacheLaterSteps() error {
 
 // cacheKind is Data only for what was checked, and is kept, as a client's answer would be.
 func (f *fetch) cacheKind() cache.Kind {
-	if f.validates != (f.resolver.Validator != nil && f.up.Validate) || f.up.NoCache && f.caches() {
+	if f.fellBack && f.kind != forClient {
+		return cache.Hint
+	} else if !f.fellBack && f.validates != (f.resolver.Validator != nil && f.up.Validate) || f.up.NoCache && f.caches() {
 		return cache.Hint
 	}
 	return cache.Data
@@ -269,7 +271,7 @@ func (f *fetch) cacheKind() cache.Kind {
 
 func (f *fetch) cacheStep(step *scrub.NamedStep, rank cache.Rank) {
 	r, kind, typ := f.resolver, f.cacheKind(), cacheType(f.Type, &step.AnswerStep)
-	if step.Expires > step.StoredAt || f.caches() && r.Stale.Max != 0 {
+	if step.Expires > step.StoredAt || f.caches() && r.RuleFor(step.Name).Stale.Max != 0 {
 		// Even a step that may not be reused must displace an older one, or that would serve as stale.
 		r.Cache.PutStep(f.epoch, kind, step.Name, typ, &step.AnswerStep, rank)
 		if step.Rcode == wire.NXDomain && typ != cache.AnyType && !isTypeSpecific(typ) {

@@ -19,8 +19,9 @@ func (t *Task) synthesise(q wire.Question, up *Upstream, cut wire.Name, now wire
 	if _, _, exempt := wire.LongestMatch(r.NoSynthesis, q.Name); exempt || !anchored {
 		return wire.AnswerStep{}, false
 	}
-	// What a zone further up says doesn't reach below a route, an anchor or a cut.
-	floor := wire.Longer(wire.Longer(up.Zone, anchor), cut)
+	// What a zone further up says doesn't reach below a route, an anchor, a rule for TTLs or a cut.
+	ruled, _, _ := wire.LongestMatch(r.Rules, q.Name)
+	floor := wire.Longer(wire.Longer(up.Zone, anchor), wire.Longer(cut, ruled))
 	step, ok := r.NSECCache.Synthesize(q, floor, now, &t.crypto)
 	if !ok {
 		step, ok = t.expand(q, floor, now)
@@ -33,7 +34,7 @@ func (t *Task) synthesise(q wire.Question, up *Upstream, cut wire.Name, now wire
 
 // expand answers q from a cached wildcard of the zone at floor, or of one below.
 func (t *Task) expand(q wire.Question, floor wire.Name, now wire.Time) (wire.AnswerStep, bool) {
-	if !t.resolver.hasWildcards.Load() || isTypeSpecific(q.Type) {
+	if !t.resolver.Cache.HasWildcards() || isTypeSpecific(q.Type) {
 		return wire.AnswerStep{}, false
 	}
 	for name := q.Name; name.Below(floor); name = name.Parent() {
@@ -52,10 +53,9 @@ func (f *fetch) cacheProofs(step *scrub.NamedStep) {
 		return
 	}
 	if wildcard, ok := dnssec.WildcardOf(&step.AnswerStep); ok && wildcard.Below(f.up.Zone) {
-		r.hasWildcards.Store(true)
 		r.Cache.PutStep(f.epoch, cache.Wildcard, wildcard, cacheType(f.Type, &step.AnswerStep), &step.AnswerStep, cache.Authoritative)
 	} else if soa := wire.FindType(step.Authority, wire.TypeSOA); soa != nil && len(step.Answer) == 0 && soa.Name.Within(f.up.Zone) {
-		if r.NSECCache.Add(soa.Name, &step.AnswerStep); !r.Cache.Accepts(f.epoch) {
+		if r.NSECCache.Add(soa.Name, &step.AnswerStep); !f.epoch.AcceptsProofs(soa.Name) {
 			r.NSECCache.Forget(func(zone wire.Name) bool { return zone == soa.Name }) // a flush has passed
 		}
 	}

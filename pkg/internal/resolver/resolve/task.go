@@ -63,15 +63,18 @@ func (b *budget) spendQuery() error {
 type Task struct {
 	Mode             Mode
 	CheckingDisabled bool
+	// LocalNames is for the router to list what local data has answered in this pass.
+	LocalNames []wire.Name
 	// Deadline may be brought forward for some look-ups.
 	Deadline time.Time
 
 	resolver *Resolver
-	epoch    cache.Epoch
+	epoch    *cache.Epoch
 	waker    async.Waker
 	trace    *trace.Trace
 	now      time.Time // when this pass began
 	own      *flight   // nil for a client's task
+	fellBack bool      // it, or a fetch that waits for it, has gone from a group to iteration
 	budget
 
 	waits     []wait
@@ -91,14 +94,14 @@ type cacheHit struct {
 }
 
 // Begin readies t for a query that has arrived now, in the given epoch. tr may be nil.
-func (r *Resolver) Begin(t *Task, epoch cache.Epoch, now time.Time, waker async.Waker, tr *trace.Trace) {
+func (r *Resolver) Begin(t *Task, epoch *cache.Epoch, now time.Time, waker async.Waker, tr *trace.Trace) {
 	t.resolver, t.epoch, t.waker, t.trace = r, epoch, waker, tr
 	t.now, t.Deadline, t.waits, t.cacheHits = now, now.Add(Timeout), t.firstWait[:0], t.firstHits[:0]
 }
 
 // Resume begins a further pass.
 func (t *Task) Resume(now time.Time) {
-	t.now, t.usesStale = now, false
+	t.now, t.usesStale, t.LocalNames = now, false, t.LocalNames[:0]
 	for i := range t.waits {
 		t.collect(&t.waits[i])
 	}
@@ -108,7 +111,7 @@ func (t *Task) Resume(now time.Time) {
 func (t *Task) End() { t.alarm.Stop() }
 
 // Run calls pass with a new task on the caller's goroutine, until it is no longer pending.
-func (r *Resolver) Run(ctx context.Context, epoch cache.Epoch, pass func(*Task) error) error {
+func (r *Resolver) Run(ctx context.Context, epoch *cache.Epoch, pass func(*Task) error) error {
 	var t Task
 	signal := async.NewSignal()
 	r.Begin(&t, epoch, time.Now(), signal, trace.From(ctx))
@@ -120,7 +123,7 @@ func (r *Resolver) Run(ctx context.Context, epoch cache.Epoch, pass func(*Task) 
 }
 
 // Epoch returns the epoch in which the task began.
-func (t *Task) Epoch() cache.Epoch { return t.epoch }
+func (t *Task) Epoch() *cache.Epoch { return t.epoch }
 
 // Now returns the time at which this pass began.
 func (t *Task) Now() time.Time { return t.now }

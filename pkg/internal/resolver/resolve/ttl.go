@@ -2,6 +2,22 @@ package resolve
 
 import "github.com/shortstop-dns/shortstop/pkg/internal/wire"
 
+// A CacheRule says how long the data of a zone is kept and served.
+type CacheRule struct {
+	TTL   TTLPolicy
+	Stale StalePolicy
+}
+
+// RuleFor returns the rule of the closest zone above name that has one.
+func (r *Resolver) RuleFor(name wire.Name) CacheRule {
+	if len(r.Rules) > 0 {
+		if _, rule, ok := wire.LongestMatch(r.Rules, name); ok {
+			return rule
+		}
+	}
+	return r.CacheRule
+}
+
 // A TTLPolicy bounds how long data is kept, in seconds.
 type TTLPolicy struct {
 	Min, Max, MaxNegative uint32

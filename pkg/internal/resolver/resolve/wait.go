@@ -120,7 +120,7 @@ func (t *Task) join(want *request, init func(*fetch)) error {
 	f, leads, err := t.resolver.Inflight.join(t, want, true, func() *flight {
 		f := t.newFlight(want, t.waker).work
 		if f.budget, f.budgetOwner = t.budget, t.waker; t.own != nil {
-			f.depth, f.budgetOwner = t.own.depth+1, t.own.budgetOwner
+			f.depth, f.budgetOwner, f.fellBack = t.own.depth+1, t.own.budgetOwner, t.fellBack && want.up != nil && want.up.isRoot()
 			t.own.waitingOn.Store(f.flight)
 		}
 		if want.kind != forMinimised { // whose followers may have more time

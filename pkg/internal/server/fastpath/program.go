@@ -120,9 +120,12 @@ func (p *Program) Offer(key wire.Key, a *wire.Answer) { p.store.offer(key, a, fa
 // answers come in floods, it only replaces an older one.
 func (p *Program) OfferNew(key wire.Key, a *wire.Answer) { p.store.offer(key, a, true) }
 
-// Remove takes out the answers whose keys match, or all if match is nil. match
-// must neither keep its key nor call the Program.
-func (p *Program) Remove(match func(wire.Key) bool) { p.store.remove(match) }
+// Delete takes out the answer to key.
+func (p *Program) Delete(key wire.Key) { p.store.delete(key) }
+
+// Remove takes out the answers that match, or all if match is nil. Of an answer it shows
+// the records and their number. match must neither keep its arguments nor call the Program.
+func (p *Program) Remove(match func(wire.Key, *wire.Answer) bool) { p.store.remove(match) }
 
 // Close detaches from all devices and unloads the program.
 func (p *Program) Close() error { return p.stop((*deviceLink).detach) }

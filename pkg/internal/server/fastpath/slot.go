@@ -37,6 +37,13 @@ func (s *slot) name() []byte { return s.data[:bytes.IndexByte(s.data[:], 0)+1] }
 
 func (s *slot) appendKey(dst []byte) wire.Key { return wire.JoinKey(dst, s.name(), s.Question) }
 
+// answers returns the number of records in the answer section, and the records of both sections.
+func (s *slot) answers() (count uint16, records []byte) {
+	var sent [2]byte
+	binary.NativeEndian.PutUint16(sent[:], s.Answers)
+	return binary.BigEndian.Uint16(sent[:]), s.data[padded(len(s.name())):][:s.RecordsLen]
+}
+
 // edit makes the program discard whatever it reads of the slot during change.
 func (s *slot) edit(change func()) {
 	atomic.AddUint32(&s.Version, 1)

@@ -109,11 +109,23 @@ func (s *store) offer(key wire.Key, a *wire.Answer, isNew bool) {
 	s.locked(s.shardOf(hash), func(sh *shard) { sh.offer(key, hash, a, isNew) })
 }
 
-func (s *store) remove(match func(wire.Key) bool) {
-	key := make(wire.Key, 0, wire.MaxKeyLen)
+func (s *store) delete(key wire.Key) {
+	hash := s.secret.hash(key)
+	s.locked(s.shardOf(hash), func(sh *shard) {
+		if at, held := sh.find(key, hash); held {
+			sh.release(at)
+		}
+	})
+}
+
+func (s *store) remove(match func(wire.Key, *wire.Answer) bool) {
+	key, answer := make(wire.Key, 0, wire.MaxKeyLen), new(wire.Answer)
 	for i := range s.shards {
 		s.locked(i, func(sh *shard) {
-			sh.releaseIf(func(sl *slot) bool { return match == nil || match(sl.appendKey(key)) })
+			sh.releaseIf(func(sl *slot) bool {
+				answer.Answers, answer.Records = sl.answers()
+				return match == nil || match(sl.appendKey(key), answer)
+			})
 		})
 	}
 }

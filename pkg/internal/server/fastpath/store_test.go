@@ -76,7 +76,7 @@ func TestRemove(t *testing.T) {
 	r, kept, answer := loadWWW(t)
 	match := withEDNS(ask(wire.MustName("a.test."), 0x1234, wire.RD|wire.CD), 1232, ednsDO)
 	r.offer(match, answer)
-	r.Remove(func(key wire.Key) bool { return bytes.Equal(key, parse(t, match).AppendKey(nil)) })
+	r.Remove(func(key wire.Key, _ *wire.Answer) bool { return bytes.Equal(key, parse(t, match).AppendKey(nil)) })
 	r.wantPassed(udp4(match).frame(), "absent")
 	r.wantReply(udp4(kept), answer)
 	r.Remove(nil)

@@ -73,7 +73,7 @@ func (j *job) finish(answer *wire.Answer, err error, space *workspace) {
 	j.task.End()
 	if err == nil && !j.request.LocalOnly {
 		space.key = wire.AppendKey(space.key[:0], j.request.Name, j.request.Type, wire.KeyBits(j.request.DNSSECOK, j.task.CheckingDisabled))
-		f.cache.PutAnswer(j.task.Epoch(), space.key, answer)
+		f.cache.PutAnswer(j.task.Epoch(), space.key, answer, j.task.LocalNames...)
 	}
 	limit, from := j.settings.limit(&j.query, j.client.Transport), origin{source: querylog.Local}
 	if answer != nil {

@@ -17,6 +17,8 @@ type workspace struct {
 	key    wire.Key
 	reply  []byte
 	event  querylog.Event
+
+	localNames []wire.Name // of packNow's task
 }
 
 var workspaces = sync.Pool{New: func() any { return new(workspace) }}

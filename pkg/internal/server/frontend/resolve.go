@@ -67,6 +67,7 @@ func (f *Frontend) packNow(ctx context.Context, key wire.Key, mode resolve.Mode,
 	err = s.Router.Resolver.Run(ctx, epoch, func(task *resolve.Task) error {
 		task.Mode, task.CheckingDisabled = mode, key.CD()
 		answer, err = f.pack(s, task, requestFor(key), space)
+		space.localNames = task.LocalNames
 		return err
 	})
 	return answer, err
@@ -79,7 +80,7 @@ func (f *Frontend) Warm(ctx context.Context, key wire.Key) bool {
 	epoch := f.cache.Epoch()
 	answer, err := f.packNow(ctx, key, resolve.CacheOnly, space)
 	if err == nil {
-		f.cache.RestoreAnswer(epoch, key, answer)
+		f.cache.RestoreAnswer(epoch, key, answer, space.localNames...)
 	}
 	return answer != nil
 }

@@ -40,16 +40,28 @@ const (
 	slowPause = time.Second
 )
 
+// A Client is a Node under one set of settings.
+type Client struct {
+	*Node
+	// Fingerprint stands for the settings under which a question is resolved. Nodes
+	// share the steps for which theirs agree.
+	Fingerprint func(wire.Question) string
+}
+
+func (n Client) keyOf(name wire.Name, typ wire.Type) string {
+	return keyPrefix + n.Fingerprint(wire.NewQuestion(name, typ)) + ":" + string(cache.DataKey(name, typ))
+}
+
 // Fetch copies to the node's cache the steps that the fleet has for name under
 // the given types. It gives up after wait, and reports whether it found any.
-func (n *Node) Fetch(ctx context.Context, epoch cache.Epoch, wait time.Duration, name wire.Name, types ...wire.Type) (found bool) {
+func (n Client) Fetch(ctx context.Context, epoch *cache.Epoch, wait time.Duration, name wire.Name, types ...wire.Type) (found bool) {
 	client, until := n.client.Load(), n.pausedUntil.Load()
 	if client == nil || until != nil && time.Now().Before(*until) {
 		return false
 	}
 	keys := make([]string, len(types))
 	for i, typ := range types {
-		keys[i] = n.prefix + string(cache.DataKey(name, typ))
+		keys[i] = n.keyOf(name, typ)
 	}
 	values, err := n.get(ctx, *client, keys, wait)
 	if err != nil && ctx.Err() != nil {
@@ -66,7 +78,7 @@ func (n *Node) Fetch(ctx context.Context, epoch cache.Epoch, wait time.Duration,
 	for i := range min(len(values), len(keys)) {
 		value, _ := values[i].AsBytes() // absent, it fails the checksum
 		seen, entry, ok := decode(value)
-		if ok && bytes.HasPrefix(entry, []byte(keys[i][len(n.prefix):])) && !n.log.covers(seen, name) {
+		if ok && bytes.HasPrefix(entry, cache.DataKey(name, types[i])) && !n.log.covers(seen, name) {
 			result, _ := n.opts.Cache.Restore(epoch, entry, now, now) // garbage is a miss
 			found = found || result.Stored
 		}
@@ -104,14 +116,14 @@ type write struct {
 }
 
 // Share offers the fleet a step that was resolved in the given epoch. It never waits.
-func (n *Node) Share(epoch cache.Epoch, name wire.Name, typ wire.Type, step *wire.AnswerStep, rank cache.Rank) {
-	// In this order: a flush that seen includes has ended the epoch by now.
+func (n Client) Share(epoch *cache.Epoch, name wire.Name, typ wire.Type, step *wire.AnswerStep, rank cache.Rank) {
+	// In this order: a flush that seen includes is in the list of changes by now.
 	seen := n.log.applied()
-	if n.client.Load() == nil || !n.opts.Cache.Accepts(epoch) {
+	if n.client.Load() == nil || !epoch.AcceptsStep(name, typ) {
 		return
 	}
 	select {
-	case n.writes <- write{n.prefix + string(cache.DataKey(name, typ)), encode(seen, cache.DataEntry(name, typ, step, rank)), step.Expires, rank}:
+	case n.writes <- write{n.keyOf(name, typ), encode(seen, cache.DataEntry(name, typ, step, rank)), step.Expires, rank}:
 	default:
 	}
 }

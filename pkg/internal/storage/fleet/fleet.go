@@ -28,10 +28,8 @@ import (
 
 // Options configures a Node.
 type Options struct {
-	URL string
-	// Fingerprint stands for the routes and anchors. Nodes with different ones share nothing.
-	Fingerprint string
-	Cache       *cache.Cache
+	URL   string
+	Cache *cache.Cache
 	// Flush carries out a flush on this node, and counts the entries that went.
 	Flush func(cache.Scope) (int, error)
 	// SyncFile is dated whenever the node has followed the log, so that after a
@@ -43,9 +41,8 @@ type Options struct {
 
 // A Node is one member of a fleet.
 type Node struct {
-	opts   Options
-	dial   valkey.ClientOption
-	prefix string
+	opts Options
+	dial valkey.ClientOption
 
 	// client is nil unless the server is connected and its log has been caught up with.
 	client          atomic.Pointer[valkey.Client]
@@ -63,6 +60,9 @@ type Node struct {
 }
 
 const (
+	keyPrefix = "shortstop:2:"
+	logKey    = keyPrefix + "flushes"
+
 	// commandTimeout is for all but the reads that a client waits for.
 	commandTimeout = 3 * time.Second
 	reconnectPause = 500 * time.Millisecond
@@ -82,7 +82,7 @@ func New(opts Options) (*Node, error) {
 	dial.Dialer.Timeout, dial.ConnWriteTimeout = commandTimeout, commandTimeout
 	dial.DialCtxFn = dialChecked
 	const queuedWrites = 4096
-	return &Node{opts: opts, dial: dial, prefix: "shortstop:1:" + opts.Fingerprint + ":", writes: make(chan write, queuedWrites), stop: func() {}}, nil
+	return &Node{opts: opts, dial: dial, writes: make(chan write, queuedWrites), stop: func() {}}, nil
 }
 
 // Start connects in the background, and again whenever the connection is lost.

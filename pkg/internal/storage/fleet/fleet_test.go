@@ -82,9 +82,9 @@ func TestOnlyTheServersOwnDelayCountsAgainstIt(t *testing.T) {
 	defer client.Close()
 	node.client.Store(&client)
 	pausedAfter := func(ctx context.Context) bool {
-		var epoch cache.Epoch
+		var epoch *cache.Epoch
 		for range slowLimit {
-			node.Fetch(ctx, epoch, time.Millisecond, wire.Root, cache.AnyType)
+			Client{node, func(wire.Question) string { return "" }}.Fetch(ctx, epoch, time.Millisecond, wire.Root, cache.AnyType)
 		}
 		return node.pausedUntil.Load() != nil
 	}

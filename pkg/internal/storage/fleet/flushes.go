@@ -131,7 +131,7 @@ func (n *Node) flushAll(ctx context.Context, client valkey.Client, scope cache.S
 func (n *Node) append(ctx context.Context, client valkey.Client, scope cache.Scope) (streamID, error) {
 	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
 	defer cancel()
-	id, err := client.Do(ctx, client.B().Xadd().Key(n.prefix+"flushes").Maxlen().Threshold(strconv.Itoa(maxLog)).Id("*").
+	id, err := client.Do(ctx, client.B().Xadd().Key(logKey).Maxlen().Threshold(strconv.Itoa(maxLog)).Id("*").
 		FieldValue().FieldValue("name", scope.Name.String()).FieldValue("subtree", strconv.FormatBool(scope.Subtree)).Build()).ToString()
 	if err != nil {
 		return streamID{}, err
@@ -164,7 +164,7 @@ func (n *Node) follow(ctx context.Context, client valkey.Client, wait bool) erro
 func (n *Node) read(ctx context.Context, client valkey.Client, wait bool) ([]valkey.XRangeEntry, error) {
 	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
 	defer cancel()
-	key, after := n.prefix+"flushes", n.log.applied().String()
+	key, after := logKey, n.log.applied().String()
 	command := client.B().Xread().Count(maxLog).Streams().Key(key).Id(after).Build()
 	if wait {
 		command = client.B().Xread().Count(maxLog).Block(time.Second.Milliseconds()).Streams().Key(key).Id(after).Build()

@@ -15,6 +15,7 @@ import (
 type Contents struct {
 	Scripts    []Script
 	Zones      []zonefile.Zone
+	NTAs       []NTA
 	Anchors    []byte
 	Statistics []byte
 }
@@ -51,6 +52,11 @@ func (c *Contents) add(p pair) error {
 	if name, ok := nameIn(p.key, zonePrefix); ok {
 		zone, err := decodeZone(name, p.value)
 		c.Zones = append(c.Zones, zone)
+		return err
+	}
+	if zone, ok := nameIn(p.key, ntaPrefix); ok {
+		nta, err := decodeNTA(zone, p.value)
+		c.NTAs = append(c.NTAs, nta)
 		return err
 	}
 	switch string(p.key) {

@@ -7,9 +7,11 @@ import (
 	"io/fs"
 	"iter"
 	"log/slog"
+	"slices"
 	"sync"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/async"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
@@ -31,8 +33,9 @@ type CacheOptions struct {
 	// that is smaller has little to lose by a rewrite.
 	LiveBytes func() int64
 	// Fingerprint stands for the settings that entries depend on. A file with another
-	// fingerprint starts empty.
+	// starts empty, but for what Outdated, if set, leaves out of the scopes that it returns.
 	Fingerprint string
+	Outdated    func(fingerprint string) []cache.Scope
 	// OwnPath says that no other program's file belongs at this path, so that
 	// one we can't recognise at all counts as damaged, not as ErrForeign.
 	OwnPath bool
@@ -82,7 +85,7 @@ func OpenCache(path string, opts CacheOptions) (*Cache, error) {
 		spec:     spec{loc: loc, format: cacheFormat, maxBytes: opts.MaxBytes},
 		flushNow: async.NewSignal(), stop: make(chan struct{}), stopped: make(chan struct{}),
 	}
-	c.journal, c.buffer.last, err = openJournal(c.spec, c.fingerprint)
+	c.journal, c.buffer.last, err = openJournal(c.spec, c.fingerprint, opts.Outdated)
 	if errors.Is(err, ErrDamaged) || opts.OwnPath && errors.Is(err, ErrForeign) {
 		if err = c.setAside(err); err == nil {
 			err = c.begin()
@@ -110,7 +113,7 @@ func (c *Cache) Append(name wire.Name, data []byte) {
 // Load replays the file in order, while Append goes on. It hands over nothing
 // from a file that proves damaged; that is set aside, and no error.
 //
-// Forget and Reset wait for visit, so it must not wait for them. An entry's Data
+// Forget waits for visit, so it must not wait for that. An entry's Data
 // shares memory with many others: copy what is kept for long.
 func (c *Cache) Load(visit func(Entry)) error {
 	c.mu.Lock()
@@ -151,26 +154,18 @@ func (c *Cache) whileCurrent(j *journal, work func() error) error {
 	return work()
 }
 
-// Forget durably hides all earlier entries for a name, or for all within it.
+// Forget durably hides all earlier entries in the scopes, and files the rest under a
+// fingerprint, which may be a new one.
 //
 // Drop those entries from memory first, or Snapshot may bring them back. While
 // Load runs, drop them again afterwards: it may have just handed one over.
-func (c *Cache) Forget(name wire.Name, subtree bool) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.invalidate(func(j *journal) error {
-		gone, sequence := scope{name, subtree}, c.buffer.nextSequence()
-		j.forgotten[gone] = sequence
-		return j.write(gone.tombstone(sequence))
-	})
-}
-
-// Reset durably forgets all entries, whether or not the fingerprint is a new one.
-// What Forget says about memory holds here too.
-func (c *Cache) Reset(fingerprint string) error {
+func (c *Cache) Forget(fingerprint string, scopes ...cache.Scope) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.fingerprint = fingerprint
+	if !slices.Contains(scopes, cache.Everything) {
+		return c.invalidate(func(j *journal) error { return j.forget(fingerprint, scopes, c.buffer.nextSequence) })
+	}
 	c.dropBuffered()
 	return c.invalidate(func(j *journal) error {
 		c.journal = newJournal(j.db)

@@ -13,6 +13,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -28,7 +29,7 @@ func TestCacheReplaysEachNameInOrder(t *testing.T) {
 	want := byName(numbered(50_000) + " empty= long=" + strings.Repeat("x", 3*chunkSize) + " host7.example=later")
 	add(c, want)
 	equal(t, afterRestart(t, c, ""), want)
-	wantError(t, c.Forget(example, false), fs.ErrClosed)
+	wantError(t, c.Forget(c.opts.Fingerprint, cache.Scope{Name: example}), fs.ErrClosed)
 
 	c, _ = openCache(t, path, CacheOptions{})
 	wantError(t, errorOf(OpenCache(path, CacheOptions{})), ErrLocked)
@@ -54,8 +55,8 @@ func TestForget(t *testing.T) {
 		add(c, "a.com=1 x.a.com=1 b.com=1 x.b.com=1 ab.com=1")
 		tick()
 		add(c, "a.com=2 y.b.com=2")
-		ok(t, c.Forget(wire.MustName("a.com"), false))
-		ok(t, c.Forget(wire.MustName("b.com"), true))
+		ok(t, c.Forget(c.opts.Fingerprint, cache.Scope{Name: wire.MustName("a.com")}))
+		ok(t, c.Forget(c.opts.Fingerprint, cache.Subtree(wire.MustName("b.com"))))
 		crashed, _ := openCache(t, fileWith(t, must(os.ReadFile(path))), CacheOptions{})
 		equal(t, loaded(t, crashed), "ab.com=1 x.a.com=1")
 		add(crashed, "b.com=3")
@@ -78,7 +79,7 @@ func TestFingerprint(t *testing.T) {
 		c, _ := openCache(t, path, CacheOptions{Fingerprint: step.open})
 		add(c, "old=1")
 		if step.reset != "" {
-			ok(t, c.Reset(step.reset))
+			ok(t, c.Forget(step.reset, cache.Everything))
 		}
 		add(c, "new=1")
 		equal(t, afterRestart(t, c, step.reopen), step.want)
@@ -117,8 +118,8 @@ func TestRewriteBringsNothingBack(t *testing.T) {
 		meanwhile func(*Cache) error
 		want      string
 	}{
-		"forget": {func(c *Cache) error { return c.Forget(wire.MustName("a"), true) }, "a=3 b=1"},
-		"reset":  {func(c *Cache) error { return c.Reset("") }, "a=3"},
+		"forget": {func(c *Cache) error { return c.Forget(c.opts.Fingerprint, cache.Subtree(wire.MustName("a"))) }, "a=3 b=1"},
+		"reset":  {func(c *Cache) error { return c.Forget("", cache.Everything) }, "a=3"},
 	} {
 		t.Run(what, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
@@ -130,7 +131,7 @@ func TestRewriteBringsNothingBack(t *testing.T) {
 					paused.Wait()
 				}})
 				loaded(t, c)
-				ok(t, c.Forget(wire.MustName("b"), false)) // and learnt again since
+				ok(t, c.Forget(c.opts.Fingerprint, cache.Scope{Name: wire.MustName("b")})) // and learnt again since
 				pad(c, 3<<20)
 				tick()
 				add(c, "x.a=2")
@@ -176,9 +177,9 @@ func TestCompaction(t *testing.T) {
 		pad(c, 2<<20)
 		before := must(os.Stat(path))
 		time.Sleep(15 * time.Second)
-		ok(t, c.Reset(""))
+		ok(t, c.Forget("", cache.Everything))
 		add(c, "a=1 b=1")
-		ok(t, c.Forget(wire.MustName("a"), false))
+		ok(t, c.Forget(c.opts.Fingerprint, cache.Scope{Name: wire.MustName("a")}))
 		tick()
 		equal(t, os.SameFile(before, must(os.Stat(path))) && sizeOf(path) > 2<<20, true)
 		time.Sleep(5 * time.Second)
@@ -200,7 +201,7 @@ func TestEverythingAtOnce(t *testing.T) {
 	group.Go(func() { pad(c, 5<<20) })
 	group.Go(func() { _ = c.Load(func(e Entry) { c.Append(e.Name, e.Data) }) })
 	for i := range 10 {
-		ok(t, c.Forget(wire.MustName(fmt.Sprintf("host%d.example", i*2000)), false))
+		ok(t, c.Forget(c.opts.Fingerprint, cache.Scope{Name: wire.MustName(fmt.Sprintf("host%d.example", i*2000))}))
 	}
 	group.Wait()
 	got := afterRestart(t, c, "")

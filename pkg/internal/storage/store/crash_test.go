@@ -13,6 +13,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
@@ -77,7 +78,7 @@ func TestKillBringsNothingForgottenBack(t *testing.T) {
 			c.Append(nthName(i), []byte(strconv.Itoa(i)))
 			pad(c, 100<<10)
 			c.flushNow <- struct{}{}
-			ok(t, c.Forget(nthName(i), false))
+			ok(t, c.Forget(c.opts.Fingerprint, cache.Scope{Name: nthName(i)}))
 			fmt.Println(i)
 		}
 	}
@@ -125,7 +126,7 @@ func TestFullDisk(t *testing.T) {
 			tick()
 		}
 		equal(t, c.buffer.dropped.Load(), 3)
-		ok(t, c.Forget(wire.MustName("gone"), false))
+		ok(t, c.Forget(c.opts.Fingerprint, cache.Scope{Name: wire.MustName("gone")}))
 		add(c, "lost=1")
 		tick()
 		equal(t, log.count("can't be saved"), 1)

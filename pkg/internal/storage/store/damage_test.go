@@ -13,6 +13,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -107,7 +108,7 @@ func TestDamagedCacheIsSetAsideOrWhole(t *testing.T) {
 	path := tempPath(t)
 	c, _ := openCache(t, path, CacheOptions{})
 	add(c, "gone=1 "+numbered(300))
-	ok(t, c.Forget(wire.MustName("gone"), false))
+	ok(t, c.Forget(c.opts.Fingerprint, cache.Scope{Name: wire.MustName("gone")}))
 	ok(t, c.Close())
 	for what, content := range corruptFiles(must(os.ReadFile(path)), 6) {
 		ok(t, os.WriteFile(path, content, 0o600))
@@ -176,7 +177,7 @@ func TestDamageWhileOpen(t *testing.T) {
 		c, log := openCache(t, path, CacheOptions{})
 		ok(t, os.Truncate(path, size))
 		add(c, "gone=1")
-		ok(t, c.Forget(wire.MustName("gone"), false))
+		ok(t, c.Forget(c.opts.Fingerprint, cache.Scope{Name: wire.MustName("gone")}))
 		add(c, "new=1")
 		equal(t, afterRestart(t, c, ""), "new=1")
 		equal(t, log.count("set aside"), 1)

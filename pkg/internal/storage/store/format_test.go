@@ -10,6 +10,7 @@ import (
 	"os"
 	"testing"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -38,7 +39,7 @@ func writeFixtures(t *testing.T) {
 	fillSample(t, openData(t, dataPath))
 	c, _ := openCache(t, cachePath, CacheOptions{Fingerprint: "stamp", Snapshot: entries("a.example=1 x.gone=1")})
 	ok(t, c.rewrite(c.journal, 0))
-	ok(t, c.Forget(wire.MustName("gone"), true))
+	ok(t, c.Forget(c.opts.Fingerprint, cache.Subtree(wire.MustName("gone"))))
 	add(c, "b.example=2")
 	ok(t, c.Close())
 	var dump bytes.Buffer

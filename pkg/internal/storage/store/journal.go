@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -30,21 +31,15 @@ func sequenceOf(key []byte) uint64 {
 	return binary.BigEndian.Uint64(key[1:])
 }
 
-// A scope is a name, or a name with all below it.
-type scope struct {
-	name    wire.Name
-	subtree bool
-}
-
 // tombstones has, for each scope, the sequence number before which it is forgotten.
-type tombstones map[scope]uint64
+type tombstones map[cache.Scope]uint64
 
-func (s scope) tombstone(sequence uint64) pair {
+func tombstone(s cache.Scope, sequence uint64) pair {
 	value := []byte{0}
-	if s.subtree {
+	if s.Subtree {
 		value[0] = 1
 	}
-	return pair{sequenceKey(tombstoneKey, sequence), append(value, s.name...)}
+	return pair{sequenceKey(tombstoneKey, sequence), append(value, s.Name...)}
 }
 
 func (t tombstones) add(p pair) error {
@@ -52,7 +47,7 @@ func (t tombstones) add(p pair) error {
 	if !ok {
 		return damaged("a forgotten name is unreadable")
 	}
-	t[scope{name, p.value[0] == 1}] = sequenceOf(p.key)
+	t[cache.Scope{Name: name, Subtree: p.value[0] == 1}] = sequenceOf(p.key)
 	return nil
 }
 
@@ -61,11 +56,11 @@ func (t tombstones) hide(name wire.Name, sequence uint64) bool {
 		return false
 	}
 	for ancestor := range name.Ancestors() {
-		if t[scope{ancestor, true}] > sequence {
+		if t[cache.Subtree(ancestor)] > sequence {
 			return true
 		}
 	}
-	return t[scope{name, false}] > sequence
+	return t[cache.Scope{Name: name}] > sequence
 }
 
 // A journal is the content of cache.db. When that is emptied or rewritten a new
@@ -78,35 +73,50 @@ type journal struct {
 
 func newJournal(db *database) *journal { return &journal{db: db, forgotten: tombstones{}} }
 
-// openJournal also returns the highest sequence number in use. A file with
-// another fingerprint is emptied.
-func openJournal(s spec, fingerprint string) (j *journal, last uint64, err error) {
+// openJournal also returns the highest sequence number in use. See CacheOptions for the rest.
+func openJournal(s spec, fingerprint string, outdated func(string) []cache.Scope) (j *journal, last uint64, err error) {
 	db, err := s.open()
 	if err != nil {
 		return nil, 0, err
 	}
-	j, current := newJournal(db), false
+	j = newJournal(db)
+	found, gone := "", []cache.Scope{cache.Everything}
 	err = db.view(func(t *table) error {
 		have, err := t.get(fingerprintKey)
-		if err != nil && !errors.Is(err, ErrNotFound) {
-			return err
-		}
-		if current = err == nil && string(have) == fingerprint; !current {
+		if found = string(have); errors.Is(err, ErrNotFound) {
 			return nil
+		} else if err != nil {
+			return err
+		} else if found == fingerprint {
+			gone = nil
+		} else if outdated != nil {
+			gone = outdated(found)
 		}
 		for _, key := range t.keys() {
 			last = max(last, sequenceOf(key))
 		}
 		return t.each([]byte{tombstoneKey}, j.forgotten.add)
 	})
-	if err == nil && !current {
+	if err == nil && slices.Contains(gone, cache.Everything) {
+		j = newJournal(db)
 		err = j.empty(fingerprint)
+	} else if err == nil && found != fingerprint {
+		err = j.forget(fingerprint, gone, func() uint64 { last++; return last })
 	}
 	if err != nil {
 		db.close()
 		return nil, 0, err
 	}
 	return j, last, nil
+}
+
+func (j *journal) forget(fingerprint string, scopes []cache.Scope, nextSequence func() uint64) error {
+	pairs := []pair{{fingerprintKey, []byte(fingerprint)}}
+	for _, scope := range scopes {
+		j.forgotten[scope] = nextSequence()
+		pairs = append(pairs, tombstone(scope, j.forgotten[scope]))
+	}
+	return j.write(pairs...)
 }
 
 func (j *journal) empty(fingerprint string) error {

@@ -75,7 +75,7 @@ func (c *Cache) flush() error {
 
 // begin makes a new journal after the file has gone.
 func (c *Cache) begin() error {
-	j, _, err := openJournal(c.spec, c.fingerprint)
+	j, _, err := openJournal(c.spec, c.fingerprint, nil)
 	if err != nil {
 		return err
 	}
@@ -121,7 +121,7 @@ func (c *Cache) rewrite(old *journal, since uint64) error {
 		for gone, sequence := range old.forgotten {
 			if sequence > since {
 				fresh.forgotten[gone] = sequence
-				d.pending = append(d.pending, gone.tombstone(sequence))
+				d.pending = append(d.pending, tombstone(gone, sequence))
 			}
 		}
 		err := d.publish(old.db)

@@ -1,0 +1,215 @@
+package routes
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/dnssec"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+)
+
+// Terms are the settings that decide what is fetched for a name and what it is
+// worth. A cached step holds while its name's stay the same: in memory, on disk
+// and in a fleet. They are stored, as JSON, in cache.db and in dumps.
+type Terms struct {
+	Route   string   `json:"route,omitempty"` // a hash of the upstream's settings, but for its servers
+	Servers []string `json:"servers,omitempty"`
+	Trust   string   `json:"trust,omitempty"`  // a hash of the anchor that validates the name; empty for none
+	Status  string   `json:"status,omitempty"` // of data that is not validated
+	TTL     string   `json:"ttl,omitempty"`
+
+	fingerprint string
+}
+
+// outdates reports whether what was fetched under old must go. Servers may have
+// been added at the end: the old ones still answer, and are still asked first.
+func (t *Terms) outdates(old *Terms) bool {
+	return t.Route != old.Route || t.Trust != old.Trust || t.Status != old.Status || t.TTL != old.TTL ||
+		len(t.Servers) < len(old.Servers) || !slices.Equal(t.Servers[:len(old.Servers)], old.Servers)
+}
+
+// A TermsTable has the Terms of the root, and of each name at which a setting begins.
+type TermsTable map[wire.Name]zoneTerms
+
+type zoneTerms struct {
+	Below *Terms `json:"below"`
+	At    *Terms `json:"at,omitempty"` // nil unless a forward rule sets the name apart from those below it
+}
+
+// Of returns the Terms of a name.
+func (t TermsTable) Of(name wire.Name) *Terms {
+	zone, terms, _ := wire.LongestMatch(t, name)
+	if zone == name && terms.At != nil {
+		return terms.At
+	}
+	return terms.Below
+}
+
+func (t TermsTable) below(name wire.Name) *Terms {
+	_, terms, _ := wire.LongestMatch(t, name)
+	return terms.Below
+}
+
+// fingerprint stands for the Terms of a question in a fleet.
+func (t TermsTable) fingerprint(q wire.Question) string { return t.Of(q.AuthorityName()).fingerprint }
+
+// String gives the form that ParseTerms reads.
+func (t TermsTable) String() string {
+	byName := make(map[string]zoneTerms, len(t))
+	for name, terms := range t {
+		byName[name.String()] = terms
+	}
+	text, _ := json.Marshal(byName) // strings can't fail
+	return string(text)
+}
+
+// ParseTerms reads a table that String has written. It returns nil for any other text.
+func ParseTerms(text string) TermsTable {
+	var byName map[string]zoneTerms
+	if json.Unmarshal([]byte(text), &byName) != nil || byName["."].Below == nil {
+		return nil
+	}
+	table := TermsTable{}
+	for text, terms := range byName {
+		name, err := wire.ParseName(text)
+		if err != nil || terms.Below == nil {
+			return nil
+		}
+		table[name] = terms
+	}
+	return table
+}
+
+// outdated returns the questions whose steps must go if t replaces old, or nil for
+// none, and scopes that hold them all.
+func (t TermsTable) outdated(old TermsTable) (match cache.Match, scopes []cache.Scope) {
+	differs := func(name wire.Name) bool { return t.Of(name).outdates(old.Of(name)) }
+	names := maps.Clone(t)
+	maps.Copy(names, old)
+	for name := range names {
+		if t.below(name).outdates(old.below(name)) {
+			scopes = append(scopes, cache.Subtree(name))
+		} else if differs(name) || differs(name.Parent()) { // a DS is the parent's
+			scopes = append(scopes, cache.Scope{Name: name})
+		}
+	}
+	if scopes == nil {
+		return nil, nil
+	}
+	return func(q wire.Question) bool {
+		return differs(q.Name) || q.Type == wire.TypeDS && differs(q.Name.Parent())
+	}, scopes
+}
+
+// Outdated returns the scopes in which the entries of a cache.db with the given fingerprint no longer hold.
+func (s *Set) Outdated(fingerprint string) []cache.Scope {
+	if old := ParseTerms(fingerprint); old != nil {
+		_, scopes := s.Terms.outdated(old)
+		return scopes
+	} else if len(s.Config.Cache.Rules)+len(s.ntas) == 0 && fingerprint == s.wholeCacheHash() {
+		return nil
+	}
+	return []cache.Scope{cache.Everything}
+}
+
+// termsOf asks the resolver itself, so that the table can't disagree with it.
+func termsOf(cfg *config.Config, r *resolve.Resolver, groups []group, delegations []local.Delegation) TermsTable {
+	names := []wire.Name{wire.Root}
+	byLabel := map[string]Terms{}
+	for _, d := range delegations {
+		names, byLabel[delegationLabel(d)] = append(names, d.Zone), Terms{Route: hashOf(d.Zone, d.Servers, d.Addrs)}
+	}
+	for _, g := range groups {
+		terms := Terms{Route: hashOf(g.label, g.First, g.Validate, g.Cache, g.Verify, g.ServerName, g.CAFile, g.CAPath)}
+		if g.First {
+			terms.Route = hashOf(terms.Route, cfg.RootServers)
+		}
+		for _, server := range g.Servers {
+			terms.Servers = append(terms.Servers, server.String())
+		}
+		names, byLabel[g.label] = append(names, g.apex()), terms
+	}
+	names = slices.AppendSeq(names, maps.Keys(r.Rules))
+	if v := r.Validator; v != nil {
+		names = slices.AppendSeq(slices.AppendSeq(names, maps.Keys(v.Anchors)), maps.Keys(v.Insecure))
+	}
+	of := func(name wire.Name) *Terms {
+		up := r.Upstreams.For(wire.NewQuestion(name, wire.TypeA))
+		terms, ttl := byLabel[up.Label], r.RuleFor(name).TTL
+		if r.Upstreams.IsRoot(up) {
+			terms.Route = hashOf(cfg.RootServers)
+		}
+		terms.TTL = fmt.Sprint(ttl.Min, ttl.Max, ttl.MaxNegative, ttl.Default)
+		if r.Validator != nil && (up.Validate || up.First) {
+			terms.Trust, terms.Status = trustIn(r.Validator, name)
+		}
+		terms.fingerprint = hashOf(terms.Route, terms.Servers, terms.Trust, terms.Status, terms.TTL)
+		return &terms
+	}
+	table := TermsTable{}
+	for _, name := range names {
+		terms := zoneTerms{Below: of(name)}
+		if child, fits := name.Child("\x00"); fits { // which no setting names
+			if below := of(child); below.fingerprint != terms.Below.fingerprint {
+				terms = zoneTerms{Below: below, At: terms.Below}
+			}
+		}
+		table[name] = terms
+	}
+	return table
+}
+
+func trustIn(v *dnssec.Validator, name wire.Name) (trust, status string) {
+	anchor, unvalidated, anchored := v.Anchor(name)
+	if !anchored && unvalidated == wire.Insecure {
+		return "", unvalidated.String()
+	} else if !anchored {
+		return "", ""
+	}
+	var records []string // none for the root's built-in anchors, which roll
+	for _, set := range v.Anchors[anchor] {
+		for _, data := range set.Data {
+			records = append(records, hex.EncodeToString(data))
+		}
+	}
+	slices.Sort(records)
+	return hashOf(anchor, records), ""
+}
+
+func hashOf(values ...any) string {
+	sum := sha256.New()
+	for _, value := range values {
+		fmt.Fprintf(sum, "%q", fmt.Sprint(value))
+	}
+	return hex.EncodeToString(sum.Sum(nil)[:12])
+}
+
+// wholeCacheHash is the fingerprint that the first release wrote to cache.db. Its field names are hashed too.
+func (s *Set) wholeCacheHash() string {
+	cfg := s.Config
+	type destination struct {
+		Match                      string
+		Servers                    []config.Server
+		First, Validate            bool
+		Cache, Verify              bool
+		ServerName, CAFile, CAPath string
+	}
+	var destinations []destination
+	for _, g := range s.upstreams.groups {
+		destinations = append(destinations, destination{g.label, g.Servers, g.First, g.Validate, g.Cache, g.Verify, g.ServerName, g.CAFile, g.CAPath})
+	}
+	text, _ := json.Marshal([]any{
+		cfg.RootServers, cfg.DNSSEC, cfg.BuiltinAnchors, cfg.TrustAnchors, cfg.InsecureZones,
+		s.Router.Resolver.TTL, destinations, s.Router.Local.Delegations(),
+	})
+	sum := sha256.Sum256(text)
+	return hex.EncodeToString(sum[:16])
+}
