@@ -35,6 +35,7 @@ func scraped() string {
 		r.Fleet = &control.FleetStatus{Connected: true, Hits: 3}
 		twice := telemetry.UpstreamHealth{Group: "forward zone .", Server: "192.0.2.1:53", Healthy: true, Queries: 2}
 		r.Upstreams = []telemetry.UpstreamHealth{twice, twice}
+		r.Lists = []control.BlockList{{Source: "https://h/l?key=1"}, {Source: "https://h/l?key=2", Refreshed: time.Now()}}
 	})
 	recorder.Answered(&querylog.Event{Reply: []byte{0, 1, 0x80, 2, 11: 0}, Source: querylog.Upstream, Elapsed: 20 * time.Millisecond})
 	response := httptest.NewRecorder()
@@ -52,6 +53,7 @@ func TestValues(t *testing.T) {
 	text := scraped()
 	for _, want := range []string{
 		`queries_total{source="kernel"} 5`, `queries_total{source="upstream"} 1`, `queries_total{source="dropped"} 2`,
+		`block_list_age_seconds{source="https://h/l"} +Inf`, `config_last_reload_successful 1`, `queries_by_type_total{type="other"} 1`,
 		`responses_total{result="servfail"} 1`, `limited_total{layer="kernel"} 2`,
 		`resolution_duration_seconds_bucket{le="0.01"} 0`, `resolution_duration_seconds_bucket{le="0.025"} 1`,
 		`resolution_duration_seconds_sum 0.02`, `xdp_attached{interface="eth?\"\n",mode="native"} 1`,
