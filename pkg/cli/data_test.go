@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
+	"github.com/shortstop-dns/shortstop/testenv"
 )
 
 func TestZones(t *testing.T) {
@@ -172,7 +173,9 @@ func TestDataHeldByADaemonOutOfReach(t *testing.T) {
 	s := newSite(t, nil)
 	s.start()
 	s.configure(settings{"control_socket": "other.sock"})
-	s.fails("give the --config", "zone", "add", "new.example")
-	s.fails("give the --config", "zone", "list")
-	s.prints("A 192.0.2.1", "query", "www")
+	other := s.path("other.json") // by its own config's path, the daemon would be found
+	testenv.Check(t, os.Rename(s.path("config.json"), other))
+	s.fails("give the --config", "zone", "add", "new.example", "--config", other)
+	s.fails("give the --config", "zone", "list", "--config", other)
+	s.prints("A 192.0.2.1", "query", "www", "--config", other)
 }

@@ -169,8 +169,14 @@ func TestOneAddressCannotTakeAllConnections(t *testing.T) {
 	other, upload := connect("127.0.0.2"), connect("127.0.0.1")
 	fmt.Fprintf(upload, "PUT /api/v1/zones/lan HTTP/1.1\r\nHost: dns.test\r\nAuthorization: Bearer %s\r\nExpect: 100-continue\r\nContent-Length: 7\r\n\r\n", testToken)
 	replies := bufio.NewReader(upload)
-	_, err := http.ReadResponse(replies, nil) // the call has begun
-	testenv.Check(t, err)
+	wantStatus := func(want int) {
+		reply, err := http.ReadResponse(replies, nil)
+		testenv.Check(t, err)
+		if reply.Body.Close(); reply.StatusCode != want {
+			t.Errorf("the upload: got %s, want %d", reply.Status, want)
+		}
+	}
+	wantStatus(http.StatusContinue)
 	oldest := connect("127.0.0.1")
 	for i := range maxPerAddress - 1 {
 		if !served(connect("127.0.0.1")) {
@@ -184,7 +190,5 @@ func TestOneAddressCannotTakeAllConnections(t *testing.T) {
 		t.Error("another address has lost its connection")
 	}
 	fmt.Fprint(upload, "a TXT x")
-	if reply, err := http.ReadResponse(replies, nil); err != nil || reply.StatusCode != http.StatusOK {
-		t.Errorf("the call under way: got %v, %v", reply, err)
-	}
+	wantStatus(http.StatusOK)
 }
