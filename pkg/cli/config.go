@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -107,8 +108,9 @@ any has a mistake, the old config stays in force. SIGHUP does the same.`,
 }
 
 func printReloaded(w io.Writer, r *control.Reloaded) {
-	fmt.Fprintln(w, choose(len(r.Changed) == 0, "reloaded; no setting changed", "reloaded"))
-	printKeys(w, "Changed", r.Changed)
+	fmt.Fprintln(w, choose(len(r.Changed)+len(r.Files) == 0, "reloaded; nothing changed", "reloaded"))
+	printKeys(w, "Changed", slices.Concat(r.Changed, r.Files))
+	fmt.Fprintf(w, "Flushed\t%s\n", counted(r.Flushed, "cached entry", "cached entries"))
 	printKeys(w, "Needs a restart", r.NeedsRestart)
 }
 

@@ -70,6 +70,7 @@ func printStatus(w io.Writer, s *control.Status) {
 	for i, list := range s.BlockLists {
 		fmt.Fprintf(w, "%s\t%s\n", choose(i == 0, "Blocking", ""), describeBlockList(list))
 	}
+	printFirstFew(w, "Trust off", s.NTAs, describeNTA)
 	printFirstFew(w, "Limited", s.LimitedClients, func(c control.LimitedClient) string { return fmt.Sprintf("%s: %d dropped", c.Prefix, c.Drops) })
 	printFirstFew(w, "Limited zones", s.LimitedZones, describeLimitedZone)
 }

@@ -24,6 +24,8 @@ type Status struct {
 
 	Upstreams  []Upstream  `json:"upstreams"`
 	BlockLists []BlockList `json:"block_lists"`
+	// NTAs lists the negative trust anchors in force.
+	NTAs []NTA `json:"ntas"`
 	// LimitedZones lists those whose servers were spared queries lately, the worst first.
 	LimitedZones []LimitedZone `json:"limited_zones"`
 
@@ -77,7 +79,7 @@ type FleetStatus struct {
 	Failures  uint64 `json:"failures"`
 }
 
-// An Upstream is one address of a forward or stub server. Its counters start at each reload.
+// An Upstream is one address of a forward or stub server. Its counters start anew when its group changes.
 type Upstream struct {
 	Group    string         `json:"group"`
 	Server   string         `json:"server"`           // as configured
@@ -192,4 +194,6 @@ type Reloaded struct {
 	Warnings     []string `json:"warnings"`      // about settings that have no effect, or none until a restart
 	Changed      []string `json:"changed"`       // the keys whose new values are in force
 	NeedsRestart []string `json:"needs_restart"` // and those whose are not
+	Files        []string `json:"files"`         // the lists, zones and scripts whose content had changed
+	Flushed      int      `json:"flushed"`       // the cached entries that went
 }

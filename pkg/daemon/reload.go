@@ -38,7 +38,7 @@ func (c apiDaemon) Reload() (result control.Reloaded, err error) {
 		return control.Reloaded{}, fmt.Errorf("the old config stays in force:\n%w", err)
 	}
 	d.warn(result.Warnings)
-	d.log.Info("config reloaded", "changed", strings.Join(result.Changed, ", "), "hash", d.configStatus.Load().Hash)
+	d.log.Info("config reloaded", "changed", strings.Join(slices.Concat(result.Changed, result.Files), ", "), "flushed", result.Flushed, "hash", d.configStatus.Load().Hash)
 	return result, nil
 }
 
@@ -82,13 +82,15 @@ func (d *Daemon) reload() (result control.Reloaded, err error) {
 	if err := d.xdp.configure(cfg); err != nil {
 		return result, errors.Join(err, d.encrypted.configure(old))
 	}
-	if _, err := d.engine.Reload(cfg); err != nil {
+	done, err := d.engine.Reload(cfg)
+	if err != nil {
 		return result, errors.Join(err, d.xdp.configure(old), d.encrypted.configure(old))
 	}
 	d.gate.SetPolicy(admitPolicy(cfg))
 	d.server.SetLimits(cfg.TCPTimeout, cfg.TCPForkLimit, cfg.TCPPerIPLimit)
 	d.followLogLevel(cfg)
 	result.Changed, result.NeedsRestart = config.ChangedKeys(d.asServed(old), d.asServed(cfg)), held
+	result.Files, result.Flushed = done.Files, done.Steps+done.Answers
 	result.Warnings = slices.Clone(cfg.Warnings)
 	for _, key := range held {
 		result.Warnings = append(result.Warnings, key+": the new value takes effect at the next restart")

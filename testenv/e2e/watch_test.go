@@ -60,7 +60,7 @@ func TestARolloutCanBeChecked(t *testing.T) {
 	a := newFixture(t, withHTTP, testenv.Config{"blocking": testenv.Config{"lists": []string{"ads"}}})
 	a.file(t, "ads", "ads.example")
 	first := a.start(t).status(t).Config.Hash
-	wantWords(t, a.do(t, "reload"), "no setting changed")
+	wantWords(t, a.do(t, "reload"), "nothing changed")
 	testenv.Check(t, a.Configure(testenv.Config{"hide_ttl": true, "control_socket": "moved.sock"}))
 	var r control.Reloaded
 	testenv.Check(t, a.JSON(&r, "reload"))

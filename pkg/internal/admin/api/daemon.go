@@ -12,7 +12,7 @@ import (
 func (s *service) status(*http.Request) (any, error) {
 	status := s.daemon.Status()
 	status.Cache, status.QueryTypes = s.cacheStatus(), s.engine.Telemetry().QueryTypes()
-	status.LimitedZones = list(status.LimitedZones)
+	status.LimitedZones, status.NTAs = list(status.LimitedZones), s.ntas()
 	status.XDP.Interfaces, status.LimitedClients = list(status.XDP.Interfaces), list(status.LimitedClients)
 	status.Upstreams, status.BlockLists = s.upstreams(), convert(s.engine.Routes.Current().BlockLists(), describeList)
 	if fleet, ok := s.engine.Fleet(); ok {

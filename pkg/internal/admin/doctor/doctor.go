@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/control"
@@ -86,6 +87,10 @@ func (c *checker) daemon() {
 	default:
 		c.ok("daemon", "shortstop %s is running as process %d", c.Status.Version, c.Status.PID)
 		c.limitedClients()
+		for _, nta := range c.Status.NTAs {
+			c.add("dnssec", Warn, fmt.Sprintf("run `shortstop nta delete %s` once its owner has mended it", nta.Zone),
+				"a negative trust anchor keeps %s from being validated for another %v", nta.Zone, time.Until(nta.Expires).Round(time.Second))
+		}
 	}
 }
 
