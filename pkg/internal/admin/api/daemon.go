@@ -72,7 +72,7 @@ func (s *service) cacheStatus() control.CacheStatus {
 
 func (s *service) reload(*http.Request) (any, error) {
 	r, err := s.daemon.Reload()
-	r.Warnings, r.Changed, r.NeedsRestart = list(r.Warnings), list(r.Changed), list(r.NeedsRestart)
+	r.Warnings, r.Changed, r.Files, r.NeedsRestart = list(r.Warnings), list(r.Changed), list(r.Files), list(r.NeedsRestart)
 	return r, err
 }
 
