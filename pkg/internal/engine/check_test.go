@@ -64,7 +64,9 @@ func TestAChangeOfDataDoesNotReadTheListsAgain(t *testing.T) {
 	cfg := configWithList(t, "ads.example\nbad line")
 	e := startEngine(t, cfg, nil)
 	testenv.Check(t, os.Remove(cfg.Blocking.Lists[0]))
-	testenv.Check(t, e.Data.AddZone(zonefile.Zone{Name: wire.MustName("office.example")}))
+	zone, err := zonefile.NewZone(wire.MustName("office.example"))
+	testenv.Check(t, err)
+	testenv.Check(t, e.Data.AddZone(zone))
 	if got := e.Routes.Current().BlockLists(); len(got) != 1 || got[0].Names != 1 || got[0].Rejected != 1 || got[0].Refreshed.IsZero() {
 		t.Errorf("got %+v", got)
 	}

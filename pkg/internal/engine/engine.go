@@ -81,6 +81,18 @@ func New(cfg *config.Config, opts Options) (*Engine, error) {
 		OnKeyRoll: e.saveRootKeys, OnSourceChange: e.sourceChanged, FleetNode: e.fleetNode,
 	}
 	e.Data = &edit.Editor{Mu: &e.changing, Routes: e.Routes, Log: e.log, Apply: func(scope cache.Scope) error { return e.rebuild(e.Config(), scope) }}
+	e.Data.During = func(change func()) {
+		defer e.beginChange()()
+		change()
+	}
+	e.Data.RecordsChanged = func(scopes []cache.Scope) {
+		if len(e.Routes.Current().SearchList()) > 0 {
+			scopes = []cache.Scope{cache.Everything} // answers about any name may depend on them
+		}
+		for _, scope := range scopes {
+			e.Cache.FlushAnswers(scope)
+		}
+	}
 	e.Disk = &persist.Cache{Mu: &e.changing, Routes: e.Routes, Front: e.Front}
 	if err := e.start(cfg); err != nil {
 		e.Close()
@@ -99,6 +111,7 @@ func (e *Engine) start(cfg *config.Config) (err error) {
 	if err != nil {
 		return err
 	}
+	e.Disk.Data = e.Data.DB
 	stored, err := e.Data.Contents()
 	if err != nil {
 		return err

@@ -64,7 +64,7 @@ func (e *Engine) setStatisticsZones(p *routes.Set) {
 	for zone := range p.GroupZones {
 		zones[zone] = struct{}{}
 	}
-	local, _ := e.Data.Zones() // read for the routes just now; at worst, stored zones count under their parents
+	local := e.Data.Zones()
 	for _, zone := range local {
 		zones[zone.Name] = struct{}{}
 	}

@@ -1,7 +1,6 @@
 package api
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"net/http"
@@ -31,7 +30,7 @@ func parseRecords(zone wire.Name, texts []string) ([]dns.RR, error) {
 }
 
 func (s *service) listRecords(r *http.Request, name wire.Name) (any, error) {
-	zone, err := s.zone(name)
+	zone, err := s.engine.Data.Zone(name)
 	if err != nil {
 		return nil, err
 	}
@@ -39,7 +38,17 @@ func (s *service) listRecords(r *http.Request, name wire.Name) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	return recordsOf(slices.DeleteFunc(slices.Clone(zone.Records), func(rr dns.RR) bool { return !f.match(rr) })), nil
+	records := zone.Current().All()
+	if f.name != "" {
+		records = slices.Values(zone.Current().Named(f.name))
+	}
+	var found []dns.RR
+	for record := range records {
+		if f.match(record) {
+			found = append(found, record.RR())
+		}
+	}
+	return recordsOf(found), nil
 }
 
 func (s *service) addRecords(r *http.Request, zone wire.Name) (any, error) {
@@ -51,7 +60,7 @@ func (s *service) addRecords(r *http.Request, zone wire.Name) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	return recordsOf(records), s.engine.Data.AddRecords(zone, records...)
+	return recordsOf(records), s.engine.Data.ChangeRecords(zone, nil, records)
 }
 
 func (s *service) deleteRecords(r *http.Request, zone wire.Name) (any, error) {
@@ -61,7 +70,7 @@ func (s *service) deleteRecords(r *http.Request, zone wire.Name) (any, error) {
 	} else if f.name == "" {
 		return nil, errors.New("name the records to delete")
 	}
-	deleted, err := s.engine.Data.DeleteRecords(zone, f.match)
+	deleted, err := s.engine.Data.DeleteRecords(zone, f.name, f.match)
 	return control.Count{Count: deleted}, err
 }
 
@@ -69,7 +78,7 @@ func (s *service) deleteRecords(r *http.Request, zone wire.Name) (any, error) {
 type filter struct {
 	name wire.Name
 	typ  wire.Type
-	data []byte
+	data *zonefile.Record
 }
 
 func parseFilter(zone wire.Name, params url.Values) (f filter, err error) {
@@ -96,7 +105,9 @@ func parseFilter(zone wire.Name, params url.Values) (f filter, err error) {
 		if err != nil {
 			return f, err
 		}
-		f.data = canonicalData(rr)
+		record, err := zonefile.Pack(rr)
+		f.data = &record
+		return f, err
 	}
 	return f, nil
 }
@@ -111,20 +122,7 @@ func parseOwner(zone wire.Name, text string) (wire.Name, error) {
 	return wire.ParseName(text)
 }
 
-func (f filter) match(rr dns.RR) bool {
-	if f.typ != 0 && f.typ != wire.Type(rr.Header().Rrtype) {
-		return false
-	}
-	owner, _ := wire.ParseName(rr.Header().Name)
-	return (f.name == "" || f.name == owner) && (f.data == nil || bytes.Equal(f.data, canonicalData(rr)))
-}
-
-// canonicalData is the same for all ways to write a record's data, and never nil.
-func canonicalData(rr dns.RR) []byte {
-	data := []byte{}
-	sets, _ := wire.FromRRs(rr) // stored and parsed records have been encoded before
-	for _, set := range sets {
-		data = append(data, wire.CanonicalData(wire.Type(rr.Header().Rrtype), slices.Concat(set.Data, set.Sigs)[0])...)
-	}
-	return data
+// match takes the name for granted.
+func (f filter) match(r zonefile.Record) bool {
+	return (f.typ == 0 || f.typ == r.Type()) && (f.data == nil || r.SameData(*f.data))
 }

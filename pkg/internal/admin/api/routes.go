@@ -15,7 +15,7 @@ const (
 	noBody     = 0
 	smallBody  = int64(textfile.Small)
 	zoneBody   = int64(textfile.Large)
-	backupBody = 1 << 30
+	backupBody = 1 << 40 // more than any daemon could hold, so that every backup can be restored
 	dumpBody   = 4 << 30
 
 	// maxUploads is how many bodies that may be larger than smallBody are held at once.

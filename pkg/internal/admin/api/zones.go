@@ -2,14 +2,14 @@ package api
 
 import (
 	"bufio"
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
 
+	"github.com/miekg/dns"
+
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine/edit"
-	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
@@ -19,7 +19,7 @@ func describeZone(zone edit.Zone) control.Zone {
 	if zone.MissingIsNoData {
 		missing = "nodata"
 	}
-	return control.Zone{Name: zone.Name.String(), Missing: missing, Records: len(zone.Records), Configured: zone.Configured}
+	return control.Zone{Name: zone.Name.String(), Missing: missing, Records: zone.Current().Len(), Configured: zone.Configured}
 }
 
 func isNoData(missing string) (bool, error) {
@@ -29,45 +29,37 @@ func isNoData(missing string) (bool, error) {
 	return missing == "nodata", nil
 }
 
-func (s *service) zone(name wire.Name) (zonefile.Zone, error) {
-	zones, err := s.engine.Data.Zones()
-	if err != nil {
-		return zonefile.Zone{}, err
-	}
-	for _, zone := range zones {
-		if zone.Name == name {
-			return zone.Zone, nil
-		}
-	}
-	return zonefile.Zone{}, fmt.Errorf("zone %s %w", name, store.ErrNotFound)
-}
-
 func (s *service) listZones(*http.Request) (any, error) {
-	found, err := s.engine.Data.Zones()
-	return convert(found, describeZone), err
+	return convert(s.engine.Data.Zones(), describeZone), nil
 }
 
-func (s *service) addZone(_ *http.Request, wanted control.NewZone) (_ any, err error) {
-	var zone zonefile.Zone
-	if zone.Name, err = wire.ParseName(wanted.Name); err != nil {
+func (s *service) addZone(_ *http.Request, wanted control.NewZone) (any, error) {
+	name, err := wire.ParseName(wanted.Name)
+	if err != nil {
 		return nil, err
 	}
-	if zone.MissingIsNoData, err = isNoData(wanted.Missing); err != nil {
+	noData, err := isNoData(wanted.Missing)
+	if err != nil {
 		return nil, err
 	}
-	if zone.Records, err = parseRecords(zone.Name, wanted.Records); err != nil {
+	records, err := parseRecords(name, wanted.Records)
+	if err != nil {
 		return nil, err
 	}
+	zone, err := zonefile.NewZone(name, records...)
+	if err != nil {
+		return nil, fmt.Errorf("zone %s: %w", name, err)
+	}
+	zone.MissingIsNoData = noData
 	return describeZone(edit.Zone{Zone: zone}), s.engine.Data.AddZone(zone)
 }
 
 func (s *service) importZone(r *http.Request, name wire.Name) (any, error) {
-	zone, err := s.zone(name)
-	if err != nil && !errors.Is(err, store.ErrNotFound) {
-		return nil, err
-	}
+	old, err := s.engine.Data.Zone(name)
+	exists := err == nil
+	noData := exists && old.MissingIsNoData
 	if missing := r.URL.Query().Get("missing"); missing != "" {
-		if zone.MissingIsNoData, err = isNoData(missing); err != nil {
+		if noData, err = isNoData(missing); err != nil {
 			return nil, err
 		}
 	}
@@ -75,23 +67,25 @@ func (s *service) importZone(r *http.Request, name wire.Name) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	records, err := zonefile.ParseZone(name, text, filename)
+	zone, err := zonefile.ParseZone(name, text, filename)
 	if err != nil {
 		return nil, err
-	} else if len(records) == 0 && len(zone.Records) > 0 { // as from a pipe whose writer has failed
+	} else if zone.Current().Len() == 0 && exists && old.Current().Len() > 0 { // as from a pipe whose writer has failed
 		return nil, fmt.Errorf("%s has no records, so zone %s stays as it is (to empty it, delete it first)", filename, name)
 	}
-	zone.Name, zone.Records = name, records
+	zone.MissingIsNoData = noData
 	return describeZone(edit.Zone{Zone: zone}), s.engine.Data.SetZone(zone)
 }
 
 func (s *service) exportZone(_ *http.Request, name wire.Name) (any, error) {
-	zone, err := s.zone(name)
+	zone, err := s.engine.Data.Zone(name)
 	return download(func(w io.Writer) error {
 		out := bufio.NewWriter(w)
 		fmt.Fprintf(out, "$ORIGIN %s\n", zone.Name)
-		for _, record := range recordsOf(zone.Records) {
-			fmt.Fprintln(out, record)
+		for record := range zone.Current().All() {
+			if _, err := fmt.Fprintln(out, recordsOf([]dns.RR{record.RR()})[0]); err != nil {
+				return err
+			}
 		}
 		return out.Flush()
 	}), err

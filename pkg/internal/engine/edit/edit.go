@@ -3,6 +3,7 @@
 package edit
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -11,12 +12,14 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/safefile"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 // Path returns where data.db is.
@@ -32,11 +35,17 @@ type Editor struct {
 	Routes *routes.Builder
 	// Apply puts the stored data in force, for the names in scope.
 	Apply func(cache.Scope) error
-	Log   *slog.Logger
+	// During runs change, which edits a zone under the routes in force and calls RecordsChanged.
+	During func(change func())
+	// RecordsChanged is told which names an edit of records may have given other answers.
+	RecordsChanged func(scopes []cache.Scope)
+	Log            *slog.Logger
 
 	// DB is nil without a state folder.
-	DB       *store.Data
-	snapshot store.Contents
+	DB        *store.Data
+	snapshot  store.Contents
+	zones     atomic.Pointer[[]*zonefile.Zone] // those of DB or snapshot
+	unapplied bool                             // the last Apply failed
 }
 
 // Open holds data.db. A daemon goes on without one in a default place that it can't write.
@@ -47,10 +56,15 @@ func (e *Editor) Open(cfg *config.Config, daemon bool) (err error) {
 		e.Log.Warn("running without stored scripts, zones and trust anchors; set state_dir to a folder that can be written", "cause", err)
 		return nil
 	}
-	if err == nil && daemon && e.DB.WriteError() != nil {
-		e.Log.Warn("scripts and zones can't be changed until data.db can be written", "cause", e.DB.WriteError())
+	if err != nil {
+		return err
 	}
-	return err
+	if daemon {
+		if err := cmp.Or(e.DB.WriteError(), e.DB.Upgrade()); err != nil {
+			e.Log.Warn("scripts and zones can't be changed until data.db can be written", "cause", err)
+		}
+	}
+	return e.loadZones(e.DB)
 }
 
 // Snapshot reads data.db if it can, and does not hold it.
@@ -66,7 +80,9 @@ func (e *Editor) Snapshot(cfg *config.Config) error {
 	} else if err != nil {
 		return err
 	}
-	e.snapshot, err = contentsOf(data)
+	if e.snapshot, err = contentsOf(data); err == nil {
+		err = e.loadZones(data)
+	}
 	e.snapshot.Statistics, _ = data.Statistics() // a lookup can do without
 	return errors.Join(err, data.Close())
 }
@@ -79,19 +95,19 @@ func (e *Editor) Statistics() ([]byte, error) {
 	return e.DB.Statistics()
 }
 
-// Contents returns the stored scripts, zones and trust anchors.
-func (e *Editor) Contents() (store.Contents, error) {
-	if e.DB == nil {
-		return e.snapshot, nil
+// Contents returns the stored scripts, zones and trust anchors. The zones are
+// the Editor's own, and their list must not be changed.
+func (e *Editor) Contents() (c store.Contents, err error) {
+	if c = e.snapshot; e.DB != nil {
+		c, err = contentsOf(e.DB)
 	}
-	return contentsOf(e.DB)
+	c.Zones = e.storedZones()
+	return c, err
 }
 
+// contentsOf leaves out the zones.
 func contentsOf(data *store.Data) (c store.Contents, err error) {
 	if c.Scripts, err = data.Scripts(); err != nil {
-		return c, err
-	}
-	if c.Zones, err = data.Zones(); err != nil {
 		return c, err
 	}
 	c.Anchors, err = data.Anchors()
@@ -108,30 +124,47 @@ func (e *Editor) change(scope cache.Scope, write func(*store.Data) error) error 
 	if err := write(e.DB); err != nil {
 		return err
 	}
-	if err := e.Apply(scope); err != nil {
+	return e.apply(scope)
+}
+
+func (e *Editor) apply(scope cache.Scope) error {
+	err := e.Apply(scope)
+	if e.unapplied = err != nil; e.unapplied {
 		return fmt.Errorf("the change is stored, but not in force until this is put right and the daemon reloaded: %w", err)
 	}
 	return nil
 }
 
-// Backup writes all of data.db.
+// Backup writes all of data.db. A slow w holds up no change.
 func (e *Editor) Backup(w io.Writer) error {
 	if e.DB == nil {
 		return ErrNotOpen
 	}
-	return e.DB.Backup(w)
+	e.Mu.Lock()
+	backup, err := e.DB.Backup(e.storedZones())
+	e.Mu.Unlock()
+	if err != nil {
+		return err
+	}
+	return backup.Write(w)
 }
 
 // Restore replaces all scripts and zones by those of a backup, if they all load.
 // The keys that the root has rolled to since stay in force.
 func (e *Editor) Restore(r io.Reader) error {
+	backup, err := store.ReadBackup(r, checkContents) // first, so that a slow sender holds up no other change
+	if err != nil {
+		return err
+	}
 	return e.change(cache.Everything, func(data *store.Data) error {
-		return data.Restore(r, func(contents store.Contents) error {
-			if err := checkContents(contents); err != nil {
-				return err
-			}
-			return e.Routes.CheckZones(contents.Zones)
-		})
+		if err := e.checkOverrides(backup.Zones()); err != nil {
+			return fmt.Errorf("backup: %w (nothing was changed)", err)
+		}
+		if err := data.Restore(backup); err != nil {
+			return err
+		}
+		e.zones.Store(new(backup.Zones()))
+		return nil
 	})
 }
 

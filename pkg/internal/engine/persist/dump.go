@@ -46,30 +46,30 @@ func (c *Cache) Dump(w io.Writer) (count int, err error) {
 // LoadDump adds to the cache what is still good in a dump and has the same route
 // here, and counts it. A dump that is not whole changes nothing.
 func (c *Cache) LoadDump(r io.Reader) (int, error) {
-	var entries []store.Entry // read first, so that a slow sender holds up no other change
-	err := store.ReadDump(r, func(entry store.Entry) error {
-		entries = append(entries, entry)
-		return nil
-	})
+	dump, err := store.ReadDump(r, c.Data) // first, so that a slow sender holds up no other change
 	if err != nil {
 		return 0, err
 	}
+	defer dump.Close()
 	c.Mu.Lock()
 	defer c.Mu.Unlock()
-	l, current, marked := c.newLoader(), c.Routes.Current(), ""
-	for i, entry := range entries {
+	l, current, marked, number := c.newLoader(), c.Routes.Current(), "", 0
+	err = dump.Each(func(entry store.Entry) error {
+		number++
 		if route, isMark := bytes.CutPrefix(entry.Data, []byte(routeMark)); isMark {
 			marked = string(route)
-			continue
+			return nil
 		} else if privateRoute(current, entry.Name) != marked {
-			continue
+			return nil
 		}
 		kept, err := l.take(entry)
-		if err != nil {
-			return l.steps, fmt.Errorf("entry %d of the dump: %w", i+1, err)
-		} else if kept && c.journal != nil {
+		if err == nil && kept && c.journal != nil {
 			c.journal.Append(entry.Name, entry.Data)
 		}
+		return err
+	})
+	if err != nil {
+		return l.steps, fmt.Errorf("entry %d of the dump: %w", number, err)
 	}
 	c.Routes.Cache.FlushAnswers(cache.Everything) // they may rest on steps that the dump has replaced
 	l.pack()

@@ -20,6 +20,8 @@ type Cache struct {
 	Mu     sync.Locker
 	Routes *routes.Builder
 	Front  *frontend.Frontend
+	// Data, if not nil, lends its folder to dumps that are being loaded.
+	Data *store.Data
 
 	journal *store.Cache // nil unless the cache persists
 	loaded  chan struct{}

@@ -22,7 +22,7 @@ func Check(cfg *config.Config) error {
 	}
 	defer client.Close()
 	own := process.ListeningOn(cfg.Listen)
-	read, err := readFiles(cfg)
+	read, err := readFiles(cfg, nil)
 	if err == nil {
 		_, err = local.Build(local.Options{Zones: read.zones, Records: read.records, Override: cfg.LocalRecordsOverride})
 	}
@@ -37,7 +37,7 @@ func Check(cfg *config.Config) error {
 
 // CheckZones reports whether stored zones fit with each other and with the
 // config's. Under local_records_override, several may hold records for one name.
-func (b *Builder) CheckZones(stored []zonefile.Zone) error {
+func (b *Builder) CheckZones(stored []*zonefile.Zone) error {
 	current := b.Current()
 	_, err := local.Build(local.Options{Zones: b.mergeZones(current.files.zones, stored), Override: current.Config.LocalRecordsOverride})
 	return err

@@ -11,7 +11,6 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
-	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 // answersVersion is raised by a release that must not serve the answers of an earlier one.
@@ -45,13 +44,17 @@ func (s *Set) AnswerFingerprint() []byte {
 	}
 	sum := sha256.New()
 	fmt.Fprintf(sum, "%x %x", s.fixedHash, s.files.blocker.Digests())
+	for _, zone := range s.zones {
+		hash := zone.Hash()
+		sum.Write(hash[:])
+	}
 	for _, name := range slices.Sorted(maps.Keys(s.files.scripts)) {
 		fmt.Fprintf(sum, "%q", *s.files.scripts[name].source.Load())
 	}
 	return sum.Sum(nil)
 }
 
-// fixedHash leaves out lists and script files, which change under a Set.
+// fixedHash leaves out zones, lists and script files, which change under a Set.
 // It is nil if no answer may be passed on.
 func (b *Builder) fixedHash(cfg *config.Config, read *files, stored store.Contents) []byte {
 	settings, err := json.Marshal(answerSettings(*cfg))
@@ -60,12 +63,7 @@ func (b *Builder) fixedHash(cfg *config.Config, read *files, stored store.Conten
 	}
 	sum := sha256.New()
 	fmt.Fprintf(sum, "%d %s %v %v\n", answersVersion, settings, read.resolvers, read.search)
-	for _, zone := range slices.Concat(read.zones, stored.Zones, []zonefile.Zone{{Records: read.records}}) {
-		fmt.Fprintf(sum, "zone %q %t\n", zone.Name, zone.MissingIsNoData)
-		for _, record := range zone.Records {
-			fmt.Fprintln(sum, record)
-		}
-	}
+	fmt.Fprintf(sum, "records %x\n", read.records.Hash())
 	for _, script := range stored.Scripts {
 		fmt.Fprintf(sum, "script %q %q\n", script.Name, script.Source)
 	}

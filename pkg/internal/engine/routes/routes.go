@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -37,6 +38,7 @@ type Set struct {
 	files     *files
 	upstreams *upstreams
 	fixedHash []byte
+	zones     []*zonefile.Zone // of the config, and all that are stored
 }
 
 // A Builder makes Sets, and holds what outlives each of them.
@@ -96,12 +98,16 @@ func (s *Set) Close() {
 // SearchList returns the suffixes in force, which must not be changed.
 func (s *Set) SearchList() []wire.Name { return s.files.search.Suffixes }
 
-// ConfiguredZones returns the local zones of the config, which must not be changed.
-func (s *Set) ConfiguredZones() []zonefile.Zone { return s.files.zones }
+// ConfiguredZones returns the local zones of the config in canonical order, which must not be changed.
+func (s *Set) ConfiguredZones() []*zonefile.Zone { return s.files.zones }
 
 // Build reads the files that cfg names, and builds its Set.
 func (b *Builder) Build(cfg *config.Config, stored store.Contents) (*Set, error) {
-	read, err := readFiles(cfg)
+	var previous *files
+	if current := b.Current(); current != nil {
+		previous = current.files
+	}
+	read, err := readFiles(cfg, previous)
 	if err != nil {
 		return nil, err
 	}
@@ -184,7 +190,7 @@ func (b *Builder) build(cfg *config.Config, read *files, ups *upstreams, stored 
 		TimeServers:      NameSet(cfg.TimeServers),
 		Logger:           b.Logger,
 	}
-	return &Set{cfg, router, node, fingerprint, read, ups, b.fixedHash(cfg, read, stored)}, nil
+	return &Set{cfg, router, node, fingerprint, read, ups, b.fixedHash(cfg, read, stored), slices.Concat(read.zones, stored.Zones)}, nil
 }
 
 func (b *Builder) newValidator(cfg *config.Config) (*dnssec.Validator, error) {

@@ -2,8 +2,8 @@
 // records, hosts files, localhost and the special zones.
 //
 // Each answer is one step of a chain; following a CNAME is the caller's job.
-// Data never changes once built and is safe for concurrent use. Asking about a
-// name that is not local allocates nothing.
+// Data is safe for concurrent use, and changes only as its zones are edited.
+// Asking about a name that is not local allocates nothing.
 package local
 
 import (
@@ -17,97 +17,67 @@ import (
 
 // Options is what Data is built from.
 type Options struct {
-	Zones []zonefile.Zone
-	// Records answer for their own names; other names pass through.
-	Records []dns.RR
+	Zones []*zonefile.Zone
+	// Records answer for their own names; other names pass through. It may be nil.
+	Records *Records
 	// Override lets the records that a zone holds for names outside it answer.
 	Override bool
 }
 
 // Data is local zones and records, ready to answer.
 type Data struct {
-	classes map[wire.Class]*classData
+	classes     map[wire.Class]*classData
+	override    bool
+	delegations []Delegation
+	servers     map[wire.Name]bool // of delegations
 }
 
 // classData is all the data of one class.
 type classData struct {
-	zones     map[wire.Name]*zone
+	class     wire.Class
+	zones     map[wire.Name]*zonefile.Zone
 	records   table
 	overrides table
 }
 
-// Build checks and indexes the data. It keeps no reference to opts.
+// Build joins the data. Of the records in zones, it visits only delegations and overrides.
 func Build(opts Options) (*Data, error) {
-	d := &Data{classes: map[wire.Class]*classData{}}
+	d := &Data{classes: map[wire.Class]*classData{}, override: opts.Override}
 	var outside []dns.RR
 	seen := map[wire.Name]bool{}
-	for _, from := range opts.Zones {
-		if seen[from.Name] {
-			return nil, fmt.Errorf("zone %s is defined twice; remove one of the two", from.Name)
+	for _, z := range opts.Zones {
+		if seen[z.Name] {
+			return nil, fmt.Errorf("zone %s is defined twice; remove one of the two", z.Name)
 		}
-		seen[from.Name] = true
-		outOfZone, err := d.addZone(&from)
-		if err != nil {
-			return nil, fmt.Errorf("zone %s: %w", from.Name, err)
+		seen[z.Name] = true
+		for _, class := range z.Current().Classes() {
+			d.class(class).zones[z.Name] = z
 		}
 		if opts.Override {
-			outside = append(outside, outOfZone...)
+			for record := range z.Current().Outside() {
+				outside = append(outside, record.RR())
+			}
 		}
 	}
-	if err := d.addRecords(opts.Records, func(c *classData) *table { return &c.records }); err != nil {
-		return nil, fmt.Errorf("local records: %w", err)
-	}
-	if err := d.addRecords(outside, func(c *classData) *table { return &c.overrides }); err != nil {
+	overrides, err := NewRecords(outside)
+	if err != nil {
 		return nil, fmt.Errorf("records outside their zones: %w", err)
 	}
+	for class, t := range overrides.tables {
+		d.class(class).overrides = t
+	}
+	if opts.Records != nil {
+		for class, t := range opts.Records.tables {
+			d.class(class).records = t
+		}
+	}
+	d.findDelegations()
 	return d, nil
-}
-
-// addZone adds the zone in each class that it has records of, and returns the
-// records that lie outside it.
-func (d *Data) addZone(from *zonefile.Zone) (outside []dns.RR, err error) {
-	sets, err := zonefile.RRsets(from.Name, from.Records)
-	if err != nil {
-		return nil, err
-	}
-	empty := true
-	for _, set := range sets {
-		switch {
-		case !set.Name.Within(from.Name):
-			outside = append(outside, set.RRs()...)
-		case len(set.Data) > 0:
-			d.zone(from, set.Class).add(set)
-			empty = false
-		}
-	}
-	if empty {
-		d.zone(from, wire.ClassIN)
-	}
-	return outside, nil
-}
-
-func (d *Data) addRecords(rrs []dns.RR, into func(*classData) *table) error {
-	sets, err := zonefile.RRsets("", rrs)
-	for _, set := range sets {
-		if len(set.Data) > 0 {
-			into(d.class(set.Class)).add(set)
-		}
-	}
-	return err
-}
-
-func (d *Data) zone(from *zonefile.Zone, class wire.Class) *zone {
-	zones := d.class(class).zones
-	if zones[from.Name] == nil {
-		zones[from.Name] = newZone(from, class)
-	}
-	return zones[from.Name]
 }
 
 func (d *Data) class(class wire.Class) *classData {
 	if d.classes[class] == nil {
-		newTable := func() table { return table{map[wire.Name]node{}, map[wire.Name]node{}} }
-		d.classes[class] = &classData{zones: map[wire.Name]*zone{}, records: newTable(), overrides: newTable()}
+		d.classes[class] = &classData{class: class, zones: map[wire.Name]*zonefile.Zone{}}
 	}
 	return d.classes[class]
 }
@@ -130,7 +100,7 @@ func (d *Data) Answer(q wire.Question, floor wire.Name, now wire.Time) (wire.Ans
 }
 
 func (c *classData) answer(q wire.Question, floor wire.Name) (step wire.AnswerStep, ok bool) {
-	if z := c.zoneFor(q, floor); z != nil {
+	if z := c.zoneFor(q, floor); z.Zone != nil {
 		if step, ok = z.answer(q); len(step.Answer) > 0 {
 			return step, true
 		}
@@ -148,22 +118,24 @@ func (c *classData) answer(q wire.Question, floor wire.Name) (step wire.AnswerSt
 	return step, len(step.Answer) > 0
 }
 
-// zoneFor returns the zone with authority over q, or nil.
-func (c *classData) zoneFor(q wire.Question, floor wire.Name) *zone {
+// zoneFor returns the zone with authority over q, if any.
+func (c *classData) zoneFor(q wire.Question, floor wire.Name) zone {
 	if q.Type == wire.TypeDS {
-		if parent := c.closestZone(q.Name.Parent()); parent != nil && parent.delegates(q.Name) {
-			if floor == q.Name || len(floor) <= len(parent.apex) {
+		if parent := c.closestZone(q.Name.Parent()); parent.Zone != nil && parent.delegates(q.Name) {
+			if floor == q.Name || len(floor) <= len(parent.Name) {
 				return parent
 			}
 		}
 	}
-	if z := c.closestZone(q.Name); z != nil && len(floor) <= len(z.apex) {
+	if z := c.closestZone(q.Name); z.Zone != nil && len(floor) <= len(z.Name) {
 		return z
 	}
-	return nil
+	return zone{}
 }
 
-func (c *classData) closestZone(name wire.Name) *zone {
-	_, z, _ := wire.LongestMatch(c.zones, name)
-	return z
+func (c *classData) closestZone(name wire.Name) zone {
+	if _, z, ok := wire.LongestMatch(c.zones, name); ok {
+		return zone{z, z.Current(), c.class}
+	}
+	return zone{}
 }

@@ -16,11 +16,25 @@ import (
 
 const now wire.Time = 1000
 
-func zoneOf(t *testing.T, name, text string) zonefile.Zone {
+func zoneOf(t *testing.T, name, text string) *zonefile.Zone {
 	t.Helper()
-	records, err := zonefile.ParseZone(wire.MustName(name), []byte("$TTL 60\n"+text), name)
+	zone, err := zonefile.ParseZone(wire.MustName(name), []byte("$TTL 60\n"+text), name)
 	testenv.Check(t, err)
-	return zonefile.Zone{Name: wire.MustName(name), Records: records}
+	return zone
+}
+
+func rrsOf(zone *zonefile.Zone) (rrs []dns.RR) {
+	for record := range zone.Current().All() {
+		rrs = append(rrs, record.RR())
+	}
+	return rrs
+}
+
+func loose(t *testing.T, rrs []dns.RR) *Records {
+	t.Helper()
+	records, err := NewRecords(rrs)
+	testenv.Check(t, err)
+	return records
 }
 
 func build(t *testing.T, opts Options) *Data {
@@ -94,7 +108,7 @@ func describe(step wire.AnswerStep) string {
 
 // The zone has the shape of that in RFC 4592 §2.2.1.
 func TestWildcards(t *testing.T) {
-	data := build(t, Options{Zones: []zonefile.Zone{zoneOf(t, "example", `
+	data := build(t, Options{Zones: []*zonefile.Zone{zoneOf(t, "example", `
 @ SOA ns hostmaster 1 2 3 4 30
 * MX 10 host1
 sub.* TXT "plain"
@@ -128,7 +142,7 @@ func TestZones(t *testing.T) {
 	lenient := zoneOf(t, "lenient", "")
 	lenient.MissingIsNoData = true
 	long := strings.Repeat(strings.Repeat("x", 60)+".", 3)
-	data := build(t, Options{Zones: []zonefile.Zone{
+	data := build(t, Options{Zones: []*zonefile.Zone{
 		lenient,
 		zoneOf(t, "lan", "WWW 30 A 192.0.2.1\nwww A 192.0.2.2\nwww A 192.0.2.1\nftp CNAME www\n"+
 			"old DNAME new\nhidden.old A 192.0.2.3\nlong DNAME "+long+"\nx.inner A 192.0.2.4"),
@@ -160,7 +174,7 @@ func TestZones(t *testing.T) {
 }
 
 func TestDelegations(t *testing.T) {
-	data := build(t, Options{Zones: []zonefile.Zone{zoneOf(t, "here.lan", "ns A 192.0.2.7"), zoneOf(t, "lan", `
+	data := build(t, Options{Zones: []*zonefile.Zone{zoneOf(t, "here.lan", "ns A 192.0.2.7"), zoneOf(t, "lan", `
 @ NS ns
 sub NS ns.sub
 sub NS ns.here
@@ -193,15 +207,15 @@ shadowed.here NS ns`)}})
 
 func TestRecords(t *testing.T) {
 	opts := Options{
-		Zones: []zonefile.Zone{zoneOf(t, "lan", "www A 192.0.2.1\ntracker.example.org. A 192.0.2.9")},
-		Records: zoneOf(t, ".", `
+		Zones: []*zonefile.Zone{zoneOf(t, "lan", "www A 192.0.2.1\ntracker.example.org. A 192.0.2.9")},
+		Records: loose(t, rrsOf(zoneOf(t, ".", `
 db.example.net A 192.0.2.7
 *.dev A 127.0.0.1
 own.dev TXT mine
 old.example DNAME lan
 www.lan A 192.0.2.2
 printer.lan A 192.0.2.3
-version.bind CH TXT none`).Records,
+version.bind CH TXT none`))),
 	}
 	data := build(t, opts)
 	expect(t, data.above("."), map[string]string{
@@ -229,18 +243,20 @@ version.bind CH TXT none`).Records,
 
 func TestBuildRefusesContradictions(t *testing.T) {
 	alias, address := zoneOf(t, "a", "x. CNAME y."), zoneOf(t, "b", "x. A 192.0.2.1")
-	both := slices.Concat(alias.Records, address.Records)
-	for want, opts := range map[string]Options{
-		"zone a. is defined twice":                 {Zones: []zonefile.Zone{alias, alias}},
-		"zone .: x. has both CNAME and A":          {Zones: []zonefile.Zone{{Name: wire.Root, Records: both}}},
-		"local records: x. has both":               {Records: both},
-		"records outside their zones: x. has both": {Zones: []zonefile.Zone{alias, address}, Override: true},
+	both := slices.Concat(rrsOf(alias), rrsOf(address))
+	for want, err := range map[string]error{
+		"zone a. is defined twice":                 errorOf(Build(Options{Zones: []*zonefile.Zone{alias, alias}})),
+		"x. has both CNAME and A":                  errorOf(zonefile.NewZone(wire.Root, both...)),
+		"x. has both":                              errorOf(NewRecords(both)),
+		"records outside their zones: x. has both": errorOf(Build(Options{Zones: []*zonefile.Zone{alias, address}, Override: true})),
 	} {
-		if _, err := Build(opts); err == nil || !strings.HasPrefix(err.Error(), want) {
+		if err == nil || !strings.HasPrefix(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)
 		}
 	}
 }
+
+func errorOf[T any](_ T, err error) error { return err }
 
 func TestLocalhost(t *testing.T) {
 	reverse6 := "1" + strings.Repeat(".0", 31) + ".ip6.arpa."

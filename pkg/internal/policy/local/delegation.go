@@ -15,34 +15,43 @@ type Delegation struct {
 }
 
 // Delegations lists, in canonical order, the delegations in class IN that are
-// in force: neither hidden by another nor served here as well.
-func (d *Data) Delegations() []Delegation {
+// in force: neither hidden by another nor served here as well. The list is as of
+// Build, and must not be changed.
+func (d *Data) Delegations() []Delegation { return d.delegations }
+
+func (d *Data) findDelegations() {
 	in := d.classes[wire.ClassIN]
 	if in == nil {
-		return nil
+		return
 	}
-	var all []Delegation
-	for _, z := range in.zones {
-		for name := range z.nodes {
-			if !z.delegates(name) || in.closestZone(name) != z {
+	d.servers = map[wire.Name]bool{}
+	for _, from := range in.zones {
+		for _, name := range from.Current().Cuts() {
+			z := in.closestZone(name)
+			if owner, _ := z.findCut(wire.NewQuestion(name, wire.TypeNS)); z.Zone != from || owner != name {
 				continue
 			}
-			if cut := z.findCut(wire.NewQuestion(name, wire.TypeNS)); cut.Name == name {
-				servers := cut.Targets()
-				all = append(all, Delegation{Zone: name, Servers: servers, Addrs: in.glue(z, servers)})
+			cut, _ := z.set(name, wire.TypeNS)
+			servers := cut.Targets()
+			d.delegations = append(d.delegations, Delegation{Zone: name, Servers: servers, Addrs: in.glue(z, servers)})
+			for _, server := range servers {
+				d.servers[server] = true
 			}
 		}
 	}
-	slices.SortFunc(all, func(a, b Delegation) int { return wire.Compare(a.Zone, b.Zone) })
-	return all
+	slices.SortFunc(d.delegations, func(a, b Delegation) int { return wire.Compare(a.Zone, b.Zone) })
 }
 
-func (c *classData) glue(parent *zone, servers []wire.Name) []netip.Addr {
+func (c *classData) glue(parent zone, servers []wire.Name) []netip.Addr {
 	var addrs []netip.Addr
 	for _, server := range servers {
-		sets := slices.Concat(parent.nodes[server], c.records.nodes[server], c.overrides.nodes[server])
-		if home := c.closestZone(server); home != nil {
-			sets = append(sets, home.nodes[server]...)
+		sets := slices.Concat(c.records.nodes[server], c.overrides.nodes[server])
+		for _, z := range []zone{parent, c.closestZone(server)} {
+			if z.Zone != nil && server.Within(z.Name) {
+				v4, _ := z.set(server, wire.TypeA)
+				v6, _ := z.set(server, wire.TypeAAAA)
+				sets = append(sets, v4, v6)
+			}
 		}
 		for _, set := range sets {
 			if set.Type == wire.TypeA || set.Type == wire.TypeAAAA {

@@ -22,12 +22,13 @@ func FuzzParse(f *testing.F) {
 	f.Add("$ORIGIN sub\nbü 1h IN MX 1 mäil\n AAAA ::1\nout.example. SRV 1 2 3 @\nid CH TXT x\nh HTTPS 1 . alpn=h2\nc CAA 0 issue \"x\"")
 	f.Add("# hosts\n192.0.2.1\tNas nas.lan # disk\r\n::ffff:192.0.2.1 bü.lan\nfe80::1%lo *.w\n0.0.0.0 0.0.0.0 ads")
 	f.Fuzz(func(t *testing.T, text string) {
-		if records, err := zonefile.ParseZone(lan, []byte(text), "fuzz"); err == nil {
-			checkServed(t, Options{Zones: []zonefile.Zone{{Name: lan, Records: records}}, Override: true}, records)
+		if zone, err := zonefile.ParseZone(lan, []byte(text), "fuzz"); err == nil {
+			records := rrsOf(zone)
+			checkServed(t, Options{Zones: []*zonefile.Zone{zone}, Override: true}, records)
 			checkZoneText(t, text, records)
 		}
 		if records, err := ParseHosts([]byte(text), "fuzz"); err == nil {
-			checkServed(t, Options{Records: records}, records)
+			checkServed(t, Options{Records: loose(t, records)}, records)
 			checkHostsText(t, records)
 		}
 	})
@@ -59,8 +60,10 @@ func checkZoneText(t *testing.T, text string, records []dns.RR) {
 	decoded, err := textfile.Decode([]byte(text))
 	testenv.Check(t, err)
 	resaved := "\ufeff" + strings.ReplaceAll(string(decoded)+"\n", "\n", "\r\n; a \"comment (\r\n")
-	if again, err := zonefile.ParseZone(lan, []byte(resaved), "fuzz"); err != nil || show(again) != show(records) {
-		t.Errorf("%q gives %s, %v; want %s", resaved, show(again), err, show(records))
+	if again, err := zonefile.ParseZone(lan, []byte(resaved), "fuzz"); err != nil {
+		t.Errorf("%q: %v", resaved, err)
+	} else if got := show(rrsOf(again)); got != show(records) {
+		t.Errorf("%q gives %s; want %s", resaved, got, show(records))
 	}
 }
 

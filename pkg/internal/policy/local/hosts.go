@@ -17,7 +17,9 @@ import (
 // maxHostsErrors keeps a file of the wrong kind from filling the screen.
 const maxHostsErrors = 10
 
-var errTooManyHosts = fmt.Errorf("more than %d names; blocking.lists takes longer lists", zonefile.MaxRecords)
+const maxHosts = 1_000_000
+
+var errTooManyHosts = fmt.Errorf("more than %d names; blocking.lists takes longer lists", maxHosts)
 
 // ParseHosts reads a hosts file. Each name gets an A or AAAA record, and each
 // address a PTR to its first name that is no wildcard. The error names the file
@@ -74,7 +76,7 @@ func (h *hostsFile) addLine(line string) error {
 		if err != nil {
 			return err
 		}
-		if h.names++; h.names > zonefile.MaxRecords {
+		if h.names++; h.names > maxHosts {
 			return errTooManyHosts
 		}
 		h.add(addr.WithZone("").Unmap(), name)

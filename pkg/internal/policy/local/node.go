@@ -9,11 +9,10 @@ const (
 	denialTTL = 300
 )
 
-// A node is the sets that one name owns. An empty non-terminal has none.
+// A node is the sets that one name owns.
 type node []wire.RRset
 
-// answer returns the set asked for, else the CNAME. It is given name as its
-// owner, which is how a wildcard is expanded.
+// answer returns the set asked for, else the CNAME.
 func (n node) answer(name wire.Name, typ wire.Type) (wire.AnswerStep, bool) {
 	found := wire.FindType(n, typ)
 	if found == nil {
@@ -22,11 +21,15 @@ func (n node) answer(name wire.Name, typ wire.Type) (wire.AnswerStep, bool) {
 	if found == nil {
 		return wire.AnswerStep{}, false
 	}
-	set := *found
+	return answerAs(name, *found), true
+}
+
+// answerAs gives set name as its owner, which is how a wildcard is expanded.
+func answerAs(name wire.Name, set wire.RRset) wire.AnswerStep {
 	if set.Name != name {
 		set.Name, set.Sigs = name, nil // useless without a proof that name doesn't exist
 	}
-	return wire.AnswerStep{Answer: []wire.RRset{set}}, true
+	return wire.AnswerStep{Answer: []wire.RRset{set}}
 }
 
 // answerOrNoData is answer for a name that is in no zone of ours.

@@ -1,6 +1,46 @@
 package local
 
-import "github.com/shortstop-dns/shortstop/pkg/internal/wire"
+import (
+	"crypto/sha256"
+	"fmt"
+
+	"github.com/miekg/dns"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
+)
+
+// Records are records that belong to no zone, checked and indexed. They never change.
+type Records struct {
+	tables map[wire.Class]table
+	hash   [sha256.Size]byte
+}
+
+// NewRecords keeps no reference to rrs.
+func NewRecords(rrs []dns.RR) (*Records, error) {
+	sets, err := zonefile.RRsets(rrs)
+	if err != nil {
+		return nil, err
+	}
+	r, sum := &Records{tables: map[wire.Class]table{}}, sha256.New()
+	for _, set := range sets {
+		if len(set.Data) == 0 {
+			continue
+		}
+		t, ok := r.tables[set.Class]
+		if !ok {
+			t = table{map[wire.Name]node{}, map[wire.Name]node{}}
+			r.tables[set.Class] = t
+		}
+		t.add(set)
+		fmt.Fprintf(sum, "%x %d %d %d %x %x\n", string(set.Name), set.Class, set.Type, set.TTL, set.Data, set.Sigs)
+	}
+	sum.Sum(r.hash[:0])
+	return r, nil
+}
+
+// Hash stands for the records.
+func (r *Records) Hash() [sha256.Size]byte { return r.hash }
 
 // A table holds records of one class that belong to no zone. It knows nothing
 // of the names around them.

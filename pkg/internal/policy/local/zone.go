@@ -5,87 +5,80 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
-// A zone is an authoritative zone in one class.
+// A zone is one version of an authoritative zone in one class, so that an answer
+// never rests on two. The zero zone stands for none.
 type zone struct {
-	apex    wire.Name
-	nodes   map[wire.Name]node
-	soa     wire.RRset
-	missing wire.Rcode // for a name that doesn't exist
-}
-
-func newZone(from *zonefile.Zone, class wire.Class) *zone {
-	z := &zone{apex: from.Name, soa: syntheticSOA(from.Name, class), missing: wire.NXDomain}
-	z.nodes = map[wire.Name]node{z.apex: {z.soa}}
-	if from.MissingIsNoData {
-		z.missing = wire.NoError
-	}
-	return z
-}
-
-func (z *zone) add(set wire.RRset) {
-	if set.Type == wire.TypeSOA {
-		z.soa, z.nodes[z.apex][0] = set, set
-		return
-	}
-	z.nodes[set.Name] = append(z.nodes[set.Name], set)
-	for name := set.Name; name != z.apex; name = name.Parent() {
-		if _, exists := z.nodes[name]; !exists {
-			z.nodes[name] = nil
-		}
-	}
+	*zonefile.Zone
+	records *zonefile.Version
+	class   wire.Class
 }
 
 // answer looks up a name within the zone. It returns false for one that is
 // delegated away.
-func (z *zone) answer(q wire.Question) (wire.AnswerStep, bool) {
-	if cut := z.findCut(q); cut != nil {
-		if cut.Type == wire.TypeNS {
-			return wire.AnswerStep{}, false
+func (z zone) answer(q wire.Question) (wire.AnswerStep, bool) {
+	switch owner, typ := z.findCut(q); typ {
+	case wire.TypeNS:
+		return wire.AnswerStep{}, false
+	case wire.TypeDNAME:
+		dname, _ := z.set(owner, typ)
+		return redirect(&dname, q.Name), true
+	}
+	owner, exists := z.match(q.Name)
+	if exists {
+		set, found := z.set(owner, q.Type)
+		if !found {
+			set, found = z.set(owner, wire.TypeCNAME)
 		}
-		return redirect(cut, q.Name), true
+		if found {
+			return answerAs(q.Name, set), true
+		}
 	}
-	sets, exists := z.match(q.Name)
-	if !exists {
-		return denial(z.missing, z.soa), true
+	soa, _ := z.set(z.Name, wire.TypeSOA)
+	if exists || z.MissingIsNoData {
+		return denial(wire.NoError, soa), true
 	}
-	if step, ok := sets.answer(q.Name, q.Type); ok {
-		return step, true
-	}
-	return denial(wire.NoError, z.soa), true
+	return denial(wire.NXDomain, soa), true
 }
 
-// findCut returns the delegation or DNAME that a search from the apex meets
-// first. It hides all that lies below it.
-func (z *zone) findCut(q wire.Question) *wire.RRset {
-	var highest *wire.RRset
+func (z zone) set(name wire.Name, typ wire.Type) (wire.RRset, bool) {
+	set, found := z.records.Set(z.class, name, typ)
+	if !found && typ == wire.TypeSOA && name == z.Name {
+		return syntheticSOA(name, z.class), true
+	}
+	return set, found
+}
+
+// findCut returns the owner and type of the delegation or DNAME that a search from
+// the apex meets first, if any. It hides all that lies below it.
+func (z zone) findCut(q wire.Question) (owner wire.Name, typ wire.Type) {
 	for name := q.Name; ; name = name.Parent() {
-		sets := z.nodes[name]
-		if dname := wire.FindType(sets, wire.TypeDNAME); dname != nil && name != q.Name {
-			highest = dname
+		if name != q.Name && z.records.Has(z.class, name, wire.TypeDNAME) {
+			owner, typ = name, wire.TypeDNAME
 		}
-		if name == z.apex {
-			return highest
+		if name == z.Name {
+			return owner, typ
 		}
-		parentSide := name == q.Name && q.Type == wire.TypeDS
-		if cut := wire.FindType(sets, wire.TypeNS); cut != nil && !parentSide {
-			highest = cut
+		if parentSide := name == q.Name && q.Type == wire.TypeDS; !parentSide && z.delegates(name) {
+			owner, typ = name, wire.TypeNS
 		}
 	}
 }
 
-// match returns the name's node, else that of the wildcard at its closest
-// encloser (RFC 4592 §3.3.1).
-func (z *zone) match(name wire.Name) (node, bool) {
-	encloser, sets, _ := wire.LongestMatch(z.nodes, name)
-	if encloser == name {
-		return sets, true
+// match returns name if it exists, else the wildcard at its closest encloser
+// (RFC 4592 §3.3.1).
+func (z zone) match(name wire.Name) (owner wire.Name, exists bool) {
+	encloser := name
+	for !z.records.Exists(z.class, encloser) {
+		encloser = encloser.Parent()
 	}
-	sets, exists := z.nodes[wildcardLabel+encloser]
-	return sets, exists
+	if encloser == name {
+		return name, true
+	}
+	return wildcardLabel + encloser, z.records.Exists(z.class, wildcardLabel+encloser)
 }
 
 const wildcardLabel wire.Name = "\x01*"
 
-func (z *zone) delegates(name wire.Name) bool {
-	return name != z.apex && wire.FindType(z.nodes[name], wire.TypeNS) != nil
+func (z zone) delegates(name wire.Name) bool {
+	return name != z.Name && z.records.Has(z.class, name, wire.TypeNS)
 }

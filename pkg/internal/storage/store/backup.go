@@ -7,98 +7,95 @@ import (
 	"io"
 	"slices"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
-// Contents is all that data.db or a backup holds.
-type Contents struct {
-	Scripts    []Script
-	Zones      []zonefile.Zone
-	Anchors    []byte
-	Statistics []byte
+// A Backup is all of data.db at one moment. It holds zones in the form that answers
+// queries and no other, so it costs no copy of them.
+type Backup struct {
+	zones  []*zonefile.Zone
+	others []pair
 }
 
-func (d *Data) contents(prefix string) (Contents, error) {
-	pairs, err := d.pairs(prefix)
-	if err != nil {
-		return Contents{}, err
+// Backup takes a snapshot. zones are those that are stored, and must not change until it returns.
+func (d *Data) Backup(zones []*zonefile.Zone) (*Backup, error) {
+	b := new(Backup)
+	for _, zone := range zones {
+		b.zones = append(b.zones, zone.With(zone.Current()))
 	}
-	contents, err := decodeContents(pairs)
-	if err != nil {
-		return Contents{}, dataError(d.loc.path, err)
-	}
-	return contents, nil
+	return b, d.view(func(t *table) error {
+		for _, key := range t.keys() {
+			if !bytes.HasPrefix(key, []byte(zonePrefix)) {
+				value, err := t.get(key)
+				if err != nil {
+					return err
+				}
+				b.others = append(b.others, pair{key, slices.Clone(value)})
+			}
+		}
+		return nil
+	})
 }
 
-func decodeContents(pairs []pair) (Contents, error) {
-	var c Contents
-	for _, p := range pairs {
-		if err := c.add(p); err != nil {
-			return Contents{}, err
+// Write writes the backup as a file. A slow w holds up nothing else.
+func (b *Backup) Write(w io.Writer) error { return writeStream(w, backupFormat, b.pairs) }
+
+func (b *Backup) pairs(yield func(pair) bool) {
+	for _, p := range b.others {
+		if !yield(p) {
+			return
 		}
 	}
-	slices.SortFunc(c.Scripts, func(a, b Script) int { return wire.Compare(a.Name, b.Name) })
-	slices.SortFunc(c.Zones, func(a, b zonefile.Zone) int { return wire.Compare(a.Name, b.Name) })
-	return c, nil
+	for _, zone := range b.zones {
+		for p := range pairsOf(zone) {
+			if !yield(p) {
+				return
+			}
+		}
+	}
 }
 
-func (c *Contents) add(p pair) error {
-	if name, ok := nameIn(p.key, scriptPrefix); ok {
-		c.Scripts = append(c.Scripts, Script{name, p.value})
-		return nil
+// ReadBackup decodes a backup as it arrives, and stops at the first part that is bad.
+// It fails unless the backup is whole and check, which may be nil, accepts it.
+func ReadBackup(r io.Reader, check func(Contents) error) (*Backup, error) {
+	var all decoder
+	var contents Contents
+	err := readStream(r, backupFormat, all.add)
+	if err == nil {
+		contents, err = all.finish()
 	}
-	if name, ok := nameIn(p.key, zonePrefix); ok {
-		zone, err := decodeZone(name, p.value)
-		c.Zones = append(c.Zones, zone)
-		return err
+	if err == nil && check != nil {
+		err = check(contents)
 	}
-	switch string(p.key) {
-	case anchorsKey:
-		c.Anchors = p.value
-	case statisticsKey:
-		c.Statistics = p.value
-	default:
-		return damaged("key %.40q is unknown", p.key)
-	}
-	return nil
-}
-
-func nameIn(key []byte, prefix string) (wire.Name, bool) {
-	rest, found := bytes.CutPrefix(key, []byte(prefix))
-	name, _, ok := wire.CutName(rest)
-	return name, found && ok && string(name) == string(rest)
-}
-
-// Backup writes a snapshot of one moment. A slow w holds up no other method.
-func (d *Data) Backup(w io.Writer) error {
-	pairs, err := d.pairs("")
 	if err != nil {
-		return err
+		return nil, fmt.Errorf("backup: %w (nothing was changed)", err)
 	}
-	return writeStream(w, backupFormat, slices.Values(pairs))
+	return &Backup{contents.Zones, all.others}, nil
 }
+
+// Zones returns the backup's zones, in the canonical order of their names.
+func (b *Backup) Zones() []*zonefile.Zone { return b.zones }
 
 // Restore replaces everything by a backup, in one transaction, but keeps the
-// anchors that it has: the root may have rolled its keys since. Nothing changes
-// unless the backup is whole and check, which may be nil, accepts it.
-func (d *Data) Restore(r io.Reader, check func(Contents) error) error {
-	pairs, err := readBackup(r, check)
-	if err != nil {
-		return err
-	}
+// anchors that it has: the root may have rolled its keys since.
+func (d *Data) Restore(b *Backup) error {
 	return d.update(func(t *table) error {
-		if anchors, err := t.get([]byte(anchorsKey)); err == nil {
-			pairs = append(pairs, pair{[]byte(anchorsKey), slices.Clone(anchors)})
+		anchors, err := t.get([]byte(anchorsKey))
+		if err != nil {
+			return t.replaceBy(b.pairs)
 		}
-		return t.replace(pairs...)
+		anchors = slices.Clone(anchors)
+		if err := t.replaceBy(b.pairs); err != nil {
+			return err
+		}
+		return t.put([]byte(anchorsKey), anchors)
 	})
 }
 
 // RestoreOverDamaged restores to a file that is not open. If that is damaged or
 // of another format it is first renamed, and its new path returned.
 func RestoreOverDamaged(path string, r io.Reader, check func(Contents) error) (aside string, err error) {
-	pairs, err := readBackup(r, check)
+	b, err := ReadBackup(r, check)
 	if err != nil {
 		return "", err
 	}
@@ -112,7 +109,7 @@ func RestoreOverDamaged(path string, r io.Reader, check func(Contents) error) (a
 	if err != nil {
 		return aside, err
 	}
-	return aside, errors.Join(d.update(func(t *table) error { return t.replace(pairs...) }), d.Close())
+	return aside, errors.Join(d.update(func(t *table) error { return t.replaceBy(b.pairs) }), d.Close())
 }
 
 func setAside(path string) (string, error) {
@@ -122,29 +119,4 @@ func setAside(path string) (string, error) {
 	}
 	defer loc.folder.Close()
 	return loc.setAside()
-}
-
-func readBackup(r io.Reader, check func(Contents) error) ([]pair, error) {
-	var contents Contents
-	pairs, err := readStream(r, backupFormat)
-	if err == nil {
-		contents, err = decodeContents(pairs)
-	}
-	if err == nil && check != nil {
-		err = check(contents)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("backup: %w (nothing was changed)", err)
-	}
-	return pairs, nil
-}
-
-// ReceiveBackup takes a backup into memory, for Restore to read. It stops at the
-// first part that is bad, so a file of another kind is not read to its end.
-func ReceiveBackup(r io.Reader) (io.Reader, error) {
-	var whole bytes.Buffer
-	if _, err := readStream(io.TeeReader(r, &whole), backupFormat); err != nil {
-		return nil, fmt.Errorf("backup: %w (nothing was changed)", err)
-	}
-	return &whole, nil
 }

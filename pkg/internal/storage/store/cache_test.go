@@ -210,7 +210,7 @@ func TestEverythingAtOnce(t *testing.T) {
 
 func readDump(dump []byte) (string, error) {
 	var words []string
-	err := ReadDump(bytes.NewReader(dump), func(e Entry) error {
+	err := visitDump(bytes.NewReader(dump), nil, func(e Entry) error {
 		words = append(words, e.word())
 		return nil
 	})
@@ -233,7 +233,7 @@ func TestDump(t *testing.T) {
 			t.Fatalf("%q gave %q, %v", corrupt, got, err)
 		}
 	}
-	wantError(t, ReadDump(&dump, func(Entry) error { return fs.ErrInvalid }), fs.ErrInvalid)
+	wantError(t, visitDump(&dump, nil, func(Entry) error { return fs.ErrInvalid }), fs.ErrInvalid)
 	wantError(t, errorOf(readDump(sampleBackup(t))), ErrForeign)
 }
 

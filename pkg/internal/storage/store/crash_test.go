@@ -52,8 +52,9 @@ func TestKillLosesNoData(t *testing.T) {
 		d := openData(t, path)
 		for i := 1; ; i++ {
 			ok(t, d.SetScript(nthName(i), make([]byte, 100*i)))
-			ok(t, d.AddZone(zonefile.Zone{Name: nthName(i)}))
-			ok(t, d.AddRecords(nthName(i), record("www A 192.0.2.1")))
+			zone := must(zonefile.NewZone(nthName(i)))
+			ok(t, d.SetZone(zone))
+			ok(t, change(d, zone, nil, packed("www A 192.0.2.1")))
 			fmt.Println(i)
 		}
 	}
@@ -61,9 +62,13 @@ func TestKillLosesNoData(t *testing.T) {
 		path := tempPath(t)
 		done := killWhileWorking(t, path, time.Duration(1+round*round)*time.Millisecond)
 		d := openData(t, path)
+		counts := map[wire.Name]int{}
+		for _, zone := range must(d.Zones()) {
+			counts[zone.Name] = zone.Current().Len()
+		}
 		for i := 1; i <= done; i++ {
 			equal(t, len(must(d.Script(nthName(i)))), 100*i)
-			equal(t, len(must(d.Zone(nthName(i))).Records), 1)
+			equal(t, counts[nthName(i)], 1)
 		}
 	}
 }
@@ -112,6 +117,7 @@ func TestFullDisk(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		d := openData(t, path+"-data")
 		fillSample(t, d)
+		old := openData(t, fileWith(t, fixture(dataFormat, 1)))
 		c, log := openCache(t, path, CacheOptions{})
 		add(c, "gone=1")
 		tick()
@@ -119,7 +125,10 @@ func TestFullDisk(t *testing.T) {
 		limit(0)
 		wantError(t, d.DeleteZone(example), syscall.EFBIG)
 		equal(t, describe(d), sampleText)
-		ok(t, d.Backup(io.Discard))
+		ok(t, writeBackup(d, io.Discard))
+		equal(t, describe(old), sampleText)
+		wantError(t, old.Upgrade(), syscall.EFBIG)
+		equal(t, describe(old), sampleText)
 		for range 3 {
 			add(c, "lost=1")
 			tick()

@@ -118,8 +118,35 @@ func (d *Data) Close() error {
 	return errors.Join(d.db.close(), d.loc.folder.Close())
 }
 
-func (d *Data) view(read func(*table) error) error     { return d.transact(false, read) }
-func (d *Data) update(change func(*table) error) error { return d.transact(true, change) }
+func (d *Data) view(read func(*table) error) error { return d.transact(false, read) }
+
+// update upgrades a file of version 1 along with its first change, so that a disk
+// that takes no change does not keep the file from being read.
+func (d *Data) update(change func(*table) error) error {
+	return d.transact(true, func(t *table) error {
+		if err := change(t); err != nil || t.version > 1 {
+			return err
+		}
+		return splitZones(t)
+	})
+}
+
+// Upgrade brings the file to the latest format, which spares the first change the wait.
+func (d *Data) Upgrade() error {
+	latest := true
+	err := d.view(func(t *table) error {
+		if t.bucket == nil {
+			return nil
+		}
+		version, err := t.readHeader(dataFormat)
+		latest = version == dataFormat.version()
+		return err
+	})
+	if err != nil || latest {
+		return err
+	}
+	return d.update(func(*table) error { return nil })
+}
 
 func (d *Data) transact(write bool, work func(*table) error) error {
 	d.mu.Lock()
@@ -155,17 +182,6 @@ func (d *Data) put(key, value []byte) error {
 
 func (d *Data) delete(key []byte) error {
 	return d.update(func(t *table) error { return t.delete(key) })
-}
-
-// pairs returns copies of the pairs whose keys start with prefix.
-func (d *Data) pairs(prefix string) (pairs []pair, err error) {
-	err = d.view(func(t *table) error {
-		return t.each([]byte(prefix), func(p pair) error {
-			pairs = append(pairs, pair{slices.Clone(p.key), slices.Clone(p.value)})
-			return nil
-		})
-	})
-	return pairs, err
 }
 
 // wrapName names the object of an error.

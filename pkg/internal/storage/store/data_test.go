@@ -12,10 +12,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/miekg/dns"
-
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
-	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
 
@@ -53,33 +50,6 @@ func TestScripts(t *testing.T) {
 	equal(t, errorOf(d.Script(wire.MustName("com"))).Error(), "script com.: not found")
 }
 
-func TestRefusedZoneChangesChangeNothing(t *testing.T) {
-	d := openData(t, tempPath(t))
-	fillSample(t, d)
-	other := wire.MustName("example.net")
-	wantError(t, d.AddZone(zonefile.Zone{Name: example}), ErrExists)
-	wantError(t, d.AddRecords(example, record("new A 192.0.2.9"), record(`\087ww 5 A 192.0.2.1`)), ErrExists)
-	wantError(t, d.AddRecords(other, record("new A 192.0.2.9")), ErrNotFound)
-	wantError(t, d.DeleteZone(other), ErrNotFound)
-	wantError(t, errorOf(d.Zone(other)), ErrNotFound)
-	wantError(t, errorOf(d.DeleteRecords(example, func(dns.RR) bool { return false })), ErrNotFound)
-	equal(t, d.AddRecords(example, record("www CNAME elsewhere")).Error(),
-		"zone example.com.: www.example.com. has both CNAME and A records; a CNAME must be alone")
-	equal(t, d.SetZone(zonefile.Zone{Name: example, Records: []dns.RR{record("@ CNAME x")}}) != nil, true)
-	equal(t, describe(d), sampleText)
-}
-
-func TestZoneChanges(t *testing.T) {
-	d := openData(t, tempPath(t))
-	ok(t, d.AddZone(zonefile.Zone{Name: example, MissingIsNoData: true, Records: []dns.RR{record("old A 192.0.2.1")}}))
-	ok(t, d.SetZone(zonefile.Zone{Name: example, Records: []dns.RR{record("a A 192.0.2.1"), record("a A 192.0.2.2")}}))
-	ok(t, d.AddRecords(example, record("b HTTPS 1 . alpn=h2")))
-	equal(t, must(d.DeleteRecords(example, func(rr dns.RR) bool { return rr.Header().Rrtype == dns.TypeA })), 2)
-	equal(t, describe(d), "zone example.com. false\nb.example.com. 60 IN HTTPS 1 . alpn=\"h2\"\n, ")
-	ok(t, d.DeleteZone(example))
-	equal(t, describe(d), ", ")
-}
-
 func TestOnlyOneOpenerWins(t *testing.T) {
 	path := tempPath(t)
 	var group sync.WaitGroup
@@ -111,7 +81,7 @@ func sampleBackup(t *testing.T) []byte {
 	d := openData(t, tempPath(t))
 	fillSample(t, d)
 	var backup bytes.Buffer
-	ok(t, d.Backup(&backup))
+	ok(t, writeBackup(d, &backup))
 	return backup.Bytes()
 }
 
@@ -122,18 +92,18 @@ func TestRestore(t *testing.T) {
 	before := describe(d)
 
 	for corrupt := range corruptStreams(backup) {
-		if d.Restore(bytes.NewReader(corrupt), nil) == nil {
+		if restore(d, bytes.NewReader(corrupt), nil) == nil {
 			t.Fatalf("restored %q", corrupt)
 		}
 	}
 	refusal := errors.New("does not compile")
-	wantError(t, d.Restore(bytes.NewReader(backup), func(c Contents) error {
+	wantError(t, restore(d, bytes.NewReader(backup), func(c Contents) error {
 		equal(t, string(c.Scripts[0].Source), "return nil")
 		return refusal
 	}), refusal)
 	equal(t, describe(d), before)
 
-	ok(t, d.Restore(bytes.NewReader(backup), nil))
+	ok(t, restore(d, bytes.NewReader(backup), nil))
 	ok(t, d.Close())
 	equal(t, describe(openData(t, path)), sampleText)
 }
@@ -141,7 +111,7 @@ func TestRestore(t *testing.T) {
 func TestRestoreKeepsLaterAnchors(t *testing.T) {
 	d := openData(t, tempPath(t))
 	ok(t, d.SetAnchors([]byte("rolled")))
-	ok(t, d.Restore(bytes.NewReader(sampleBackup(t)), nil))
+	ok(t, restore(d, bytes.NewReader(sampleBackup(t)), nil))
 	equal(t, string(must(d.Anchors())), "rolled")
 }
 
@@ -164,7 +134,7 @@ func TestRestoreOverDamaged(t *testing.T) {
 func TestWriteErrorsAreReported(t *testing.T) {
 	full := must(os.OpenFile("/dev/full", os.O_WRONLY, 0))
 	defer full.Close()
-	wantError(t, openData(t, tempPath(t)).Backup(full), syscall.ENOSPC)
+	wantError(t, writeBackup(openData(t, tempPath(t)), full), syscall.ENOSPC)
 	wantError(t, errorOf(WriteDump(full, entries(numbered(10_000)))), syscall.ENOSPC)
 }
 

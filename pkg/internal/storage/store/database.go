@@ -49,7 +49,7 @@ func (s spec) open() (*database, error) {
 	}
 	db := &database{spec: s, file: file}
 	version, err := db.check()
-	if err == nil && version < s.format.version() {
+	if err == nil && !s.format.readsAsIs(version) {
 		err = db.rebuild(version)
 	}
 	if err != nil {

@@ -23,18 +23,26 @@ func WriteDump(w io.Writer, entries iter.Seq[Entry]) (int, error) {
 	return total, nil
 }
 
-// ReadDump reads a whole dump into memory and checks it. Only then does it hand
-// the entries to visit, until that returns an error.
-func ReadDump(r io.Reader, visit func(Entry) error) error {
-	chunks, err := readStream(r, dumpFormat)
-	for i := 0; i < len(chunks) && err == nil; i++ {
-		err = eachEntry(chunks[i].value, func(Entry) error { return nil })
+// A Dump is a dump that is known to be whole.
+type Dump struct{ spool *spool }
+
+// ReadDump receives and checks a dump, and keeps it until Close in the folder of near.
+// Where that is nil, full or read-only, it takes memory instead.
+func ReadDump(r io.Reader, near *Data) (*Dump, error) {
+	d := &Dump{newSpool(near)}
+	if err := eachDumped(io.TeeReader(r, d.spool), func(Entry) error { return nil }); err != nil {
+		d.Close()
+		return nil, fmt.Errorf("dump: %w (nothing was loaded)", err)
 	}
-	if err != nil {
-		return fmt.Errorf("dump: %w (nothing was loaded)", err)
-	}
-	for i := 0; i < len(chunks) && err == nil; i++ {
-		err = eachEntry(chunks[i].value, visit)
-	}
-	return err
+	return d, nil
+}
+
+// Each hands the entries to visit, which may keep them, until that returns an error.
+func (d *Dump) Each(visit func(Entry) error) error { return eachDumped(d.spool.reader(), visit) }
+
+// Close frees the room that the dump takes.
+func (d *Dump) Close() { d.spool.close() }
+
+func eachDumped(r io.Reader, visit func(Entry) error) error {
+	return readStream(r, dumpFormat, func(chunk pair) error { return eachEntry(chunk.value, visit) })
 }

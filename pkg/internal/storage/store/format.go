@@ -12,21 +12,25 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"slices"
 )
 
 // A pair is a key and its value, the unit of every file.
 type pair struct{ key, value []byte }
 
+func (p pair) clone() pair { return pair{bytes.Clone(p.key), bytes.Clone(p.value)} }
+
 // A format is a kind of file, with its history.
 type format struct {
 	name string
 	// upgrades[i] turns a pair of version i+1 into one of version i+2. To change
-	// a layout, append a step and add a fixture of the new version.
+	// a layout, append a step and add a fixture of the new version. A step is nil
+	// if the older pairs can be read as they are.
 	upgrades []func(pair) (pair, error)
 }
 
 var (
-	dataFormat   = format{name: "data"}
+	dataFormat   = format{name: "data", upgrades: []func(pair) (pair, error){nil}} // 2 has zones in parts
 	cacheFormat  = format{name: "cache"}
 	backupFormat = format{name: "backup", upgrades: dataFormat.upgrades}
 	dumpFormat   = format{name: "dump", upgrades: cacheFormat.upgrades}
@@ -59,9 +63,17 @@ func (f format) foreign() error {
 	return fmt.Errorf("%w: not a shortstop %s file", ErrForeign, f.name)
 }
 
+// readsAsIs reports whether the pairs of a version need no upgrade.
+func (f format) readsAsIs(version uint32) bool {
+	return !slices.ContainsFunc(f.upgrades[version-1:], func(step func(pair) (pair, error)) bool { return step != nil })
+}
+
 // upgrade brings a pair of an earlier version up to date.
 func (f format) upgrade(p pair, version uint32) (_ pair, err error) {
 	for i, step := range f.upgrades[version-1:] {
+		if step == nil {
+			continue
+		}
 		if p, err = step(p); err != nil {
 			return p, fmt.Errorf("upgrade from format version %d: %w", int(version)+i, err)
 		}

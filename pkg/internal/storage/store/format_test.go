@@ -19,12 +19,16 @@ func fixturePath(f format, version uint32) string {
 	return fmt.Sprintf("testdata/%s-v%d.gz", f.name, version)
 }
 
+func fixture(f format, version uint32) []byte {
+	zipped := must(os.ReadFile(fixturePath(f, version)))
+	return must(io.ReadAll(must(gzip.NewReader(bytes.NewReader(zipped)))))
+}
+
 // eachFixture yields a file of every version that was ever released.
 func eachFixture(f format) func(func([]byte) bool) {
 	return func(yield func([]byte) bool) {
 		for version := range f.version() {
-			packed := must(os.ReadFile(fixturePath(f, version+1)))
-			if !yield(must(io.ReadAll(must(gzip.NewReader(bytes.NewReader(packed)))))) {
+			if !yield(fixture(f, version+1)) {
 				return
 			}
 		}
@@ -63,7 +67,7 @@ func TestFilesOfEveryVersionOpenWhole(t *testing.T) {
 	}
 	for content := range eachFixture(backupFormat) {
 		d := openData(t, tempPath(t))
-		ok(t, d.Restore(bytes.NewReader(content), nil))
+		ok(t, restore(d, bytes.NewReader(content), nil))
 		equal(t, describe(d), sampleText)
 	}
 	for content := range eachFixture(cacheFormat) {
@@ -111,7 +115,11 @@ func TestUpgradeAndRefusalOfNewerFiles(t *testing.T) {
 }
 
 func TestStreamsOfOtherVersions(t *testing.T) {
-	pairs := must(readStream(bytes.NewReader(sampleBackup(t)), next(backupFormat, shout)))
+	var pairs []pair
+	ok(t, readStream(bytes.NewReader(sampleBackup(t)), next(backupFormat, shout), func(p pair) error {
+		pairs = append(pairs, p)
+		return nil
+	}))
 	equal(t, string(pairs[0].value), "ANCHOR STATE")
 
 	var newer bytes.Buffer

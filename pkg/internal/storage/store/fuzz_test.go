@@ -39,12 +39,12 @@ func FuzzStream(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, stream []byte) {
 		for _, kind := range []format{backupFormat, dumpFormat} {
-			if _, err := readStream(bytes.NewReader(stream), kind); err == nil && !bytes.Equal(stream, withChecksums(stream, kind)) {
+			if err := readStream(bytes.NewReader(stream), kind, func(pair) error { return nil }); err == nil && !bytes.Equal(stream, withChecksums(stream, kind)) {
 				t.Errorf("a %s with a wrong checksum is accepted", kind.name)
 			}
 		}
 		checkDump(t, withChecksums(stream, dumpFormat))
-		_, err := readBackup(bytes.NewReader(withChecksums(stream, backupFormat)), func(contents Contents) error {
+		_, err := ReadBackup(bytes.NewReader(withChecksums(stream, backupFormat)), func(contents Contents) error {
 			if _, err := local.Build(local.Options{Zones: contents.Zones}); err == nil { // as a restore does
 				for _, zone := range contents.Zones {
 					checkStoredZone(t, zone)
@@ -67,7 +67,7 @@ func checkRefusal(t *testing.T, err error) {
 func checkDump(t *testing.T, dump []byte) {
 	t.Helper()
 	read := func(dump []byte) (all []Entry, err error) {
-		err = ReadDump(bytes.NewReader(dump), func(e Entry) error { all = append(all, e); return nil })
+		err = visitDump(bytes.NewReader(dump), nil, func(e Entry) error { all = append(all, e); return nil })
 		return all, err
 	}
 	got, err := read(dump)
@@ -80,12 +80,14 @@ func checkDump(t *testing.T, dump []byte) {
 	equal(t, reflect.DeepEqual(must(read(again.Bytes())), got), true)
 }
 
-// checkStoredZone holds that a restored zone can be edited: storing it again changes no answer.
-func checkStoredZone(t *testing.T, zone zonefile.Zone) {
+// checkStoredZone holds that storing a restored zone changes nothing in it.
+func checkStoredZone(t *testing.T, zone *zonefile.Zone) {
 	t.Helper()
-	again, err := roundTrip(zone)
-	ok(t, err)
-	equal(t, fmt.Sprint(must(wire.FromRRs(again.Records...)), again.MissingIsNoData), fmt.Sprint(must(wire.FromRRs(zone.Records...)), zone.MissingIsNoData))
+	var again decoder
+	for p := range pairsOf(zone) {
+		ok(t, again.add(p))
+	}
+	equal(t, must(again.finish()).Zones[0].Hash(), zone.Hash())
 }
 
 // FuzzPages holds that data.db with any bytes written over it is refused, or whole and fit to change.

@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 	"fmt"
+	"io"
 	"iter"
 	"log/slog"
 	"os"
@@ -57,13 +58,48 @@ func openData(t testing.TB, path string) *Data {
 	return d
 }
 
+func packed(texts ...string) (records []zonefile.Record) {
+	for _, text := range texts {
+		records = append(records, must(zonefile.Pack(record(text))))
+	}
+	return records
+}
+
+func change(d *Data, zone *zonefile.Zone, deletes, adds []zonefile.Record) error {
+	c := must(zone.Prepare(deletes, adds))
+	err := d.ChangeZone(c)
+	if err == nil {
+		c.Commit()
+	}
+	return err
+}
+
+func writeBackup(d *Data, w io.Writer) error { return must(d.Backup(must(d.Zones()))).Write(w) }
+
+func restore(d *Data, r io.Reader, check func(Contents) error) error {
+	backup, err := ReadBackup(r, check)
+	if err != nil {
+		return err
+	}
+	return d.Restore(backup)
+}
+
+func visitDump(r io.Reader, near *Data, visit func(Entry) error) error {
+	dump, err := ReadDump(r, near)
+	if err != nil {
+		return err
+	}
+	defer dump.Close()
+	return dump.Each(visit)
+}
+
 // fillSample stores one thing of each kind, which describe shows as sampleText.
 func fillSample(t testing.TB, d *Data) {
 	t.Helper()
 	ok(t, d.SetScript(wire.MustName("lua.example.com"), []byte("return nil")))
-	ok(t, d.AddZone(zonefile.Zone{Name: example, MissingIsNoData: true, Records: []dns.RR{
-		record("www 300 A 192.0.2.1"), record("@ MX 10 mail"), record(`id CH TXT "one"`),
-	}}))
+	zone := must(zonefile.NewZone(example, record("www 300 A 192.0.2.1"), record("@ MX 10 mail"), record(`id CH TXT "one"`)))
+	zone.MissingIsNoData = true
+	ok(t, d.SetZone(zone))
 	ok(t, d.SetAnchors([]byte("anchor state")))
 	ok(t, d.SetStatistics([]byte("totals")))
 }
@@ -82,8 +118,8 @@ func describe(d *Data) string {
 	}
 	for _, zone := range must(d.Zones()) {
 		fmt.Fprintln(&text, "zone", zone.Name, zone.MissingIsNoData)
-		for _, rr := range zone.Records {
-			fmt.Fprintln(&text, strings.ReplaceAll(rr.String(), "\t", " "))
+		for r := range zone.Current().All() {
+			fmt.Fprintln(&text, strings.ReplaceAll(r.RR().String(), "\t", " "))
 		}
 	}
 	fmt.Fprintf(&text, "%s, %s", must(d.Anchors()), must(d.Statistics()))

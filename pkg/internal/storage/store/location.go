@@ -32,10 +32,7 @@ func openLocation(path string) (*location, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := os.MkdirAll(filepath.Dir(target), 0o750); err != nil {
-		return nil, err
-	}
-	folder, err := os.OpenRoot(filepath.Dir(target))
+	folder, err := safefile.OpenFolder(filepath.Dir(target), 0o750)
 	if err != nil {
 		return nil, err
 	}

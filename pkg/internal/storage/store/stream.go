@@ -12,7 +12,7 @@ import (
 
 const (
 	frameHeadLen = 6 // key length u16, value length u32
-	// maxFrameLen is twice the largest value, which is a zone.
+	// maxFrameLen is twice the largest value, which is a zone of version 1.
 	maxFrameLen = 256 << 20
 )
 
@@ -39,35 +39,37 @@ func writeStream(w io.Writer, f format, pairs iter.Seq[pair]) error {
 	return nil
 }
 
-// readStream returns the up-to-date pairs of a stream that is whole.
-func readStream(r io.Reader, f format) ([]pair, error) {
-	in := bufio.NewReader(r)
+// readStream hands visit the up-to-date pairs of a stream as they arrive. Only at
+// its end is the stream known to be whole.
+func readStream(r io.Reader, f format, visit func(pair) error) error {
+	in := bufio.NewReaderSize(r, chunkSize)
 	header, err := readBytes(in, int64(len(f.header())))
 	if err != nil && !errors.Is(err, ErrDamaged) {
-		return nil, err
+		return err
 	}
 	version, _, err := f.parseHeader(header)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	var pairs []pair
 	for sum := checksum(0, header); ; {
 		var p pair
 		if p, sum, err = readFrame(in, sum); err != nil {
-			return nil, err
+			return err
 		}
 		if len(p.key) == 0 {
 			break
 		}
 		if p, err = f.upgrade(p, version); err != nil {
-			return nil, err
+			return err
 		}
-		pairs = append(pairs, p)
+		if err := visit(p); err != nil {
+			return err
+		}
 	}
 	if _, err := in.ReadByte(); err == nil {
-		return nil, damaged("there is data after its end")
+		return damaged("there is data after its end")
 	}
-	return pairs, nil
+	return nil
 }
 
 func readFrame(in io.Reader, sum uint32) (pair, uint32, error) {

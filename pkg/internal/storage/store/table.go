@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 	"encoding/binary"
+	"iter"
 	"slices"
 
 	bolt "go.etcd.io/bbolt"
@@ -19,9 +20,10 @@ const checksumLen = 4
 // A table is a file's pairs within one transaction. What it returns is valid
 // until the transaction ends. The zero table reads as empty.
 type table struct {
-	tx     *bolt.Tx
-	bucket *bolt.Bucket
-	count  uint64
+	tx      *bolt.Tx
+	bucket  *bolt.Bucket
+	count   uint64
+	version uint32 // of the format, once the header is read
 }
 
 // addChecksum appends a checksum that covers the key as well.
@@ -72,7 +74,9 @@ func (t *table) delete(key []byte) error {
 }
 
 // replace makes pairs the table's whole content.
-func (t *table) replace(pairs ...pair) (err error) {
+func (t *table) replace(pairs ...pair) error { return t.replaceBy(slices.Values(pairs)) }
+
+func (t *table) replaceBy(pairs iter.Seq[pair]) (err error) {
 	if err = t.tx.DeleteBucket(bucketName); err != nil {
 		return err
 	}
@@ -80,7 +84,38 @@ func (t *table) replace(pairs ...pair) (err error) {
 		return err
 	}
 	t.count = 0
-	return t.putAll(pairs...)
+	for p := range pairs {
+		if err := t.put(p.key, p.value); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *table) deletePrefix(prefix []byte) error {
+	var keys [][]byte
+	cursor := t.bucket.Cursor()
+	for key, _ := cursor.Seek(prefix); bytes.HasPrefix(key, prefix); key, _ = cursor.Next() {
+		keys = append(keys, slices.Clone(key))
+	}
+	for _, key := range keys {
+		if err := t.delete(key); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// keyAtOrBefore returns the last key that is not after key.
+func (t *table) keyAtOrBefore(key []byte) []byte {
+	cursor := t.bucket.Cursor()
+	found, _ := cursor.Seek(key)
+	if found == nil {
+		found, _ = cursor.Last()
+	} else if !bytes.Equal(found, key) {
+		found, _ = cursor.Prev()
+	}
+	return slices.Clone(found)
 }
 
 // each visits in order the pairs whose keys start with prefix.
@@ -132,7 +167,7 @@ func (t *table) readHeader(f format) (uint32, error) {
 	if len(rest) != 8 {
 		return 0, damaged("its header has the wrong length")
 	}
-	t.count = binary.BigEndian.Uint64(rest)
+	t.count, t.version = binary.BigEndian.Uint64(rest), version
 	return version, nil
 }
 

@@ -2,7 +2,6 @@ package store
 
 import (
 	"os"
-	"slices"
 
 	bolt "go.etcd.io/bbolt"
 )
@@ -53,7 +52,7 @@ func (d *tempDB) begin() error {
 
 // add copies p into the temporary file.
 func (d *tempDB) add(p pair) error {
-	d.pending = append(d.pending, pair{slices.Clone(p.key), slices.Clone(p.value)})
+	d.pending = append(d.pending, p.clone())
 	if d.size += len(p.value); d.size < tempBatch {
 		return nil
 	}

@@ -33,9 +33,16 @@ func TestLinkThatIsSwappedInIsNotFollowed(t *testing.T) {
 		if file, err := OpenFile(dir+"/logs/queries", os.O_WRONLY|os.O_CREATE, 0o600); err == nil {
 			file.Close()
 		}
+		if folder, err := OpenFolder(dir+"/logs/state", 0o700); err == nil {
+			folder.Close()
+		}
+		if folder, err := OpenFolder(dir+"/logs", 0o700); err == nil {
+			testenv.Check(t, folder.WriteFile("data.db", nil, 0o600))
+			folder.Close()
+		}
 	}
-	if _, err := os.Stat(dir + "/private/queries"); err == nil {
-		t.Error("a file was made through the link")
+	if made, err := os.ReadDir(dir + "/private"); len(made) > 0 || err != nil {
+		t.Errorf("made through the link: %v, %v", made, err)
 	}
 }
 

@@ -35,6 +35,8 @@ const (
 	maxEntryLen = 512 << 10
 	// maxGenerateLen is lower, since the line is parsed for each step of its range.
 	maxGenerateLen = 1 << 10
+	// maxGenerated bounds the steps of all $GENERATEs in a file.
+	maxGenerated = 1_000_000
 )
 
 // padding is how many line ends follow each entry. Without them, the parser
@@ -138,8 +140,8 @@ func (r *entryReader) countGenerated(span string) error {
 	if errors.Join(firstErr, lastErr, stepErr) != nil || step == 0 || last < first || (last-first)/step > math.MaxUint16 {
 		return fmt.Errorf("$GENERATE needs a range such as 1-254 or 0-100/2, of at most %d steps", math.MaxUint16+1)
 	}
-	if r.generated += int((last-first)/step) + 1; r.generated > MaxRecords {
-		return errZoneTooLong
+	if r.generated += int((last-first)/step) + 1; r.generated > maxGenerated {
+		return fmt.Errorf("too many records: the limit for $GENERATE is %d", maxGenerated)
 	}
 	return nil
 }

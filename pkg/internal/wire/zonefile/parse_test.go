@@ -48,7 +48,14 @@ func TestParseZone(t *testing.T) {
 	} {
 		for how, saved := range savings(text) {
 			if text != "" || how == "plain" {
-				got, err := ParseZone(lan, []byte(saved), "db.lan")
+				zone, err := ParseZone(lan, []byte(saved), "db.lan")
+				if err != nil {
+					t.Fatalf("%s %s: %v", how, text, err)
+				}
+				var got []dns.RR
+				for record := range zone.Current().All() {
+					got = append(got, record.RR())
+				}
 				expectRecords(t, how+" "+text, got, err, want)
 			}
 		}
