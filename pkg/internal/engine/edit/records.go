@@ -85,7 +85,8 @@ func (e *Editor) commit(change *zonefile.Change, rebuild bool) error {
 		scopes[i], top = cache.Subtree(name), wire.CommonAncestor(top, name)
 	}
 	change.Commit()
-	if e.RecordsChanged(scopes); rebuild {
+	defer e.RecordsChanged(scopes) // last, since the old routes may give old answers until they are replaced
+	if rebuild {
 		return e.apply(cache.Subtree(top))
 	}
 	return nil

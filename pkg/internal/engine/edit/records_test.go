@@ -120,7 +120,7 @@ func TestEditsAnswerAsAFreshZoneAndReportWhatChanged(t *testing.T) {
 				t.Fatalf("%s differs from a fresh zone", what)
 			}
 			for i, q := range questions {
-				covered := slices.ContainsFunc(scopes, func(s cache.Scope) bool { return q.Name.Within(s.Name) })
+				covered := slices.ContainsFunc(scopes, func(s cache.Scope) bool { return s.Has(q.Name) })
 				if !covered && !reflect.DeepEqual(before[i], after[i]) {
 					t.Fatalf("%s changes %v, outside %v", what, q, scopes)
 				}
@@ -224,11 +224,14 @@ func TestAReloadKeepsAZoneThatIsUnchanged(t *testing.T) {
 	testenv.Check(t, os.WriteFile(file, zoneText(2), 0o600))
 	e := start(t, cfg)
 	first := must(e.Data.Zone(lan))
-	if testenv.Check(t, e.Reload(cfg)); must(e.Data.Zone(lan)) != first {
+	if must(e.Reload(cfg)); must(e.Data.Zone(lan)) != first {
 		t.Error("the zone was parsed again")
 	}
 	testenv.Check(t, os.WriteFile(file, zoneText(3), 0o600))
-	if testenv.Check(t, e.Reload(cfg)); must(e.Data.Zone(lan)).Current().Len() != 3 || first.Current().Len() != 2 {
+	if got := must(e.Reload(cfg)).Files; !slices.Equal(got, []string{"zone lan."}) {
+t.Errorf("changed: %v", got)
+}
+	if must(e.Data.Zone(lan)).Current().Len() != 3 || first.Current().Len() != 2 {
 		t.Error("want a new zone, and the old one as it was")
 	}
 }

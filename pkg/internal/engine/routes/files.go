@@ -19,7 +19,7 @@ import (
 type files struct {
 	zones         []*zonefile.Zone // in canonical order
 	zoneSources   map[wire.Name]digest
-	hosts         map[digest][]dns.RR
+	hosts         map[string]hostsFile
 	records       *local.Records // of local_records and hosts
 	recordsSource digest
 	scripts       map[wire.Name]*scriptFile

@@ -19,6 +19,11 @@ import (
 // A digest stands for the text that something was parsed from.
 type digest = [sha256.Size]byte
 
+type hostsFile struct {
+	source digest
+	records []dns.RR
+}
+
 func (f *files) readZones(cfg *config.Config, previous *files) error {
 	var errs []error
 	f.zoneSources = map[wire.Name]digest{}
@@ -61,16 +66,16 @@ func (f *files) readRecords(cfg *config.Config, previous *files) error {
 	own, err := parseRecords(wire.Root, cfg.LocalRecords)
 	lists, errs := [][]dns.RR{own}, []error{prefixed("local_records", err)}
 	sources := fmt.Appendf(nil, "%q", cfg.LocalRecords)
-	f.hosts = map[digest][]dns.RR{}
+	f.hosts = map[string]hostsFile{}
 	for _, path := range cfg.HostsFiles {
 		text, err := textfile.Read(path, textfile.Large)
-		sum := sha256.Sum256(text)
-		records, known := previous.hosts[sum]
-		if err == nil && !known {
-			records, err = local.ParseHosts(text, path)
+		file := previous.hosts[path]
+		if sum := sha256.Sum256(text); err == nil && sum != file.source {
+			file.source = sum
+			file.records, err = local.ParseHosts(text, path)
 		}
-		f.hosts[sum], sources = records, append(sources, sum[:]...)
-		lists, errs = append(lists, records), append(errs, prefixed("hosts_files", err))
+		f.hosts[path], sources = file, append(sources, file.source[:]...)
+		lists, errs = append(lists, file.records), append(errs, prefixed("hosts_files", err))
 	}
 	if err := errors.Join(errs...); err != nil {
 		return err
@@ -89,6 +94,21 @@ func parseRecords(origin wire.Name, texts []string) (records []dns.RR, err error
 		records, err = append(records, record), errors.Join(err, parseErr)
 	}
 	return records, err
+}
+
+// changedZones names the config's zones and hosts files that are new, or hold other records than in old.
+func (s *Set) changedZones(old *Set) (names []string) {
+	for _, zone := range s.files.zones {
+		if before := FindZone(old.files.zones, zone.Name); before == nil || before.Hash() != zone.Hash() {
+			names = append(names, "zone "+zone.Name.String())
+		}
+	}
+	for _, path := range s.Config.HostsFiles {
+		if s.files.hosts[path].source != old.files.hosts[path].source {
+			names = append(names, path)
+		}
+	}
+	return names
 }
 
 // mergeZones lets a zone of the config hide a stored one of the same name.

@@ -14,6 +14,7 @@ import (
 type Contents struct {
 	Scripts    []Script
 	Zones      []*zonefile.Zone
+	NTAs []NTA
 	Anchors    []byte
 	Statistics []byte
 }
@@ -23,6 +24,11 @@ func (c *Contents) add(p pair) error {
 	if name, ok := nameIn(p.key, scriptPrefix); ok {
 		c.Scripts = append(c.Scripts, Script{name, p.value})
 		return nil
+	}
+	if zone, ok := nameIn(p.key, ntaPrefix); ok {
+		nta, err := decodeNTA(zone, p.value)
+		c.NTAs = append(c.NTAs, nta)
+		return err
 	}
 	switch string(p.key) {
 	case anchorsKey:
