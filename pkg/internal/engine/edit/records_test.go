@@ -229,8 +229,8 @@ func TestAReloadKeepsAZoneThatIsUnchanged(t *testing.T) {
 	}
 	testenv.Check(t, os.WriteFile(file, zoneText(3), 0o600))
 	if got := must(e.Reload(cfg)).Files; !slices.Equal(got, []string{"zone lan."}) {
-t.Errorf("changed: %v", got)
-}
+		t.Errorf("changed: %v", got)
+	}
 	if must(e.Data.Zone(lan)).Current().Len() != 3 || first.Current().Len() != 2 {
 		t.Error("want a new zone, and the old one as it was")
 	}

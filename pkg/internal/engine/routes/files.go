@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"net/netip"
 
-	"github.com/miekg/dns"
-
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/block"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"

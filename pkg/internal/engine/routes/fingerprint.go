@@ -9,7 +9,6 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
-	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 // answersVersion is raised by a release that must not serve the answers of an earlier one.

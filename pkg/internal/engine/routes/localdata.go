@@ -20,7 +20,7 @@ import (
 type digest = [sha256.Size]byte
 
 type hostsFile struct {
-	source digest
+	source  digest
 	records []dns.RR
 }
 

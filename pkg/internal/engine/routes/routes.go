@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -35,8 +36,8 @@ type Set struct {
 	ntas          []store.NTA
 	files         *files
 	upstreams     *upstreams
-	fixedHash []byte
-	zones []*zonefile.Zone // of the config, and all that are stored
+	fixedHash     []byte
+	zones         []*zonefile.Zone // of the config, and all that are stored
 }
 
 // A Builder makes Sets, and holds what outlives each of them.

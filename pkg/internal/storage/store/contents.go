@@ -14,7 +14,7 @@ import (
 type Contents struct {
 	Scripts    []Script
 	Zones      []*zonefile.Zone
-	NTAs []NTA
+	NTAs       []NTA
 	Anchors    []byte
 	Statistics []byte
 }
