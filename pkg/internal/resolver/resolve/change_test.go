@@ -170,11 +170,14 @@ func TestADumpIsTrustedNoFurtherThanTheSettingsInForce(t *testing.T) {
 // withoutFirstEntry gives a dump the form in which the first release wrote it.
 func withoutFirstEntry(r *rig, dump io.Reader) (out bytes.Buffer) {
 	var entries []store.Entry
-	testenv.Check(r, store.ReadDump(dump, func(entry store.Entry) error {
+	whole, err := store.ReadDump(dump, nil)
+	testenv.Check(r, err)
+	defer whole.Close()
+	testenv.Check(r, whole.Each(func(entry store.Entry) error {
 		entries = append(entries, store.Entry{Name: entry.Name, Data: bytes.Clone(entry.Data)})
 		return nil
 	}))
-	_, err := store.WriteDump(&out, slices.Values(entries[1:]))
+	_, err = store.WriteDump(&out, slices.Values(entries[1:]))
 	testenv.Check(r, err)
 	return out
 }
