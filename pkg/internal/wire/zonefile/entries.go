@@ -60,6 +60,13 @@ func (r *entryReader) ReadByte() (byte, error) {
 	return r.entry[r.at-1], nil
 }
 
+// skipPadding spares the parser the line ends that a whole record has no need of.
+func (r *entryReader) skipPadding() {
+	if r.at > len(r.entry) {
+		r.at = len(r.entry) + padding
+	}
+}
+
 // Read makes r the io.Reader that the parser asks for.
 func (r *entryReader) Read(p []byte) (n int, err error) {
 	for ; n < len(p); n++ {

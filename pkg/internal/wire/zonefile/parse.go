@@ -75,6 +75,7 @@ func parse(origin wire.Name, text []byte, ttl uint32, take func(dns.RR, int) err
 	parser.SetDefaultTTL(ttl)
 	international := !wire.IsASCII(text)
 	for rr, ok := parser.Next(); ok; rr, ok = parser.Next() {
+		entries.skipPadding()
 		if international {
 			if err := wire.NamesToASCII(rr); err != nil {
 				return entries.line, err
