@@ -84,6 +84,11 @@ func New(cfg *config.Config, opts Options) (*Engine, error) {
 		OnKeyRoll: e.saveRootKeys, OnSourceChange: e.sourceChanged, FleetNode: e.fleetNode,
 	}
 	e.Data = &edit.Editor{Mu: &e.changing, Routes: e.Routes, Log: e.log, Apply: func(cache.Scope) error { return e.rebuild(e.Config()) }}
+	e.Data.RecordsChanged = e.recordsChanged
+	e.Data.During = func(change func()) {
+		defer e.beginChange()()
+		change()
+	}
 	e.Disk = &persist.Cache{Mu: &e.changing, Routes: e.Routes, Front: e.Front}
 	if err := e.start(cfg); err != nil {
 		e.Close()
@@ -102,6 +107,7 @@ func (e *Engine) start(cfg *config.Config) (err error) {
 	if err != nil {
 		return err
 	}
+	e.Disk.Data = e.Data.DB
 	stored, err := e.stored()
 	if err != nil {
 		return err

@@ -55,20 +55,15 @@ func (c *Cache) Dump(w io.Writer) (count int, err error) {
 // LoadDump adds to the cache what is still good in a dump, as far as the routes in
 // force trust it, and counts it. A dump that is not whole changes nothing.
 func (c *Cache) LoadDump(r io.Reader) (int, error) {
-	var entries []store.Entry // read first, so that a slow sender holds up no other change
-	err := store.ReadDump(r, func(entry store.Entry) error {
-		entries = append(entries, entry)
-		return nil
-	})
+	dump, err := store.ReadDump(r, c.Data) // first, so that a slow sender holds up no other change
 	if err != nil {
 		return 0, err
 	}
+	defer dump.Close()
 	c.Mu.Lock()
 	defer c.Mu.Unlock()
 	l := &dumpLoader{loader: c.newLoader(), trust: newDumpTrust(c.Routes.Current()), seed: maphash.MakeSeed(), names: map[uint64]struct{}{}}
-	for i := 0; i < len(entries) && err == nil; i++ {
-		err = l.read(entries[i])
-	}
+	err = dump.Each(l.read)
 	for _, entry := range l.trust.provenLater() {
 		err = cmp.Or(err, l.keep(entry))
 	}

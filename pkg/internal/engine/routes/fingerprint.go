@@ -9,7 +9,6 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
-	"github.com/shortstop-dns/shortstop/pkg/internal/wire/zonefile"
 )
 
 // answersVersion is raised by a release that must not serve the answers of an earlier one.
@@ -24,6 +23,10 @@ func (s *Set) AnswerFingerprint() []byte {
 func (s *Set) answerHash() []byte {
 	sum := sha256.New()
 	fmt.Fprintf(sum, "%x %x", s.fixedHash, s.files.blocker.Digests())
+	for _, zone := range s.zones {
+		hash := zone.Hash()
+		sum.Write(hash[:])
+	}
 	scripts := s.scriptSources()
 	for _, name := range slices.Sorted(maps.Keys(scripts)) {
 		fmt.Fprintf(sum, "%q %q", name, scripts[name])
@@ -31,19 +34,12 @@ func (s *Set) answerHash() []byte {
 	return sum.Sum(nil)
 }
 
-func (s *Set) changedZones(old *Set) []string { return nil }
-
-// fixedHash leaves out lists and script files, which change under a Set.
+// fixedHash leaves out zones, lists and script files, which change under a Set.
 func (b *Builder) fixedHash(cfg *config.Config, read *files, stored store.Contents) []byte {
 	settings, _ := json.Marshal(answerSettings(*cfg)) // a config that has loaded can be written
 	sum := sha256.New()
 	fmt.Fprintf(sum, "%d %s %v %v\n", answersVersion, settings, read.resolvers, read.search)
-	for _, zone := range slices.Concat(read.zones, stored.Zones, []zonefile.Zone{{Records: read.records}}) {
-		fmt.Fprintf(sum, "zone %q %t\n", zone.Name, zone.MissingIsNoData)
-		for _, record := range zone.Records {
-			fmt.Fprintln(sum, record)
-		}
-	}
+	fmt.Fprintf(sum, "records %x\n", read.records.Hash())
 	for _, nta := range stored.NTAs {
 		fmt.Fprintf(sum, "nta %q\n", nta.Zone)
 	}
