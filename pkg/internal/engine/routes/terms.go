@@ -59,7 +59,12 @@ func (t TermsTable) below(name wire.Name) *Terms {
 }
 
 // fingerprint stands for the Terms of a question in a fleet.
-func (t TermsTable) fingerprint(q wire.Question) string { return t.Of(q.AuthorityName()).fingerprint }
+func (t TermsTable) fingerprint(q wire.Question) string {
+	if q.Type == wire.TypeDS { // comes from the parent, but has the TTL bounds of its own name
+		return hashOf(t.Of(q.AuthorityName()).fingerprint, t.Of(q.Name).TTL)
+	}
+	return t.Of(q.Name).fingerprint
+}
 
 // String gives the form that ParseTerms reads.
 func (t TermsTable) String() string {
