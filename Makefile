@@ -11,7 +11,7 @@ else
 TEST := CGO_ENABLED=0 $(GO) test
 endif
 
-.PHONY: build run test demo bench fuzz floods soak generate lint package test-install help
+.PHONY: build run test demo bench fuzz floods soak changes generate lint package test-install help
 
 build: ## Build bin/shortstop
 	CGO_ENABLED=0 $(GO) build -trimpath -o bin/shortstop ./cmd/shortstop
@@ -38,6 +38,9 @@ floods: ## Flood shortstop in several ways (root, offline); takes ARGS=--help
 
 soak: ## Run 20 minutes of mixed load with faults (root, offline); takes ARGS=--help
 	@CGO_ENABLED=0 $(GO) run ./testenv/stress soak $(ARGS)
+
+changes: ## Measure what edits and reloads cost (root, offline); takes ARGS=--help
+	@CGO_ENABLED=0 $(GO) run ./testenv/stress changes $(ARGS)
 
 generate: ## Rebuild the committed BPF objects (clang, llvm, libbpf-dev)
 	$(GO) generate ./pkg/internal/server/fastpath ./testenv/bench

@@ -53,6 +53,7 @@ var nonFatalFaults = []*fault{
 	{"A panic in one query", 0, (*soak).injectPanics},
 	{"A stepped clock", 0, (*soak).stepClock},
 	{"Reloads and flushes", 0, (*soak).reloadAndFlush},
+	{"Changes of every kind", 0, (*soak).changeAll},
 }
 
 // untilHit repeats a fault until it has met the moment that it aims at.

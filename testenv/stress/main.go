@@ -1,9 +1,10 @@
 // Stress holds shortstop to its promises under floods, and through a long run
 // with faults, in network namespaces with no way out. docs/resilience.md gives
-// the criteria.
+// the criteria. It also measures what changes cost, for docs/performance.md.
 //
 //	stress floods [flags]
 //	stress soak [flags]
+//	stress changes [flags]
 //
 // It needs root, and fails if a criterion does.
 package main
@@ -22,25 +23,30 @@ import (
 	"github.com/shortstop-dns/shortstop/testenv/figures"
 )
 
-const docsPage = "docs/resilience.md"
-
 // A mode declares its flags, and returns the run that obeys them. A run that
 // fails still returns the figures that it has.
 type mode func(*flag.FlagSet) func(context.Context) (tables string, err error)
 
-var modes = map[string]mode{"floods": floodsMode, "soak": soakMode}
+var modes = map[string]struct {
+	declare  mode
+	docsPage string
+}{
+	"floods":  {floodsMode, "docs/resilience.md"},
+	"soak":    {soakMode, "docs/resilience.md"},
+	"changes": {changesMode, "docs/performance.md"},
+}
 
 func main() { testenv.Main("stress", run) }
 
 func run(ctx context.Context) error {
 	args := os.Args[1:]
-	if len(args) == 0 || modes[args[0]] == nil {
-		return errors.New("the first argument must be floods or soak")
+	if len(args) == 0 || modes[args[0]].declare == nil {
+		return errors.New("the first argument must be floods, soak or changes")
 	}
-	target := "make " + args[0]
+	target, docsPage := "make "+args[0], modes[args[0]].docsPage
 	flags := flag.NewFlagSet(target, flag.ContinueOnError)
 	docs := flags.Bool("docs", false, "if all criteria hold, write the figures into "+docsPage)
-	runMode := modes[args[0]](flags)
+	runMode := modes[args[0]].declare(flags)
 	if err := flags.Parse(args[1:]); err != nil {
 		return err
 	} else if flags.NArg() > 0 {

@@ -24,6 +24,9 @@ const (
 	changingLag   = (changingTTL + 5) * time.Second
 	forwardedZone = "corp.test."
 	blockedName   = "ads.wild.unsigned.example."
+	listFile      = "blocked.txt"
+	listRule      = "||ads.wild.unsigned.example^\n"
+	printerRecord = "printer.lan. A 192.0.2.9"
 )
 
 var (
@@ -43,6 +46,7 @@ func newModel() (w *model, err error) {
 	w = &model{stored: newStoredItems()}
 	tree := zone.Standard()
 	tree.Add(changingZone, "", zone.Options{})
+	tree.Add(operatedZone, zone.Sample, zone.Options{Keys: tree.ZoneOf("bogus.example.").Keys()})
 	if w.Network, err = testenv.NewNetwork(tree); err != nil {
 		return nil, err
 	}
@@ -132,11 +136,11 @@ func (w *model) config(d *testenv.Daemon) error {
 			scripted = append(scripted, s.name)
 		}
 	}
-	return errors.Join(d.WriteFile("blocked.txt", "||"+blockedName[:len(blockedName)-1]+"^\n"), d.Configure(testenv.Config{
+	return errors.Join(d.WriteFile(listFile, listRule), d.Configure(testenv.Config{
 		"cache":         testenv.Config{"min_ttl": 0},
 		"forward_zones": testenv.Config{forwardedZone: testenv.Config{"servers": w.forwarder.Addrs}},
-		"blocking":      testenv.Config{"lists": []string{"blocked.txt"}},
-		"local_records": []string{"printer.lan. A 192.0.2.9"},
+		"blocking":      testenv.Config{"lists": []string{listFile}},
+		"local_records": []string{printerRecord},
 		"scripting":     testenv.Config{"enabled": true, "subdomains": scripted},
 	}))
 }
