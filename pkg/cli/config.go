@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"io"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -100,7 +102,18 @@ any has a mistake, the old config stays in force. SIGHUP does the same.`,
 				return err
 			}
 			a.warn(reloaded.Warnings...)
-			return a.showLine(reloaded, "reloaded")
+			return a.show(reloaded, func(w io.Writer) { printReloaded(w, &reloaded) })
 		},
 	})
+}
+
+func printReloaded(w io.Writer, r *control.Reloaded) {
+	fmt.Fprintln(w, choose(len(r.Changed)+len(r.Files) == 0, "reloaded; nothing changed", "reloaded"))
+	printKeys(w, "Changed", slices.Concat(r.Changed, r.Files))
+	fmt.Fprintf(w, "Flushed\t%s\n", counted(r.Flushed, "cached entry", "cached entries"))
+	printKeys(w, "Needs a restart", r.NeedsRestart)
+}
+
+func printKeys(w io.Writer, label string, keys []string) {
+	printFirstFew(w, label, keys, func(key string) string { return key })
 }

@@ -154,21 +154,41 @@ func TestOneAddressCannotTakeAllConnections(t *testing.T) {
 	server.Config = newTestSite(t)
 	server.Start()
 	defer server.Close()
-	served := func(from string) bool {
+	connect := func(from string) net.Conn {
 		dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(from)}}
 		conn, err := dialer.Dial("tcp", server.Listener.Addr().String())
 		testenv.Check(t, err)
 		t.Cleanup(func() { conn.Close() })
+		return conn
+	}
+	served := func(conn net.Conn) bool {
 		fmt.Fprint(conn, "GET /healthz HTTP/1.1\r\nHost: dns.test\r\n\r\n")
 		status, _ := bufio.NewReader(conn).ReadString('\n')
 		return strings.Contains(status, "200")
 	}
-	for i := range maxPerAddress + 1 {
-		if got := served("127.0.0.1"); got != (i < maxPerAddress) {
-			t.Fatalf("connection %d: served is %v", i+1, got)
+	other, upload := connect("127.0.0.2"), connect("127.0.0.1")
+	fmt.Fprintf(upload, "PUT /api/v1/zones/lan HTTP/1.1\r\nHost: dns.test\r\nAuthorization: Bearer %s\r\nExpect: 100-continue\r\nContent-Length: 7\r\n\r\n", testToken)
+	replies := bufio.NewReader(upload)
+	wantStatus := func(want int) {
+		reply, err := http.ReadResponse(replies, nil)
+		testenv.Check(t, err)
+		if reply.Body.Close(); reply.StatusCode != want {
+			t.Errorf("the upload: got %s, want %d", reply.Status, want)
 		}
 	}
-	if !served("127.0.0.2") {
-		t.Error("another address is locked out")
+	wantStatus(http.StatusContinue)
+	oldest := connect("127.0.0.1")
+	for i := range maxPerAddress - 1 {
+		if !served(connect("127.0.0.1")) {
+			t.Fatalf("connection %d is locked out", i+3)
+		}
 	}
+	if served(oldest) {
+		t.Error("one address holds more than its share")
+	}
+	if !served(other) {
+		t.Error("another address has lost its connection")
+	}
+	fmt.Fprint(upload, "a TXT x")
+	wantStatus(http.StatusOK)
 }
