@@ -300,6 +300,11 @@ func compareReplies(got, want *dns.Msg) string {
 	if gotText != wantText {
 		return fmt.Sprintf("\n got %s\nwant %s", gotText, wantText)
 	}
+	if cause := testenv.ExtendedError(want); cause != nil && cause.InfoCode == dns.ExtendedErrorCodeSynthesized {
+		for record := range wantTTL { // its proofs may have been cut short by another name's TTL rule
+			wantTTL[record] = zone.DefaultTTL
+		}
+	}
 	const aging = 5 // of the new daemon's own cache, while it is asked
 	for record, ttl := range gotTTL {
 		if ttl > wantTTL[record]+aging {
