@@ -30,6 +30,9 @@ The names below it are included. Adding it again gives it a new end.`,
 			if err != nil {
 				return err
 			}
+			if nta.Zone == "." {
+				a.warn("this is the root, so only names below a trust anchor of their own are validated")
+			}
 			return a.showLine(nta, "%s", describeNTA(nta))
 		},
 	})

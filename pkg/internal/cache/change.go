@@ -47,6 +47,10 @@ type Change struct {
 	// Answers picks the packed answers with such a question anywhere in their chains.
 	Answers Match
 
+	// Begin, if set, puts what has changed in force. No work that it gives new settings
+	// can store what it has made of old entries.
+	Begin func()
+
 	// Flushed is the scope of an operator's flush. Wildcards and proofs above it go
 	// too, as they could answer for it.
 	Flushed Scope

@@ -10,7 +10,8 @@ import (
 type Removed struct{ Steps, Answers int }
 
 // Apply takes out all that a change reaches, from the bottom up, and keeps it
-// from entering again by work that is under way. Put what has changed in force first.
+// from entering again by work that is under way. Unless ch.Begin does, put what
+// has changed in force first.
 //
 // alongside, which may be nil, runs once the steps are gone, to empty any other
 // store that answers are made from.
@@ -20,6 +21,9 @@ func (c *Cache) Apply(ch Change, alongside func()) (removed Removed) {
 	c.changed.Store(true)
 	c.beginEpoch(&ch, ch.reachesSteps())
 	defer c.beginEpoch(nil, ch.reachesSteps())
+	if ch.Begin != nil {
+		ch.Begin()
+	}
 	if ch.reachesSteps() {
 		c.eachShard(func(s *shard) { s.removeSteps(&ch, &removed) })
 	}

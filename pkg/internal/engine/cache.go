@@ -43,6 +43,8 @@ func (e *Engine) apply(change cache.Change) cache.Removed {
 		return e.Cache.Apply(change, func() { e.Routes.NSECCache.Forget(change.HasProofs) })
 	case change.Answers != nil, change.Failures != nil:
 		return e.Cache.Apply(change, nil)
+	case change.Begin != nil:
+		change.Begin()
 	}
 	return cache.Removed{}
 }

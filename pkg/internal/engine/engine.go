@@ -120,6 +120,7 @@ func (e *Engine) start(cfg *config.Config) (err error) {
 		return err
 	}
 	e.install(first)
+	e.Routes.Refresh(nil)
 	e.startTelemetry(cfg)
 	if err := e.Disk.Open(e.access != ReadOnly); err != nil {
 		return err

@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"slices"
+
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/engine/routes"
@@ -78,11 +80,13 @@ func (e *Engine) install(next *routes.Set) {
 func (e *Engine) replace(next *routes.Set) Reloaded {
 	defer e.beginChange()()
 	old := e.Routes.Current()
-	e.install(next)
+	e.Routes.Freeze(next)
+	change := next.ChangeFrom(old)
+	change.Begin = func() { e.install(next) }
+	done := Reloaded{Files: change.Files, Removed: e.apply(change.Change)}
+	e.Routes.Refresh(old)
 	e.joinFleet(next.Fleet, old.Fleet)
 	e.scheduleNTAs(next.NTAs())
-	change := next.ChangeFrom(old)
-	done := Reloaded{Files: change.Files, Removed: e.apply(change.Change)}
 	if change.Steps != nil || change.Failures != nil {
 		e.warnOfDisk(e.Disk.Forget(change.OnDisk...))
 	}
@@ -91,5 +95,10 @@ func (e *Engine) replace(next *routes.Set) Reloaded {
 
 // recordsChanged takes out the answers that an edit of a local zone bears on.
 func (e *Engine) recordsChanged(scopes []cache.Scope) {
-	e.apply(cache.Change{Answers: e.Routes.Current().WithSearch(cache.InScopes(scopes...)), Local: scopes})
+	current := e.Routes.Current()
+	change := cache.Change{Answers: current.WithSearch(cache.InScopes(scopes...)), Local: scopes}
+	if slices.ContainsFunc(scopes, func(s cache.Scope) bool { return current.HasZone(s.Name) }) {
+		change.Local = nil // a zone of another class may have got its first record in IN, for names that were not local
+	}
+	e.apply(change)
 }

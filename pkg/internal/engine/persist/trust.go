@@ -45,6 +45,8 @@ func (t *dumpTrust) judge(q wire.Question, step *cache.StoredStep) (keep, needsP
 	resolver, name := t.now.Router.Resolver, q.AuthorityName()
 	wanted := t.now.Terms.Of(name)
 	switch {
+	case t.terms != nil && privateRoute(t.now, name) != "" && !wanted.KeepsServers(t.terms.Of(name)):
+		return false, false // public names are the same from any server, but private ones are not
 	case step.Kind == cache.Delegation, step.Kind == cache.Hint && step.Status == wire.Indeterminate:
 		return true, false // they only lead to servers
 	case t.terms != nil && t.terms.Of(name).Trust == wanted.Trust && t.terms.Of(name).Status == wanted.Status:
@@ -70,7 +72,7 @@ func (t *dumpTrust) judge(q wire.Question, step *cache.StoredStep) (keep, needsP
 // limit shortens a step to the TTLs in force. It is false if its route caches nothing.
 func (t *dumpTrust) limit(q wire.Question, step *cache.StoredStep) bool {
 	resolver := t.now.Router.Resolver
-	policy := resolver.RuleFor(q.Name).TTL
+	policy := resolver.RuleFor(q.AuthorityName()).TTL
 	life := policy.Max
 	if step.Kind != cache.Delegation && len(step.Answer) == 0 {
 		life = min(life, policy.MaxNegative)

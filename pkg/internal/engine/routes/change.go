@@ -29,7 +29,7 @@ type Change struct {
 func (s *Set) ChangeFrom(old *Set) (ch Change) {
 	ch.Steps, ch.OnDisk = s.Terms.outdated(old.Terms)
 	ch.Failures = s.upstreams.reopenedSince(old.upstreams)
-	if ch.Steps == nil && bytes.Equal(s.answerHash(), old.answerHash()) {
+	if ch.Steps == nil && slices.Equal(s.zones, old.zones) && s.files.records == old.files.records && bytes.Equal(s.AnswerFingerprint(), old.AnswerFingerprint()) {
 		return ch
 	}
 	scripts := changedScripts(old, s)

@@ -17,10 +17,6 @@ const answersVersion = 1
 // AnswerFingerprint stands for all that answers rest on: config, files, lists and
 // stored data. Two daemons that agree on it may use each other's answers.
 func (s *Set) AnswerFingerprint() []byte {
-	return s.answerHash()
-}
-
-func (s *Set) answerHash() []byte {
 	sum := sha256.New()
 	fmt.Fprintf(sum, "%x %x", s.fixedHash, s.files.blocker.Digests())
 	for _, zone := range s.zones {

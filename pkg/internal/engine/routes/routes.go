@@ -66,17 +66,25 @@ type Builder struct {
 // Current returns the Set in force, or nil before the first.
 func (b *Builder) Current() *Set { return b.current.Load() }
 
+// Freeze stops the refreshing of the lists that next will replace, so that the two can be compared.
+func (b *Builder) Freeze(next *Set) {
+	if old := b.blocker(); old != next.files.blocker {
+		old.Stop()
+	}
+}
+
+// Refresh starts that of the lists in force, unless they are those of old, which may be nil.
+func (b *Builder) Refresh(old *Set) {
+	if blocker := b.blocker(); blocker != nil && b.Serving && (old == nil || old.files.blocker != blocker) {
+		blocker.Start(b.Context)
+	}
+}
+
 // Install puts a Set in force. The connections of the one before it stay open
 // until wait returns, for the resolutions that still use them.
 func (b *Builder) Install(next *Set) (wait func()) {
-	oldBlocker := b.blocker()
 	old := b.current.Swap(next)
 	b.Inflight.Limits.Configure(limitPolicy(next.Config))
-	if blocker := next.files.blocker; blocker != oldBlocker {
-		if oldBlocker.Stop(); blocker != nil && b.Serving {
-			blocker.Start(b.Context)
-		}
-	}
 	return func() {
 		if old != nil && old.upstreams.client != next.upstreams.client {
 			select {
@@ -101,6 +109,11 @@ func (b *Builder) Close() {
 
 // SearchList returns the suffixes in force, which must not be changed.
 func (s *Set) SearchList() []wire.Name { return s.files.search.Suffixes }
+
+// HasZone reports whether a local zone has the name.
+func (s *Set) HasZone(name wire.Name) bool {
+	return slices.ContainsFunc(s.zones, func(zone *zonefile.Zone) bool { return zone.Name == name })
+}
 
 // NTAs returns the negative trust anchors in force, which must not be changed.
 func (s *Set) NTAs() []store.NTA { return s.ntas }

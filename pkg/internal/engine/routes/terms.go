@@ -29,11 +29,14 @@ type Terms struct {
 	fingerprint string
 }
 
-// outdates reports whether what was fetched under old must go. Servers may have
-// been added at the end: the old ones still answer, and are still asked first.
+// outdates reports whether what was fetched under old must go.
 func (t *Terms) outdates(old *Terms) bool {
-	return t.Route != old.Route || t.Trust != old.Trust || t.Status != old.Status || t.TTL != old.TTL ||
-		len(t.Servers) < len(old.Servers) || !slices.Equal(t.Servers[:len(old.Servers)], old.Servers)
+	return t.Route != old.Route || t.Trust != old.Trust || t.Status != old.Status || t.TTL != old.TTL || !t.KeepsServers(old)
+}
+
+// KeepsServers allows for more at the end: the old ones still answer, and are still asked first.
+func (t *Terms) KeepsServers(old *Terms) bool {
+	return len(t.Servers) >= len(old.Servers) && slices.Equal(t.Servers[:len(old.Servers)], old.Servers)
 }
 
 // A TermsTable has the Terms of the root, and of each name at which a setting begins.
@@ -59,12 +62,7 @@ func (t TermsTable) below(name wire.Name) *Terms {
 }
 
 // fingerprint stands for the Terms of a question in a fleet.
-func (t TermsTable) fingerprint(q wire.Question) string {
-	if q.Type == wire.TypeDS { // comes from the parent, but has the TTL bounds of its own name
-		return hashOf(t.Of(q.AuthorityName()).fingerprint, t.Of(q.Name).TTL)
-	}
-	return t.Of(q.Name).fingerprint
-}
+func (t TermsTable) fingerprint(q wire.Question) string { return t.Of(q.AuthorityName()).fingerprint }
 
 // String gives the form that ParseTerms reads.
 func (t TermsTable) String() string {

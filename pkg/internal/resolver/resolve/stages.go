@@ -209,7 +209,7 @@ func (f *fetch) validateStep(step *scrub.NamedStep) (retry bool, err error) {
 			return false, err
 		}
 	}
-	f.resolver.RuleFor(step.Name).TTL.apply(&step.AnswerStep, f.up.forwards())
+	f.resolver.RuleFor(wire.NewQuestion(step.Name, f.Type).AuthorityName()).TTL.apply(&step.AnswerStep, f.up.forwards())
 	if !f.caches() {
 		step.Expires = step.StoredAt
 	}

@@ -83,13 +83,14 @@ func openJournal(s spec, fingerprint string, outdated func(string) []cache.Scope
 	found, gone := "", []cache.Scope{cache.Everything}
 	err = db.view(func(t *table) error {
 		have, err := t.get(fingerprintKey)
-		if found = string(have); errors.Is(err, ErrNotFound) {
+		switch found = string(have); {
+		case errors.Is(err, ErrNotFound):
 			return nil
-		} else if err != nil {
+		case err != nil:
 			return err
-		} else if found == fingerprint {
+		case found == fingerprint:
 			gone = nil
-		} else if outdated != nil {
+		case outdated != nil:
 			gone = outdated(found)
 		}
 		for _, key := range t.keys() {
