@@ -9,6 +9,7 @@
 #include "packet.h"
 
 #define NS_PER_SECOND 1000000000
+#define KEY_IN_VIEW   0x80
 #define OFFSET_MASK    ((1 << OFFSET_BITS) - 1)
 
 /* Set by the loader on CPUs that may reorder loads. */
@@ -171,12 +172,34 @@ static __always_inline void count_use(const struct work *work, struct slot *slot
 		slot->reported = 0; /* the ring is full; the next hit tries again */
 }
 
+static __always_inline int find_key(struct query *query, const struct state *state)
+{
+	query->hash = hash_finish(query->name_hash +
+	                          hash_term(query->question, state->secret[NAME_WORDS]));
+	return find_slot(state, query->hash);
+}
+
+/* An answer that is the same in all views is held once, and is looked for first. One
+ * that has expired must not hide the view's own. */
+static __always_inline struct slot *find_answer(struct work *work, const struct state *state,
+                                                __u32 now)
+{
+	struct slot *slot = slot_at(work->reply.offset = find_key(&work->query, state));
+	__u32 view = work->frame.view;
+
+	if (!view || (slot && now < slot->expires))
+		return slot;
+	work->query.question |= (view - 1) << 24 | KEY_IN_VIEW;
+	return slot_at(work->reply.offset = find_key(&work->query, state));
+}
+
 /* Fills in work->reply. */
 static __always_inline int read_cache(struct work *work, const struct state *state, __u16 edns_size)
 {
 	const struct query *query = &work->query;
 	struct reply *reply = &work->reply;
-	struct slot *slot = slot_at(reply->offset = find_slot(state, query->hash));
+	__u32 now = (work->now + state->wall_offset) / NS_PER_SECOND;
+	struct slot *slot = find_answer(work, state, now);
 
 	if (!slot)
 		return DISP_ABSENT;
@@ -186,7 +209,7 @@ static __always_inline int read_cache(struct work *work, const struct state *sta
 		return DISP_CHANGING;
 	if (!same_key(slot, query))
 		return DISP_ABSENT;
-	__u32 now = (work->now + state->wall_offset) / NS_PER_SECOND, stored_at = slot->stored_at;
+	__u32 stored_at = slot->stored_at;
 	if (now >= slot->expires)
 		return DISP_EXPIRED;
 	reply->body_len = query->edns ? slot->body_len : slot->records_len;

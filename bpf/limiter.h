@@ -77,15 +77,15 @@ static __always_inline int find_bucket(struct state *state, const struct rules *
 
 /* The bucket holds the time at which it is full again, so one swap refills it
  * and takes the token, on any number of CPUs. An empty bucket is only read. */
-static __always_inline bool take_token(struct bucket *bucket, const struct rules *rules, __u64 now)
+static __always_inline bool take_token(struct bucket *bucket, const struct rate *rate, __u64 now)
 {
 	__u64 seen = READ_ONCE(bucket->full_at);
 
 #pragma nounroll
 	for (int i = 0; i < MAX_RACES; i++) {
-		__u64 full_at = (seen > now ? seen : now) + rules->token_ns;
+		__u64 full_at = (seen > now ? seen : now) + rate->token_ns;
 
-		if (full_at - now > rules->burst_ns)
+		if (full_at - now > rate->burst_ns)
 			return false;
 		__u64 found = __sync_val_compare_and_swap(&bucket->full_at, seen, full_at);
 		if (found == seen)
@@ -113,14 +113,20 @@ static __always_inline int limit_rate(const struct work *work, struct state *sta
 	const struct family *family = work->frame.ipv6 ? &rules->ipv6 : &rules->ipv4;
 	struct address prefix = {work->frame.client.hi & family->client_mask.hi,
 	                         work->frame.client.lo & family->client_mask.lo};
-	__u64 client = hash_finish(hash_term(prefix.hi, state->secret[0]) +
+	__u64 view = work->frame.view;
+
+	opaque(view);
+	if (view > LAST_VIEW)
+		return DISP_LIMITED;
+	const struct rate *rate = &rules->rates[view];
+	__u64 client = hash_finish(rate->salt + hash_term(prefix.hi, state->secret[0]) +
 	                           hash_term(prefix.lo, state->secret[1]));
 	__u32 index = find_bucket(state, rules, client | 1);
 	struct bucket *bucket = array_at(&bucket_map, index);
 
 	if (!bucket)
 		return DISP_LIMITED;
-	if (take_token(bucket, rules, rules->exact_clock ? bpf_ktime_get_ns() : work->now))
+	if (take_token(bucket, rate, rate->exact_clock ? bpf_ktime_get_ns() : work->now))
 		return PROCEED;
 	return refuse(index, prefix, rules->slip, work->now);
 }
@@ -138,7 +144,7 @@ static __always_inline int admit(struct xdp_md *ctx, struct work *work, struct s
 		return DISP_NOT_OURS;
 	__u32 client = find_leaf(rules, family->clients, &frame->client, 0);
 	if (!(client & CLIENT_ALLOWED))
-		return DISP_DENIED;
+		return rules->refuse_denied ? DISP_TO_REFUSE : DISP_DENIED;
 	__u32 device = find_leaf(rules, rules->devices, &(struct address){}, ifindex);
 	if (client & CLIENT_ODD || !frame->client_port ||
 	    (client & CLIENT_LOOPBACK && !(device & DEVICE_LOOPBACK)))
@@ -147,5 +153,6 @@ static __always_inline int admit(struct xdp_md *ctx, struct work *work, struct s
 	if (device & DEVICE_HIDES_VLAN && elsewhere)
 		return DISP_VLAN_HIDDEN;
 	frame->mtu = device & DEVICE_MTU;
+	frame->view = (client & ~LEAF) / CLIENT_VIEW;
 	return client & CLIENT_EXEMPT ? PROCEED : limit_rate(work, state, rules);
 }

@@ -28,6 +28,7 @@ enum disposition {
 	DISP_OVER_SIZE,
 	DISP_OVER_MTU,
 	DISP_NO_ROOM,
+	DISP_TO_REFUSE,
 	DISP_COUNT,
 };
 
@@ -49,6 +50,7 @@ enum layout {
 
 	TREE_NODES = 1 << 15,
 	TREE_DEPTH = 16,
+	LAST_VIEW = 256, /* 1 is the default view, and 0 stands for all while there are no others */
 
 	BUCKET_PROBES = 16,
 	OVERFLOW_BUCKETS = 1024,
@@ -68,6 +70,7 @@ enum leaf {
 	CLIENT_EXEMPT = 1 << 1,
 	CLIENT_ODD = 1 << 2, /* not the address of one host */
 	CLIENT_LOOPBACK = 1 << 3,
+	CLIENT_VIEW = 1 << 4, /* the lowest of nine bits with its number */
 
 	DEVICE_MTU = 0xffff,
 	DEVICE_LOOPBACK = 1 << 16,
@@ -93,16 +96,23 @@ struct family {
 	__u32 endpoints, clients; /* roots of trees */
 };
 
+/* The token bucket of each client in a view. */
+struct rate {
+	__u64 token_ns, burst_ns;
+	__u64 salt;       /* for the hash that finds the bucket */
+	bool exact_clock; /* it fills too fast for the coarse one */
+};
+
 /* What changes with the configuration or the host's devices. */
 struct rules {
 	struct family ipv4, ipv6;
-	__u64 token_ns, burst_ns;
 	__u32 devices; /* root of a tree */
 	__u32 max_buckets;
 	__u32 slip;
 	__u16 edns_size;
 	bool drop_when_full;
-	bool exact_clock; /* a bucket fills too fast for the coarse one */
+	bool refuse_denied; /* which is for the daemon to do */
+	struct rate rates[LAST_VIEW + 1];
 	struct node nodes[TREE_NODES];
 };
 
@@ -177,14 +187,14 @@ struct frame {
 	__u32 len;
 	__u16 client_port, server_port;
 	__u16 ip_at, dns_at, dns_len;
-	__u16 mtu;
+	__u16 mtu, view;
 	bool ipv6;
 };
 
 struct query {
-	__u64 hash;
+	__u64 hash, name_hash; /* of the key; the terms of its name */
 	__u64 sum;      /* of the question as sent, for the checksum */
-	__u32 question; /* type << 8 | CD << 1 | DO */
+	__u32 question; /* type << 8 | CD << 1 | DO, and the view as in wire/key.go */
 	__u32 name_len;
 	__u16 limit; /* on the reply's length */
 	__be16 flags;

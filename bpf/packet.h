@@ -217,7 +217,7 @@ static __always_inline bool read_name(struct query *query, void *at, void *end,
 		hash += hash_term(word, state->secret[i]);
 		if (zeros) {
 			query->name_len = 8 * i + ((in_name & EACH_BYTE(1)) * EACH_BYTE(1) >> 56);
-			query->hash = hash;
+			query->name_hash = hash;
 			query->sum = sum;
 			return true;
 		}
@@ -290,8 +290,6 @@ static __always_inline int read_query(struct xdp_md *ctx, struct work *work,
 	at += QUESTION_TAIL;
 	if (query->edns ? !read_opt(ctx, query, at, end, our_size) : at != end)
 		return DISP_NOT_PLAIN;
-	query->hash =
-	        hash_finish(query->hash + hash_term(query->question, state->secret[NAME_WORDS]));
 	return PROCEED;
 }
 

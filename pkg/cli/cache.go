@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -47,6 +49,7 @@ The size holds until a restart, or a reload that changes cache.size.`,
 
 func (a *app) cacheLookupCommand() *cobra.Command {
 	var closest bool
+	var view string
 	cmd := a.command(spec{
 		use: "lookup NAME [TYPE]",
 		help: `Show what is cached about a name, and ask no server
@@ -61,12 +64,19 @@ It fails if nothing is.`,
 			if err != nil {
 				return err
 			}
+			entries = slices.DeleteFunc(entries, func(e control.CacheEntry) bool {
+				if e.Views == nil {
+					e.Views = []string{config.DefaultView}
+				}
+				return view != "" && !slices.ContainsFunc(e.Views, func(name string) bool { return strings.EqualFold(name, view) })
+			})
 			if err := a.show(entries, func(w io.Writer) { printEntries(w, entries) }); err != nil || len(entries) > 0 {
 				return err
 			}
 			return fmt.Errorf("%s%s is not cached", args[0], choose(len(args) > 1, " "+optional(args, 1), ""))
 		},
 	})
+	cmd.Flags().StringVar(&view, "view", "", "show only what serves the view `NAME`")
 	cmd.Flags().BoolVar(&closest, "closest", false, "show the nearest name at or above NAME that has such records")
 	return cmd
 }
@@ -75,6 +85,9 @@ func printEntries(w io.Writer, entries []control.CacheEntry) {
 	for _, e := range entries {
 		life := choose(e.ExpiresIn > 0, fmt.Sprintf("expires in %d s", e.ExpiresIn), fmt.Sprintf("expired %d s ago", -e.ExpiresIn))
 		fmt.Fprintf(w, "; %s %s: %s, %s, DNSSEC %s, %s\n", e.Name, e.Type, e.Kind, e.Rcode, e.DNSSEC, life)
+		if len(e.Views) > 0 {
+			fmt.Fprintf(w, "; for the views %s\n", strings.Join(e.Views, ", "))
+		}
 		printCause(w, e.Cause)
 		printRecords(w, e.Records)
 	}

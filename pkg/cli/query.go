@@ -24,7 +24,7 @@ func (a *app) queryCommand() *cobra.Command {
 It asks the running daemon, cache included; with none, it resolves by itself.
 TYPE is A by default. An address in place of NAME is looked up in reverse.
 NXDOMAIN is an answer; SERVFAIL and REFUSED are failures.`,
-		example: "query example.com AAAA\nquery example.com --trace\nquery db.prod --search",
+		example: "query example.com AAAA\nquery example.com --trace\nquery db.prod --search\nquery games.example --client 192.168.7.20 --trace",
 		json:    true,
 		run: func(ctx context.Context, args []string) error {
 			q.Name, q.Type = args[0], optional(args, 1)
@@ -39,6 +39,8 @@ NXDOMAIN is an answer; SERVFAIL and REFUSED are failures.`,
 	cmd.Flags().BoolVar(&q.Search, "search", false, "if the name does not exist, try it under each suffix of the search list")
 	cmd.Flags().BoolVar(&q.DNSSEC, "dnssec", false, "show signatures and proofs too")
 	cmd.Flags().BoolVar(&q.CheckingDisabled, "cd", false, "show data that fails validation (checking disabled)")
+	cmd.Flags().StringVar(&q.Client, "client", "", "resolve as for the client at `ADDR`")
+	cmd.Flags().StringVar(&q.View, "view", "", "resolve in the view `NAME`")
 	return cmd
 }
 

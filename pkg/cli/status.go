@@ -70,6 +70,9 @@ func printStatus(w io.Writer, s *control.Status) {
 	for i, list := range s.BlockLists {
 		fmt.Fprintf(w, "%s\t%s\n", choose(i == 0, "Blocking", ""), describeBlockList(list))
 	}
+	printFirstFew(w, "Views", s.Views, func(v control.View) string {
+		return v.Name + ": " + counted(v.Prefixes, "prefix", "prefixes") + ", " + counted(v.ClientIDs, "client ID", "client IDs")
+	})
 	printFirstFew(w, "Trust off", s.NTAs, describeNTA)
 	printFirstFew(w, "Limited", s.LimitedClients, func(c control.LimitedClient) string { return fmt.Sprintf("%s: %d dropped", c.Prefix, c.Drops) })
 	printFirstFew(w, "Limited zones", s.LimitedZones, describeLimitedZone)

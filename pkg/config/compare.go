@@ -26,6 +26,12 @@ func appendChanged(keys []string, key string, a, b reflect.Value) []string {
 	switch {
 	case !a.IsValid() || !b.IsValid(): // an entry that only one map has
 		return append(keys, key)
+	case a.Kind() == reflect.Pointer:
+		if !a.IsNil() || !b.IsNil() {
+			return appendChanged(keys, key, a.Elem(), b.Elem())
+		}
+	case a.Type() == reflect.TypeFor[[]View]():
+		return appendChanged(keys, key, viewsByName(a), viewsByName(b))
 	case isScalar(a.Type()):
 		if !reflect.DeepEqual(a.Interface(), b.Interface()) {
 			return append(keys, key)
@@ -57,4 +63,12 @@ func appendChanged(keys []string, key string, a, b reflect.Value) []string {
 		}
 	}
 	return keys
+}
+
+func viewsByName(views reflect.Value) reflect.Value {
+	byName := map[string]View{}
+	for _, view := range views.Interface().([]View) {
+		byName[view.Name] = view
+	}
+	return reflect.ValueOf(byName)
 }

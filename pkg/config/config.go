@@ -19,6 +19,7 @@ import (
 type Config struct {
 	Listen         []netip.AddrPort `json:"listen"` // UDP and TCP; see also ListenConfigured
 	Allow          []AccessRule     `json:"allow"`
+	Denied         string           `json:"denied"`  // "drop" or "refuse"; empty is "drop"
 	Timeout        time.Duration    `json:"timeout"` // longest wait for one upstream server
 	EDNSBufferSize Size             `json:"edns_buffer_size"`
 	MaxUDPSize     Size             `json:"max_udp_size"`
@@ -77,6 +78,8 @@ type Config struct {
 	Blocking         Blocking `json:"blocking"`
 	RebindProtection bool     `json:"rebind_protection"`
 	DNS64            DNS64    `json:"dns64"`
+
+	Views []View `json:"views"`
 
 	TLS      TLS      `json:"tls"`
 	QueryLog QueryLog `json:"query_log"`

@@ -52,6 +52,9 @@ func (d *decoder) decode(v *hujson.Value, key string, target reflect.Value, as s
 	}
 	var err error
 	switch t := target.Type(); {
+	case t.Kind() == reflect.Pointer:
+		target.Set(reflect.New(t.Elem()))
+		d.decode(v, key, target.Elem(), as)
 	case t == reflect.TypeFor[Server]() && v.Value.Kind() == '{':
 		err = d.decodeServerObject(v, key, target)
 	case isScalar(t):

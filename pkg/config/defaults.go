@@ -23,6 +23,7 @@ func Default() *Config {
 	return &Config{
 		Listen:         []netip.AddrPort{netip.AddrPortFrom(defaultIP, dnsPort)},
 		Allow:          defaultAllow(),
+		Denied:         "drop",
 		Timeout:        5 * time.Second,
 		EDNSBufferSize: 1232,
 		MaxUDPSize:     4096,

@@ -3,6 +3,7 @@ package config
 import (
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/miekg/dns"
@@ -26,7 +27,7 @@ func (d *decoder) deriveDefaults(c *Config) {
 		c.BuiltinAnchors = false
 	}
 	onLoopback := slices.ContainsFunc(c.RootServers, func(a netip.AddrPort) bool { return a.Addr().IsLoopback() })
-	for _, s := range c.groupRefs() {
+	for _, s := range c.allGroupRefs() {
 		if !d.has(s.field("timeout")) {
 			s.Timeout = min(max(c.Timeout, minWait), maxWait) // a bad one is reported once, at the top level
 		}
@@ -65,11 +66,11 @@ func (d *decoder) warnOfUnusedSettings(c *Config) {
 	warnIf(!c.TLS.Enabled() && c.TLS.CertFile != "", "tls", `nothing is served until "dot", "doh" or "doq" has an address`)
 	warnIf(!c.QueryLog.Enabled && c.QueryLog.Path != "", "query_log.path", `no line is written until "enabled" is true`)
 	warnIf(!c.HTTP.Listen.IsValid() && c.HTTP.TokenFile != "", "http.token_file", `ignored without "listen"`)
-	for _, s := range c.groupRefs() {
+	for _, s := range c.allGroupRefs() {
 		usesTLS := slices.ContainsFunc(s.Servers, func(server Server) bool { return server.Transport != TransportPlain })
 		warnIf(!usesTLS && s.ServerName+s.CAFile+s.CAPath != "", s.key, `the TLS settings are ignored, and queries go in the clear, until "use_tls" is true`)
 		_, local := c.Zones[s.zone]
-		warnIf(local, s.key, "the local zone of the same name answers instead")
+		warnIf(local && !strings.HasPrefix(s.key, "views"), s.key, "the local zone of the same name answers instead")
 	}
 }
 

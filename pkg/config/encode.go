@@ -34,6 +34,10 @@ func (c *Config) UnmarshalJSON(data []byte) error {
 // encode turns a value into one that encoding/json writes in the file's syntax.
 func encode(v reflect.Value) any {
 	switch {
+	case v.Kind() == reflect.Pointer && v.IsNil():
+		return nil
+	case v.Kind() == reflect.Pointer:
+		return encode(v.Elem())
 	case isScalar(v.Type()):
 		return fileForm(v.Interface())
 	case v.Kind() == reflect.Slice:

@@ -16,7 +16,19 @@ type groupRef struct {
 	store func(Group) // replaces the group in the Config
 }
 
-// groupRefs lists copies of all groups.
+// allGroupRefs is groupRefs with the groups of the views.
+func (c *Config) allGroupRefs() []groupRef {
+	refs := c.groupRefs()
+	for i := range c.Views {
+		for _, ref := range c.Views[i].own().groupRefs() {
+			ref.key = fieldKey(indexKey("views", i), ref.key)
+			refs = append(refs, ref)
+		}
+	}
+	return refs
+}
+
+// groupRefs lists copies of the groups of the top level.
 func (c *Config) groupRefs() []groupRef {
 	var refs []groupRef
 	addZones := func(key string, zones map[string]Group, stub bool) {

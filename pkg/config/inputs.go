@@ -19,6 +19,10 @@ func InputFiles(c *Config) []string {
 
 func appendInputs(paths []string, key string, v reflect.Value, as string) []string {
 	switch {
+	case v.Kind() == reflect.Pointer:
+		if !v.IsNil() {
+			return appendInputs(paths, key, v.Elem(), as)
+		}
 	case isScalar(v.Type()):
 		if (as == "path" || as == "source" && !textfile.IsURL(v.String())) && v.String() != "" && !slices.Contains(outputKeys, key) {
 			return append(paths, v.String())

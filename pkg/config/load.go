@@ -104,6 +104,7 @@ func Parse(data []byte, path string) (*Config, error) {
 		return nil, err
 	}
 	d.warnOfUnusedSettings(c)
+	d.warnOfUnusedViews(c)
 	c.warnOfUnusedAnchors(&d.warnings)
 	c.Warnings = d.describe(d.warnings)
 	return c, nil

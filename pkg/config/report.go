@@ -13,9 +13,17 @@ import (
 // A finding is a problem or a warning about one key. Keys are written as in
 // `cache.size` and `forward_zones["corp."].servers[0]`.
 type finding struct {
-	key  string
-	text string
-	line int // 0: that of the key
+	key   string
+	text  string
+	line  int    // 0: that of the key
+	other string // a key that this one clashes with
+}
+
+func (f finding) otherAt(line string) string {
+	if f.other == "" {
+		return ""
+	}
+	return ", by " + f.other + line
 }
 
 type findings []finding
@@ -93,6 +101,8 @@ func (r *report) describe(found findings) []string {
 	slices.SortStableFunc(found, func(a, b finding) int { return cmp.Compare(a.line, b.line) })
 	var lines []string
 	for _, f := range found {
+		_, otherLine := r.locate(f.other)
+		f.text += f.otherAt(fmt.Sprint(" on line ", otherLine))
 		lines = append(lines, fmt.Sprintf("%s:%d: %s: %s", r.path, f.line, cmp.Or(f.key, "top level"), abridge(f.text)))
 	}
 	return lines

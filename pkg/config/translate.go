@@ -25,7 +25,7 @@ func (d *decoder) translate(c *Config) {
 	d.rename("cache.mneme", "cache.persist", &c.Cache.Persist, "") // RECALL's two keys
 	d.rename("cache.mneme_path", "cache.path", &c.Cache.Path, "path")
 	d.translateCodexDNS(c)
-	for _, s := range c.groupRefs() {
+	for _, s := range c.allGroupRefs() {
 		d.translateTLS(s)
 	}
 }
@@ -121,7 +121,7 @@ func (d *decoder) translateCodexDefaults(c *Config) {
 	}
 	d.take("cache_enabled", &enabled, "")
 	d.take("cache_forwarded_requests", &forwarded, "")
-	for _, s := range c.groupRefs() {
+	for _, s := range c.allGroupRefs() {
 		if s.stub {
 			continue
 		}

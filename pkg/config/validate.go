@@ -31,7 +31,7 @@ var strategies = []string{"ordered", "round-robin", "fastest-response", "lowest-
 func (c *Config) Validate() error {
 	var errs []error
 	for _, p := range c.check() {
-		errs = append(errs, fmt.Errorf("%s: %s", p.key, p.text))
+		errs = append(errs, fmt.Errorf("%s: %s", p.key, p.text+p.otherAt("")))
 	}
 	return errors.Join(errs...)
 }
@@ -51,6 +51,7 @@ func (c *Config) check() findings {
 	c.DNS64.check(f)
 	c.checkServices(f)
 	oneOf(f, "log_format", c.LogFormat, "text", "json")
+	c.checkViews(f)
 	return *f
 }
 
@@ -125,6 +126,7 @@ func (c *Config) checkListeners(f *findings) {
 	within(f, "tcp_fork_limit", c.TCPForkLimit, 1, maxCount)
 	within(f, "tcp_per_ip_limit", c.TCPPerIPLimit, 1, maxCount)
 	within(f, "max_inflight", c.MaxInflight, 1, maxCount)
+	oneOf(f, "denied", cmp.Or(c.Denied, "drop"), "drop", "refuse")
 	oneOf(f, "non_recursive", c.NonRecursive, "refuse", "drop", "cache", "resolve")
 }
 

@@ -25,6 +25,8 @@ type Query struct {
 	Search           bool   `json:"search,omitempty"`            // try the name under the search list's suffixes too
 	DNSSEC           bool   `json:"dnssec,omitempty"`            // include signatures and proofs
 	CheckingDisabled bool   `json:"checking_disabled,omitempty"` // take data that fails validation
+	Client           string `json:"client,omitempty"`            // the address of the client to resolve for
+	View             string `json:"view,omitempty"`              // in place of that client's
 }
 
 // An Answer is what came of a Query.
@@ -37,6 +39,7 @@ type Answer struct {
 	Authority []Record `json:"authority"`
 	Cause     *Cause   `json:"cause,omitempty"`
 	Millis    float64  `json:"ms"`
+	View      string   `json:"view,omitempty"` // empty if there are no views
 	Trace     []Step   `json:"trace,omitempty"`
 }
 
@@ -64,6 +67,7 @@ type CacheEntry struct {
 	DNSSEC    string   `json:"dnssec"`
 	ExpiresIn int64    `json:"expires_in"` // seconds; 0 or less once it is stale
 	Records   []Record `json:"records"`
+	Views     []string `json:"views,omitempty"` // that it serves; empty if there are no views
 	Cause     *Cause   `json:"cause,omitempty"`
 }
 

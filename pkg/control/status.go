@@ -24,6 +24,8 @@ type Status struct {
 
 	Upstreams  []Upstream  `json:"upstreams"`
 	BlockLists []BlockList `json:"block_lists"`
+	// Views lists those beside the default.
+	Views []View `json:"views"`
 	// NTAs lists the negative trust anchors in force.
 	NTAs []NTA `json:"ntas"`
 	// LimitedZones lists those whose servers were spared queries lately, the worst first.
@@ -52,6 +54,13 @@ type ReloadResult struct {
 	Time  time.Time `json:"time"`
 	OK    bool      `json:"ok"`
 	Error string    `json:"error,omitempty"`
+}
+
+// A View is a group of clients with a policy of their own.
+type View struct {
+	Name      string `json:"name"`
+	Prefixes  int    `json:"prefixes"`
+	ClientIDs int    `json:"client_ids"`
 }
 
 // A LimitedZone is a zone in which new names have been refused in the last 10 s.

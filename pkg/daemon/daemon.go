@@ -242,16 +242,3 @@ func (d *Daemon) warn(warnings []string) {
 }
 
 func orDiscard(log *slog.Logger) *slog.Logger { return cmp.Or(log, slog.New(slog.DiscardHandler)) }
-
-func admitPolicy(cfg *config.Config) admit.Policy {
-	r := &cfg.RateLimit
-	policy := admit.Policy{Limit: admit.Limit{
-		Enabled: r.Enabled, QueriesPerSecond: r.QueriesPerSecond, Burst: r.Burst, Exempt: r.Exempt,
-		MaxBuckets: r.MaxBuckets, CleanupInterval: r.CleanupInterval, DropWhenFull: r.WhenFull == "drop",
-		IPv4Prefix: r.IPv4Prefix, IPv6Prefix: r.IPv6Prefix, Slip: r.Slip,
-	}}
-	for _, rule := range cfg.Allow {
-		policy.Allow = append(policy.Allow, admit.Rule(rule))
-	}
-	return policy
-}

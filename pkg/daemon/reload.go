@@ -79,13 +79,14 @@ func (d *Daemon) reload() (result control.Reloaded, err error) {
 	if err := d.encrypted.configure(cfg); err != nil {
 		return result, err
 	}
-	if err := d.xdp.configure(cfg); err != nil {
+	if err := d.xdp.check(cfg); err != nil {
 		return result, errors.Join(err, d.encrypted.configure(old))
 	}
 	done, err := d.engine.Reload(cfg)
 	if err != nil {
-		return result, errors.Join(err, d.xdp.configure(old), d.encrypted.configure(old))
+		return result, errors.Join(err, d.encrypted.configure(old))
 	}
+	kernelErr := d.xdp.configure(cfg)
 	d.gate.SetPolicy(admitPolicy(cfg))
 	d.server.SetLimits(cfg.TCPTimeout, cfg.TCPForkLimit, cfg.TCPPerIPLimit)
 	d.followLogLevel(cfg)
@@ -94,6 +95,9 @@ func (d *Daemon) reload() (result control.Reloaded, err error) {
 	result.Warnings = slices.Clone(cfg.Warnings)
 	for _, key := range held {
 		result.Warnings = append(result.Warnings, key+": the new value takes effect at the next restart")
+	}
+	if kernelErr != nil {
+		result.Warnings = append(result.Warnings, "the kernel keeps its old rules for clients: "+kernelErr.Error())
 	}
 	result.Warnings = slices.Concat(result.Warnings, d.web.reloadToken(cfg), d.xdp.updateDevices(cfg.XDP.Interfaces))
 	return result, nil

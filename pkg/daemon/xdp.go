@@ -121,7 +121,7 @@ func (x *xdp) load() (err error) {
 		return nil
 	}
 	x.program, err = fastpath.Load(fastpath.Options{
-		Entries: settings.CacheEntries, Listen: x.listen, Policy: admitPolicy(x.cfg), EDNSSize: uint16(x.cfg.EDNSBufferSize),
+		Entries: settings.CacheEntries, Listen: x.listen, Policy: policyInForce(x.engine), EDNSSize: uint16(x.cfg.EDNSBufferSize),
 		PinDir: settings.PinDir, Linger: settings.Linger, Logger: x.log, OnRefresh: x.engine.Front.Prefetch, OnHit: x.recordHit,
 	})
 	if err == nil {
@@ -213,12 +213,23 @@ func (c apiDaemon) Detach(device string) (detached []string, err error) {
 	return detached, err
 }
 
-// configure puts cfg's access list, limit and EDNS size in force in the kernel.
+// check reports whether configure would take cfg.
+func (x *xdp) check(cfg *config.Config) error {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if x.program == nil {
+		return nil
+	}
+	return x.program.Check(admitPolicy(cfg))
+}
+
+// configure gives the kernel the clients, limits and EDNS size of cfg, which the engine
+// has in force already: no client may be sent to a view before that has its own answers.
 func (x *xdp) configure(cfg *config.Config) error {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	if x.program != nil {
-		if err := x.program.Configure(admitPolicy(cfg), uint16(cfg.EDNSBufferSize)); err != nil {
+		if err := x.program.Configure(policyInForce(x.engine), uint16(cfg.EDNSBufferSize)); err != nil {
 			return err
 		}
 	}

@@ -106,7 +106,10 @@ func (c *Cache) touchSteps(answer wire.Key) {
 	var buf [wire.MaxKeyLen]byte
 	name, _ := answer.Split()
 	for _, typ := range [...]wire.Type{answer.Type(), AnyType} {
-		c.touch(wire.AppendKey(buf[:0], name, typ, byte(Data)))
+		key := wire.AppendKey(buf[:0], name, typ, byte(Data))
+		if c.touch(key); answer.View() != wire.AllViews {
+			c.touch(key.In(answer.View()))
+		}
 	}
 }
 

@@ -36,8 +36,17 @@ type Journal interface {
 
 const shardCount = 16
 
-// Cache is the daemon's cache.
+// Cache is the daemon's cache, as it is seen by the resolver of one view. Only its
+// steps are filed by that view: the keys of packed answers name their own.
 type Cache struct {
+	*contents
+	view wire.View
+}
+
+// In returns the same cache with a place of its own for steps.
+func (c *Cache) In(view wire.View) *Cache { return &Cache{c.contents, view} }
+
+type contents struct {
 	seed   maphash.Seed
 	shards [shardCount]shard
 
@@ -53,7 +62,7 @@ type Cache struct {
 
 // New returns an empty cache of at most size bytes.
 func New(size int) *Cache {
-	c := &Cache{seed: maphash.MakeSeed()}
+	c := &Cache{contents: &contents{seed: maphash.MakeSeed()}}
 	c.epoch.Store(new(Epoch))
 	for i := range c.shards {
 		c.shards[i].seed, c.shards[i].kernel = c.seed, &c.kernel

@@ -255,7 +255,7 @@ func TestEntryOfFormatVersion1(t *testing.T) {
 	want.Status, want.Answer[0].Sigs = wire.Secure, [][]byte{}
 	_, err := c.Restore(c.Epoch(), []byte(encoded), 0, storedAt)
 	testenv.Check(t, err)
-	if got := c.StepsOf(name("a.test")); !reflect.DeepEqual(got, []StoredStep{{Data, wire.TypeA, Authoritative, want}}) {
+	if got := c.StepsOf(name("a.test")); !reflect.DeepEqual(got, []StoredStep{{wire.AllViews, Data, wire.TypeA, Authoritative, want}}) {
 		t.Errorf("got %+v", got)
 	}
 }

@@ -51,6 +51,11 @@ type Change struct {
 	// can store what it has made of old entries.
 	Begin func()
 
+	// Views takes the place of the three above for the entries of the views in it.
+	Views map[wire.View]Change
+	// Shared picks further answers among those that all views share.
+	Shared Match
+
 	// Flushed is the scope of an operator's flush. Wildcards and proofs above it go
 	// too, as they could answer for it.
 	Flushed Scope
@@ -67,18 +72,47 @@ func (ch *Change) HasProofs(zone wire.Name) bool {
 	return ch.Steps.Has(wire.NewQuestion(zone, wire.TypeNSEC)) || ch.Flushed.Name != "" && ch.Flushed.Name.Within(zone)
 }
 
-func (ch *Change) reachesSteps() bool { return ch.Steps != nil || ch.Failures != nil }
+func (ch *Change) anyView(test func(Change) bool) bool {
+	for _, view := range ch.Views {
+		if test(view) {
+			return true
+		}
+	}
+	return test(*ch)
+}
+
+// ReachesSteps reports whether any step may go, a failure included.
+func (ch *Change) ReachesSteps() bool {
+	return ch.anyView(func(ch Change) bool { return ch.Steps != nil || ch.Failures != nil })
+}
+
+func (ch *Change) reachesAnswers() bool {
+	return ch.Shared != nil || ch.anyView(func(ch Change) bool { return ch.Steps != nil || ch.Answers != nil })
+}
+
+func (ch *Change) in(view wire.View) Change {
+	if own, ok := ch.Views[view]; ok {
+		return own
+	}
+	return *ch
+}
 
 func (ch *Change) hasStep(key wire.Key) bool {
+	own := ch.in(key.View())
+	if own.Steps == nil && own.Failures == nil {
+		return false
+	}
 	q := wire.NewQuestion(key.Name(), key.Type())
-	return ch.Steps.Has(q) ||
-		kindOf(key) == Failure && ch.Failures.Has(q) ||
+	return own.Steps.Has(q) ||
+		kindOf(key) == Failure && own.Failures.Has(q) ||
 		kindOf(key) == Wildcard && ch.Flushed.Name.Below(q.Name.Parent())
 }
 
 func (ch *Change) hasAnswer(key wire.Key, answer *wire.Answer) bool {
+	own := ch.in(key.View())
 	for name := range answer.ChainNames(key.Name()) {
-		if q := wire.NewQuestion(name, key.Type()); ch.Answers.Has(q) || ch.Steps.Has(q) {
+		q := wire.NewQuestion(name, key.Type())
+		if own.Answers.Has(q) || own.Steps.Has(q) || key.View() == wire.AllViews && ch.Shared.Has(q) {
 			return true
 		}
 	}
@@ -114,16 +148,16 @@ func (e *Epoch) anySince(reaches func(*Change) bool) bool {
 	return false
 }
 
-// AcceptsStep reports whether a step of kind Data that was fetched since e still holds.
-func (e *Epoch) AcceptsStep(name wire.Name, typ wire.Type) bool {
-	return e.acceptsStep(DataKey(name, typ))
+// Accepts reports whether a step of kind Data that was fetched since an epoch still holds.
+func (c *Cache) Accepts(epoch *Epoch, name wire.Name, typ wire.Type) bool {
+	return epoch.acceptsStep(c.appendKey(nil, Data, name, typ))
 }
 
 func (e *Epoch) acceptsStep(key wire.Key) bool {
-	return !e.anySince(func(ch *Change) bool { return ch.reachesSteps() && ch.hasStep(key) })
+	return !e.anySince(func(ch *Change) bool { return ch.hasStep(key) })
 }
 
-// AcceptsProofs is AcceptsStep for the NSEC records of a zone.
+// AcceptsProofs is Cache.Accepts for the NSEC records of a zone.
 func (e *Epoch) AcceptsProofs(zone wire.Name) bool {
 	return !e.anySince(func(ch *Change) bool { return ch.HasProofs(zone) })
 }

@@ -53,11 +53,11 @@ func (d *Decoded[T]) Find(kind Kind, name wire.Name, typ wire.Type, now wire.Tim
 	if e := d.table.Find(key); e != nil && e.version.counter.Load() == e.version.seen {
 		if e.touched.Load() != int64(now) {
 			e.touched.Store(int64(now))
-			d.cache.touch(appendKey(buf[:0], kind, name, typ))
+			d.cache.touch(d.cache.appendKey(buf[:0], kind, name, typ))
 		}
 		return &e.value
 	}
-	stored, version := d.cache.copyValue(appendKey(buf[:0], kind, name, typ))
+	stored, version := d.cache.copyValue(d.cache.appendKey(buf[:0], kind, name, typ))
 	step, ok := decodeStep(stored, name)
 	if !ok {
 		return nil

@@ -44,7 +44,7 @@ func (s *shard) copyEntries(packed bool) (copies []byte) {
 }
 
 // DataKey returns the bytes with which the entry of a step of kind Data begins.
-func DataKey(name wire.Name, typ wire.Type) []byte { return appendKey(nil, Data, name, typ) }
+func DataKey(name wire.Name, typ wire.Type) []byte { return wire.NewKey(name, typ, byte(Data)) }
 
 // DataEntry returns the encoded entry of a step of kind Data.
 func DataEntry(name wire.Name, typ wire.Type, step *wire.AnswerStep, rank Rank) []byte {
@@ -68,6 +68,9 @@ func (c *Cache) Restore(epoch *Epoch, encoded []byte, notBefore, now wire.Time) 
 	}
 	if key.IsAnswer() {
 		return Restored{AnswerKey: slices.Clone(key)}, nil
+	}
+	if c.view != wire.AllViews {
+		key = slices.Clone(key).In(c.view)
 	}
 	step, ok := decodeStep(value, key.Name())
 	for set := range step.Sets {
@@ -99,9 +102,9 @@ func Revise(encoded []byte, edit func(*StoredStep) (keep bool)) []byte {
 	if !ok {
 		return encoded
 	}
-	stored := StoredStep{kindOf(key), key.Type(), readStepHead(value).rank, step}
+	stored := StoredStep{key.View(), kindOf(key), key.Type(), readStepHead(value).rank, step}
 	if !edit(&stored) {
 		return nil
 	}
-	return appendStep(slices.Clone(key), key.Name(), &stored.AnswerStep, stored.Rank)
+	return appendStep(slices.Clone(key).In(stored.View), key.Name(), &stored.AnswerStep, stored.Rank)
 }

@@ -18,19 +18,22 @@ type Removed struct{ Steps, Answers int }
 func (c *Cache) Apply(ch Change, alongside func()) (removed Removed) {
 	c.applying.Lock()
 	defer c.applying.Unlock()
-	c.changed.Store(true)
-	c.beginEpoch(&ch, ch.reachesSteps())
-	defer c.beginEpoch(nil, ch.reachesSteps())
+	steps, answers := ch.ReachesSteps(), ch.reachesAnswers()
+	if steps || answers {
+		c.changed.Store(true)
+	}
+	c.beginEpoch(&ch, steps)
+	defer c.beginEpoch(nil, steps)
 	if ch.Begin != nil {
 		ch.Begin()
 	}
-	if ch.reachesSteps() {
+	if steps {
 		c.eachShard(func(s *shard) { s.removeSteps(&ch, &removed) })
 	}
-	if alongside != nil {
+	if alongside != nil && ch.Steps != nil {
 		alongside()
 	}
-	if ch.Steps == nil && ch.Answers == nil {
+	if !answers {
 		return removed
 	}
 	if ch.Local != nil {

@@ -33,14 +33,14 @@ const (
 // AnyType files a step that holds for all types of its name: a CNAME, or a validated NXDOMAIN.
 const AnyType wire.Type = 0
 
-func appendKey(dst []byte, kind Kind, name wire.Name, typ wire.Type) wire.Key {
-	return wire.AppendKey(dst, name, typ, byte(kind))
+func (c *Cache) appendKey(dst []byte, kind Kind, name wire.Name, typ wire.Type) wire.Key {
+	return wire.AppendKey(dst, name, typ, byte(kind)).In(c.view)
 }
 
 // Step returns a stored step, which may have expired. The caller owns the result.
 func (c *Cache) Step(kind Kind, name wire.Name, typ wire.Type) (wire.AnswerStep, bool) {
 	var buf [wire.MaxKeyLen]byte
-	value, _ := c.copyValue(appendKey(buf[:0], kind, name, typ))
+	value, _ := c.copyValue(c.appendKey(buf[:0], kind, name, typ))
 	if value == nil {
 		return wire.AnswerStep{}, false
 	}
@@ -63,7 +63,7 @@ func (c *Cache) copyValue(key wire.Key) ([]byte, version) {
 func (c *Cache) PutStep(epoch *Epoch, kind Kind, name wire.Name, typ wire.Type, step *wire.AnswerStep, rank Rank) {
 	buf := buffers.Get().(*[]byte)
 	defer buffers.Put(buf)
-	key := appendKey((*buf)[:0], kind, name, typ)
+	key := c.appendKey((*buf)[:0], kind, name, typ)
 	*buf = appendStep(key, name, step, rank)
 
 	s, hash := c.lock(key)
@@ -87,19 +87,20 @@ func (c *Cache) HasWildcards() bool { return c.hasWildcards.Load() }
 
 // A StoredStep is a step with its key and rank.
 type StoredStep struct {
+	View wire.View
 	Kind Kind
 	Type wire.Type
 	Rank Rank
 	wire.AnswerStep
 }
 
-// StepsOf returns all that is stored under name. It reads the whole cache.
+// StepsOf returns all that is stored under name, in any view. It reads the whole cache.
 func (c *Cache) StepsOf(name wire.Name) (found []StoredStep) {
 	c.eachShard(func(s *shard) {
 		for e := range s.all {
 			if key := e.key(); !key.IsAnswer() && bytes.HasPrefix(key, []byte(name)) {
 				if step, ok := decodeStep(bytes.Clone(e.value()), name); ok {
-					found = append(found, StoredStep{kindOf(key), key.Type(), readStepHead(e.value()).rank, step})
+					found = append(found, StoredStep{key.View(), kindOf(key), key.Type(), readStepHead(e.value()).rank, step})
 				}
 			}
 		}

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"net/netip"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
@@ -11,7 +12,7 @@ import (
 // Lookup resolves a question as for a client that sets DO, and returns the
 // answer as that client would get it. A failure is a SERVFAIL with its Cause.
 func (e *Engine) Lookup(ctx context.Context, name wire.Name, typ wire.Type, checkingDisabled bool) (*wire.Message, wire.Status) {
-	return e.Front.Lookup(ctx, wire.NewKey(name, typ, wire.KeyBits(true, checkingDisabled)))
+	return e.Front.Lookup(ctx, wire.NewKey(name, typ, wire.KeyBits(true, checkingDisabled)), netip.Addr{})
 }
 
 // Flush forgets the names in scope in the kernel, in memory and on disk, and
@@ -38,15 +39,7 @@ func (e *Engine) flushAndForget(scope cache.Scope) (removed int, err error) {
 
 // apply carries a change to all caches in memory.
 func (e *Engine) apply(change cache.Change) cache.Removed {
-	switch {
-	case change.Steps != nil:
-		return e.Cache.Apply(change, func() { e.Routes.NSECCache.Forget(change.HasProofs) })
-	case change.Answers != nil, change.Failures != nil:
-		return e.Cache.Apply(change, nil)
-	case change.Begin != nil:
-		change.Begin()
-	}
-	return cache.Removed{}
+	return e.Cache.Apply(change, func() { e.Routes.NSECCache.Forget(change.HasProofs) })
 }
 
 func (e *Engine) warnOfDisk(err error) {

@@ -23,9 +23,9 @@ func (e *Engine) WatchFingerprint(tell func(fingerprint []byte)) {
 }
 
 // sourceChanged flushes the answers of a list or a script file that has changed under the routes.
-func (e *Engine) sourceChanged(differs cache.Match) {
+func (e *Engine) sourceChanged(change cache.Change) {
 	defer e.beginChange()()
-	e.apply(cache.Change{Answers: e.Routes.Current().WithSearch(differs)})
+	e.apply(change)
 }
 
 func (e *Engine) beginChange() (end func()) {

@@ -17,7 +17,7 @@ func (e *Engine) fleetNode(cfg *config.Config) (*fleet.Node, error) {
 		return current.Fleet, nil
 	}
 	return fleet.New(fleet.Options{
-		URL: url, Cache: e.Cache, Flush: e.flushHere,
+		URL: url, Flush: e.flushHere,
 		SyncFile: filepath.Join(cfg.StateDir, "fleet.synced"), Logger: e.log, Panics: e.Front.Panics,
 	})
 }

@@ -67,8 +67,7 @@ func (e *Engine) install(next *routes.Set) {
 	e.setStatisticsZones(next)
 	cfg := next.Config
 	e.Front.Configure(frontend.Settings{
-		Router:       next.Router,
-		HasClass:     next.Router.Local.HasClass,
+		Views:        next.Views,
 		EDNSSize:     uint16(cfg.EDNSBufferSize),
 		NonRecursive: frontend.NonRecursive(cfg.NonRecursive),
 		HideTTL:      cfg.HideTTL,
@@ -87,7 +86,7 @@ func (e *Engine) replace(next *routes.Set) Reloaded {
 	e.Routes.Refresh(old)
 	e.joinFleet(next.Fleet, old.Fleet)
 	e.scheduleNTAs(next.NTAs())
-	if change.Steps != nil || change.Failures != nil {
+	if change.ReachesSteps() {
 		e.warnOfDisk(e.Disk.Forget(change.OnDisk...))
 	}
 	return done

@@ -86,4 +86,5 @@ func (t Transport) String() string {
 type Client struct {
 	Addr      netip.AddrPort // never IPv4 in IPv6
 	Transport Transport
+	ID        string // from the URL's path or the TLS server name; empty for none
 }

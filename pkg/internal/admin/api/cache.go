@@ -34,7 +34,9 @@ func (s *service) lookupCache(r *http.Request) (any, error) {
 		})
 		for _, stored := range found {
 			if hasRecords(&stored, name, q.Type) || !closest && isAbout(&stored, q.Type) {
-				entries = append(entries, entryOf(name, &stored))
+				entry := entryOf(name, &stored)
+				entry.Views = s.engine.Routes.Current().ServedBy(stored.View, wire.NewQuestion(name, stored.Type))
+				entries = append(entries, entry)
 			}
 		}
 		if !closest || len(entries) > 0 {

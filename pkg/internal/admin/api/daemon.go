@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/block"
 )
@@ -15,6 +16,9 @@ func (s *service) status(*http.Request) (any, error) {
 	status.LimitedZones, status.NTAs = list(status.LimitedZones), s.ntas()
 	status.XDP.Interfaces, status.LimitedClients = list(status.XDP.Interfaces), list(status.LimitedClients)
 	status.Upstreams, status.BlockLists = s.upstreams(), convert(s.engine.Routes.Current().BlockLists(), describeList)
+	status.Views = convert(s.engine.Config().Views, func(v config.View) control.View {
+		return control.View{Name: v.Name, Prefixes: len(v.Clients), ClientIDs: len(v.ClientIDs)}
+	})
 	if fleet, ok := s.engine.Fleet(); ok {
 		status.Fleet = new(control.FleetStatus(fleet))
 	}

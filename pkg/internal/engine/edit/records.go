@@ -61,7 +61,7 @@ func (e *Editor) changeRecords(name wire.Name, prepare func(*zonefile.Zone) (*zo
 	}
 	next := zone.With(change.New)
 	// Routes that failed to build know nothing of the latest delegations or zones.
-	rebuild := e.unapplied || e.Routes.Current().Router.Local.OutdatedBy(change)
+	rebuild := e.unapplied || e.Routes.Current().LocalOutdatedBy(change)
 	if err = e.checkRoom(next); err == nil && rebuild {
 		err = e.checkOverrides(e.storedWith(next))
 	}

@@ -17,13 +17,13 @@ import (
 // A dump has two kinds of entries that are no cache's. No name starts as they do.
 const (
 	routeMark = "\xff" // names the route of the entries after it
-	termsMark = "\xfe" // comes first, with the routes.TermsTable; the first release wrote none
+	termsMark = "\xfe" // comes first, with the routes.StoredTerms; the first release wrote none
 )
 
 // privateRoute names the rule or zone that takes a name away from the public
 // tree, if any. What one route has said of a name is not true of another.
-func privateRoute(set *routes.Set, name wire.Name) string {
-	up := set.Router.Resolver.Upstreams.For(wire.NewQuestion(name, wire.TypeA))
+func privateRoute(view *routes.View, name wire.Name) string {
+	up := view.Router.Resolver.Upstreams.For(wire.NewQuestion(name, wire.TypeA))
 	if route := up.Route(); route == wire.RouteRule || route == wire.RouteForwardZone {
 		return up.Label
 	}
@@ -35,11 +35,11 @@ func (c *Cache) Dump(w io.Writer) (count int, err error) {
 	<-c.loaded
 	current, marked := c.Routes.Current(), ""
 	_, err = store.WriteDump(w, func(yield func(store.Entry) bool) {
-		if !yield(store.Entry{Name: wire.Root, Data: []byte(termsMark + current.Terms.String())}) {
+		if !yield(store.Entry{Name: wire.Root, Data: []byte(termsMark + current.StoredTerms())}) {
 			return
 		}
 		for entry := range c.entries {
-			if route := privateRoute(current, entry.Name); route != marked {
+			if route := privateRoute(current.View, entry.Name); route != marked {
 				if marked = route; !yield(store.Entry{Name: wire.Root, Data: []byte(routeMark + route)}) {
 					return
 				}
@@ -62,9 +62,9 @@ func (c *Cache) LoadDump(r io.Reader) (int, error) {
 	defer dump.Close()
 	c.Mu.Lock()
 	defer c.Mu.Unlock()
-	l := &dumpLoader{loader: c.newLoader(), trust: newDumpTrust(c.Routes.Current()), seed: maphash.MakeSeed(), names: map[uint64]struct{}{}}
+	l := &dumpLoader{loader: c.newLoader(), trusts: map[wire.View]*dumpTrust{wire.AllViews: newDumpTrust(c.Routes.Current().View, nil)}, seed: maphash.MakeSeed(), names: map[uint64]struct{}{}}
 	err = dump.Each(l.read)
-	for _, entry := range l.trust.provenLater() {
+	for _, entry := range l.trusts[wire.AllViews].provenLater() {
 		err = cmp.Or(err, l.keep(entry))
 	}
 	// Answers may rest on steps that the dump has replaced.
@@ -76,9 +76,9 @@ func (c *Cache) LoadDump(r io.Reader) (int, error) {
 // A dumpLoader is a loader for entries that were fetched under other settings.
 type dumpLoader struct {
 	*loader
-	trust *dumpTrust
-	route string // of the entries that come next
-	count int
+	trusts map[wire.View]*dumpTrust // by the number that a view has in the dump
+	route  string                   // of the entries that come next
+	count  int
 
 	seed  maphash.Seed
 	names map[uint64]struct{} // the hashes of those with new steps
@@ -89,13 +89,38 @@ func (l *dumpLoader) read(entry store.Entry) error {
 	if route, isMark := bytes.CutPrefix(entry.Data, []byte(routeMark)); isMark {
 		l.route = string(route)
 	} else if text, isMark := bytes.CutPrefix(entry.Data, []byte(termsMark)); isMark {
-		if l.trust.terms = routes.ParseTerms(string(text)); l.trust.terms == nil {
-			return errors.New("the settings in the dump are unreadable")
-		}
-	} else if privateRoute(l.Routes.Current(), entry.Name) == l.route {
-		if entry.Data = l.trust.revise(entry); entry.Data != nil {
+		return l.readTerms(string(text))
+	} else if trust := l.trustFor(entry); trust != nil {
+		if entry.Data = trust.revise(entry); entry.Data != nil {
 			return l.keep(entry)
 		}
+	}
+	return nil
+}
+
+// readTerms matches the dump's views to those in force by their names.
+func (l *dumpLoader) readTerms(text string) error {
+	stored, current := routes.ParseStoredTerms(text), l.Routes.Current()
+	if stored == nil {
+		return errors.New("the settings in the dump are unreadable")
+	}
+	l.trusts[wire.AllViews].terms = stored.Terms
+	for number, dumped := range stored.Views {
+		if view := current.Named(dumped.Name); view != nil && view.StepsIn() != wire.AllViews && number != wire.AllViews {
+			l.trusts[number] = newDumpTrust(view, dumped.Terms)
+		}
+	}
+	return nil
+}
+
+// trustFor returns nil for an entry that is left out.
+func (l *dumpLoader) trustFor(entry store.Entry) *dumpTrust {
+	if key, _, ok := wire.CutKey(entry.Data); ok && key.View() != wire.AllViews && !key.IsAnswer() {
+		if trust := l.trusts[key.View()]; trust != nil && trust.now.Terms.Of(entry.Name).Route == trust.terms.Of(entry.Name).Route {
+			return trust
+		}
+	} else if privateRoute(l.Routes.Current().View, entry.Name) == l.route {
+		return l.trusts[wire.AllViews]
 	}
 	return nil
 }

@@ -43,7 +43,7 @@ func (c *Cache) Open(keep bool) (err error) {
 		CompactInterval:  cfg.Cache.CompactInterval,
 		Snapshot:         c.entries,
 		LiveBytes:        func() int64 { return int64(c.Routes.Cache.Usage().Bytes) },
-		Fingerprint:      first.Terms.String(),
+		Fingerprint:      first.StoredTerms(),
 		Outdated:         first.Outdated,
 		OwnPath:          cfg.Cache.Path == "",
 		Logger:           c.Routes.Logger,
@@ -72,7 +72,7 @@ func (c *Cache) Forget(scopes ...cache.Scope) error {
 	if c.journal == nil {
 		return nil
 	}
-	return c.journal.Forget(c.Routes.Current().Terms.String(), scopes...)
+	return c.journal.Forget(c.Routes.Current().StoredTerms(), scopes...)
 }
 
 // Close writes and releases the file. The caller holds Mu, so the load has ended.

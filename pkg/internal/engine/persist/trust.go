@@ -13,7 +13,7 @@ import (
 // A dumpTrust keeps the steps of a dump from being worth more, or lasting longer,
 // than they would if they were fetched now.
 type dumpTrust struct {
-	now   *routes.Set
+	now   *routes.View
 	terms routes.TermsTable // the dump's; nil if it has none
 
 	// Without terms, an insecure step may stem from insecure_zones. It waits until
@@ -22,8 +22,8 @@ type dumpTrust struct {
 	unsigned map[wire.Name]struct{}
 }
 
-func newDumpTrust(now *routes.Set) *dumpTrust {
-	return &dumpTrust{now: now, unsigned: map[wire.Name]struct{}{}}
+func newDumpTrust(now *routes.View, terms routes.TermsTable) *dumpTrust {
+	return &dumpTrust{now: now, terms: terms, unsigned: map[wire.Name]struct{}{}}
 }
 
 // revise returns the entry as it is to be loaded now, or nil.
@@ -31,6 +31,7 @@ func (t *dumpTrust) revise(entry store.Entry) []byte {
 	needsProof := false
 	revised := cache.Revise(entry.Data, func(step *cache.StoredStep) (keep bool) {
 		q := wire.NewQuestion(entry.Name, step.Type)
+		step.View = t.now.StepsIn()
 		keep, needsProof = t.judge(q, step)
 		return keep && t.limit(q, step)
 	})

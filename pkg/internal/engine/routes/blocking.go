@@ -4,8 +4,10 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"maps"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/block"
@@ -16,23 +18,23 @@ import (
 )
 
 // BlockLists describes the response policy zones and the block lists in force.
-func (s *Set) BlockLists() []block.Status { return s.files.blocker.Status() }
+func (s *Set) BlockLists() []block.Status { return s.lists.Status() }
 
 // blocker returns nil while nothing is blocked.
 func (b *Builder) blocker() *block.Blocker {
 	if current := b.Current(); current != nil {
-		return current.files.blocker
+		return current.lists
 	}
 	return nil
 }
 
 func (b *Builder) openBlocker(cfg *config.Config) (*block.Blocker, error) {
-	if len(cfg.Blocking.Lists)+len(cfg.Blocking.RPZ) == 0 || b.NoLists {
+	opts := blockOptions(cfg)
+	if len(opts.Lists)+len(opts.Zones) == 0 || b.NoLists {
 		return nil, nil
 	}
-	opts := blockOptions(cfg)
 	opts.Logger, opts.Panics, opts.Resolve = b.Logger, b.Panics, b.findListHost
-	opts.OnChange = func(differs func(wire.Question) bool) { b.OnSourceChange(differs) }
+	opts.OnChange = func(before *block.Blocker) { b.OnSourceChange(b.Current().listsChangedFrom(before)) }
 	blocker, err := block.Open(opts, b.blocker())
 	return blocker, prefixed("blocking", err)
 }
@@ -56,15 +58,38 @@ func CheckLists(cfg *config.Config) (warnings []string, err error) {
 	return warnings, prefixed("blocking", err)
 }
 
+// blockOptions has each source of any view once, refreshed as often as the keenest view wants.
 func blockOptions(cfg *config.Config) block.Options {
-	opts := block.Options{
-		Lists: blockSources(cfg.Blocking.Lists), Zones: blockSources(cfg.Blocking.RPZ), Allow: NameSet(cfg.Blocking.Allow),
-		Response: block.NXDomain, Refresh: cfg.Blocking.Refresh, Dir: cfg.StateDir,
+	opts := block.Options{Allow: map[wire.Name]struct{}{}, Response: block.NXDomain, RefreshOf: map[block.Source]time.Duration{}, Dir: cfg.StateDir}
+	add := func(settings *config.Blocking) {
+		own := selectionOf(settings)
+		for all, sources := range map[*[]block.Source][]block.Source{&opts.Lists: own.Lists, &opts.Zones: own.Zones} {
+			for _, source := range sources {
+				if !slices.Contains(*all, source) {
+					*all = append(*all, source)
+				}
+				if every := opts.RefreshOf[source]; every == 0 || settings.Refresh != 0 && settings.Refresh < every {
+					opts.RefreshOf[source] = settings.Refresh
+				}
+			}
+		}
+		maps.Copy(opts.Allow, own.Allow)
 	}
-	if cfg.Blocking.Response == "null" {
-		opts.Response = block.Null
+	add(&cfg.Blocking)
+	for i := range cfg.Views {
+		add(&cfg.InView(&cfg.Views[i]).Blocking)
 	}
 	return opts
+}
+
+func (v *View) selection() block.Selection { return selectionOf(&v.config.Blocking) }
+
+func selectionOf(settings *config.Blocking) block.Selection {
+	selection := block.Selection{Lists: blockSources(settings.Lists), Zones: blockSources(settings.RPZ), Allow: NameSet(settings.Allow), Response: block.NXDomain}
+	if settings.Response == "null" {
+		selection.Response = block.Null
+	}
+	return selection
 }
 
 func blockSources(locations []string) (sources []block.Source) {

@@ -3,6 +3,7 @@ package routes
 import (
 	"bytes"
 	"encoding/json"
+	"fmt"
 	"maps"
 	"reflect"
 	"slices"
@@ -27,26 +28,94 @@ type Change struct {
 // ChangeFrom compares s with the Set that it has replaced. Local data, lists and
 // scripts never reach steps, and no part reaches a name on which the two agree.
 func (s *Set) ChangeFrom(old *Set) (ch Change) {
-	ch.Steps, ch.OnDisk = s.Terms.outdated(old.Terms)
-	ch.Failures = s.upstreams.reopenedSince(old.upstreams)
-	if ch.Steps == nil && slices.Equal(s.zones, old.zones) && s.files.records == old.files.records && bytes.Equal(s.AnswerFingerprint(), old.AnswerFingerprint()) {
-		return ch
-	}
 	scripts := changedScripts(old, s)
-	ch.Files = slices.Concat(s.files.blocker.ChangedSince(old.files.blocker), s.changedZones(old))
+	ch.Files = s.lists.ChangedSince(old.lists)
 	for _, scope := range scripts {
 		ch.Files = append(ch.Files, "script "+scope.Name.String())
 	}
-	if !bytes.Equal(s.settingsForAll(), old.settingsForAll()) {
-		ch.Answers = cache.InScopes(cache.Everything)
-		return ch
-	}
-	steps, inScript, blockingDiffers := ch.Steps, cache.InScopes(scripts...), block.Differ(old.files.blocker, s.files.blocker)
-	before, after := old.Router, s.Router
-	ch.Answers = s.WithSearch(func(q wire.Question) bool {
-		return steps.Has(q) || inScript(q) || blockingDiffers(q) || localDiffers(before, after, q) || zoneSettingsDiffer(before, after, q.Name)
+	allDiffer := !bytes.Equal(s.settingsForAll(), old.settingsForAll())
+	sameAnswers := slices.Equal(s.zones, old.zones) && bytes.Equal(s.AnswerFingerprint(), old.AnswerFingerprint())
+	inScript := cache.InScopes(scripts...)
+	ch.Change = s.compareViews(old, old.lists.Snapshot(), func(before, after *View) (own cache.Change) {
+		var scopes []cache.Scope
+		own.Steps, scopes = after.Terms.outdated(before.Terms)
+		own.Failures = after.upstreams.reopenedSince(before.upstreams)
+		ch.OnDisk, ch.Files = append(ch.OnDisk, scopes...), append(ch.Files, after.changedZones(before)...)
+		steps, from, to := own.Steps, before.Router, after.Router
+		renamed := before.name != after.name // which a script can tell
+		switch {
+		case allDiffer, from.DNS64 != to.DNS64, from.RebindProtection != to.RebindProtection, !reflect.DeepEqual(from.Search, to.Search):
+			own.Answers = cache.InScopes(cache.Everything)
+		case steps != nil || !sameAnswers || before.files.records != after.files.records:
+			own.Answers = func(q wire.Question) bool {
+				return steps.Has(q) || inScript(q) || renamed && to.Scripts.Covers(q.Name) || from.LocalDiffers(to, q) || zoneSettingsDiffer(from, to, q.Name)
+			}
+		}
+		return own
 	})
+	slices.Sort(ch.Files)
+	ch.Files = slices.Compact(ch.Files)
 	return ch
+}
+
+// listsChangedFrom returns the change that a refresh of the lists has made.
+func (s *Set) listsChangedFrom(before *block.Blocker) cache.Change {
+	return s.compareViews(s, before, func(_, _ *View) cache.Change { return cache.Change{} })
+}
+
+// compareViews makes one change of those of each number that a view has in either
+// Set. compare leaves out the lists, and is called once for all views that are alike but for those.
+func (s *Set) compareViews(old *Set, oldLists *block.Blocker, compare func(before, after *View) cache.Change) cache.Change {
+	lists := s.lists.Snapshot()
+	sameLists := slices.Equal(lists.Digests(), oldLists.Digests())
+	var compared memo[cache.Change]
+	var listDiffs memo[cache.Match]
+	changeOf := func(number wire.View) cache.Change {
+		before, after := old.Numbered(number), s.Numbered(number)
+		own, _ := compared.get([...]any{before.withoutLists(), after.withoutLists(), before.name == after.name}, func() (cache.Change, error) { return compare(before, after), nil })
+		blocking, _ := listDiffs.get([2]any{before.Router.Blocking, after.Router.Blocking}, func() (cache.Match, error) {
+			if sameLists && reflect.DeepEqual(before.selection(), after.selection()) && slices.Equal(lists.Sources(), oldLists.Sources()) {
+				return nil, nil
+			}
+			return block.Differ(oldLists.Select(before.selection()), lists.Select(after.selection())), nil
+		})
+		own.Answers = s.WithSearch(anyOf(own.Answers, blocking))
+		return own
+	}
+	change := changeOf(wire.DefaultView)
+	if len(old.others)+len(s.others) == 0 {
+		return change
+	}
+	change.Views = map[wire.View]cache.Change{}
+	for _, view := range slices.Concat(old.others, s.others) {
+		change.Views[view.number] = changeOf(view.number)
+	}
+	// An answer that all views share goes if it changes in any.
+	var matches []cache.Match
+	for _, own := range compared {
+		matches = append(matches, own.Answers)
+	}
+	if inAny := anyOf(slices.Collect(maps.Values(listDiffs))...); inAny != nil {
+		matches = append(matches, func(q wire.Question) bool { return (oldLists.Mentions(q) || lists.Mentions(q)) && inAny(q) })
+	}
+	change.Shared = s.WithSearch(anyOf(matches...))
+	return change
+}
+
+// withoutLists is equal for views that differ in their lists at most.
+func (v *View) withoutLists() any {
+	r := v.Router
+	return [...]any{r.Resolver, r.Local, v.upstreams, r.DNS64, r.RebindProtection, fmt.Sprint(r.Search)}
+}
+
+// anyOf returns nil if all the matches are.
+func anyOf(matches ...cache.Match) cache.Match {
+	if matches = slices.DeleteFunc(matches, func(m cache.Match) bool { return m == nil }); len(matches) == 0 {
+		return nil
+	}
+	return func(q wire.Question) bool {
+		return slices.ContainsFunc(matches, func(m cache.Match) bool { return m(q) })
+	}
 }
 
 // reopenedSince returns the names that are now asked for in another way, or nil for none.
@@ -72,22 +141,19 @@ func (u *upstreams) reopenedSince(old *upstreams) cache.Match {
 	}
 }
 
-// WithSearch extends a Match to the questions whose answers rest on others that
-// their chains don't show: the search list's candidates, and the A records of DNS64.
+// WithSearch extends a Match, unless it is nil, to the questions whose answers in any view rest
+// on others that their chains don't show: the search list's candidates, and the A records of DNS64.
 func (s *Set) WithSearch(match cache.Match) cache.Match {
-	search, dns64 := s.Router.Search, s.Router.DNS64.IsValid()
+	if match == nil {
+		return nil
+	}
+	search, dns64 := s.Views.AllSearched(), s.Views.AnyDNS64()
 	asked := func(q wire.Question) bool {
 		return match(q) || dns64 && q.Type == wire.TypeAAAA && match(wire.NewQuestion(q.Name, wire.TypeA))
 	}
 	return func(q wire.Question) bool {
 		return asked(q) || slices.ContainsFunc(search.Candidates(q.Name), func(name wire.Name) bool { return asked(wire.NewQuestion(name, q.Type)) })
 	}
-}
-
-func localDiffers(old, next *route.Router, q wire.Question) bool {
-	a, wasLocal := old.LocalAnswer(q, 0)
-	b, isLocal := next.LocalAnswer(q, 0)
-	return wasLocal != isLocal || isLocal && !reflect.DeepEqual(a, b)
 }
 
 // zoneSettingsDiffer covers the settings by zone that shape answers, but not steps.
@@ -123,7 +189,10 @@ func (s *Set) settingsForAll() []byte {
 	c.Zones, c.LocalRecords, c.HostsFiles, c.LocalRecordsOverride = nil, nil, nil, false
 	c.Scripting, c.Blocking, c.AggressiveNSECExcept, c.TimeServers = none.Scripting, none.Blocking, nil, nil
 	c.Cache = config.Cache{Prefetch: c.Cache.Prefetch}
-	c.EDNSBufferSize, c.NonRecursive = 0, ""          // applied to each reply
-	text, _ := json.Marshal([]any{c, s.files.search}) // a config that has loaded can be written
+	c.EDNSBufferSize, c.NonRecursive = 0, ""                      // applied to each reply
+	c.Views, c.DNS64, c.RebindProtection = nil, none.DNS64, false // compared for each view, as is the search list
+	c.SetSearch()
+	c.SetNdots(0)
+	text, _ := json.Marshal(c) // a config that has loaded can be written
 	return text
 }

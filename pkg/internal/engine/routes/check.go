@@ -24,16 +24,23 @@ func Check(cfg *config.Config) error {
 	defer client.Close()
 	own := process.ListeningOn(cfg.Listen)
 	read, err := readFiles(cfg, nil)
-	if err == nil {
-		_, err = local.Build(local.Options{Zones: read.zones, Records: read.records, Override: cfg.LocalRecordsOverride})
-	}
+	others, viewsErr := viewsOf(cfg, read, &Set{View: new(View)})
 	_, listErr := CheckLists(cfg)
-	errs := []error{err, listErr, dropOwnResolvers(cfg, read, own)}
+	errs := []error{err, viewsErr, listErr, dropOwnResolvers(cfg, read, own)}
 	findNone := func(context.Context, string) ([]netip.Addr, error) { return nil, errors.ErrUnsupported }
-	authorities := forward.Authorities{}
-	for _, g := range groupsOf(cfg, read) {
-		g.authorities = authorities
-		errs = append(errs, prefixed(g.label, g.open(client, findNone, own, cfg.DNSSEC)))
+	authorities, opened := forward.Authorities{}, map[string]bool{}
+	for _, view := range append([]*View{{config: cfg, files: read}}, others...) {
+		if err == nil && viewsErr == nil && (view.spec == nil || view.spec.Zones != nil) {
+			_, err := local.Build(local.Options{Zones: view.files.zones, Records: view.files.records, Override: cfg.LocalRecordsOverride})
+			errs = append(errs, view.wrap(err))
+		}
+		if key := groupsKey(view.config); !opened[key] {
+			opened[key] = true
+			for _, g := range groupsOf(view.config, read) {
+				g.authorities = authorities
+				errs = append(errs, view.wrap(prefixed(g.label, g.open(client, findNone, own, cfg.DNSSEC))))
+			}
+		}
 	}
 	return errors.Join(errs...)
 }
@@ -42,6 +49,13 @@ func Check(cfg *config.Config) error {
 // config's. Under local_records_override, several may hold records for one name.
 func (b *Builder) CheckZones(stored []*zonefile.Zone) error {
 	current := b.Current()
-	_, err := local.Build(local.Options{Zones: b.mergeZones(current.files.zones, stored), Override: current.Config.LocalRecordsOverride})
-	return err
+	for _, view := range current.all() {
+		if view != current.View && view.spec.Zones == nil {
+			continue
+		}
+		if _, err := local.Build(local.Options{Zones: b.mergeZones(view.files.zones, stored), Override: current.Config.LocalRecordsOverride}); err != nil {
+			return view.wrap(err)
+		}
+	}
+	return nil
 }

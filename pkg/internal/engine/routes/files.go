@@ -6,7 +6,6 @@ import (
 	"net/netip"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/block"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/forward"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
@@ -23,7 +22,6 @@ type files struct {
 	scripts       map[wire.Name]*scriptFile
 	resolvers     []netip.AddrPort // of resolv_conf
 	search        forward.Search
-	blocker       *block.Blocker // nil for none
 }
 
 // readFiles reports the problems of all files at once. It parses no zone or hosts file
@@ -43,16 +41,21 @@ func readFiles(cfg *config.Config, previous *files) (*files, error) {
 		read.resolvers, read.search, err = forward.ReadResolvConf(cfg.ResolvConf)
 		errs = append(errs, prefixed("resolv_conf", err))
 	}
+	read.setSearch(cfg)
+	return &read, errors.Join(errs...)
+}
+
+// setSearch lays the settings of cfg over those of resolv_conf.
+func (f *files) setSearch(cfg *config.Config) {
 	if cfg.NdotsConfigured() {
-		read.search.Ndots = cfg.Ndots
+		f.search.Ndots = cfg.Ndots
 	}
 	if cfg.SearchConfigured() {
-		read.search.Suffixes = nil
+		f.search.Suffixes = nil
 		for _, suffix := range cfg.Search {
-			read.search.Suffixes = append(read.search.Suffixes, wire.MustName(suffix))
+			f.search.Suffixes = append(f.search.Suffixes, wire.MustName(suffix))
 		}
 	}
-	return &read, errors.Join(errs...)
 }
 
 func prefixed(what string, err error) error {

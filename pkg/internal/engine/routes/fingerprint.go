@@ -8,7 +8,6 @@ import (
 	"slices"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
-	"github.com/shortstop-dns/shortstop/pkg/internal/storage/store"
 )
 
 // answersVersion is raised by a release that must not serve the answers of an earlier one.
@@ -18,7 +17,7 @@ const answersVersion = 1
 // stored data. Two daemons that agree on it may use each other's answers.
 func (s *Set) AnswerFingerprint() []byte {
 	sum := sha256.New()
-	fmt.Fprintf(sum, "%x %x", s.fixedHash, s.files.blocker.Digests())
+	fmt.Fprintf(sum, "%x %x", s.fixedHash, s.lists.Digests())
 	for _, zone := range s.zones {
 		hash := zone.Hash()
 		sum.Write(hash[:])
@@ -30,13 +29,15 @@ func (s *Set) AnswerFingerprint() []byte {
 	return sum.Sum(nil)
 }
 
-// fixedHash leaves out zones, lists and script files, which change under a Set.
-func (b *Builder) fixedHash(cfg *config.Config, read *files, stored store.Contents) []byte {
-	settings, _ := json.Marshal(answerSettings(*cfg)) // a config that has loaded can be written
+// hashFixed leaves out zones, lists and script files, which change under a Set.
+func (s *Set) hashFixed() []byte {
+	settings, _ := json.Marshal(answerSettings(*s.Config)) // a config that has loaded can be written
 	sum := sha256.New()
-	fmt.Fprintf(sum, "%d %s %v %v\n", answersVersion, settings, read.resolvers, read.search)
-	fmt.Fprintf(sum, "records %x\n", read.records.Hash())
-	for _, nta := range stored.NTAs {
+	fmt.Fprintf(sum, "%d %s %v %v\n", answersVersion, settings, s.files.resolvers, s.files.search)
+	for _, view := range s.all() {
+		fmt.Fprintf(sum, "view %d %q %x\n", view.number, view.name, view.files.records.Hash())
+	}
+	for _, nta := range s.ntas {
 		fmt.Fprintf(sum, "nta %q\n", nta.Zone)
 	}
 	return sum.Sum(nil)
@@ -51,6 +52,6 @@ func answerSettings(c config.Config) config.Config {
 	c.ControlSocket, c.User, c.Group, c.Chroot, c.LogLevel, c.LogFormat = "", "", "", "", 0, ""
 	c.Cache.Size, c.Cache.CompactThreshold, c.Cache.CompactInterval = 0, 0, 0
 	c.TLS, c.QueryLog, c.Stats, c.HTTP = none.TLS, none.QueryLog, none.Stats, none.HTTP
-	c.WatchFiles = false
+	c.WatchFiles, c.Denied = false, ""
 	return c
 }

@@ -39,6 +39,8 @@ func (f *files) readZones(cfg *config.Config, previous *files) error {
 	return errors.Join(errs...)
 }
 
+func (f *files) zonesSource() string { return hashOf(f.zoneSources) }
+
 func (f *files) readZone(name wire.Name, source config.Zone, previous *files) (zone *zonefile.Zone, err error) {
 	var text []byte
 	if source.File != "" {
@@ -97,14 +99,14 @@ func parseRecords(origin wire.Name, texts []string) (records []dns.RR, err error
 }
 
 // changedZones names the config's zones and hosts files that are new, or hold other records than in old.
-func (s *Set) changedZones(old *Set) (names []string) {
-	for _, zone := range s.files.zones {
+func (v *View) changedZones(old *View) (names []string) {
+	for _, zone := range v.files.zones {
 		if before := FindZone(old.files.zones, zone.Name); before == nil || before.Hash() != zone.Hash() {
 			names = append(names, "zone "+zone.Name.String())
 		}
 	}
-	for _, path := range s.Config.HostsFiles {
-		if s.files.hosts[path].source != old.files.hosts[path].source {
+	for _, path := range v.config.HostsFiles {
+		if v.files.hosts[path].source != old.files.hosts[path].source {
 			names = append(names, path)
 		}
 	}

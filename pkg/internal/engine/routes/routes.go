@@ -3,6 +3,7 @@
 package routes
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -13,8 +14,9 @@ import (
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/block"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/route"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/views"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/dnssec"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/zonelimit"
@@ -28,16 +30,17 @@ import (
 // A Set is one immutable set of routes, with what it was built from.
 type Set struct {
 	Config *config.Config
-	Router *route.Router
 	Fleet  *fleet.Node // nil for none
-	Terms  TermsTable
+	Views  *views.Table
+	// View is the default view.
+	*View
 
+	others        []*View        // in the order of their names
+	lists         *block.Blocker // the sources of all views; nil for none
 	storedScripts map[wire.Name][]byte
 	ntas          []store.NTA
-	files         *files
-	upstreams     *upstreams
 	fixedHash     []byte
-	zones         []*zonefile.Zone // of the config, and all that are stored
+	zones         []*zonefile.Zone // of all views, and all that are stored
 }
 
 // A Builder makes Sets, and holds what outlives each of them.
@@ -57,7 +60,7 @@ type Builder struct {
 	Serving, NoLists bool
 
 	OnKeyRoll      func(events []string)
-	OnSourceChange func(cache.Match) // a list or a script file has changed under the Set in force
+	OnSourceChange func(cache.Change) // a list or a script file has changed under the Set in force
 	FleetNode      func(cfg *config.Config) (*fleet.Node, error)
 
 	current atomic.Pointer[Set]
@@ -68,14 +71,14 @@ func (b *Builder) Current() *Set { return b.current.Load() }
 
 // Freeze stops the refreshing of the lists that next will replace, so that the two can be compared.
 func (b *Builder) Freeze(next *Set) {
-	if old := b.blocker(); old != next.files.blocker {
+	if old := b.blocker(); old != next.lists {
 		old.Stop()
 	}
 }
 
 // Refresh starts that of the lists in force, unless they are those of old, which may be nil.
 func (b *Builder) Refresh(old *Set) {
-	if blocker := b.blocker(); blocker != nil && b.Serving && (old == nil || old.files.blocker != blocker) {
+	if blocker := b.blocker(); blocker != nil && b.Serving && (old == nil || old.lists != blocker) {
 		blocker.Start(b.Context)
 	}
 }
@@ -102,13 +105,10 @@ func (b *Builder) Discard(s *Set) { b.disconnect(s.upstreams) }
 // Close releases the Set in force.
 func (b *Builder) Close() {
 	if s := b.Current(); s != nil {
-		s.files.blocker.Stop()
+		s.lists.Stop()
 		s.upstreams.client.Close()
 	}
 }
-
-// SearchList returns the suffixes in force, which must not be changed.
-func (s *Set) SearchList() []wire.Name { return s.files.search.Suffixes }
 
 // HasZone reports whether a local zone has the name.
 func (s *Set) HasZone(name wire.Name) bool {
@@ -123,97 +123,68 @@ func (s *Set) ConfiguredZones() []*zonefile.Zone { return s.files.zones }
 
 // Build reads the files that cfg names, and builds its Set. What is unchanged it
 // takes over from the Set in force.
-func (b *Builder) Build(cfg *config.Config, stored store.Contents) (*Set, error) {
-	var previous *files
-	if current := b.Current(); current != nil {
-		previous = current.files
-	}
-	read, err := readFiles(cfg, previous)
-	if err != nil {
+func (b *Builder) Build(cfg *config.Config, stored store.Contents) (_ *Set, err error) {
+	old := cmp.Or(b.Current(), &Set{View: &View{upstreams: new(upstreams)}})
+	next := &Set{Config: cfg, View: &View{name: config.DefaultView, number: wire.DefaultView, config: cfg}}
+	if next.files, err = readFiles(cfg, old.files); err != nil {
 		return nil, err
 	}
-	if read.blocker, err = b.openBlocker(cfg); err != nil {
+	if next.lists, err = b.openBlocker(cfg); err != nil {
 		return nil, err
 	}
-	ups, err := b.connect(cfg, read)
-	if err != nil {
+	if next.upstreams, err = b.connect(cfg, next.files, old.upstreams); err != nil {
 		return nil, err
 	}
-	next, err := b.build(cfg, read, ups, stored)
-	if err != nil {
-		b.disconnect(ups)
+	if err = b.openViews(next, old); err == nil {
+		err = b.route(next, stored)
 	}
-	return next, err
+	if err != nil {
+		b.Discard(next)
+		return nil, err
+	}
+	return next, nil
 }
 
-// Rebuild is Build with the files and the connections of the Set in force.
+// Rebuild is Build with the files, the lists and the connections of the Set in force.
 func (b *Builder) Rebuild(cfg *config.Config, stored store.Contents) (*Set, error) {
-	return b.build(cfg, b.Current().files, b.Current().upstreams, stored)
+	old := b.Current()
+	next := &Set{Config: cfg, View: new(*old.View), lists: old.lists}
+	for _, view := range old.others {
+		next.others = append(next.others, new(*view))
+	}
+	return next, b.route(next, stored)
 }
 
-func (b *Builder) build(cfg *config.Config, read *files, ups *upstreams, stored store.Contents) (*Set, error) {
-	data, err := local.Build(local.Options{Zones: b.mergeZones(read.zones, stored.Zones), Records: read.records, Override: cfg.LocalRecordsOverride})
-	if err != nil {
-		return nil, err
+// route makes the routers of a Set whose files are read and whose groups are open.
+func (b *Builder) route(s *Set, stored store.Contents) (err error) {
+	cfg := s.Config
+	s.storedScripts, s.ntas, s.zones = storedInForce(cfg, stored.Scripts), stored.NTAs, slices.Clone(stored.Zones)
+	parts := sharedParts{Builder: b, set: s, stored: stored.Zones}
+	common := route.Router{SpecialZones: cfg.SpecialZones, RejectBogus: cfg.DNSSECRejectBogus, TimeServers: NameSet(cfg.TimeServers), Logger: b.Logger}
+	if common.Scripts, err = b.loadScripts(cfg, s.files.scripts, s.storedScripts); err != nil {
+		return err
 	}
-	storedScripts, delegations := storedInForce(cfg, stored.Scripts), data.Delegations()
-	scripts, err := b.loadScripts(cfg, read.scripts, storedScripts)
-	if err != nil {
-		return nil, err
+	if parts.validator, err = b.newValidator(cfg, stored.NTAs); err != nil {
+		return err
 	}
-	validator, err := b.newValidator(cfg, stored.NTAs)
-	if err != nil {
-		return nil, err
+	if s.Fleet, err = b.FleetNode(cfg); err != nil {
+		return err
 	}
-	node, err := b.FleetNode(cfg)
-	if err != nil {
-		return nil, err
-	}
-	opts := resolve.Options{
-		Cache:            b.Cache,
-		Iterator:         ups.iterator,
-		Upstreams:        ups.table(delegations),
-		Validator:        validator,
-		NoSynthesis:      NameSet(cfg.AggressiveNSECExcept),
-		CacheRule:        cacheRule(cfg, cfg.Cache.Rule()),
-		Rules:            map[wire.Name]resolve.CacheRule{},
-		RenewDelegations: cfg.Cache.Prefetch,
-		Inflight:         b.Inflight,
-		Panics:           b.Panics,
-	}
-	opts.LocalAddresses = func(q wire.Question) ([]netip.Addr, bool) {
-		step, ok := data.Answer(q, wire.Root, wire.Now())
-		if set := wire.FindType(step.Answer, q.Type); set != nil {
-			return set.Addrs(), true
+	var others []views.View
+	for _, view := range s.all() {
+		router := common
+		router.View, router.ViewName, router.Search = view.number, view.name, view.files.search
+		router.RebindProtection, router.DNS64, router.Blocking = view.config.RebindProtection, view.config.DNS64.Prefix, parts.blocking(view)
+		if router.Local, err = parts.local(view); err != nil {
+			return view.wrap(err)
 		}
-		return nil, ok
+		view.Router = &router
+		if router.Resolver, view.Terms, view.stepsIn = parts.resolver(view); view != s.View {
+			others = append(others, views.View{Router: &router, Clients: view.spec.Clients, ClientIDs: view.spec.ClientIDs})
+		}
 	}
-	if cfg.DNSSEC && cfg.AggressiveNSEC {
-		opts.NSECCache = b.NSECCache
-	}
-	for zone, rule := range cfg.Cache.Rules {
-		opts.Rules[wire.MustName(zone)] = cacheRule(cfg, rule)
-	}
-	resolver := resolve.New(opts)
-	terms := termsOf(cfg, resolver, ups.groups, delegations)
-	if node != nil {
-		resolver.Shared = fleet.Client{Node: node, Fingerprint: terms.fingerprint}
-	}
-	router := &route.Router{
-		Scripts:          scripts,
-		ScriptTTL:        wire.Time(seconds(cfg.Scripting.CacheTTL)),
-		Local:            data,
-		Blocking:         read.blocker,
-		Search:           read.search,
-		SpecialZones:     cfg.SpecialZones,
-		Resolver:         resolver,
-		RebindProtection: cfg.RebindProtection,
-		DNS64:            cfg.DNS64.Prefix,
-		RejectBogus:      cfg.DNSSECRejectBogus,
-		TimeServers:      NameSet(cfg.TimeServers),
-		Logger:           b.Logger,
-	}
-	return &Set{cfg, router, node, terms, storedScripts, stored.NTAs, read, ups, b.fixedHash(cfg, read, stored), slices.Concat(read.zones, stored.Zones)}, nil
+	s.Views, s.fixedHash = views.New(s.Router, s.lists, others...), s.hashFixed()
+	return nil
 }
 
 func (b *Builder) newValidator(cfg *config.Config, ntas []store.NTA) (*dnssec.Validator, error) {

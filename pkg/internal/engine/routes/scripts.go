@@ -85,8 +85,10 @@ func (b *Builder) loadScripts(cfg *config.Config, files map[wire.Name]*scriptFil
 			}
 			return *files[name].source.Load(), true, err
 		},
-		OnChange: func(name wire.Name) { b.OnSourceChange(cache.InScopes(cache.Subtree(name))) },
-		Timeout:  s.Timeout, CacheTTL: s.CacheTTL, ScriptCacheTTL: s.ScriptCacheTTL,
+		OnChange: func(name wire.Name) {
+			b.OnSourceChange(cache.Change{Answers: b.Current().WithSearch(cache.InScopes(cache.Subtree(name)))})
+		},
+		Timeout: s.Timeout, CacheTTL: s.CacheTTL, ScriptCacheTTL: s.ScriptCacheTTL,
 		Logger: b.Logger,
 	})
 }

@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -64,31 +65,33 @@ func (t TermsTable) below(name wire.Name) *Terms {
 // fingerprint stands for the Terms of a question in a fleet.
 func (t TermsTable) fingerprint(q wire.Question) string { return t.Of(q.AuthorityName()).fingerprint }
 
-// String gives the form that ParseTerms reads.
-func (t TermsTable) String() string {
+// MarshalJSON spells the names as text.
+func (t TermsTable) MarshalJSON() ([]byte, error) {
 	byName := make(map[string]zoneTerms, len(t))
 	for name, terms := range t {
 		byName[name.String()] = terms
 	}
-	text, _ := json.Marshal(byName) // strings can't fail
-	return string(text)
+	return json.Marshal(byName)
 }
 
-// ParseTerms reads a table that String has written. It returns nil for any other text.
-func ParseTerms(text string) TermsTable {
+// UnmarshalJSON refuses a table that lacks the Terms of any name.
+func (t *TermsTable) UnmarshalJSON(text []byte) error {
 	var byName map[string]zoneTerms
-	if json.Unmarshal([]byte(text), &byName) != nil || byName["."].Below == nil {
-		return nil
+	if err := json.Unmarshal(text, &byName); err != nil {
+		return err
 	}
-	table := TermsTable{}
+	*t = TermsTable{}
 	for text, terms := range byName {
 		name, err := wire.ParseName(text)
 		if err != nil || terms.Below == nil {
-			return nil
+			return fmt.Errorf("the terms of %q are unreadable", text)
 		}
-		table[name] = terms
+		(*t)[name] = terms
 	}
-	return table
+	if (*t)[wire.Root].Below == nil {
+		return errors.New("the root has no terms")
+	}
+	return nil
 }
 
 // outdated returns the questions whose steps must go if t replaces old, or nil for
@@ -110,17 +113,6 @@ func (t TermsTable) outdated(old TermsTable) (match cache.Match, scopes []cache.
 	return func(q wire.Question) bool {
 		return differs(q.Name) || q.Type == wire.TypeDS && differs(q.Name.Parent())
 	}, scopes
-}
-
-// Outdated returns the scopes in which the entries of a cache.db with the given fingerprint no longer hold.
-func (s *Set) Outdated(fingerprint string) []cache.Scope {
-	if old := ParseTerms(fingerprint); old != nil {
-		_, scopes := s.Terms.outdated(old)
-		return scopes
-	} else if len(s.Config.Cache.Rules)+len(s.ntas) == 0 && fingerprint == s.wholeCacheHash() {
-		return nil
-	}
-	return []cache.Scope{cache.Everything}
 }
 
 // termsOf asks the resolver itself, so that the table can't disagree with it.
@@ -193,26 +185,4 @@ func hashOf(values ...any) string {
 		fmt.Fprintf(sum, "%q", fmt.Sprint(value))
 	}
 	return hex.EncodeToString(sum.Sum(nil)[:12])
-}
-
-// wholeCacheHash is the fingerprint that the first release wrote to cache.db. Its field names are hashed too.
-func (s *Set) wholeCacheHash() string {
-	cfg := s.Config
-	type destination struct {
-		Match                      string
-		Servers                    []config.Server
-		First, Validate            bool
-		Cache, Verify              bool
-		ServerName, CAFile, CAPath string
-	}
-	var destinations []destination
-	for _, g := range s.upstreams.groups {
-		destinations = append(destinations, destination{g.label, g.Servers, g.First, g.Validate, g.Cache, g.Verify, g.ServerName, g.CAFile, g.CAPath})
-	}
-	text, _ := json.Marshal([]any{
-		cfg.RootServers, cfg.DNSSEC, cfg.BuiltinAnchors, cfg.TrustAnchors, cfg.InsecureZones,
-		s.Router.Resolver.TTL, destinations, s.Router.Local.Delegations(),
-	})
-	sum := sha256.Sum256(text)
-	return hex.EncodeToString(sum[:16])
 }

@@ -73,16 +73,12 @@ func groupsOf(cfg *config.Config, read *files) (groups []group) {
 	return groups
 }
 
-func (b *Builder) connect(cfg *config.Config, read *files) (_ *upstreams, err error) {
+func (b *Builder) connect(cfg *config.Config, read *files, old *upstreams) (_ *upstreams, err error) {
 	if cfg.ResolvConf != "" && len(read.resolvers) == 0 {
 		b.Logger.Warn("resolv_conf lists no nameserver, so only its search list applies and no name is forwarded on its account", "file", cfg.ResolvConf)
 	}
 	if err := dropOwnResolvers(cfg, read, b.IsOwn); err != nil {
 		return nil, err
-	}
-	old := new(upstreams)
-	if current := b.Current(); current != nil {
-		old = current.upstreams
 	}
 	ups := &upstreams{client: cmp.Or(b.Transport, old.client), iterator: old.iterator, groups: groupsOf(cfg, read)}
 	ups.options.client = upstream.Options{
@@ -98,7 +94,7 @@ func (b *Builder) connect(cfg *config.Config, read *files) (_ *upstreams, err er
 	if ups.options.iterator = iteratorOptions(cfg); ups.client != old.client || !reflect.DeepEqual(ups.options, old.options) {
 		ups.iterator = b.newIterator(ups, b.Cache)
 	}
-	if err := b.openGroups(ups, old.groups, cfg.DNSSEC); err != nil {
+	if err := b.openGroups(ups, old.groups, forward.Authorities{}, cfg.DNSSEC); err != nil {
 		b.disconnect(ups)
 		return nil, err
 	}
@@ -106,11 +102,11 @@ func (b *Builder) connect(cfg *config.Config, read *files) (_ *upstreams, err er
 	return ups, nil
 }
 
-// openGroups takes over those of old that are unchanged.
-func (b *Builder) openGroups(ups *upstreams, old []group, dnssec bool) error {
-	known, authorities := map[string]*forward.Group{}, forward.Authorities{}
-	for _, g := range old {
-		known[g.label] = g.servers
+// openGroups takes over the first of known that is the same.
+func (b *Builder) openGroups(ups *upstreams, known []group, authorities forward.Authorities, dnssec bool) error {
+	byLabel := map[string][]*forward.Group{}
+	for _, g := range known {
+		byLabel[g.label] = append(byLabel[g.label], g.servers)
 	}
 	find := func(ctx context.Context, host string) ([]netip.Addr, error) {
 		return findServer(ctx, b.Current().upstreams.bootstrap, host)
@@ -120,8 +116,8 @@ func (b *Builder) openGroups(ups *upstreams, old []group, dnssec bool) error {
 		g.authorities = authorities
 		if err := g.open(ups.client, find, b.IsOwn, dnssec); err != nil {
 			return fmt.Errorf("%s: %w", g.label, err)
-		} else if same := known[g.label]; same != nil && same.SameAs(g.servers) {
-			g.servers = same
+		} else if same := slices.IndexFunc(byLabel[g.label], g.servers.SameAs); same >= 0 {
+			g.servers = byLabel[g.label][same]
 		}
 	}
 	return nil
@@ -259,9 +255,11 @@ func findServer(ctx context.Context, bootstrap *resolve.Resolver, host string) (
 
 // GroupZones yields the forward and stub zones.
 func (s *Set) GroupZones(yield func(wire.Name) bool) {
-	for _, g := range s.upstreams.groups {
-		if !yield(g.zone) {
-			return
+	for _, view := range s.all() {
+		for _, g := range view.upstreams.groups {
+			if !yield(g.zone) {
+				return
+			}
 		}
 	}
 }
@@ -274,8 +272,16 @@ type GroupStatus struct {
 
 // Groups describes the forward and stub groups in force.
 func (s *Set) Groups() (status []GroupStatus) {
-	for _, g := range s.upstreams.groups {
-		status = append(status, GroupStatus{g.label, g.servers.Status()})
+	listed := map[*forward.Group]bool{}
+	for _, view := range s.all() {
+		for _, g := range view.upstreams.groups {
+			if listed[g.servers] {
+				continue
+			} else if listed[g.servers] = true; view != s.View {
+				g.label += " of view " + view.name
+			}
+			status = append(status, GroupStatus{g.label, g.servers.Status()})
+		}
 	}
 	return status
 }

@@ -26,16 +26,16 @@ import (
 // Options configures a Blocker.
 type Options struct {
 	Lists, Zones []Source
-	Allow        map[wire.Name]struct{} // never blocked, with all below them
-	Response     Action                 // for the names on lists: NXDomain or Null
-	Refresh      time.Duration          // 0: each source is read until that succeeds once
-	Dir          string                 // where the copies of downloads are kept
+	Allow        map[wire.Name]struct{}   // never blocked, with all below them
+	Response     Action                   // for the names on lists: NXDomain or Null
+	Refresh      time.Duration            // 0: each source is read until that succeeds once
+	RefreshOf    map[Source]time.Duration // takes its place for a source
+	Dir          string                   // where the copies of downloads are kept
 
 	// Resolve finds the addresses of the host in a URL.
 	Resolve func(ctx context.Context, host string) ([]netip.Addr, error)
-	// OnChange is called after a refresh has put other rules in force, with a test
-	// for the questions that they answer differently.
-	OnChange func(differs func(wire.Question) bool)
+	// OnChange is called after a refresh has put other rules in force, with a Snapshot of the old.
+	OnChange func(before *Blocker)
 	Logger   *slog.Logger
 	Panics   *logging.PanicCounter
 }

@@ -67,7 +67,7 @@ func (b *Blocker) open(f, previous *sourceState) error {
 		old := previous.current.Load()
 		if known = old.rules; f.URL != "" {
 			if f.current.Store(old); old.failure == "" {
-				f.due = old.refreshed.Add(b.opts.Refresh)
+				f.due = old.refreshed.Add(b.refreshOf(f))
 			}
 			return nil
 		}
@@ -87,7 +87,7 @@ func (b *Blocker) open(f, previous *sourceState) error {
 		if f.URL != "" && modified.Before(first.refreshed) {
 			first.refreshed = modified
 		}
-		if f.due = first.refreshed.Add(b.opts.Refresh); read != known {
+		if f.due = first.refreshed.Add(b.refreshOf(f)); read != known {
 			b.logLoaded(first)
 		}
 	}
@@ -169,9 +169,16 @@ func (b *Blocker) logLoaded(v *version) {
 	}
 }
 
+func (b *Blocker) refreshOf(f *sourceState) time.Duration {
+	if own, ok := b.opts.RefreshOf[f.Source]; ok {
+		return own
+	}
+	return b.opts.Refresh
+}
+
 // refreshLoop refreshes f until ctx ends. After a failure it tries again sooner.
 func (b *Blocker) refreshLoop(ctx context.Context, f *sourceState) {
-	every := b.opts.Refresh
+	every := b.refreshOf(f)
 	if every == 0 && f.URL == "" {
 		return
 	}
@@ -215,9 +222,9 @@ func (b *Blocker) refresh(ctx context.Context, f *sourceState) (ok bool) {
 	next.refreshed, next.failure = time.Now(), ""
 	b.replacing.Lock()
 	defer b.replacing.Unlock()
-	before, changed := b.snapshot(), next.digest != old.digest
+	before, changed := b.Snapshot(), next.digest != old.digest
 	if f.current.Store(&next); changed {
-		b.opts.OnChange(Differ(before, b))
+		b.opts.OnChange(before)
 	}
 	if changed || next.rejected != old.rejected {
 		b.logLoaded(&next)

@@ -16,7 +16,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv"
 )
 
@@ -36,7 +35,7 @@ func newSite(t *testing.T, handler http.HandlerFunc) *site {
 	addr := netip.MustParseAddrPort(server.Listener.Addr().String())
 	s.opts = Options{
 		Lists: []Source{{Name: "site", URL: fmt.Sprintf("http://hush@lists.localhost:%d/ads", addr.Port())}},
-		Dir:   t.TempDir(), Refresh: time.Hour, OnChange: func(func(wire.Question) bool) { s.changes.Add(1) },
+		Dir:   t.TempDir(), Refresh: time.Hour, OnChange: func(*Blocker) { s.changes.Add(1) },
 		Resolve: func(context.Context, string) ([]netip.Addr, error) { return []netip.Addr{addr.Addr()}, nil },
 	}
 	return s
@@ -178,7 +177,7 @@ func TestAFileIsReadAgainOnTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		list := sources(t, "list", "old.example")
 		var changes atomic.Int32
-		b := mustOpen(t, Options{Lists: list, Refresh: time.Hour, OnChange: func(func(wire.Question) bool) { changes.Add(1) }}, nil)
+		b := mustOpen(t, Options{Lists: list, Refresh: time.Hour, OnChange: func(*Blocker) { changes.Add(1) }}, nil)
 		b.Start(t.Context())
 		expect := func(after time.Duration, name string, wantChanges int32, failed bool) {
 			t.Helper()

@@ -111,6 +111,17 @@ func (c *chainState) fromA(q wire.Question, step wire.AnswerStep, err error) (wi
 	return made, nil
 }
 
+// ConcernsDNS64 is false for a step that a Router has made, and that would be the same with any prefix or none.
+func ConcernsDNS64(q wire.Question, step *wire.AnswerStep, maker *Router) bool {
+	if q.Type != wire.TypeAAAA {
+		return q.Type == wire.TypePTR && q.Name.Within(ip6Arpa)
+	}
+	set := wire.FindType(step.Answer, q.Type)
+	_, isAlias := step.Alias(q.Type)
+	// The maker may have synthesised these addresses, or have left out mapped ones.
+	return !isAlias && (set == nil || maker.DNS64.IsValid() || slices.ContainsFunc(set.Data, isMapped))
+}
+
 func isMapped(data []byte) bool {
 	addr, _ := netip.AddrFromSlice(data)
 	return addr.Is4In6()

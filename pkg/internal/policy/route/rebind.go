@@ -50,6 +50,19 @@ func (c *chainState) stopRebinding(q wire.Question, up *resolve.Upstream, step w
 	return c.stripPrivate(q, step)
 }
 
+// ConcernsRebinding reports whether rebind_protection has changed a step, or could.
+func (r *Router) ConcernsRebinding(step *wire.AnswerStep) bool {
+	return step.Cause == errRebinding || slices.ContainsFunc(step.Answer, func(set wire.RRset) bool {
+		switch set.Type {
+		case wire.TypeA, wire.TypeAAAA:
+			return slices.ContainsFunc(set.Data, r.isPrivateData)
+		case wire.TypeSVCB, wire.TypeHTTPS:
+			return !slices.EqualFunc(r.withoutPrivateHints(&set), set.Data, slices.Equal)
+		}
+		return false
+	})
+}
+
 // afterAlias keeps a public name from reaching private addresses by way of the
 // names that everybody has for them, such as "localhost." and "10.0.0.1.".
 func (c *chainState) afterAlias(q wire.Question, step wire.AnswerStep) wire.AnswerStep {

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"log/slog"
 	"net/netip"
+	"reflect"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/block"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/local"
@@ -22,8 +23,10 @@ import (
 
 // A Router holds the routes.
 type Router struct {
+	View     wire.View
+	ViewName string
+
 	Scripts      *script.Engine
-	ScriptTTL    wire.Time // how long a script's result may be reused
 	Local        *local.Data
 	Blocking     *block.Blocker // nil for none
 	Search       forward.Search
@@ -53,6 +56,13 @@ var ErrNotLocal = errors.New("the name is not in local data")
 // LocalAnswer returns the step that local zones and records give, if it is theirs to answer.
 func (r *Router) LocalAnswer(q wire.Question, now wire.Time) (wire.AnswerStep, bool) {
 	return r.Local.Answer(q, r.Resolver.Upstreams.Zone(q.AuthorityName()), now)
+}
+
+// LocalDiffers reports whether local data answers q otherwise under two Routers.
+func (r *Router) LocalDiffers(other *Router, q wire.Question) bool {
+	a, isLocal := r.LocalAnswer(q, 0)
+	b, isLocalThere := other.LocalAnswer(q, 0)
+	return isLocal != isLocalThere || isLocal && !reflect.DeepEqual(a, b)
 }
 
 // step routes one name. The first route that yields an answer wins.
@@ -108,8 +118,13 @@ func (c *chainState) script(q wire.Question, now wire.Time) (wire.AnswerStep, bo
 	if q.Class != wire.ClassIN || !c.Scripts.Covers(q.Name) {
 		return wire.AnswerStep{}, false, nil
 	}
-	scripts := c.Scripts
-	step, ok, err := c.task.RunScript(q, func(ctx context.Context) (wire.AnswerStep, bool, error) { return scripts.Answer(ctx, q, now) })
+	scripts, asker, onlyFor := c.Scripts, script.Asker{View: c.ViewName, Client: c.task.Client}, netip.Addr{}
+	if asker.Shared = !scripts.MayReadClient(q.Name); !asker.Shared {
+		onlyFor = asker.Client
+	}
+	step, ok, err := c.task.RunScript(q, c.View, onlyFor, func(ctx context.Context) (wire.AnswerStep, bool, error) {
+		return scripts.Answer(script.WithAsker(ctx, asker), q, now)
+	})
 	if async.Pending(err) {
 		return step, false, err
 	}
@@ -119,7 +134,7 @@ func (c *chainState) script(q wire.Question, now wire.Time) (wire.AnswerStep, bo
 	} else {
 		c.traceRoute(q, "the script returned nil")
 		// It may answer the next time, so what the other routes say is kept no longer than its results.
-		c.capExpiry(now + c.ScriptTTL)
+		c.capExpiry(step.Expires)
 	}
 	return step, ok, err
 }

@@ -32,9 +32,10 @@ const chunkName = "script"
 
 // A Program is a compiled script.
 type Program struct {
-	name  string
-	proto *lua.FunctionProto
-	slow  runSlots // this script's share of slowPool
+	name        string
+	proto       *lua.FunctionProto
+	namesClient bool     // no global can be read but by its name
+	slow        runSlots // this script's share of slowPool
 }
 
 // Compile checks a script and prepares it to be run. The source is text in any
@@ -48,7 +49,7 @@ func Compile(name string, source []byte) (*Program, error) {
 	if failure != nil {
 		return nil, errors.New(failure.describe(name))
 	}
-	return &Program{name: name, proto: proto, slow: make(runSlots, slowRunsPerScript)}, nil
+	return &Program{name: name, proto: proto, namesClient: bytes.Contains(text, []byte("client")), slow: make(runSlots, slowRunsPerScript)}, nil
 }
 
 func compile(text []byte) (proto *lua.FunctionProto, failed *scriptError) {

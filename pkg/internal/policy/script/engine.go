@@ -126,29 +126,31 @@ func (e *Engine) Covers(name wire.Name) bool {
 }
 
 // Answer runs the script of the longest matching subdomain that has one. If
-// there is none or it returns nil, answered is false. An error is a *wire.Error,
+// there is none or it returns nil, answered is false, and step says only how long that holds. An error is a *wire.Error,
 // and has been logged.
 func (e *Engine) Answer(ctx context.Context, q wire.Question, now wire.Time) (step wire.AnswerStep, answered bool, err error) {
 	s, program := e.find(q.Name)
-	if program == nil {
-		return wire.AnswerStep{}, false, nil
+	ttl := uint32(min(max(e.opts.CacheTTL/time.Second, 0), math.MaxInt32))
+	if step = (wire.AnswerStep{StoredAt: now, Expires: now + wire.Time(ttl)}); program == nil {
+		return step, false, nil
 	}
 	sets, answered, err := program.Run(ctx, q, e.opts.Timeout)
 	if err != nil {
 		s.failures.Warn(e.opts.Logger, "script failed", "name", q.Name, "type", q.Type, "error", err)
 	}
-	if !answered {
-		return wire.AnswerStep{}, false, err
+	if asker := askerIn(ctx); asker.readClient {
+		step.Expires = now
 	}
-	ttl := uint32(min(max(e.opts.CacheTTL/time.Second, 0), math.MaxInt32))
-	step = wire.AnswerStep{Answer: sets, StoredAt: now}
+	if step.Answer = sets; !answered {
+		return step, false, err
+	}
 	if len(sets) == 0 {
 		step.Authority = []wire.RRset{wire.NewRRset(s.subdomain, wire.TypeSOA, ttl, wire.SOAData(s.subdomain, ttl))}
 	}
 	for _, set := range sets {
 		ttl = min(ttl, set.TTL)
 	}
-	step.Expires = now + wire.Time(ttl)
+	step.Expires = min(step.Expires, now+wire.Time(ttl))
 	return step, true, nil
 }
 

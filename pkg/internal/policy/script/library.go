@@ -60,7 +60,10 @@ func init() {
 	functions := library{"pcall": protectedCall}
 	maps.Copy(functions, baseLibrary)
 	maps.Copy(functions, operators)
-	globalsMetatable.RawSetString("__index", functions.native())
+	base, fallback := functions.native(), &lua.LTable{Metatable: lua.LNil}
+	fallback.RawSetString("__index", &lua.LFunction{IsG: true, GFunction: readAsker})
+	base.Metatable = fallback
+	globalsMetatable.RawSetString("__index", base)
 
 	stringTable, tableTable = stringLibrary.shared(), tableLibrary.shared()
 	mathTable, osTable = mathLibrary.shared(), osLibrary.shared()

@@ -2,6 +2,7 @@ package resolve
 
 import (
 	"context"
+	"net/netip"
 	"sync/atomic"
 	"time"
 
@@ -47,15 +48,17 @@ func (f *fetch) inBackground(work Blocking) (wire.AnswerStep, bool, error) {
 	return b.step, b.found, b.err
 }
 
-// RunScript runs the script that may answer q, once for all who ask meanwhile.
-func (t *Task) RunScript(q wire.Question, script Blocking) (step wire.AnswerStep, found bool, err error) {
-	f, err := t.await(&request{Question: q, kind: forScript}, func(f *fetch) {
+// RunScript runs the script that may answer q, once for all who ask meanwhile in
+// a view. client, unless it is the zero value, narrows that to one client. The
+// step is the script's also if found is false.
+func (t *Task) RunScript(q wire.Question, view wire.View, client netip.Addr, script Blocking) (step wire.AnswerStep, found bool, err error) {
+	f, err := t.await(&request{Question: q, kind: forScript, view: view, server: netip.AddrPortFrom(client, 0)}, func(f *fetch) {
 		f.stage = func(f *fetch) error { return f.runScript(script) }
 	})
-	if err != nil || f.chain == nil {
+	if err != nil {
 		return step, false, err
 	}
-	return f.chain[0].AnswerStep, true, nil
+	return f.chain[0].AnswerStep, f.answered, nil
 }
 
 func (f *fetch) runScript(script Blocking) error {
@@ -66,10 +69,8 @@ func (f *fetch) runScript(script Blocking) error {
 		f.waitingSince.Store(f.resolver.Inflight.Limits.Clock(f.now))
 	}
 	step, found, err := f.inBackground(script)
-	if found {
+	if f.answered = found; err == nil {
 		f.succeed(step)
-	} else if err == nil {
-		f.stage = nil
 	}
 	return err
 }

@@ -30,6 +30,7 @@ type flight struct {
 	done atomic.Bool
 	// leaderOnly marks a failure that was the leader's own. Others try for themselves.
 	leaderOnly bool
+	answered   bool              // by a script
 	chain      []scrub.NamedStep // the step wanted, and the later steps that came along
 	result     *upstream.Result  // of a minimised query
 	err        error

@@ -31,6 +31,10 @@ type Options struct {
 	Shared    SharedCache // may be nil
 	Iterator  *iterate.Iterator
 	Upstreams Upstreams
+	// Common, if set, resolves the questions that IsCommon picks, so that views share
+	// those steps. All that it needs for them it looks up by its own routes.
+	Common   *Resolver
+	IsCommon func(wire.Question) bool
 	// LocalAddresses finds name servers in local data. It may be nil.
 	LocalAddresses func(q wire.Question) ([]netip.Addr, bool)
 
@@ -63,7 +67,11 @@ var ErrNotCached error = &wire.Error{Code: wire.EDENotAuthoritative, Text: "recu
 // Lookup returns the step that answers q, which Upstreams sends to up. A step
 // that failed validation is returned as such: whether to serve it is policy.
 func (t *Task) Lookup(q wire.Question, up *Upstream) (wire.AnswerStep, error) {
-	if step := t.fetched(q); step != nil {
+	if own := t.resolver; own.Common != nil && own.IsCommon(q) {
+		defer func() { t.resolver = own }()
+		t.resolver, up = own.Common, own.Common.Upstreams.For(q)
+	}
+	if step := t.fetched(q, up); step != nil {
 		return *step, nil
 	}
 	now := t.Second()
@@ -103,10 +111,10 @@ func (t *Task) Lookup(q wire.Question, up *Upstream) (wire.AnswerStep, error) {
 }
 
 // fetched returns the step for q if the task has had it from upstream, on its own or with an earlier one.
-func (t *Task) fetched(q wire.Question) *wire.AnswerStep {
+func (t *Task) fetched(q wire.Question, up *Upstream) *wire.AnswerStep {
 	for i := range t.waits {
 		w := &t.waits[i]
-		if w.kind != forClient || w.Type != q.Type || !t.collect(w) || w.err != nil {
+		if w.kind != forClient || w.Type != q.Type || w.up != up || !t.collect(w) || w.err != nil {
 			continue
 		}
 		for j := range w.chain {

@@ -2,6 +2,7 @@ package resolve
 
 import (
 	"context"
+	"net/netip"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
@@ -63,6 +64,8 @@ func (b *budget) spendQuery() error {
 type Task struct {
 	Mode             Mode
 	CheckingDisabled bool
+	// Client is who has asked; the zero value for a prefetch.
+	Client netip.Addr
 	// LocalNames is for the router to list what local data has answered in this pass.
 	LocalNames []wire.Name
 	// Deadline may be brought forward for some look-ups.

@@ -27,8 +27,9 @@ type request struct {
 	wire.Question
 	kind   requestKind
 	flags  wire.Flags // of a minimised query
+	view   wire.View  // of a script
 	up     *Upstream
-	server netip.AddrPort // of a minimised query
+	server netip.AddrPort // of a minimised query; for a script, the client if it may read that
 }
 
 // A wait is a task's interest in a flight. It stays when that is done, and so

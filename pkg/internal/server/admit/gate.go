@@ -3,7 +3,9 @@
 package admit
 
 import (
+	"cmp"
 	"net/netip"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -31,6 +33,8 @@ type rules struct {
 	allow   bart.Table[bool]
 	exempt  bart.Lite
 	limiter *limiter // nil if there is no limit
+	byView  bart.Table[*limiter]
+	all     map[params]*limiter // views with one rate share its table of buckets
 }
 
 // New returns a Gate that enforces policy. It starts no goroutine.
@@ -43,19 +47,29 @@ func New(policy Policy) *Gate {
 // SetPolicy puts policy in force. Clients keep their buckets, and so their
 // debts, unless the limit itself changes.
 func (g *Gate) SetPolicy(policy Policy) {
-	next := &rules{}
+	next := &rules{all: map[params]*limiter{}}
 	for _, rule := range policy.Allow {
 		next.allow.Insert(rule.Prefix, !rule.Deny)
 	}
 	for _, prefix := range policy.Limit.Exempt {
 		next.exempt.Insert(prefix)
 	}
-	if policy.Limit.Enabled {
-		params := paramsOf(policy.Limit)
-		if old := g.rules.Load(); old != nil && old.limiter != nil && old.limiter.params == params {
-			next.limiter = old.limiter
-		} else {
-			next.limiter = newLimiter(params)
+	old := cmp.Or(g.rules.Load(), &rules{})
+	limiterFor := func(limit Limit) *limiter {
+		if !limit.Enabled {
+			return nil
+		}
+		params := paramsOf(limit)
+		if next.all[params] = cmp.Or(next.all[params], old.all[params]); next.all[params] == nil {
+			next.all[params] = newLimiter(params)
+		}
+		return next.all[params]
+	}
+	next.limiter = limiterFor(policy.Limit)
+	for i := range policy.Views {
+		limiter := limiterFor(policy.LimitOf(&policy.Views[i]))
+		for _, prefix := range policy.Views[i].Clients {
+			next.byView.Insert(prefix, limiter)
 		}
 	}
 	g.rules.Store(next)
@@ -79,10 +93,16 @@ func (g *Gate) Admit(addr netip.Addr, now time.Time) Verdict {
 	if !g.allowedBy(r, addr) {
 		return Drop
 	}
-	if r.limiter == nil || r.exempt.Contains(addr) {
+	limiter := r.limiter
+	if r.byView.Size() > 0 {
+		if own, ok := r.byView.Lookup(addr); ok {
+			limiter = own
+		}
+	}
+	if limiter == nil || r.exempt.Contains(addr) {
 		return Pass
 	}
-	verdict := r.limiter.admit(addr, now)
+	verdict := limiter.admit(addr, now)
 	if verdict != Pass {
 		g.limited.Add(1)
 	}
@@ -109,9 +129,15 @@ type Client struct {
 // Limited lists the clients that were limited in the last 15 seconds, at most
 // 100 of them, those with the most drops first. Clients that have no bucket of
 // their own are counted in Stats only.
-func (g *Gate) Limited() []Client {
-	if l := g.rules.Load().limiter; l != nil {
-		return l.limitedClients(time.Now())
+func (g *Gate) Limited() (clients []Client) {
+	for _, l := range g.rules.Load().all {
+		clients = append(clients, l.limitedClients(time.Now())...)
 	}
-	return nil
+	return Worst(clients)
+}
+
+// Worst returns at most 100 of the clients, those with the most drops first.
+func Worst(clients []Client) []Client {
+	slices.SortFunc(clients, func(a, b Client) int { return cmp.Or(cmp.Compare(b.Drops, a.Drops), a.Prefix.Compare(b.Prefix)) })
+	return clients[:min(len(clients), maxListed)]
 }

@@ -1,10 +1,8 @@
 package admit
 
 import (
-	"cmp"
 	"hash/maphash"
 	"net/netip"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -146,8 +144,5 @@ func (l *limiter) limitedClients(at time.Time) []Client {
 			clients = append(clients, Client{r.client, r.drops.Load()})
 		}
 	}
-	slices.SortFunc(clients, func(a, b Client) int {
-		return cmp.Or(cmp.Compare(b.Drops, a.Drops), a.Prefix.Compare(b.Prefix))
-	})
-	return clients[:min(len(clients), maxListed)]
+	return clients
 }

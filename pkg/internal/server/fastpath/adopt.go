@@ -110,7 +110,7 @@ func (s *store) adopt(old *store) (adopted int) {
 // content returns the used part of data, or nil if the slot is not whole: its
 // daemon may have been killed in the middle of a write.
 func (s *slot) content() []byte {
-	name := bytes.IndexByte(s.data[:wire.MaxKeyLen-3], 0) + 1
+	name := bytes.IndexByte(s.data[:wire.MaxNameLen], 0) + 1
 	size := padded(name) + padded(int(s.BodyLen)) + 2*int(s.TtlCount)
 	if s.Version%2 != 0 || name == 0 || size > len(s.data) {
 		return nil

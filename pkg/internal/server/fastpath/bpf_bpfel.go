@@ -43,7 +43,8 @@ const (
 	bpfDispositionDISP_OVER_SIZE   bpfDisposition = 12
 	bpfDispositionDISP_OVER_MTU    bpfDisposition = 13
 	bpfDispositionDISP_NO_ROOM     bpfDisposition = 14
-	bpfDispositionDISP_COUNT       bpfDisposition = 15
+	bpfDispositionDISP_TO_REFUSE   bpfDisposition = 15
+	bpfDispositionDISP_COUNT       bpfDisposition = 16
 )
 
 type bpfEvent struct {
@@ -84,6 +85,7 @@ const (
 	bpfLayoutMAX_USES         bpfLayout = 3
 	bpfLayoutTREE_NODES       bpfLayout = 32768
 	bpfLayoutTREE_DEPTH       bpfLayout = 16
+	bpfLayoutLAST_VIEW        bpfLayout = 256
 	bpfLayoutBUCKET_PROBES    bpfLayout = 16
 	bpfLayoutOVERFLOW_BUCKETS bpfLayout = 1024
 	bpfLayoutEVENT_RING       bpfLayout = 1048576
@@ -100,6 +102,7 @@ const (
 	bpfLeafCLIENT_EXEMPT     bpfLeaf = 2
 	bpfLeafCLIENT_ODD        bpfLeaf = 4
 	bpfLeafCLIENT_LOOPBACK   bpfLeaf = 8
+	bpfLeafCLIENT_VIEW       bpfLeaf = 16
 	bpfLeafDEVICE_MTU        bpfLeaf = 65535
 	bpfLeafDEVICE_LOOPBACK   bpfLeaf = 65536
 	bpfLeafDEVICE_HIDES_VLAN bpfLeaf = 131072
@@ -119,6 +122,15 @@ type bpfPage struct {
 	Bytes [67072]uint8
 }
 
+type bpfRate struct {
+	_          structs.HostLayout
+	TokenNs    uint64
+	BurstNs    uint64
+	Salt       uint64
+	ExactClock bool
+	_          [7]byte
+}
+
 type bpfRefusals struct {
 	_      structs.HostLayout
 	Client bpfAddress
@@ -130,14 +142,13 @@ type bpfRules struct {
 	_            structs.HostLayout
 	Ipv4         bpfFamily
 	Ipv6         bpfFamily
-	TokenNs      uint64
-	BurstNs      uint64
 	Devices      uint32
 	MaxBuckets   uint32
 	Slip         uint32
 	EdnsSize     uint16
 	DropWhenFull bool
-	ExactClock   bool
+	RefuseDenied bool
+	Rates        [257]bpfRate
 	Nodes        [32768]bpfNode
 }
 
@@ -180,7 +191,7 @@ type bpfState struct {
 
 type bpfWork struct {
 	_          structs.HostLayout
-	Counts     [15]uint64
+	Counts     [16]uint64
 	Now        uint64
 	Tick       uint64
 	Fence      uint64
@@ -196,12 +207,14 @@ type bpfWork struct {
 		DnsAt      uint16
 		DnsLen     uint16
 		Mtu        uint16
+		View       uint16
 		Ipv6       bool
-		_          [7]byte
+		_          [5]byte
 	}
 	Query struct {
 		_        structs.HostLayout
 		Hash     uint64
+		NameHash uint64
 		Sum      uint64
 		Question uint32
 		NameLen  uint32

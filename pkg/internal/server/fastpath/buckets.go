@@ -1,14 +1,14 @@
 package fastpath
 
 import (
-	"cmp"
+	"hash/maphash"
 	"net/netip"
-	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/process"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 const (
@@ -26,7 +26,6 @@ const (
 	maxDebt = float64(1 << 60)
 
 	refusalRetention = 15 * time.Second
-	maxListed        = 100
 )
 
 func bucketStarts(maxBuckets int) int {
@@ -35,12 +34,30 @@ func bucketStarts(maxBuckets int) int {
 
 func (k *kernel) bucketCapacity() int { return int(k.state.Buckets) / bucketSlack }
 
-func (k *kernel) setLimit(rules *bpfRules, limit admit.Limit) {
-	burst := uint64(max(limit.Burst, 1))
-	rules.TokenNs = uint64(max(min(float64(time.Second)/limit.QueriesPerSecond, maxDebt/float64(burst)), 1))
-	rules.BurstNs = rules.TokenNs * burst
-	// The coarse clock hands out a tick's tokens at once, so the bucket must hold them.
-	rules.ExactClock = rules.BurstNs < uint64(lagTicks*k.tick)
+// ratesOf returns the rate of each view, by its number.
+func (k *kernel) ratesOf(policy admit.Policy) (rates [wire.LastView + 1]bpfRate) {
+	rateOf := func(limit admit.Limit) (rate bpfRate) {
+		burst := uint64(max(limit.Burst, 1))
+		rate.TokenNs = uint64(max(min(float64(time.Second)/limit.QueriesPerSecond, maxDebt/float64(burst)), 1))
+		rate.BurstNs = rate.TokenNs * burst
+		// The coarse clock hands out a tick's tokens at once, so the bucket must hold them.
+		rate.ExactClock = rate.BurstNs < uint64(lagTicks*k.tick)
+		// A debt means nothing at another rate, so each has buckets of its own.
+		rate.Salt = maphash.Comparable(rateSeed, rate)
+		return rate
+	}
+	rates[wire.AllViews], rates[wire.DefaultView] = rateOf(policy.Limit), rateOf(policy.Limit)
+	for i := range policy.Views {
+		rates[policy.Views[i].ID] = rateOf(policy.LimitOf(&policy.Views[i]))
+	}
+	return rates
+}
+
+var rateSeed = maphash.MakeSeed()
+
+func (k *kernel) setLimit(rules *bpfRules, policy admit.Policy) {
+	limit := policy.Limit
+	rules.Rates, rules.RefuseDenied = k.ratesOf(policy), policy.RefuseDenied
 	rules.MaxBuckets = uint32(min(max(limit.MaxBuckets, 0), k.bucketCapacity()))
 	rules.DropWhenFull = limit.DropWhenFull
 	rules.Slip = uint32(max(limit.Slip, 0))
@@ -93,6 +110,5 @@ func (p *Program) Limited() []admit.Client {
 		}
 		clients = append(clients, admit.Client{Prefix: netip.PrefixFrom(addr, bits), Drops: r.Count})
 	}
-	slices.SortFunc(clients, func(a, b admit.Client) int { return cmp.Compare(b.Drops, a.Drops) })
-	return clients[:min(len(clients), maxListed)]
+	return admit.Worst(clients)
 }

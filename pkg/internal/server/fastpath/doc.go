@@ -8,4 +8,4 @@ package fastpath
 
 // The kernel's headers are the same for BPF on every host, but Debian keeps some
 // in a folder named after the host's architecture.
-//go:generate go tool bpf2go -target bpfel -tags linux -type address -type node -type family -type disposition -type layout -type leaf -type slot -type event -type event_kind bpf ../../../../bpf/shortstop.c -- -mcpu=v3 -Wall -Wextra -Werror -fno-strict-aliasing -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
+//go:generate go tool bpf2go -target bpfel -tags linux -type address -type node -type family -type rate -type disposition -type layout -type leaf -type slot -type event -type event_kind bpf ../../../../bpf/shortstop.c -- -mcpu=v3 -Wall -Wextra -Werror -fno-strict-aliasing -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu

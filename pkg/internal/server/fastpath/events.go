@@ -27,6 +27,7 @@ var passReasons = map[bpfDisposition]string{
 	bpfDispositionDISP_CHANGING:    "changing",
 	bpfDispositionDISP_OVER_SIZE:   "over_size",
 	bpfDispositionDISP_OVER_MTU:    "over_mtu",
+	bpfDispositionDISP_TO_REFUSE:   "to_refuse",
 	bpfDispositionDISP_NO_ROOM:     "no_room",
 }
 

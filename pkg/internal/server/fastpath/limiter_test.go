@@ -130,7 +130,7 @@ func TestBucketsRefillAtTheirRate(t *testing.T) {
 	for clock, rate := range map[string]float64{"coarse": 10, "exact": 2000} {
 		t.Run(clock, func(t *testing.T) {
 			r := load(t, limited(func(l *admit.Limit) { l.QueriesPerSecond = rate }))
-			if exact := r.kernel.rules[r.kernel.state.Rules].ExactClock; exact != (clock == "exact") {
+			if exact := r.kernel.rules[r.kernel.state.Rules].Rates[0].ExactClock; exact != (clock == "exact") {
 				t.Errorf("got exact clock %v", exact)
 			}
 			start, served := time.Now(), 0

@@ -10,14 +10,21 @@ import (
 	"github.com/gaissmai/bart"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 // rulesGrace is far longer than a packet takes, so the last one to use a copy of
 // the rules is done with it by then.
 const rulesGrace = 10 * time.Millisecond
 
-// publish writes the rules into the copy that is not in force, then swaps the two.
-func (p *Program) publish(h *host, policy admit.Policy, ednsSize uint16) error {
+// A ruleTrees is the part of the rules that is looked up by address.
+type ruleTrees struct {
+	nodes      rangeTrees
+	ipv4, ipv6 bpfFamily
+	devices    uint32
+}
+
+func (p *Program) buildTrees(h *host, policy admit.Policy) (ruleTrees, error) {
 	var trees rangeTrees
 	clients := newClientClasses(policy, h)
 	family := func(lowest netip.Addr, bits int) bpfFamily {
@@ -31,17 +38,33 @@ func (p *Program) publish(h *host, policy admit.Policy, ednsSize uint16) error {
 	ipv6 := family(netip.IPv6Unspecified(), policy.Limit.IPv6Prefix)
 	devices := trees.buildExact(h.deviceLeaves())
 	if len(trees) > int(bpfLayoutTREE_NODES) {
-		return fmt.Errorf("allow, rate_limit.exempt and the listen addresses make %d ranges, and the XDP program holds %d (merge prefixes, or set xdp.mode to off)",
+		return ruleTrees{}, fmt.Errorf("allow, views, rate_limit.exempt and the listen addresses make %d ranges, and the XDP program holds %d (merge prefixes, or set xdp.mode to off)",
 			len(trees), bpfLayoutTREE_NODES)
 	}
+	return ruleTrees{trees, ipv4, ipv6, devices}, nil
+}
 
+// Check reports whether Configure would take a policy.
+func (p *Program) Check(policy admit.Policy) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	_, err := p.buildTrees(p.host, policy)
+	return err
+}
+
+// publish writes the rules into the copy that is not in force, then swaps the two.
+func (p *Program) publish(h *host, policy admit.Policy, ednsSize uint16) error {
+	trees, err := p.buildTrees(h, policy)
+	if err != nil {
+		return err
+	}
 	time.Sleep(rulesGrace - time.Since(p.publishedAt))
 	k := p.kernel
 	spare := 1 - k.state.Rules
 	rules := &k.rules[spare]
-	copy(rules.Nodes[:], trees)
-	rules.Ipv4, rules.Ipv6, rules.Devices, rules.EdnsSize = ipv4, ipv6, devices, ednsSize
-	k.setLimit(rules, policy.Limit)
+	copy(rules.Nodes[:], trees.nodes)
+	rules.Ipv4, rules.Ipv6, rules.Devices, rules.EdnsSize = trees.ipv4, trees.ipv6, trees.devices, ednsSize
+	k.setLimit(rules, policy)
 	atomic.StoreUint32(&k.state.Rules, spare)
 	p.publishedAt = time.Now()
 	return nil
@@ -60,19 +83,27 @@ var (
 type clientClasses struct {
 	allow       bart.Table[bool]
 	exempt, odd bart.Lite
-	unlimited   bool
+	views       bart.Table[bpfLeaf]
+	noView      bpfLeaf // for the clients outside those
 	prefixes    []netip.Prefix
 }
 
 func newClientClasses(policy admit.Policy, h *host) *clientClasses {
 	odd := slices.Concat(oddSources, h.broadcasts)
-	c := &clientClasses{unlimited: !policy.Limit.Enabled, prefixes: slices.Concat(odd, loopbacks, policy.Limit.Exempt)}
+	c := &clientClasses{noView: leafIf(!policy.Limit.Enabled, bpfLeafCLIENT_EXEMPT), prefixes: slices.Concat(odd, loopbacks, policy.Limit.Exempt)}
 	for _, rule := range policy.Allow {
 		c.allow.Insert(rule.Prefix, !rule.Deny)
 		c.prefixes = append(c.prefixes, rule.Prefix)
 	}
 	for _, prefix := range policy.Limit.Exempt {
 		c.exempt.Insert(prefix)
+	}
+	for _, view := range policy.Views {
+		c.noView |= viewLeaf(wire.DefaultView)
+		for _, prefix := range view.Clients {
+			c.views.Insert(prefix, viewLeaf(view.ID)|leafIf(!view.Enabled, bpfLeafCLIENT_EXEMPT))
+		}
+		c.prefixes = append(c.prefixes, view.Clients...)
 	}
 	for _, prefix := range odd {
 		c.odd.Insert(prefix)
@@ -99,11 +130,14 @@ func (c *clientClasses) leafAt(at treeKey) bpfLeaf {
 	if allowed, _ := c.allow.Lookup(at.addr); !allowed {
 		return 0
 	}
-	return bpfLeafCLIENT_ALLOWED |
-		leafIf(c.unlimited || c.exempt.Contains(at.addr), bpfLeafCLIENT_EXEMPT) |
+	view, inView := c.views.Lookup(at.addr)
+	return bpfLeafCLIENT_ALLOWED | view | leafIf(!inView, c.noView) |
+		leafIf(c.exempt.Contains(at.addr), bpfLeafCLIENT_EXEMPT) |
 		leafIf(c.odd.Contains(at.addr), bpfLeafCLIENT_ODD) |
 		leafIf(slices.ContainsFunc(loopbacks, func(p netip.Prefix) bool { return p.Contains(at.addr) }), bpfLeafCLIENT_LOOPBACK)
 }
+
+func viewLeaf(view wire.View) bpfLeaf { return bpfLeaf(view) * bpfLeafCLIENT_VIEW }
 
 func leafIf(condition bool, bit bpfLeaf) bpfLeaf {
 	if condition {

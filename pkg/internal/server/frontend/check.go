@@ -26,7 +26,7 @@ func (s *Settings) check(q *wire.Query) *wire.Answer {
 		return badVersion
 	case q.Malformed:
 		return badForm
-	case q.Class != wire.ClassIN && !s.HasClass(q.Class):
+	case q.Class != wire.ClassIN && !s.Views.HasClass(q.Class):
 		return badClass
 	case q.BadName:
 		return badForm

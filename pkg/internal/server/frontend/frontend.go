@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
-	"github.com/shortstop-dns/shortstop/pkg/internal/policy/route"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/views"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
@@ -28,8 +28,7 @@ const (
 
 // Settings is all that a reload may change.
 type Settings struct {
-	Router       *route.Router
-	HasClass     func(wire.Class) bool // whether there is local data of a class
+	Views        *views.Table
 	EDNSSize     uint16
 	NonRecursive NonRecursive
 	HideTTL      bool
@@ -86,6 +85,10 @@ func (f *Frontend) Answer(dst, packet []byte, client wire.Client, now wire.Time)
 	var buf [wire.MaxKeyLen]byte
 	key := q.AppendKey(buf[:0])
 	reply, hit := f.cache.AppendReply(dst, key, &q, now, limit, s.EDNSSize)
+	if hit == cache.Miss && s.Views.Several() {
+		key = key.In(s.Views.Of(client).View)
+		reply, hit = f.cache.AppendReply(dst, key, &q, now, limit, s.EDNSSize)
+	}
 	if hit == cache.Miss {
 		return nil, listen.Pending
 	}

@@ -20,6 +20,7 @@ import (
 type job struct {
 	front    *Frontend
 	settings *Settings
+	router   *route.Router // of the client's view
 	request  route.Request
 	task     resolve.Task
 	asked    time.Time
@@ -57,7 +58,7 @@ func (j *job) run() (done bool) {
 	}
 	j.started = true
 	space := workspaces.Get().(*workspace)
-	answer, err := j.front.pack(j.settings, &j.task, j.request, space)
+	answer, err := j.front.pack(j.settings, j.router, &j.task, j.request, space)
 	if done = !async.Pending(err); done {
 		j.finish(answer, err, space)
 	}
@@ -73,6 +74,7 @@ func (j *job) finish(answer *wire.Answer, err error, space *workspace) {
 	j.task.End()
 	if err == nil && !j.request.LocalOnly {
 		space.key = wire.AppendKey(space.key[:0], j.request.Name, j.request.Type, wire.KeyBits(j.request.DNSSECOK, j.task.CheckingDisabled))
+		space.key = space.key.In(j.settings.Views.OwnerOf(j.router, j.request.Question, space.chain))
 		f.cache.PutAnswer(j.task.Epoch(), space.key, answer, j.task.LocalNames...)
 	}
 	limit, from := j.settings.limit(&j.query, j.client.Transport), origin{source: querylog.Local}

@@ -17,21 +17,19 @@ type workspace struct {
 	key    wire.Key
 	reply  []byte
 	event  querylog.Event
-
-	localNames []wire.Name // of packNow's task
 }
 
 var workspaces = sync.Pool{New: func() any { return new(workspace) }}
 
 // pack routes a request and packs the steps, both into space. It has an answer
 // or an error, and both only with route.ErrTCPOnly.
-func (f *Frontend) pack(s *Settings, task *resolve.Task, req route.Request, space *workspace) (answer *wire.Answer, err error) {
+func (f *Frontend) pack(s *Settings, router *route.Router, task *resolve.Task, req route.Request, space *workspace) (answer *wire.Answer, err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			answer, err = nil, f.Panics.Report(cause, "question", req.String())
 		}
 	}()
-	chain, err := s.Router.Chain(space.chain[:0], task, req)
+	chain, err := router.Chain(space.chain[:0], task, req)
 	if len(chain) == 0 {
 		if errors.Is(err, route.ErrBogus) {
 			f.counters.bogus.Add(1)

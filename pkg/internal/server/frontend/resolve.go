@@ -4,10 +4,13 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/route"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/resolve"
+	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/trace"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -23,7 +26,8 @@ func (f *Frontend) Resolve(packet []byte, client wire.Client, respond func(reply
 		return
 	}
 	var buf [wire.MaxKeyLen]byte
-	j, waker := f.newJob(q.AppendKey(buf[:0]))
+	j, waker := f.newJob(q.AppendKey(buf[:0]), &client)
+	j.task.Client = client.Addr.Addr()
 	j.respond, j.client, j.query = respond, client, q
 	j.query.Detach(j.buf[:])
 	if f.Recorder.Log.Active() && len(packet) <= maxLoggedQuery {
@@ -39,19 +43,23 @@ func (f *Frontend) Resolve(packet []byte, client wire.Client, respond func(reply
 
 // Prefetch renews an answer that is in use and about to expire.
 func (f *Frontend) Prefetch(key wire.Key) {
-	j, waker := f.newJob(key)
+	j, waker := f.newJob(key, nil)
 	j.task.Mode = resolve.Prefetch
 	f.counters.prefetches.Add(1)
 	waker.Wake()
 }
 
-func (f *Frontend) newJob(key wire.Key) (*job, *jobWaker) {
+// newJob takes the view from the client or, without one, from the key.
+func (f *Frontend) newJob(key wire.Key, client *wire.Client) (*job, *jobWaker) {
 	j := jobs.Get().(*job)
 	waker := &jobWaker{job: j}
 	f.jobs.Add(1)
 	epoch := f.cache.Epoch() // before the settings are read: a change swaps them first
 	j.front, j.settings, j.request, j.asked = f, f.settings.Load(), requestFor(key), time.Now()
-	j.settings.Router.Resolver.Begin(&j.task, epoch, j.asked, waker, nil)
+	if j.router = j.settings.Views.Numbered(key.View()); client != nil {
+		j.router = j.settings.Views.Of(*client)
+	}
+	j.router.Resolver.Begin(&j.task, epoch, j.asked, waker, nil)
 	j.task.CheckingDisabled = key.CD()
 	return j, waker
 }
@@ -60,43 +68,44 @@ func requestFor(key wire.Key) route.Request {
 	return route.Request{Question: wire.NewQuestion(key.Name(), key.Type()), DNSSECOK: key.DO()}
 }
 
-// packNow is pack for a goroutine that can wait.
-func (f *Frontend) packNow(ctx context.Context, key wire.Key, mode resolve.Mode, space *workspace) (answer *wire.Answer, err error) {
-	epoch := f.cache.Epoch()
-	s := f.settings.Load()
-	err = s.Router.Resolver.Run(ctx, epoch, func(task *resolve.Task) error {
-		task.Mode, task.CheckingDisabled = mode, key.CD()
-		answer, err = f.pack(s, task, requestFor(key), space)
-		space.localNames = task.LocalNames
-		return err
-	})
-	return answer, err
-}
-
 // Warm packs the answer to key if that takes nothing but the cache.
-func (f *Frontend) Warm(ctx context.Context, key wire.Key) bool {
+func (f *Frontend) Warm(ctx context.Context, key wire.Key) (packed bool) {
 	space := workspaces.Get().(*workspace)
 	defer workspaces.Put(space)
 	epoch := f.cache.Epoch()
-	answer, err := f.packNow(ctx, key, resolve.CacheOnly, space)
-	if err == nil {
-		f.cache.RestoreAnswer(epoch, key, answer, space.localNames...)
-	}
-	return answer != nil
+	s, req := f.settings.Load(), requestFor(key)
+	router := s.Views.Numbered(key.View())
+	_ = router.Resolver.Run(ctx, epoch, func(task *resolve.Task) error {
+		task.Mode, task.CheckingDisabled = resolve.CacheOnly, key.CD()
+		answer, err := f.pack(s, router, task, req, space)
+		if packed = answer != nil; err == nil {
+			f.cache.RestoreAnswer(epoch, slices.Clone(key).In(s.Views.OwnerOf(router, req.Question, space.chain)), answer, task.LocalNames...)
+		}
+		return err
+	})
+	return packed
 }
 
-// Lookup resolves key on the caller's goroutine, past the packed answers, so
-// that a trace in ctx shows the routes and the steps. The status is that of the
-// weakest step.
-func (f *Frontend) Lookup(ctx context.Context, key wire.Key) (*wire.Message, wire.Status) {
-	q := wire.Query{Type: key.Type(), Class: wire.ClassIN}
-	answer, status := f.settings.Load().check(&q), wire.Indeterminate
+// Lookup resolves key in its view, as for a client that may be the zero value. It runs on
+// the caller's goroutine, past the packed answers, so that a trace in ctx shows
+// the routes and the steps. The status is that of the weakest step.
+func (f *Frontend) Lookup(ctx context.Context, key wire.Key, client netip.Addr) (*wire.Message, wire.Status) {
+	q, epoch := wire.Query{Type: key.Type(), Class: wire.ClassIN}, f.cache.Epoch()
+	s := f.settings.Load()
+	answer, status, router := s.check(&q), wire.Indeterminate, s.Views.Numbered(key.View())
+	if t := trace.From(ctx); t != nil && s.Views.Several() {
+		t.Notef(trace.Route, "view %s", router.ViewName)
+	}
 	if q.Type == wire.TypeANY {
 		answer = new(answerANY(key.Name(), q.Class, wire.Now(), false))
 	} else if answer == nil {
 		var space workspace
-		var err error
-		if answer, err = f.packNow(ctx, key, resolve.Ordinary, &space); answer != nil {
+		err := router.Resolver.Run(ctx, epoch, func(task *resolve.Task) (err error) {
+			task.CheckingDisabled, task.Client = key.CD(), client
+			answer, err = f.pack(s, router, task, requestFor(key), &space)
+			return err
+		})
+		if answer != nil {
 			status = weakest(space.chain)
 		} else if answer = new(wire.Failure(wire.ServFail, wire.AsError(err))); errors.Is(err, route.ErrBogus) {
 			status = wire.Bogus

@@ -43,6 +43,7 @@ const (
 // A Client is a Node under one set of settings.
 type Client struct {
 	*Node
+	Cache *cache.Cache
 	// Fingerprint stands for the settings under which a question is resolved. Nodes
 	// share the steps for which theirs agree.
 	Fingerprint func(wire.Question) string
@@ -79,7 +80,7 @@ func (n Client) Fetch(ctx context.Context, epoch *cache.Epoch, wait time.Duratio
 		value, _ := values[i].AsBytes() // absent, it fails the checksum
 		seen, entry, ok := decode(value)
 		if ok && bytes.HasPrefix(entry, cache.DataKey(name, types[i])) && !n.log.covers(seen, name) {
-			result, _ := n.opts.Cache.Restore(epoch, entry, now, now) // garbage is a miss
+			result, _ := n.Cache.Restore(epoch, entry, now, now) // garbage is a miss
 			found = found || result.Stored
 		}
 	}
@@ -119,7 +120,7 @@ type write struct {
 func (n Client) Share(epoch *cache.Epoch, name wire.Name, typ wire.Type, step *wire.AnswerStep, rank cache.Rank) {
 	// In this order: a flush that seen includes is in the list of changes by now.
 	seen := n.log.applied()
-	if n.client.Load() == nil || !epoch.AcceptsStep(name, typ) {
+	if n.client.Load() == nil || !n.Cache.Accepts(epoch, name, typ) {
 		return
 	}
 	select {

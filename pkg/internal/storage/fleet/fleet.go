@@ -28,8 +28,7 @@ import (
 
 // Options configures a Node.
 type Options struct {
-	URL   string
-	Cache *cache.Cache
+	URL string
 	// Flush carries out a flush on this node, and counts the entries that went.
 	Flush func(cache.Scope) (int, error)
 	// SyncFile is dated whenever the node has followed the log, so that after a

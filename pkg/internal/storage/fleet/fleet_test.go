@@ -84,7 +84,7 @@ func TestOnlyTheServersOwnDelayCountsAgainstIt(t *testing.T) {
 	pausedAfter := func(ctx context.Context) bool {
 		var epoch *cache.Epoch
 		for range slowLimit {
-			Client{node, func(wire.Question) string { return "" }}.Fetch(ctx, epoch, time.Millisecond, wire.Root, cache.AnyType)
+			Client{node, nil, func(wire.Question) string { return "" }}.Fetch(ctx, epoch, time.Millisecond, wire.Root, cache.AnyType)
 		}
 		return node.pausedUntil.Load() != nil
 	}
