@@ -27,7 +27,10 @@ static __always_inline struct slot *slot_at(__u32 offset)
 {
 	struct page *page = array_at(&page_map, offset / PAGE_LINES);
 
-	return page ? (void *)&page->bytes[offset % PAGE_LINES * LINE] : NULL;
+	if (!page)
+		return NULL;
+	opaque(page); /* or the offset may be added before the check, which the verifier refuses */
+	return (void *)&page->bytes[offset % PAGE_LINES * LINE];
 }
 
 /* Returns the offset of the slot with this hash, or -1. */

@@ -20,6 +20,7 @@
 #define MAX_NAME      255
 #define MAX_LABEL     63
 #define MAX_OPTIONS   8
+#define OPTION_SUBNET 8
 #define TYPE_OPT      41
 #define CLASS_IN      1
 #define QUESTION_TAIL 4 /* type and class */
@@ -225,6 +226,23 @@ static __always_inline bool read_name(struct query *query, void *at, void *end,
 	return false;
 }
 
+/* Checks the client subnet option at an offset as wire.readSubnetLimit does.
+ * Whether a malformed one gets FORMERR depends on the name, so the daemon decides. */
+static __always_inline bool is_sound_subnet(struct xdp_md *ctx, __u32 at)
+{
+	const __u8 *option = frame_at(ctx, at, 8);
+
+	if (!option || option[2] || option[4] || option[5] > 2 || option[7])
+		return false;
+	__u32 family = option[5], bits = option[6], len = option[3];
+	if (bits > family * family * 32 || len != 4 + (bits + 7) / 8)
+		return false;
+	if (bits % 8 == 0)
+		return true;
+	const __u8 *last = frame_at(ctx, at + 3 + len, 1);
+	return last && !(__u8)(*last << bits % 8);
+}
+
 /* Skips EDNS options, which must end just where the message does. */
 static __always_inline bool skip_options(struct xdp_md *ctx, __u32 at, __u32 end)
 {
@@ -233,6 +251,8 @@ static __always_inline bool skip_options(struct xdp_md *ctx, __u32 at, __u32 end
 		const __be16 *code_and_len = frame_at(ctx, at, 4);
 
 		if (!code_and_len)
+			return false;
+		if (code_and_len[0] == bpf_htons(OPTION_SUBNET) && !is_sound_subnet(ctx, at))
 			return false;
 		at += 4 + bpf_ntohs(code_and_len[1]);
 	}

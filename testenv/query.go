@@ -145,3 +145,11 @@ func ExtendedError(reply *dns.Msg) *dns.EDNS0_EDE {
 	}
 	return nil
 }
+
+// Subnet adds a client subnet option with the given bytes, sound or not.
+func Subnet(body ...byte) QueryOption {
+	return func(q *Query) {
+		opt := q.Msg.IsEdns0()
+		opt.Option = append(opt.Option, &dns.EDNS0_LOCAL{Code: dns.EDNS0SUBNET, Data: body})
+	}
+}

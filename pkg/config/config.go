@@ -39,6 +39,7 @@ type Config struct {
 	QNameMinimisation bool             `json:"qname_minimisation"`
 
 	UpstreamLimit UpstreamLimit `json:"upstream_limit"`
+	ECS           ECS           `json:"ecs"`
 
 	DNSSEC               bool     `json:"dnssec"`
 	DNSSECRejectBogus    bool     `json:"dnssec_reject_bogus"`

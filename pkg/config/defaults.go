@@ -43,6 +43,7 @@ func Default() *Config {
 		AggressiveNSEC:    true,
 		TimeServers:       []string{"pool.ntp.org."},
 		UpstreamLimit:     UpstreamLimit{Adaptive: true},
+		ECS:               ECS{IPv4Prefix: 24, IPv6Prefix: 56},
 
 		StateDir:      stateDir,
 		ControlSocket: controlSocket,

@@ -41,6 +41,7 @@ func (c *Config) check() findings {
 	c.checkListeners(f)
 	c.checkIteration(f)
 	c.UpstreamLimit.check(f)
+	c.ECS.check(f)
 	c.checkGroups(f)
 	c.checkLocalData(f)
 	c.Cache.check(f)

@@ -9,6 +9,7 @@
 package cache
 
 import (
+	"container/list"
 	"hash/maphash"
 	"sync"
 	"sync/atomic"
@@ -47,8 +48,9 @@ type Cache struct {
 func (c *Cache) In(view wire.View) *Cache { return &Cache{c.contents, view} }
 
 type contents struct {
-	seed   maphash.Seed
-	shards [shardCount]shard
+	seed    maphash.Seed
+	shards  [shardCount]shard
+	subnets [shardCount]subnetShard
 
 	epoch    atomic.Pointer[Epoch]
 	applying sync.Mutex
@@ -67,6 +69,7 @@ func New(size int) *Cache {
 	for i := range c.shards {
 		c.shards[i].seed, c.shards[i].kernel = c.seed, &c.kernel
 		c.shards[i].clear()
+		c.subnets[i].names = map[wire.Name]*list.Element{}
 	}
 	c.Resize(size)
 	return c
@@ -79,6 +82,10 @@ func (c *Cache) Resize(size int) {
 			s.budget, s.ghostQueue = budget, nil
 			s.evict()
 		}
+	})
+	c.eachSubnetShard(func(s *subnetShard) {
+		s.budget = max(size/subnetShare/shardCount, minSubnetBudget)
+		s.evict()
 	})
 }
 
@@ -94,6 +101,7 @@ func (c *Cache) Usage() (u Usage) {
 		u.Entries += s.index.len
 		u.Bytes += s.size()
 	})
+	c.eachSubnetShard(func(s *subnetShard) { u.Entries, u.Bytes = u.Entries+s.steps, u.Bytes+s.bytes })
 	return u
 }
 

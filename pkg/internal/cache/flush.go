@@ -29,6 +29,7 @@ func (c *Cache) Apply(ch Change, alongside func()) (removed Removed) {
 	}
 	if steps {
 		c.eachShard(func(s *shard) { s.removeSteps(&ch, &removed) })
+		c.eachSubnetShard(func(s *subnetShard) { s.removeSteps(&ch, &removed) })
 	}
 	if alongside != nil && ch.Steps != nil {
 		alongside()

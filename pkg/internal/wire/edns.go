@@ -4,6 +4,7 @@ import "encoding/binary"
 
 // Codes of EDNS options.
 const (
+	OptionSubnet    = 8  // RFC 7871
 	OptionKeepalive = 11 // RFC 7828
 	OptionPadding   = 12 // RFC 7830
 )

@@ -66,6 +66,8 @@ type Message struct {
 	Rcode    Rcode
 	Question Question // zero if the reply has none
 	EDNS     bool
+	HasScope bool // it echoes the query's Subnet; see ReadEcho
+	Scope    uint8
 	Cause    *Error // the sender's Extended DNS Error
 
 	Answer, Authority, Additional []RRset

@@ -14,6 +14,8 @@ type Query struct {
 	Version uint8
 	UDPSize uint16 // at least MinUDPSize
 
+	Subnet SubnetLimit
+
 	// Malformed marks a message that can be read but not used: it has not exactly
 	// one question, or more than one OPT record, or a bad one.
 	Malformed bool
@@ -52,7 +54,11 @@ func (q *Query) Parse(packet []byte) bool {
 }
 
 func (q *Query) readOPT(record rawRecord, wellPlaced bool) {
-	if _, stray := findOption(record.data(), 0, 0); q.EDNS || !wellPlaced || stray > 0 {
+	subnet, stray := findOption(record.data(), OptionSubnet, 0)
+	if subnet != nil {
+		q.Subnet = readSubnetLimit(subnet)
+	}
+	if q.EDNS || !wellPlaced || stray > 0 {
 		q.Malformed = true
 	}
 	q.EDNS, q.DO = true, be16(record[6:])&ednsDO != 0

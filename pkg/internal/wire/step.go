@@ -30,6 +30,7 @@ type AnswerStep struct {
 	Expires  Time // the first moment at which the step may not be reused
 	FixedTTL bool // the TTLs do not count down: local or stale data
 	Local    bool // we are the authority
+	Scoped   bool // it holds for some subnets only
 
 	Route  Route
 	Server netip.AddrPort // who sent it, if it was fetched just now and not taken from a cache

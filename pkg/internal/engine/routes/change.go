@@ -188,7 +188,7 @@ func (s *Set) settingsForAll() []byte {
 	c.Timeout, c.OutgoingIP, c.UpstreamIPv4, c.UpstreamIPv6, c.QueryLocalhost, c.QNameMinimisation = 0, nil, false, false, false, false
 	c.Zones, c.LocalRecords, c.HostsFiles, c.LocalRecordsOverride = nil, nil, nil, false
 	c.Scripting, c.Blocking, c.AggressiveNSECExcept, c.TimeServers = none.Scripting, none.Blocking, nil, nil
-	c.Cache = config.Cache{Prefetch: c.Cache.Prefetch}
+	c.Cache, c.ECS = config.Cache{Prefetch: c.Cache.Prefetch}, none.ECS
 	c.EDNSBufferSize, c.NonRecursive = 0, ""                      // applied to each reply
 	c.Views, c.DNS64, c.RebindProtection = nil, none.DNS64, false // compared for each view, as is the search list
 	c.SetSearch()

@@ -68,6 +68,7 @@ func (p *sharedParts) resolver(view *View) (*resolve.Resolver, TermsTable, wire.
 		Validator:        p.validator,
 		NoSynthesis:      NameSet(cfg.AggressiveNSECExcept),
 		CacheRule:        cacheRule(cfg, cfg.Cache.Rule()),
+		Subnets:          resolve.SubnetPolicy{Zones: NameSet(cfg.ECS.Zones), IPv4Bits: uint8(cfg.ECS.IPv4Prefix), IPv6Bits: uint8(cfg.ECS.IPv6Prefix), Private: cfg.ECS.Private},
 		Rules:            map[wire.Name]resolve.CacheRule{},
 		RenewDelegations: cfg.Cache.Prefetch,
 		Inflight:         p.Inflight,

@@ -26,13 +26,14 @@ type Terms struct {
 	Trust   string   `json:"trust,omitempty"`  // a hash of the anchor that validates the name; empty for none
 	Status  string   `json:"status,omitempty"` // of data that is not validated
 	TTL     string   `json:"ttl,omitempty"`
+	Subnet  string   `json:"subnet,omitempty"` // what is sent of a client's address, and from which zone down
 
 	fingerprint string
 }
 
 // outdates reports whether what was fetched under old must go.
 func (t *Terms) outdates(old *Terms) bool {
-	return t.Route != old.Route || t.Trust != old.Trust || t.Status != old.Status || t.TTL != old.TTL || !t.KeepsServers(old)
+	return t.Route != old.Route || t.Trust != old.Trust || t.Status != old.Status || t.TTL != old.TTL || t.Subnet != old.Subnet || !t.KeepsServers(old)
 }
 
 // KeepsServers allows for more at the end: the old ones still answer, and are still asked first.
@@ -132,7 +133,7 @@ func termsOf(cfg *config.Config, r *resolve.Resolver, groups []group, delegation
 		}
 		names, byLabel[g.label] = append(names, g.apex()), terms
 	}
-	names = slices.AppendSeq(names, maps.Keys(r.Rules))
+	names = slices.AppendSeq(slices.AppendSeq(names, maps.Keys(r.Rules)), maps.Keys(r.Subnets.Zones))
 	if v := r.Validator; v != nil {
 		names = slices.AppendSeq(slices.AppendSeq(names, maps.Keys(v.Anchors)), maps.Keys(v.Insecure))
 	}
@@ -147,6 +148,9 @@ func termsOf(cfg *config.Config, r *resolve.Resolver, groups []group, delegation
 			terms.Trust, terms.Status = trustIn(r.Validator, name)
 		}
 		terms.fingerprint = hashOf(terms.Route, terms.Servers, terms.Trust, terms.Status, terms.TTL)
+		if terms.Subnet = subnetTerms(&r.Subnets, name); terms.Subnet != "" {
+			terms.fingerprint = hashOf(terms.fingerprint, terms.Subnet)
+		}
 		return &terms
 	}
 	table := TermsTable{}
@@ -160,6 +164,16 @@ func termsOf(cfg *config.Config, r *resolve.Resolver, groups []group, delegation
 		table[name] = terms
 	}
 	return table
+}
+
+// subnetTerms names the listed zones above name, as they decide which of its servers are told.
+func subnetTerms(p *resolve.SubnetPolicy, name wire.Name) (terms string) {
+	for zone := range name.Ancestors() {
+		if _, listed := p.Zones[zone]; listed {
+			terms += fmt.Sprintln(zone, p.IPv4Bits, p.IPv6Bits, p.Private)
+		}
+	}
+	return terms
 }
 
 func trustIn(v *dnssec.Validator, name wire.Name) (trust, status string) {

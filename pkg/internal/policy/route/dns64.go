@@ -145,7 +145,7 @@ func (c *chainState) synthesise(name wire.Name, denial, a *wire.AnswerStep) (wir
 	made := wire.NewRRset(name, wire.TypeAAAA, min(ttl, remaining(a, set.TTL, now)))
 	for _, v4 := range set.Addrs() {
 		// The well-known prefix is for global addresses alone (RFC 6052 §3.1).
-		if !v4.IsUnspecified() && (c.DNS64 != wellKnownPrefix || !isPrivate(v4)) {
+		if !v4.IsUnspecified() && (c.DNS64 != wellKnownPrefix || !wire.IsPrivate(v4)) {
 			made.Data = append(made.Data, embed(c.DNS64, v4).AsSlice())
 		}
 	}

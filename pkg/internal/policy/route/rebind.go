@@ -12,8 +12,6 @@ import (
 )
 
 var (
-	// Beside those that netip knows: "this network", shared space and site-local.
-	morePrivate = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/8"), netip.MustParsePrefix("100.64.0.0/10"), netip.MustParsePrefix("fec0::/10")}
 	// privateZones never exist on the Internet, so a forwarder that knows them is a local one.
 	privateZones = map[wire.Name]struct{}{wire.MustName("home.arpa"): {}, wire.MustName("internal"): {}, wire.MustName("local"): {}}
 	// anyName is a question that only a route for all names takes.
@@ -22,21 +20,15 @@ var (
 	errRebinding = wire.Errorf(wire.EDEBlocked, "private address")
 )
 
-func isPrivate(addr netip.Addr) bool {
-	addr = addr.Unmap()
-	return addr.IsPrivate() || addr.IsLoopback() || addr.IsLinkLocalUnicast() || addr.IsUnspecified() ||
-		slices.ContainsFunc(morePrivate, func(p netip.Prefix) bool { return p.Contains(addr) })
-}
-
 // isPrivateData judges an address under a NAT64 prefix by where it is translated to.
 func (r *Router) isPrivateData(raw []byte) bool {
 	addr, _ := netip.AddrFromSlice(raw)
 	for _, prefix := range [...]netip.Prefix{r.DNS64, wellKnownPrefix} {
 		if v4, ok := extract(prefix, addr); ok {
-			return isPrivate(v4)
+			return wire.IsPrivate(v4)
 		}
 	}
-	return isPrivate(addr)
+	return wire.IsPrivate(addr)
 }
 
 // stopRebinding strips private addresses from the step of a public name.

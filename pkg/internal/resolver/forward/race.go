@@ -24,6 +24,7 @@ const overdueSlack = 50 * time.Millisecond
 type Race struct {
 	Group    *Group
 	Question wire.Question
+	Subnet   wire.Subnet
 	Deadline time.Time
 	Trace    *trace.Trace
 	Waker    async.Waker
@@ -138,7 +139,7 @@ func (r *Race) start(now time.Time) error {
 // server to get a share of the time that is left.
 func (r *Race) startNext(now time.Time) {
 	a, g := r.waiting[0], r.Group
-	request := upstream.Request{Question: r.Question, Flags: g.flags, Timeout: g.opts.Timeout, FullTimeout: true, MaxSends: r.sendsLeft(a)}
+	request := upstream.Request{Question: r.Question, Flags: g.flags, Subnet: r.Subnet, Timeout: g.opts.Timeout, FullTimeout: true, MaxSends: r.sendsLeft(a)}
 	if a.retries < g.opts.Retries {
 		request.MaxSends = min(max(request.MaxSends-1, 1), upstream.MaxSends) // one is kept for the retry
 	}

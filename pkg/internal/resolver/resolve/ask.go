@@ -42,6 +42,7 @@ func (f *fetch) Ask(q *iterate.Query) (*wire.Message, error) {
 			return nil, err
 		}
 		if !q.Minimised {
+			q.Subnet = f.subnetFor(q.Zone)
 			f.send(upstream.Server{Addr: q.Addr}, q.Request)
 		}
 	}
@@ -55,6 +56,7 @@ func (f *fetch) Ask(q *iterate.Query) (*wire.Message, error) {
 	if f.exchange = nil; result.Err == nil { // going on to the next server is no progress
 		f.waitingSince.Store(0)
 	}
+	f.noteScope(q.Subnet, result.Reply)
 	return f.reportOutcome(q, result)
 }
 
@@ -128,7 +130,7 @@ func (f *fetch) askGroup() error {
 		} else if err != nil {
 			return err // the group is well, so its names go to nobody else
 		}
-		f.race = &forward.Race{Group: up.Group, Question: f.Question, Deadline: f.Deadline, Trace: f.trace, Waker: f.flight}
+		f.race = &forward.Race{Group: up.Group, Question: f.Question, Subnet: f.subnet, Deadline: f.Deadline, Trace: f.trace, Waker: f.flight}
 		if half := f.now.Add(Timeout / 2); up.First && half.Before(f.Deadline) { // leave time to iterate
 			f.race.Deadline = half
 		}
@@ -144,6 +146,7 @@ func (f *fetch) askGroup() error {
 	if err != nil {
 		return f.noMoreAnswers(fmt.Errorf("%s: %w", up, err))
 	}
+	f.noteScope(f.subnet, msg)
 	reply, err := up.read(msg, f.Question)
 	switch {
 	case err != nil:

@@ -59,9 +59,17 @@ func (r *request) failureType() wire.Type {
 	return r.Type
 }
 
+// lastFailure keeps subnets apart: a server may fail for one, and bogus data is kept with its failure.
+func (t *Task) lastFailure(want *request) (wire.AnswerStep, bool) {
+	if want.subnet.IsValid() {
+		return t.resolver.Cache.SubnetStep(cache.Failure, want.Question, want.subnet.Prefix(), t.Second())
+	}
+	return t.resolver.Cache.Step(cache.Failure, want.Name, want.failureType())
+}
+
 // recentFailure returns the cached failure of a request.
 func (t *Task) recentFailure(want *request) (wire.AnswerStep, bool) {
-	step, ok := t.resolver.Cache.Step(cache.Failure, want.Name, want.failureType())
+	step, ok := t.lastFailure(want)
 	isUsable := want.kind == forAddress && step.Status == wire.Bogus
 	return step, ok && t.Second() < step.Expires && !isUsable
 }
@@ -69,7 +77,7 @@ func (t *Task) recentFailure(want *request) (wire.AnswerStep, bool) {
 func (f *fetch) rememberFailure() {
 	store, now := f.resolver.Cache, f.Second()
 	ttl := wire.Time(firstFailureTTL)
-	if last, ok := store.Step(cache.Failure, f.Name, f.failureType()); ok && now < last.Expires+2*maxFailureTTL {
+	if last, ok := f.lastFailure(&f.request); ok && now < last.Expires+2*maxFailureTTL {
 		ttl = min(max(2*(last.Expires-last.StoredAt), ttl), maxFailureTTL)
 	}
 	failure := &wire.AnswerStep{Rcode: wire.ServFail, StoredAt: now, Expires: now + ttl}
@@ -81,6 +89,10 @@ func (f *fetch) rememberFailure() {
 			ttl = max(min(failure.Expires-now, maxBogusTTL), firstFailureTTL)
 		}
 		failure.Expires = now + ttl
+	}
+	if f.subnet.IsValid() {
+		store.PutSubnetStep(f.epoch, cache.Failure, f.Question, cache.Audience{Prefix: f.subnet.Prefix(), Exact: true}, failure)
+		return
 	}
 	store.PutStep(f.epoch, cache.Failure, f.Name, f.failureType(), failure, cache.Authoritative)
 }

@@ -43,6 +43,8 @@ type Options struct {
 	// NoSynthesis lists the zones whose NSEC records are not to be used aggressively.
 	NoSynthesis map[wire.Name]struct{}
 
+	Subnets SubnetPolicy
+
 	CacheRule
 	Rules map[wire.Name]CacheRule // take its place in their zones
 	// RenewDelegations has those that are in use fetched anew before they end.
@@ -71,11 +73,18 @@ func (t *Task) Lookup(q wire.Question, up *Upstream) (wire.AnswerStep, error) {
 		defer func() { t.resolver = own }()
 		t.resolver, up = own.Common, own.Common.Upstreams.For(q)
 	}
+	if t.resolver.Subnets.appliesTo(q) {
+		return t.lookupForSubnet(q, up)
+	}
+	return t.lookup(q, up, wire.Subnet{})
+}
+
+func (t *Task) lookup(q wire.Question, up *Upstream, subnet wire.Subnet) (wire.AnswerStep, error) {
 	if step := t.fetched(q, up); step != nil {
 		return *step, nil
 	}
 	now := t.Second()
-	step, known := t.cached(cache.Data, q, now)
+	step, known := t.cachedFor(subnet, q, now)
 	if known && t.Mode == Prefetch && step.RefreshAt() == now+1 && t.awaitsNextSecond() {
 		return wire.AnswerStep{}, async.ErrPending
 	}
@@ -90,7 +99,7 @@ func (t *Task) Lookup(q wire.Question, up *Upstream) (wire.AnswerStep, error) {
 		}
 		return step, nil
 	}
-	want, from := request{Question: q, kind: forClient, up: up}, t.closestCut(q, up)
+	want, from := request{Question: q, kind: forClient, up: up, subnet: subnet}, t.closestCut(q, up)
 	if live {
 		if fresh, err := t.fetchStep(want, from, true); async.Pending(err) || err == nil && fresh.Status != wire.Bogus {
 			return fresh, err

@@ -94,6 +94,7 @@ func (r *rig) send(name string, qtype uint16, options ...testenv.QueryOption) <-
 	testenv.Check(r, err)
 
 	replies, sent, client := make(chan reply, 1), time.Now(), tcpClient
+	client.Addr = netip.AddrPortFrom(query.From, 0)
 	respond := func(packet []byte) {
 		got := reply{Msg: new(dns.Msg), t: r.T, took: time.Since(sent)}
 		if err := got.Unpack(slices.Clone(packet)); err != nil {
@@ -231,11 +232,15 @@ func (n *network) exchange(ctx context.Context, server upstream.Server, req upst
 	}
 	ctx, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
-	packet, err := n.tree.Exchange(ctx, server.Addr.Addr(), true, wire.AppendQuery(nil, 1, req.Flags, req.Question, 1232))
+	packet, err := n.tree.Exchange(ctx, server.Addr.Addr(), true, req.Subnet.AddTo(wire.AppendQuery(nil, 1, req.Flags, req.Question, 1232)))
 	if err != nil {
 		n.failing.Store(server.Addr, true)
 		return nil, wire.Errorf(wire.EDENoReachableAuthority, "%s: no reply", server.Addr)
 	}
 	n.failing.Delete(server.Addr)
-	return wire.ParseReply(packet)
+	reply, err := wire.ParseReply(packet)
+	if err == nil && !req.Subnet.ReadEcho(packet, reply) {
+		return nil, wire.Errorf(wire.EDENetworkError, "%s: wrong subnet", server.Addr)
+	}
+	return reply, err
 }

@@ -33,6 +33,7 @@ type stepFetch struct {
 
 	walk   iterate.Walk
 	answer iterate.Answer // the latest
+	subnetReply
 }
 
 func (f *fetch) beginStep(from iterate.ZoneCut, refreshes bool) {
@@ -240,11 +241,11 @@ func (f *fetch) cacheLaterSteps() error {
 	for ; f.kind != forTrust && int(f.cachedSteps) < len(f.answer.Chain); f.cachedSteps++ {
 		step := &f.answer.Chain[f.cachedSteps]
 		q, now := wire.NewQuestion(step.Name, f.Type), f.Second()
-		if f.resolver.Upstreams.For(q) != f.up {
+		if f.resolver.Upstreams.For(q) != f.up || !f.mayTake(q) {
 			break
 		}
 		// Many aliases lead to one target, which need not be validated for each.
-		if known, ok := f.cached(f.cacheKind(), q, now); ok && now < known.Expires && !known.RefreshDue(now) {
+		if known, ok := f.cached(f.cacheKind(), q, now); ok && !f.answer.Chain[0].Scoped && now < known.Expires && !known.RefreshDue(now) {
 			step.AnswerStep = known
 			continue
 		}
@@ -261,7 +262,7 @@ func (f *fetch) cacheLaterSteps() error {
 
 // cacheKind is Data only for what was checked, and is kept, as a client's answer would be.
 func (f *fetch) cacheKind() cache.Kind {
-	if f.fellBack && f.kind != forClient {
+	if f.fellBack && f.kind != forClient || f.kind == forAddress && f.resolver.Subnets.Covers(f.Name) {
 		return cache.Hint
 	} else if !f.fellBack && f.validates != (f.resolver.Validator != nil && f.up.Validate) || f.up.NoCache && f.caches() {
 		return cache.Hint
@@ -270,7 +271,13 @@ func (f *fetch) cacheKind() cache.Kind {
 }
 
 func (f *fetch) cacheStep(step *scrub.NamedStep, rank cache.Rank) {
+	if f.told && f.cacheForSubnet(step) {
+		return
+	}
 	r, kind, typ := f.resolver, f.cacheKind(), cacheType(f.Type, &step.AnswerStep)
+	if f.Type == wire.TypeNS && r.Subnets.Covers(step.Name) {
+		typ = f.Type // an alias that was fetched without a subnet must not answer for other types
+	}
 	if step.Expires > step.StoredAt || f.caches() && r.RuleFor(step.Name).Stale.Max != 0 {
 		// Even a step that may not be reused must displace an older one, or that would serve as stale.
 		r.Cache.PutStep(f.epoch, kind, step.Name, typ, &step.AnswerStep, rank)

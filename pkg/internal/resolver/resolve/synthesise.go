@@ -34,7 +34,7 @@ func (t *Task) synthesise(q wire.Question, up *Upstream, cut wire.Name, now wire
 
 // expand answers q from a cached wildcard of the zone at floor, or of one below.
 func (t *Task) expand(q wire.Question, floor wire.Name, now wire.Time) (wire.AnswerStep, bool) {
-	if !t.resolver.Cache.HasWildcards() || isTypeSpecific(q.Type) {
+	if !t.resolver.Cache.HasWildcards() || isTypeSpecific(q.Type) || t.resolver.Subnets.Covers(q.Name) {
 		return wire.AnswerStep{}, false
 	}
 	for name := q.Name; name.Below(floor); name = name.Parent() {

@@ -66,6 +66,8 @@ type Task struct {
 	CheckingDisabled bool
 	// Client is who has asked; the zero value for a prefetch.
 	Client netip.Addr
+	// SubnetLimit is from the client's own option.
+	SubnetLimit wire.SubnetLimit
 	// LocalNames is for the router to list what local data has answered in this pass.
 	LocalNames []wire.Name
 	// Deadline may be brought forward for some look-ups.
@@ -78,6 +80,7 @@ type Task struct {
 	now      time.Time // when this pass began
 	own      *flight   // nil for a client's task
 	fellBack bool      // it, or a fetch that waits for it, has gone from a group to iteration
+	scoped   bool
 	budget
 
 	waits     []wait

@@ -26,8 +26,9 @@ const (
 type request struct {
 	wire.Question
 	kind   requestKind
-	flags  wire.Flags // of a minimised query
-	view   wire.View  // of a script
+	flags  wire.Flags  // of a minimised query
+	view   wire.View   // of a script
+	subnet wire.Subnet // of a client, in a zone that is told it
 	up     *Upstream
 	server netip.AddrPort // of a minimised query; for a script, the client if it may read that
 }

@@ -64,6 +64,7 @@ func (s Server) streamName() string {
 type Request struct {
 	Question wire.Question
 	Flags    wire.Flags
+	Subnet   wire.Subnet   // of the client, if the server is to know
 	Timeout  time.Duration // longest wait; 0 means the client's
 	// FullTimeout waits the whole Timeout, and repeats the query meanwhile. Otherwise
 	// the wait ends when a reply is overdue by the measured round trip.

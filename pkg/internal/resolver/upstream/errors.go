@@ -17,13 +17,14 @@ import (
 )
 
 var (
-	errNoReply    = errors.New("no reply in time")
-	errTruncated  = errors.New("the reply is truncated")
-	errOversized  = errors.New("the reply is longer than max_udp_size")
-	errMalformed  = errors.New("the reply is malformed")
-	errBusy       = errors.New("too many queries are waiting for upstream servers")
-	errHungUp     = errors.New("the server closed the connection")
-	errSuperseded = errors.New("the reply came another way first")
+	errNoReply     = errors.New("no reply in time")
+	errTruncated   = errors.New("the reply is truncated")
+	errOversized   = errors.New("the reply is longer than max_udp_size")
+	errMalformed   = errors.New("the reply is malformed")
+	errWrongSubnet = errors.New("the reply is for another client subnet")
+	errBusy        = errors.New("too many queries are waiting for upstream servers")
+	errHungUp      = errors.New("the server closed the connection")
+	errSuperseded  = errors.New("the reply came another way first")
 )
 
 func isAny(err error, targets ...error) bool {

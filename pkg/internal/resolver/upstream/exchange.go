@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/rand"
 	"encoding/binary"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -139,8 +140,14 @@ func (x *Exchange) ask() {
 	}
 }
 
-// replied ends x, unless the reply rejects EDNS.
+// replied ends x, unless the reply rejects the subnet or EDNS.
 func (x *Exchange) replied(reply *wire.Message) {
+	if x.Subnet.IsValid() && (reply.Rcode == wire.Refused || reply.Rcode == wire.FormErr) { // RFC 7871 §7.3
+		x.release(errSuperseded)
+		x.Subnet = wire.Subnet{}
+		x.ask()
+		return
+	}
 	rejectsEDNS := reply.Rcode == wire.BadVers || !reply.EDNS && (reply.Rcode == wire.FormErr || reply.Rcode == wire.NotImp)
 	if !x.noEDNS && rejectsEDNS {
 		x.release(errSuperseded)
@@ -173,17 +180,17 @@ func (x *Exchange) release(why error) {
 func (x *Exchange) appendQuery(dst []byte) query {
 	size := x.client.opts.EDNSSize
 	if x.noEDNS {
-		size = 0
+		size, x.Subnet = 0, wire.Subnet{}
 	}
 	var id uint16
 	if !x.Server.multiplexed() {
 		id = randomID()
 	}
-	packet := wire.AppendQuery(dst, id, x.Flags, x.Question, size)
+	packet := x.Subnet.AddTo(wire.AppendQuery(dst, id, x.Flags, x.Question, size))
 	if x.Server.TLS != nil {
 		packet = wire.Pad(packet, wire.QueryBlock)
 	}
-	return query{packet, len(x.Question.Name)}
+	return query{packet, len(x.Question.Name), x.Subnet}
 }
 
 func randomID() uint16 {
@@ -206,10 +213,14 @@ func (x *Exchange) traceQuery(transport string, sent time.Time, reply *wire.Mess
 	}
 	if x.noEDNS {
 		transport += " without EDNS"
+	} else if x.Subnet.IsValid() {
+		transport += " with subnet " + x.Subnet.String()
 	}
 	var outcome string
 	if err != nil {
 		outcome = plainWords.Replace(err.Error())
+	} else if reply.HasScope {
+		outcome = fmt.Sprintf("%s, scope /%d", reply.Rcode, reply.Scope)
 	} else {
 		outcome = reply.Rcode.String()
 	}

@@ -12,12 +12,13 @@ import (
 type query struct {
 	packet  []byte
 	nameLen int
+	subnet  wire.Subnet
 }
 
 const (
 	typeAndClassLen = 4
-	// maxQueryLen has room for the longest question and an empty OPT record.
-	maxQueryLen = wire.HeaderLen + wire.MaxNameLen + typeAndClassLen + 11
+	// maxQueryLen has room for the longest question and an OPT record with a subnet.
+	maxQueryLen = wire.HeaderLen + wire.MaxNameLen + typeAndClassLen + 11 + wire.MaxSubnetOptionLen
 )
 
 // errStray marks a packet that is not the reply. It must not end the wait, or
@@ -49,6 +50,9 @@ func (q query) decode(packet []byte, cut bool) (*wire.Message, error) {
 	reply, err := wire.ParseReply(bytes.Clone(packet))
 	if err != nil {
 		return nil, errMalformed
+	}
+	if !q.subnet.ReadEcho(packet, reply) {
+		return nil, errWrongSubnet
 	}
 	return reply, nil
 }

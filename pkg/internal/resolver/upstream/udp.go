@@ -173,7 +173,7 @@ func (x *Exchange) read() (empty bool) {
 func (x *Exchange) datagramEnded(reply *wire.Message, err error) {
 	w := &x.socket.wait
 	x.traceQuery("UDP", w.last, reply, err)
-	if err != nil && !isAny(err, errTruncated, errOversized, errMalformed) { // these lead to TCP
+	if err != nil && !isAny(err, errTruncated, errOversized, errMalformed, errWrongSubnet) { // these lead to TCP
 		x.countFailure(err)
 		x.end(nil, err)
 		return

@@ -28,7 +28,7 @@ func (s *Settings) check(q *wire.Query) *wire.Answer {
 		return badForm
 	case q.Class != wire.ClassIN && !s.Views.HasClass(q.Class):
 		return badClass
-	case q.BadName:
+	case q.BadName, q.Subnet.Malformed && s.Views.Default.Resolver.Subnets.Covers(q.AppendKey(nil).Name()):
 		return badForm
 	case q.Type == wire.TypeAXFR, q.Type == wire.TypeIXFR:
 		return noTransfers

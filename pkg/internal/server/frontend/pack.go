@@ -38,7 +38,9 @@ func (f *Frontend) pack(s *Settings, router *route.Router, task *resolve.Task, r
 	}
 	space.chain = chain
 	answer = space.packer.Pack(req.Name, chain, wire.PackOptions{Now: task.Second(), DO: req.DNSSECOK, HideTTL: s.HideTTL})
-	if s.Prefetch {
+	if task.Scoped() {
+		answer.Expires = answer.StoredAt // which keeps it from the packed answers, and so from the kernel
+	} else if s.Prefetch {
 		answer.Refresh = refreshAt(chain, answer, task.Mode)
 	}
 	if cause := answer.Cause(); cause != nil && cause.Code.IsStale() {

@@ -27,7 +27,7 @@ func (f *Frontend) Resolve(packet []byte, client wire.Client, respond func(reply
 	}
 	var buf [wire.MaxKeyLen]byte
 	j, waker := f.newJob(q.AppendKey(buf[:0]), &client)
-	j.task.Client = client.Addr.Addr()
+	j.task.Client, j.task.SubnetLimit = client.Addr.Addr(), q.Subnet
 	j.respond, j.client, j.query = respond, client, q
 	j.query.Detach(j.buf[:])
 	if f.Recorder.Log.Active() && len(packet) <= maxLoggedQuery {
