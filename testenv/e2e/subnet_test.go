@@ -37,6 +37,7 @@ func TestClientSubnet(t *testing.T) {
 	a.want(t, "www."+cdn+" A", "NOERROR 0.0.0.0", testenv.Subnet(0, 1, 0, 0))
 
 	const forAll = "all.wild." + cdn + " A"
+	a.wantFromKernel(t, forAll, "NOERROR 192.0.2.2")
 	for _, sound := range [][]byte{{0, 0, 0, 0}, {0, 1, 20, 0, 9, 9, 0xF0}, {0, 2, 40, 0, 1, 2, 3, 4, 5}} {
 		a.wantFromKernel(t, forAll, "NOERROR 192.0.2.2", testenv.Subnet(sound...))
 	}

@@ -3,6 +3,7 @@ package fastpath
 import (
 	"bytes"
 	"math/rand/v2"
+	"net/netip"
 	"slices"
 	"testing"
 
@@ -92,9 +93,18 @@ func (g generator) query() []byte {
 	}
 	options := make([][]byte, g.size(6))
 	for i := range options {
-		options[i] = option(g.IntN(20), g.size(40))
+		options[i] = option(wire.OptionSubnet+1+g.IntN(20), g.size(40))
+	}
+	if g.oneIn(3) {
+		options = append(options, g.subnet())
 	}
 	return withEDNS(query, g.IntN(3000), g.IntN(1<<16), options...)
+}
+
+func (g generator) subnet() []byte {
+	addr, _ := netip.AddrFromSlice(g.bytes(4 + 12*g.IntN(2)))
+	const emptyOPTEnd = 2
+	return wire.NewSubnet(addr, uint8(g.IntN(addr.BitLen()+1))).AddTo(make([]byte, emptyOPTEnd))[emptyOPTEnd:]
 }
 
 func (g generator) datagram(message []byte) datagram {
@@ -122,7 +132,7 @@ func (g generator) damage(message []byte) []byte {
 // whole of a stored answer.
 func daemonWouldSend(message []byte, key wire.Key, a *wire.Answer) bool {
 	var q wire.Query
-	if !q.Parse(message) || q.Malformed || q.BadName || !q.Standard() || q.Version != 0 || q.Class != wire.ClassIN ||
+	if !q.Parse(message) || q.Malformed || q.BadName || q.Subnet.Malformed || !q.Standard() || q.Version != 0 || q.Class != wire.ClassIN ||
 		!q.Flags.Has(wire.RD) || !bytes.Equal(q.AppendKey(nil), key) {
 		return false
 	}
