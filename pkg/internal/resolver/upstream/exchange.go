@@ -217,11 +217,12 @@ func (x *Exchange) traceQuery(transport string, sent time.Time, reply *wire.Mess
 		transport += " with subnet " + x.Subnet.String()
 	}
 	var outcome string
-	if err != nil {
+	switch {
+	case err != nil:
 		outcome = plainWords.Replace(err.Error())
-	} else if reply.HasScope {
+	case reply.HasScope:
 		outcome = fmt.Sprintf("%s, scope /%d", reply.Rcode, reply.Scope)
-	} else {
+	default:
 		outcome = reply.Rcode.String()
 	}
 	x.Trace.Timedf(trace.Ask, time.Since(sent), "%s over %s: %s: %s", x.Server.Addr, transport, x.Question, outcome)
