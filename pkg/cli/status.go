@@ -37,10 +37,15 @@ func (a *app) statusCommand() *cobra.Command {
 func printStatus(w io.Writer, s *control.Status) {
 	fmt.Fprintf(w, "shortstop %s, process %d, up %s\n\n", s.Version, s.PID, time.Since(s.Started).Round(time.Second))
 	printAddrs(w, "Listening", s.Listen)
+	if p := s.ProxyProtocol; p != nil {
+		printAddrs(w, "PROXY v2", p.Listen)
+		fmt.Fprintf(w, "\tdropped: %d from untrusted senders, %d with a bad header\n", p.Untrusted, p.Malformed)
+	}
 	if e := s.Encrypted; e != nil {
 		printAddrs(w, "DoT", e.DoT)
 		printAddrs(w, "DoH", e.DoH)
 		printAddrs(w, "DoQ", e.DoQ)
+		printAddrs(w, "Plain DoH", e.DoHPlain)
 		fmt.Fprintf(w, "\tqueries: %d; connections: %d open, %d refused, %d evicted\n", e.Queries, e.Connections, e.Refused, e.Evicted)
 	}
 	if s.HTTP != nil && s.HTTP.TokenFile == "" {

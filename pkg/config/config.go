@@ -81,6 +81,8 @@ type Config struct {
 
 	Views []View `json:"views"`
 
+	ProxyProtocol ProxyProtocol `json:"proxy_protocol"`
+
 	TLS      TLS      `json:"tls"`
 	QueryLog QueryLog `json:"query_log"`
 	Stats    Stats    `json:"stats"`

@@ -63,6 +63,7 @@ func (d *decoder) warnOfUnusedSettings(c *Config) {
 	maySearch := len(c.Search) > 0 || c.ResolvConf != "" && !c.SearchConfigured()
 	warnIf(!maySearch && c.Ndots > defaultNdots, "ndots", `ignored without a search list, from "search" or "resolv_conf"`)
 	warnIf(len(c.Blocking.Allow) > 0 && len(c.Blocking.Lists)+len(c.Blocking.RPZ) == 0, "blocking.allow", `nothing is blocked without "lists" or "rpz"`)
+	warnIf(len(c.TLS.DoHPlain) > 0 && len(c.TLS.TrustedProxies) == 0, "tls.doh_plain", `all clients of a proxy count as one until "trusted_proxies" names it`)
 	warnIf(!c.TLS.Enabled() && c.TLS.CertFile != "", "tls", `nothing is served until "dot", "doh" or "doq" has an address`)
 	warnIf(!c.QueryLog.Enabled && c.QueryLog.Path != "", "query_log.path", `no line is written until "enabled" is true`)
 	warnIf(!c.HTTP.Listen.IsValid() && c.HTTP.TokenFile != "", "http.token_file", `ignored without "listen"`)

@@ -129,7 +129,10 @@ var meanings = map[string]struct {
 		  "tls": {"cert_file": "c", "key_file": "k", "dot": ["::1"], "doh": ["::1", "[::1]:8443"], "doq": ["::1"]}}`,
 		func(c *Config) {
 			c.User, c.Chroot, c.HTTP.Listen, c.Cache.Shared.URL = "dns", "/etc/dns/jail", addrPorts("[::1]:8053")[0], "rediss://cache.example/2"
-			c.TLS = TLS{"/etc/dns/c", "/etc/dns/k", addrPorts("[::1]:853"), addrPorts("[::1]:443", "[::1]:8443"), addrPorts("[::1]:853"), 4096}
+			c.TLS = TLS{
+				CertFile: "/etc/dns/c", KeyFile: "/etc/dns/k", MaxConnections: 4096,
+				DoT: addrPorts("[::1]:853"), DoH: addrPorts("[::1]:443", "[::1]:8443"), DoQ: addrPorts("[::1]:853"),
+			}
 		},
 	},
 	"dnstap to a socket": {`{"query_log": {"dnstap": "unix:tap.sock"}}`, func(c *Config) { c.QueryLog.Dnstap = "unix:/etc/dns/tap.sock" }},

@@ -17,6 +17,10 @@ type TLS struct {
 	DoH            []netip.AddrPort `json:"doh" as:"port 443"`
 	DoQ            []netip.AddrPort `json:"doq" as:"port 853"`
 	MaxConnections int              `json:"max_connections"`
+
+	DoHPlain       []netip.AddrPort `json:"doh_plain" as:"port 80"` // DoH without TLS
+	TrustedProxies []netip.Prefix   `json:"trusted_proxies"`        // whose X-Forwarded-For is believed
+	ServerName     string           `json:"server_name"`            // a label before it is a client ID
 }
 
 // Enabled reports whether there is an encrypted listener.
@@ -93,8 +97,8 @@ func (c *Config) checkServices(f *findings) {
 
 func checkApart(f *findings, list string, addrs []netip.AddrPort, otherList string, others []netip.AddrPort) {
 	for i, addr := range addrs {
-		if addr.Port() != 0 && slices.Contains(others, addr) {
-			f.addf(indexKey(list, i), "%s has %s already; choose another port", otherList, addr)
+		if j := slices.IndexFunc(others, func(other netip.AddrPort) bool { return overlap(addr, other) }); j >= 0 && addr.Port() != 0 {
+			f.addf(indexKey(list, i), "%s has %s already; choose another port", otherList, others[j])
 		}
 	}
 }

@@ -74,5 +74,5 @@ func (c *Config) checkServerAddr(f *findings, key string, server netip.AddrPort)
 // listensOn reports whether a query to server would reach us. A wildcard stands
 // for the host's addresses of its own family.
 func (c *Config) listensOn(server netip.AddrPort) bool {
-	return process.ListeningOn(slices.Concat(c.Listen, c.TLS.DoT, c.TLS.DoH, c.TLS.DoQ))(server)
+	return process.ListeningOn(slices.Concat(c.Listen, c.ProxyProtocol.Listen, c.TLS.DoT, c.TLS.DoH, c.TLS.DoQ))(server)
 }

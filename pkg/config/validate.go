@@ -50,6 +50,7 @@ func (c *Config) check() findings {
 	c.Blocking.check(f)
 	c.DNS64.check(f)
 	c.checkServices(f)
+	c.checkProxies(f)
 	oneOf(f, "log_format", c.LogFormat, "text", "json")
 	c.checkViews(f)
 	return *f
@@ -176,11 +177,7 @@ func (r RateLimit) check(f *findings) {
 	if rateOK && burstOK && float64(r.Burst)/r.QueriesPerSecond > year.Seconds() {
 		f.addf("rate_limit.burst", "a bucket of %d would take more than a year to fill; lower it, or raise queries_per_second", r.Burst)
 	}
-	for i, prefix := range r.Exempt {
-		if !prefix.IsValid() {
-			f.addf(indexKey("rate_limit.exempt", i), "needs a prefix")
-		}
-	}
+	checkPrefixes(f, "rate_limit.exempt", r.Exempt)
 	within(f, "rate_limit.max_buckets", r.MaxBuckets, 1, maxEntries)
 	within(f, "rate_limit.cleanup_interval", r.CleanupInterval, minWait, 24*time.Hour)
 	oneOf(f, "rate_limit.when_full", r.WhenFull, "share", "drop")

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/gaissmai/bart"
+
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 // A View gives some clients settings of their own. Those that are nil are the top
@@ -87,7 +89,6 @@ func (v *View) own() *Config { return new(Config).InView(v) }
 
 var (
 	viewName = regexp.MustCompile(`^[a-zA-Z0-9][a-zA-Z0-9_.-]{0,62}$`)
-	clientID = regexp.MustCompile(`^[a-zA-Z0-9]([a-zA-Z0-9_-]{0,61}[a-zA-Z0-9])?$`)
 )
 
 // checkViews adds to the problems of the top level, which it does not repeat for each view.
@@ -121,7 +122,7 @@ func (c *Config) checkViews(f *findings) {
 			}
 		}
 		for j, id := range view.ClientIDs {
-			if !clientID.MatchString(id) {
+			if !wire.IsClientID(id) {
 				f.addf(indexKey(fieldKey(key, "client_ids"), j), "%q can't be a label of a host name; use up to 63 letters, digits and -", id)
 			} else {
 				once(indexKey(fieldKey(key, "client_ids"), j), "ID", strings.ToLower(id))

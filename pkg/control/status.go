@@ -18,6 +18,8 @@ type Status struct {
 	LimitedClients []LimitedClient `json:"limited_clients"`
 	// Encrypted is nil without an encrypted listener.
 	Encrypted *EncryptedStatus `json:"encrypted,omitempty"`
+	// ProxyProtocol is nil without proxy_protocol.listen.
+	ProxyProtocol *ProxyProtocolStatus `json:"proxy_protocol,omitempty"`
 	// HTTP is nil without http.listen, and Fleet without cache.shared.url.
 	HTTP  *HTTPStatus  `json:"http,omitempty"`
 	Fleet *FleetStatus `json:"fleet,omitempty"`
@@ -121,11 +123,20 @@ type SwitchState struct {
 	Note    string `json:"note"` // says how long a change lasts
 }
 
+// ProxyProtocolStatus describes the listeners for proxies, and counts the datagrams and connections that they dropped.
+type ProxyProtocolStatus struct {
+	Listen    []netip.AddrPort `json:"listen"`
+	Untrusted uint64           `json:"untrusted"` // from outside proxy_protocol.from
+	Malformed uint64           `json:"malformed"` // with a damaged header, or none
+}
+
 // EncryptedStatus describes the listeners for DNS over TLS, HTTPS and QUIC.
 type EncryptedStatus struct {
 	DoT []netip.AddrPort `json:"dot,omitempty"`
 	DoH []netip.AddrPort `json:"doh,omitempty"`
 	DoQ []netip.AddrPort `json:"doq,omitempty"`
+	// DoHPlain serves DoH without TLS.
+	DoHPlain []netip.AddrPort `json:"doh_plain,omitempty"`
 
 	Queries     uint64 `json:"queries"`
 	Connections int    `json:"connections"` // open now

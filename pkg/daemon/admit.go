@@ -26,6 +26,7 @@ func admitPolicy(cfg *config.Config) admit.Policy {
 		})
 	}
 	policy.RefuseDenied = cfg.Denied == "refuse"
+	policy.Proxies, policy.Forwarders = cfg.ProxyProtocol.From, cfg.TLS.TrustedProxies
 	return policy
 }
 

@@ -16,6 +16,7 @@ import (
 	"net/http"
 	"net/netip"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -102,7 +103,7 @@ func New(cfg *config.Config, opts Options) (_ *Daemon, err error) {
 	}
 	// Binding comes first, so that a second instance fails before it touches anything.
 	d.server, err = listen.Bind(listen.Options{
-		Addrs: cfg.Listen, Sockets: opts.Sockets, MaxUDPSize: int(cfg.MaxUDPSize),
+		Addrs: cfg.Listen, Sockets: opts.Sockets, ProxyAddrs: cfg.ProxyProtocol.Listen, MaxUDPSize: int(cfg.MaxUDPSize),
 		TCPTimeout: cfg.TCPTimeout, TCPLimit: cfg.TCPForkLimit, TCPPerClient: cfg.TCPPerIPLimit,
 		Gate: d.gate, Logger: d.log,
 	})
@@ -116,7 +117,7 @@ func New(cfg *config.Config, opts Options) (_ *Daemon, err error) {
 		return nil, errors.Join(err, d.closeSockets())
 	}
 	if d.socket, err = openControlSocket(cfg.ControlSocket, d.log); err == nil {
-		d.engine, err = engine.New(cfg, engine.Options{Access: engine.Serve, Logger: d.log, IsOwn: process.ListeningOn(append(d.Addrs(), d.encrypted.addrs()...))})
+		d.engine, err = engine.New(cfg, engine.Options{Access: engine.Serve, Logger: d.log, IsOwn: process.ListeningOn(slices.Concat(d.Addrs(), d.server.ProxyAddrs(), d.encrypted.addrs()))})
 	}
 	if err != nil {
 		return nil, errors.Join(err, d.closeSockets())

@@ -3,10 +3,12 @@ package daemon
 import (
 	"net/netip"
 	"slices"
+	"strings"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/session"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -14,10 +16,10 @@ import (
 type encrypted struct{ server *listen.Encrypted }
 
 func (d *Daemon) bindEncrypted(cfg *config.Config) (err error) {
-	if cfg.TLS.Enabled() {
+	if cfg.TLS.Enabled() || len(cfg.TLS.DoHPlain) > 0 {
 		d.encrypted.server, err = listen.BindEncrypted(listen.EncryptedOptions{
 			EncryptedSettings: encryptedSettings(cfg),
-			DoT:               cfg.TLS.DoT, DoH: cfg.TLS.DoH, DoQ: cfg.TLS.DoQ,
+			DoT:               cfg.TLS.DoT, DoH: cfg.TLS.DoH, DoQ: cfg.TLS.DoQ, DoHPlain: cfg.TLS.DoHPlain,
 			Gate: d.gate, Logger: d.log,
 		})
 	}
@@ -27,6 +29,7 @@ func (d *Daemon) bindEncrypted(cfg *config.Config) (err error) {
 func encryptedSettings(cfg *config.Config) listen.EncryptedSettings {
 	return listen.EncryptedSettings{
 		CertFile: cfg.TLS.CertFile, KeyFile: cfg.TLS.KeyFile, Timeout: cfg.TCPTimeout, MaxConnections: cfg.TLS.MaxConnections,
+		ClientSettings: session.ClientSettings{ServerName: strings.ToLower(strings.TrimSuffix(cfg.TLS.ServerName, ".")), HasViews: len(cfg.Views) > 0},
 	}
 }
 
@@ -36,12 +39,16 @@ func (e encrypted) serve(handler listen.Handler) {
 	}
 }
 
-// configure leaves all as it is if the section has gone, since the listeners stay until a restart.
+// configure keeps the certificate if its listeners have left the config, since they stay until a restart.
 func (e encrypted) configure(cfg *config.Config) error {
-	if e.server == nil || !cfg.TLS.Enabled() {
+	if e.server == nil {
 		return nil
 	}
-	return e.server.Configure(encryptedSettings(cfg))
+	settings := encryptedSettings(cfg)
+	if !cfg.TLS.Enabled() {
+		settings.CertFile, settings.KeyFile = "", ""
+	}
+	return e.server.Configure(settings)
 }
 
 func (e encrypted) close() error {
@@ -64,7 +71,7 @@ func (e encrypted) status() *control.EncryptedStatus {
 	}
 	stats := e.server.Stats()
 	return &control.EncryptedStatus{
-		DoT: e.server.Addrs(wire.TLS), DoH: e.server.Addrs(wire.HTTPS), DoQ: e.server.Addrs(wire.QUIC),
+		DoT: e.server.Addrs(wire.TLS), DoH: e.server.Addrs(wire.HTTPS), DoQ: e.server.Addrs(wire.QUIC), DoHPlain: e.server.PlainAddrs(),
 		Queries: stats.Queries, Connections: stats.Open, Refused: stats.Refused, Evicted: stats.Evicted,
 	}
 }

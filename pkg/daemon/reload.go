@@ -53,10 +53,11 @@ func (d *Daemon) recordReload(result control.Reloaded, err error) {
 	d.configStatus.Store(&status)
 }
 
-// asServed gives cfg the encrypted addresses that are bound, which keepRestartOnly leaves alone.
+// asServed gives cfg the encrypted and the proxies' addresses that are bound, which keepRestartOnly leaves alone.
 func (d *Daemon) asServed(cfg *config.Config) *config.Config {
 	served, first := *cfg, &d.initial.TLS
 	served.TLS.DoT, served.TLS.DoH, served.TLS.DoQ = first.DoT, first.DoH, first.DoQ
+	served.TLS.DoHPlain, served.ProxyProtocol.Listen = first.DoHPlain, d.initial.ProxyProtocol.Listen
 	return &served
 }
 
@@ -114,6 +115,8 @@ func keepRestartOnly(cfg config.Config, first *config.Config) (_ *config.Config,
 		{"tls.dot", !slices.Equal(cfg.TLS.DoT, first.TLS.DoT)},
 		{"tls.doh", !slices.Equal(cfg.TLS.DoH, first.TLS.DoH)},
 		{"tls.doq", !slices.Equal(cfg.TLS.DoQ, first.TLS.DoQ)},
+		{"tls.doh_plain", !slices.Equal(cfg.TLS.DoHPlain, first.TLS.DoHPlain)},
+		{"proxy_protocol.listen", !slices.Equal(cfg.ProxyProtocol.Listen, first.ProxyProtocol.Listen)},
 		{"max_udp_size", keep(&cfg.MaxUDPSize, first.MaxUDPSize)},
 		{"state_dir", keep(&cfg.StateDir, first.StateDir)},
 		{"control_socket", keep(&cfg.ControlSocket, first.ControlSocket)},

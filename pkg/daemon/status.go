@@ -20,7 +20,7 @@ func (c apiDaemon) Status() control.Status {
 	return control.Status{
 		Version: process.Version(), PID: os.Getpid(), Started: c.started, Listen: c.Addrs(),
 		Config: *c.configStatus.Load(), MetricsListen: c.web.metrics.addr(),
-		XDP: c.xdp.status(), Encrypted: c.encrypted.status(), HTTP: c.httpStatus(),
+		XDP: c.xdp.status(), Encrypted: c.encrypted.status(), HTTP: c.httpStatus(), ProxyProtocol: c.proxyStatus(),
 		Queries: control.QueryCounts{
 			UDP: sockets.UDPQueries, TCP: sockets.Queries, Hits: front.Hits, Misses: front.Misses,
 			Limited: limited, Denied: denied, Prefetches: front.Prefetches, Stale: front.Stale,
@@ -29,6 +29,14 @@ func (c apiDaemon) Status() control.Status {
 		LimitedClients: c.limitedClients(),
 		LimitedZones:   c.limitedZones(),
 	}
+}
+
+func (c apiDaemon) proxyStatus() *control.ProxyProtocolStatus {
+	addrs, stats := c.server.ProxyAddrs(), c.server.Stats()
+	if len(addrs) == 0 {
+		return nil
+	}
+	return &control.ProxyProtocolStatus{Listen: addrs, Untrusted: stats.ProxyUntrusted, Malformed: stats.ProxyMalformed}
 }
 
 func (c apiDaemon) limitedZones() (zones []control.LimitedZone) {

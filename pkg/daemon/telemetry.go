@@ -62,7 +62,8 @@ func (d *Daemon) listenerStats() telemetry.ListenerStats {
 	r := telemetry.ListenerStats{
 		Queries:     map[string]uint64{"udp": s.UDPQueries, "tcp": s.Queries},
 		Connections: s.Open, Refused: s.Refused, Dropped: s.UDPDropped, SendErrors: s.UDPSendErrors,
-		Panics: s.Panics + d.engine.Front.Panics.Load(),
+		ProxyDropped: map[string]uint64{"untrusted": s.ProxyUntrusted, "malformed": s.ProxyMalformed},
+		Panics:       s.Panics + d.engine.Front.Panics.Load(),
 	}
 	if d.encrypted.server != nil {
 		e := d.encrypted.server.Stats()

@@ -40,6 +40,8 @@ type ListenerStats struct {
 	Dropped     uint64            // datagrams that were too long, or between addresses that get no reply
 	SendErrors  uint64
 	Panics      uint64
+
+	ProxyDropped map[string]uint64 // at proxy_protocol.listen, by cause
 }
 
 // UpstreamHealth describes one address of a configured server.

@@ -26,6 +26,7 @@ const (
 	EDENoZoneKeyBit         EDE = 11
 	EDENSECMissing          EDE = 12
 	EDEBlocked              EDE = 15
+	EDEProhibited           EDE = 18
 	EDEStaleNXDomain        EDE = 19
 	EDENotAuthoritative     EDE = 20
 	EDENotSupported         EDE = 21

@@ -48,7 +48,7 @@ func answerSettings(c config.Config) config.Config {
 	var none config.Config
 	c.Listen, c.Allow, c.RateLimit, c.XDP = nil, nil, none.RateLimit, none.XDP
 	c.TCPTimeout, c.TCPForkLimit, c.TCPPerIPLimit, c.MaxInflight = 0, 0, 0, 0
-	c.UpstreamLimit = none.UpstreamLimit
+	c.UpstreamLimit, c.ProxyProtocol = none.UpstreamLimit, none.ProxyProtocol
 	c.ControlSocket, c.User, c.Group, c.Chroot, c.LogLevel, c.LogFormat = "", "", "", "", 0, ""
 	c.Cache.Size, c.Cache.CompactThreshold, c.Cache.CompactInterval = 0, 0, 0
 	c.TLS, c.QueryLog, c.Stats, c.HTTP = none.TLS, none.QueryLog, none.Stats, none.HTTP

@@ -12,20 +12,23 @@ import (
 	"github.com/gaissmai/bart"
 )
 
-// A Verdict says what becomes of a UDP query.
+// A Verdict says what becomes of a query.
 type Verdict uint8
 
 // The verdicts.
 const (
 	Pass Verdict = iota
 	Drop
-	Slip // over the limit, but gets TC so that a real client can turn to TCP
+	Slip   // over the limit, but gets TC so that a real client can turn to TCP
+	Refuse // outside the access list, and to be told so
 )
 
 // A Gate enforces a Policy. All methods are safe for concurrent use.
 type Gate struct {
 	rules           atomic.Pointer[rules]
 	denied, limited atomic.Uint64
+	refusals        *limiter
+	allRefusals     bucket
 }
 
 // rules is a Policy made ready for look-ups. A reload replaces it whole.
@@ -35,11 +38,14 @@ type rules struct {
 	limiter *limiter // nil if there is no limit
 	byView  bart.Table[*limiter]
 	all     map[params]*limiter // views with one rate share its table of buckets
+
+	refuseDenied        bool
+	proxies, forwarders bart.Lite
 }
 
 // New returns a Gate that enforces policy. It starts no goroutine.
 func New(policy Policy) *Gate {
-	g := &Gate{}
+	g := &Gate{refusals: newLimiter(paramsOf(refusalLimit))}
 	g.SetPolicy(policy)
 	return g
 }
@@ -47,7 +53,13 @@ func New(policy Policy) *Gate {
 // SetPolicy puts policy in force. Clients keep their buckets, and so their
 // debts, unless the limit itself changes.
 func (g *Gate) SetPolicy(policy Policy) {
-	next := &rules{all: map[params]*limiter{}}
+	next := &rules{all: map[params]*limiter{}, refuseDenied: policy.RefuseDenied}
+	for _, prefix := range policy.Proxies {
+		next.proxies.Insert(prefix)
+	}
+	for _, prefix := range policy.Forwarders {
+		next.forwarders.Insert(prefix)
+	}
 	for _, rule := range policy.Allow {
 		next.allow.Insert(rule.Prefix, !rule.Deny)
 	}
@@ -75,23 +87,20 @@ func (g *Gate) SetPolicy(policy Policy) {
 	g.rules.Store(next)
 }
 
-// Allowed applies the access list alone, as for a TCP connection, and counts a denial.
-func (g *Gate) Allowed(addr netip.Addr) bool { return g.allowedBy(g.rules.Load(), canonical(addr)) }
+// IsProxy reports whether addr may name its clients in PROXY headers.
+func (g *Gate) IsProxy(addr netip.Addr) bool { return g.rules.Load().proxies.Contains(canonical(addr)) }
 
-func (g *Gate) allowedBy(r *rules, addr netip.Addr) bool {
-	allowed, _ := r.allow.Lookup(addr)
-	if !allowed {
-		g.denied.Add(1)
-	}
-	return allowed
+// MayForward reports whether addr may name its clients in X-Forwarded-For.
+func (g *Gate) MayForward(addr netip.Addr) bool {
+	return g.rules.Load().forwarders.Contains(canonical(addr))
 }
 
 // Admit applies the access list and takes a token for a UDP query. For a client
 // that is already known it takes no lock and allocates nothing.
 func (g *Gate) Admit(addr netip.Addr, now time.Time) Verdict {
 	r, addr := g.rules.Load(), canonical(addr)
-	if !g.allowedBy(r, addr) {
-		return Drop
+	if allowed, _ := r.allow.Lookup(addr); !allowed {
+		return g.deny(r, addr, now)
 	}
 	limiter := r.limiter
 	if r.byView.Size() > 0 {

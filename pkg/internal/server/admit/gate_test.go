@@ -63,7 +63,7 @@ func TestAccessList(t *testing.T) {
 		"::ffff:10.0.0.1": true, "::ffff:10.1.0.1": false, "::10.0.0.1": false,
 		"fe80::1%eth0": true, "2001:db8::1": false,
 	} {
-		allowed, verdict := g.Allowed(addr(client)), g.Admit(addr(client), time.Now())
+		allowed, verdict := g.Check(addr(client)) == Pass, g.Admit(addr(client), time.Now())
 		if allowed != want || (verdict == Pass) != want {
 			t.Errorf("%s: allowed %v with verdict %d, want %v", client, allowed, verdict, want)
 		}
@@ -74,7 +74,7 @@ func TestAccessList(t *testing.T) {
 	if denied, limited := g.Stats(); denied != wantDenied || limited != 0 {
 		t.Errorf("counted %d denied and %d limited, want %d and 0", denied, limited, wantDenied)
 	}
-	if g.Allowed(netip.Addr{}) || New(Policy{}).Allowed(addr("127.0.0.1")) {
+	if g.Check(netip.Addr{}) != Drop || New(Policy{}).Check(addr("127.0.0.1")) != Drop {
 		t.Error("what matches no rule is allowed")
 	}
 }

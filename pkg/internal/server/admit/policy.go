@@ -14,6 +14,8 @@ type Policy struct {
 	Views []View // the longest match decides; a client that matches none is in the default view
 	// RefuseDenied has a client outside Allow told so. The kernel then passes its queries up.
 	RefuseDenied bool
+	// Proxies may send PROXY headers, and Forwarders X-Forwarded-For. Neither concerns the kernel.
+	Proxies, Forwarders []netip.Prefix
 }
 
 // A View is a group of clients with answers and a rate of their own.

@@ -65,7 +65,7 @@ func TestAccessListAgreesWithTheDaemons(t *testing.T) {
 	for _, rule := range policy.Allow {
 		first, last := rule.Prefix.Addr(), lastAddr(rule.Prefix)
 		for _, addr := range []netip.Addr{first.Prev(), first, last, last.Next()} {
-			if addr.IsValid() && !addr.Is4In6() && gate.Allowed(addr) != (r.served(addr.String(), 1) == 1) {
+			if addr.IsValid() && !addr.Is4In6() && (gate.Check(addr) == admit.Pass) != (r.served(addr.String(), 1) == 1) {
 				t.Errorf("%s: the kernel and the daemon disagree", addr)
 			}
 		}

@@ -32,15 +32,17 @@ const (
 
 // EncryptedSettings are the options of an Encrypted that can change while it serves.
 type EncryptedSettings struct {
-	CertFile, KeyFile string        // watched for changes
+	CertFile, KeyFile string        // watched for changes; without them, only DoHPlain can be served
 	Timeout           time.Duration // for an idle connection, a handshake, and a client that is slow to send or to read
 	MaxConnections    int           // over all transports
+	session.ClientSettings
 }
 
 // EncryptedOptions configures an Encrypted. Port 0 picks a free one.
 type EncryptedOptions struct {
 	EncryptedSettings
 	DoT, DoH, DoQ []netip.AddrPort // each of DoH is for TCP and, with HTTP/3, UDP
+	DoHPlain      []netip.AddrPort // without TLS, for a proxy that has ended it
 
 	Gate   *admit.Gate
 	Logger *slog.Logger // may be nil
@@ -51,6 +53,8 @@ type Encrypted struct {
 	service    *session.Service
 	cert       certificate
 	addrs      map[wire.Transport][]netip.AddrPort
+	plainAddrs []netip.AddrPort
+	needsCert  bool
 	sockets    []io.Closer
 	launches   []func()     // each starts to accept on one socket
 	unverified atomic.Int32 // QUIC handshakes whose source may be forged
@@ -59,7 +63,7 @@ type Encrypted struct {
 // BindEncrypted loads the certificate and binds every address, or none.
 func BindEncrypted(opts EncryptedOptions) (*Encrypted, error) {
 	e := &Encrypted{service: session.NewService(opts.Gate, opts.Logger), addrs: map[wire.Transport][]netip.AddrPort{}}
-	e.cert.log = e.service.Log
+	e.cert.log, e.needsCert = e.service.Log, len(opts.DoT)+len(opts.DoH)+len(opts.DoQ) > 0
 	if err := e.Configure(opts.EncryptedSettings); err != nil {
 		return nil, err
 	}
@@ -77,15 +81,27 @@ func BindEncrypted(opts EncryptedOptions) (*Encrypted, error) {
 			e.addrs[kind.transport] = append(e.addrs[kind.transport], bound)
 		}
 	}
+	for _, addr := range bind.Distinct(opts.DoHPlain) {
+		listener, err := bind.TCP(addr)
+		if err != nil {
+			return nil, errors.Join(fmt.Errorf("DNS over HTTP: %w", err), e.Close())
+		}
+		e.addTCP(listener, wire.HTTPS, doh.ServePlain)
+		e.plainAddrs = append(e.plainAddrs, bind.WithPortOf(listener, addr))
+	}
 	return e, nil
 }
 
 // Configure puts settings in force, unless they name new files without a good
 // certificate. No open connection is closed to meet a lower limit.
 func (e *Encrypted) Configure(settings EncryptedSettings) error {
-	if err := e.cert.use(settings.CertFile, settings.KeyFile); err != nil {
-		return err
+	// Listeners that have left the config stay until a restart, and keep their certificate.
+	if e.needsCert && (settings.CertFile != "" && settings.KeyFile != "" || e.cert.pair.Load() == nil) {
+		if err := e.cert.use(settings.CertFile, settings.KeyFile); err != nil {
+			return err
+		}
 	}
+	e.service.Clients.Store(&settings.ClientSettings)
 	e.service.Conns.SetLimits(settings.Timeout, settings.MaxConnections, max(settings.MaxConnections/clientShare, minPerClient))
 	return nil
 }
@@ -138,19 +154,24 @@ func (e *Encrypted) bindQUIC(addr netip.AddrPort, protocol doq.Protocol) (netip.
 
 // addTLS has serve called for each connection whose handshake succeeds.
 func (e *Encrypted) addTLS(listener *net.TCPListener, transport wire.Transport, config *tls.Config, serve func(c *tcp.Conn, protocol string)) {
-	e.sockets = append(e.sockets, listener)
-	handshake := func(c *tcp.Conn) {
+	e.addTCP(listener, transport, func(c *tcp.Conn) {
 		if protocol, ok := c.Handshake(config); ok {
 			serve(c, protocol)
 		}
-	}
-	e.launches = append(e.launches, func() { e.service.Workers.Go(func() { tcp.Accept(e.service, listener, transport, handshake) }) })
+	})
+}
+
+func (e *Encrypted) addTCP(listener *net.TCPListener, transport wire.Transport, serve func(*tcp.Conn)) {
+	e.sockets = append(e.sockets, listener)
+	e.launches = append(e.launches, func() { e.service.Workers.Go(func() { tcp.Accept(e.service, listener, transport, serve) }) })
 }
 
 // Serve starts to answer queries with handler, and returns. Only its first call counts.
 func (e *Encrypted) Serve(handler Handler) {
 	e.service.Start(handler, func() {
-		e.service.Workers.Go(func() { e.cert.watch(e.service.Done) })
+		if e.needsCert {
+			e.service.Workers.Go(func() { e.cert.watch(e.service.Done) })
+		}
 		for _, launch := range e.launches {
 			launch()
 		}
@@ -161,6 +182,9 @@ func (e *Encrypted) Serve(handler Handler) {
 func (e *Encrypted) Addrs(transport wire.Transport) []netip.AddrPort {
 	return slices.Clone(e.addrs[transport])
 }
+
+// PlainAddrs returns the addresses that are bound for DoH without TLS.
+func (e *Encrypted) PlainAddrs() []netip.AddrPort { return slices.Clone(e.plainAddrs) }
 
 // Close closes every socket and connection. The replies of resolutions under way are discarded.
 func (e *Encrypted) Close() error { return e.service.Stop(e.sockets) }

@@ -97,7 +97,7 @@ func secureOptions(tb testing.TB) (EncryptedOptions, *testenv.Certificate) {
 	testenv.Check(tb, err)
 	free := addrs("127.0.0.1:0")
 	return EncryptedOptions{
-		EncryptedSettings: EncryptedSettings{files.CertFile, files.KeyFile, time.Hour, 64},
+		EncryptedSettings: EncryptedSettings{CertFile: files.CertFile, KeyFile: files.KeyFile, Timeout: time.Hour, MaxConnections: 64},
 		DoT:               free, DoH: free, DoQ: free, Gate: admit.New(everyone()),
 	}, files
 }

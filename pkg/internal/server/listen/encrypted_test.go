@@ -248,7 +248,7 @@ func TestCertificateFollowsItsFiles(t *testing.T) {
 	}
 	testenv.Check(t, os.Rename(renewed.CertFile, s.files.CertFile))
 	eventually(t, "the mismatch is logged", func() bool { return s.plain.timesLogged("the old certificate stays") == 1 })
-	if err := s.Configure(EncryptedSettings{"missing.pem", "missing.key", time.Hour, 1}); err == nil || !shows(s.files) {
+	if err := s.Configure(EncryptedSettings{CertFile: "missing.pem", KeyFile: "missing.key", Timeout: time.Hour, MaxConnections: 1}); err == nil || !shows(s.files) {
 		t.Errorf("want an error and the old certificate; got %v", err)
 	}
 	testenv.Check(t, os.Rename(renewed.KeyFile, s.files.KeyFile))

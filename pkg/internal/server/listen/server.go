@@ -30,10 +30,11 @@ import (
 // freePortTries bounds the search for a port that is free for both UDP and TCP.
 const freePortTries = 16
 
-// Options configures a Server. All but Sockets and Logger are required.
+// Options configures a Server. All but Sockets, ProxyAddrs and Logger are required.
 type Options struct {
 	Addrs      []netip.AddrPort // each for UDP and TCP; port 0 picks one that is free for both
 	Sockets    []*os.File       // bound already, and served in place of Addrs; Bind closes the files
+	ProxyAddrs []netip.AddrPort // like Addrs, for queries that come with a PROXY header
 	MaxUDPSize int              // a longer datagram is dropped
 
 	TCPTimeout   time.Duration // for an idle connection, and for a client that is slow to send or to read
@@ -66,6 +67,8 @@ type Server struct {
 	addrs, udpAddrs []netip.AddrPort
 	udp             []*udp.Socket
 	tcp             []*net.TCPListener
+	proxyAddrs      []netip.AddrPort
+	proxyTCP        []*net.TCPListener
 }
 
 // Bind binds every address, or none. Queries wait in the kernel until Serve.
@@ -82,8 +85,13 @@ func Bind(opts Options) (*Server, error) {
 		}
 	}
 	for _, addr := range bind.Distinct(opts.Addrs) {
-		if err := s.bind(addr, opts.MaxUDPSize); err != nil {
+		if err := s.bind(addr, opts.MaxUDPSize, false); err != nil {
 			return nil, errors.Join(err, s.Close())
+		}
+	}
+	for _, addr := range bind.Distinct(opts.ProxyAddrs) {
+		if err := s.bind(addr, opts.MaxUDPSize, true); err != nil {
+			return nil, errors.Join(fmt.Errorf("proxy_protocol.listen: %w", err), s.Close())
 		}
 	}
 	return s, nil
@@ -98,6 +106,9 @@ func (s *Server) Serve(handler Handler) {
 		for _, listener := range s.tcp {
 			s.service.Workers.Go(func() { tcp.Accept(s.service, listener, wire.TCP, (*tcp.Conn).ServeMessages) })
 		}
+		for _, listener := range s.proxyTCP {
+			s.service.Workers.Go(func() { tcp.AcceptProxied(s.service, listener) })
+		}
 	})
 }
 
@@ -106,6 +117,10 @@ func (s *Server) Addrs() []netip.AddrPort { return slices.Clone(s.addrs) }
 
 // UDPAddrs returns those of Addrs that take UDP, which a passed socket need not.
 func (s *Server) UDPAddrs() []netip.AddrPort { return slices.Clone(s.udpAddrs) }
+
+// ProxyAddrs returns the addresses that are bound for proxies. They are not among
+// UDPAddrs, so the XDP program leaves them alone.
+func (s *Server) ProxyAddrs() []netip.AddrPort { return slices.Clone(s.proxyAddrs) }
 
 // SetLimits changes Options' TCPTimeout, TCPLimit and TCPPerClient. No open
 // connection is closed to meet a lower limit.
@@ -128,7 +143,7 @@ func (s *Server) Close() error {
 	for _, socket := range s.udp {
 		sockets = append(sockets, socket)
 	}
-	for _, listener := range s.tcp {
+	for _, listener := range slices.Concat(s.tcp, s.proxyTCP) {
 		sockets = append(sockets, listener)
 	}
 	return s.service.Stop(sockets)
@@ -140,12 +155,15 @@ type Stats struct {
 	UDPDropped    uint64 // of those, too long, between addresses that get no reply, or misses at a full socket
 	UDPSendErrors uint64 // replies that the kernel refused
 
+	ProxyUntrusted, ProxyMalformed uint64 // datagrams and connections dropped for their sender, and for their header
+
 	session.Stats // of TCP, but for Panics, which counts those of UDP too
 }
 
 // Stats reads the counters.
 func (s *Server) Stats() Stats {
-	stats := Stats{Stats: s.service.Stats()}
+	drops := &s.service.ProxyDrops
+	stats := Stats{Stats: s.service.Stats(), ProxyUntrusted: drops.Untrusted.Load(), ProxyMalformed: drops.Malformed.Load()}
 	for _, socket := range s.udp {
 		stats.UDPQueries += socket.Queries.Load()
 		stats.UDPDropped += socket.Dropped.Load()
@@ -155,7 +173,7 @@ func (s *Server) Stats() Stats {
 }
 
 // bind adds a TCP listener, and a UDP socket for each processor.
-func (s *Server) bind(addr netip.AddrPort, maxUDPSize int) error {
+func (s *Server) bind(addr netip.AddrPort, maxUDPSize int, proxied bool) error {
 	if !addr.IsValid() || addr.Addr().IsMulticast() {
 		return fmt.Errorf("listen on %s: not a unicast address or a wildcard", addr)
 	}
@@ -167,9 +185,14 @@ func (s *Server) bind(addr netip.AddrPort, maxUDPSize int) error {
 		return err
 	}
 	addr = bind.WithPortOf(listener, addr)
-	s.tcp, s.addrs, s.udpAddrs = append(s.tcp, listener), append(s.addrs, addr), append(s.udpAddrs, addr)
+	newSocket := udp.NewSocket
+	if proxied {
+		s.proxyTCP, s.proxyAddrs, newSocket = append(s.proxyTCP, listener), append(s.proxyAddrs, addr), udp.NewProxySocket
+	} else {
+		s.tcp, s.addrs, s.udpAddrs = append(s.tcp, listener), append(s.addrs, addr), append(s.udpAddrs, addr)
+	}
 	for left := runtime.GOMAXPROCS(0) - 1; ; left-- {
-		socket, err := udp.NewSocket(s.service, conn, addr.Addr(), maxUDPSize)
+		socket, err := newSocket(s.service, conn, addr.Addr(), maxUDPSize)
 		if err != nil {
 			return errors.Join(bind.Explain(wire.UDP, addr, err), conn.Close())
 		}

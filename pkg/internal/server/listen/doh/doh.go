@@ -36,14 +36,15 @@ const (
 // A Request is what matters of an HTTP request, in any version (RFC 8484).
 type Request struct {
 	Method, Target, ContentType string
+	ForwardedFor                string // all lines of X-Forwarded-For, joined by commas
 	Body                        []byte
 }
 
 // Query returns the DNS message, in the body's memory, or the status that turns the request down.
 func (r *Request) Query() (packet []byte, status int) {
 	path, parameters, _ := strings.Cut(r.Target, "?")
-	switch {
-	case path != Path:
+	switch _, ours := cutID(path); {
+	case !ours:
 		return nil, http.StatusNotFound
 	case len(r.Body) > wire.MaxMessageLen:
 		return nil, http.StatusRequestEntityTooLarge
@@ -84,27 +85,25 @@ func statusOf(reply []byte, outcome session.Outcome) int {
 	switch {
 	case outcome == session.Ignored:
 		return http.StatusBadRequest
+	case outcome == session.Denied:
+		return http.StatusForbidden
 	case !tcp.Sendable(reply):
 		return http.StatusServiceUnavailable
 	}
 	return http.StatusOK
 }
 
-func appendMaxAge(dst, reply []byte) []byte {
-	return strconv.AppendUint(append(dst, "max-age="...), uint64(wire.MaxAge(reply)), 10)
-}
-
 // A Handler serves one connection's requests for net/http and quic-go.
 type Handler struct {
 	*session.Session
-	altSvc string // empty in HTTP/3 itself
+	altSvc string // empty in HTTP/3 itself, and without TLS
 }
 
 func (h Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	defer h.CloseOnPanic()
 	control := http.NewResponseController(w)
 	_ = control.SetReadDeadline(time.Now().Add(h.Timeout())) // fails only if the read will
-	reply, status := h.handle(r)
+	reply, private, status := h.handle(r)
 	defer h.Release(reply)
 	if !h.Hold(reply) {
 		status = http.StatusServiceUnavailable
@@ -118,7 +117,7 @@ func (h Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case http.StatusOK:
 		header.Set("Content-Type", ContentType)
 		header.Set("Content-Length", strconv.Itoa(len(reply)))
-		header.Set("Cache-Control", string(appendMaxAge(nil, reply)))
+		header.Set("Cache-Control", string(appendCacheControl(nil, reply, private)))
 		_, _ = w.Write(reply) // a client that has gone is not our problem
 		return
 	case http.StatusMethodNotAllowed:
@@ -127,21 +126,22 @@ func (h Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.WriteHeader(status)
 }
 
-func (h Handler) handle(r *http.Request) (reply []byte, status int) {
+func (h Handler) handle(r *http.Request) (reply []byte, private bool, status int) {
 	body, err := h.ReadStream(r.Body, wire.MaxMessageLen)
 	if errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, session.ErrTooMuchHeld) {
 		h.Close()
 	}
 	if err != nil {
-		return nil, http.StatusBadRequest
+		return nil, false, http.StatusBadRequest
 	}
-	request := Request{r.Method, r.URL.RequestURI(), r.Header.Get("Content-Type"), body}
-	packet, status := request.Query()
+	request := Request{r.Method, r.URL.RequestURI(), r.Header.Get("Content-Type"), strings.Join(r.Header.Values("X-Forwarded-For"), ","), body}
+	packet, client, status := request.accept(h.Session)
 	if status != http.StatusOK {
-		return nil, status
+		return nil, false, status
 	}
-	reply, outcome := h.Exchange(packet)
-	return reply, statusOf(reply, outcome)
+	private = isPrivate(h.Session, &client)
+	reply, outcome := h.Exchange(packet, &client)
+	return reply, private, statusOf(reply, outcome)
 }
 
 // HTTP3 is DoH on a QUIC endpoint.
@@ -155,6 +155,16 @@ func serveHTTP3(c *doq.Conn, conn *quic.Conn) {
 	server := http3.Server{Handler: Handler{Session: &c.Session}, MaxHeaderBytes: MaxHeaderBytes, ReadHeaderTimeout: c.Timeout()}
 	_ = server.ServeQUICConn(conn) // says how the client left
 	c.Close()
+}
+
+// ServePlain serves a connection without TLS: in HTTP/2 if it starts with that preface (RFC 9113 §3.3).
+func ServePlain(c *tcp.Conn) {
+	switch isHTTP2, err := c.Buffered.StartsWith("PRI "); {
+	case isHTTP2:
+		ServeHTTP2(c, "")
+	case err == nil:
+		ServeHTTP1(c, "")
+	}
 }
 
 // ServeHTTP1 lends the connection to net/http until that closes it.

@@ -73,7 +73,8 @@ type h2Stream struct {
 	id       uint32
 	length   int // from content-length, or -1
 	complete bool
-	held     int // its share of the connection's
+	private  bool // see isPrivate
+	held     int  // its share of the connection's
 	window   int
 	unsent   []byte
 }
@@ -129,13 +130,14 @@ func (c *h2Conn) serve() error {
 
 // respond returns the space for the next reply.
 func (c *h2Conn) respond(s *h2Stream, space []byte) []byte {
-	packet, status := s.Query()
+	packet, client, status := s.accept(&c.Session)
 	if status == http.StatusOK {
 		c.Conns.Queries.Add(1)
-		reply, outcome := c.Answer(space, packet)
+		s.private = isPrivate(&c.Session, &client)
+		reply, outcome := c.Answer(space, packet, &client)
 		if outcome == session.Pending {
 			c.Locked(c.BeginQuery)
-			c.Resolve(packet, func(reply []byte) {
+			c.Resolve(packet, &client, func(reply []byte) {
 				c.Locked(func() { c.sendAnswer(s, reply); c.FlushSoon() })
 			})
 			s.Body = nil
@@ -241,7 +243,7 @@ func (c *h2Conn) openStream(block *headerBlock) *h2Stream {
 		c.sendStatus(s, http.StatusRequestHeaderFieldsTooLarge)
 	case !block.isRequest():
 		c.reset(s, http2.ErrCodeProtocol)
-	case len(c.streams) > session.MaxOutstanding || !c.hold(s, len(s.Method)+len(s.Target)+len(s.ContentType)):
+	case len(c.streams) > session.MaxOutstanding || !c.hold(s, len(s.Method)+len(s.Target)+len(s.ContentType)+len(s.ForwardedFor)):
 		c.reset(s, http2.ErrCodeRefusedStream)
 	case block.endsStream:
 		return c.completed(s)

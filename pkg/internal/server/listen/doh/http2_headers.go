@@ -68,6 +68,12 @@ func (b *headerBlock) addRegular(field hpack.HeaderField) (valid bool) {
 	case "content-type":
 		b.ContentType = field.Value
 		return true
+	case "x-forwarded-for":
+		if b.ForwardedFor != "" {
+			b.ForwardedFor += ","
+		}
+		b.ForwardedFor += field.Value
+		return true
 	case "content-length":
 		length, err := strconv.ParseUint(field.Value, 10, 31)
 		valid = err == nil && (b.length < 0 || b.length == int(length))

@@ -92,7 +92,9 @@ func (c *h2Conn) reset(s *h2Stream, code http2.ErrCode) {
 
 func (c *h2Conn) sendHeaders(s *h2Stream, flags http2.Flags, block []byte) {
 	const altSvcName = "\x00\x07alt-svc" // a literal field whose name is not in the table
-	block = append(append(append(block, altSvcName...), byte(len(c.altSvc))), c.altSvc...)
+	if c.altSvc != "" {
+		block = append(append(append(block, altSvcName...), byte(len(c.altSvc))), c.altSvc...)
+	}
 	c.sendFrame(http2.FrameHeaders, flags|http2.FlagHeadersEndHeaders, s.id, block)
 }
 
@@ -123,11 +125,11 @@ func (c *h2Conn) sendAnswer(s *h2Stream, reply []byte) {
 		c.sendStatus(s, statusOf(reply, session.Pending))
 		return
 	}
-	var text [len("max-age=2147483647")]byte
+	var text [len("private, max-age=2147483647")]byte
 	block := append(make([]byte, 0, maxBlockLen), emptyTable, indexedField|fieldStatus)
 	block = appendField(block, fieldContentType, ContentType)
 	block = appendField(block, fieldContentLength, strconv.AppendInt(text[:0], int64(len(reply)), 10))
-	c.sendHeaders(s, 0, appendField(block, fieldCacheControl, appendMaxAge(text[:0], reply)))
+	c.sendHeaders(s, 0, appendField(block, fieldCacheControl, appendCacheControl(text[:0], reply, s.private)))
 	switch rest := c.sendData(s, reply); {
 	case len(rest) == 0:
 		c.closeStream(s)

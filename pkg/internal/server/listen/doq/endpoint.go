@@ -88,14 +88,25 @@ func Listen(svc *session.Service, addr netip.AddrPort, protocol Protocol, config
 	}
 	e := &Endpoint{svc: svc, protocol: protocol, unverified: unverified, socket: socket}
 	e.transport = &quic.Transport{
-		Conn:                gatedSocket{socket, ipv4.NewPacketConn(socket), svc.Gate},
-		VerifySourceAddress: func(net.Addr) bool { return unverified.Load() >= MaxUnverified },
+		Conn:                gatedSocket{socket, ipv4.NewPacketConn(socket), e},
+		VerifySourceAddress: e.needsRetry,
 		ConnContext:         e.newConn,
 	}
 	if e.listener, err = e.transport.Listen(config, &quic.Config{GetConfigForClient: e.quicConfig}); err != nil {
 		return nil, errors.Join(bind.Explain(wire.UDP, addr, err), socket.Close())
 	}
 	return e, nil
+}
+
+// isForwarder reports whether addr is a trusted proxy, which need not be in the access list.
+func (e *Endpoint) isForwarder(addr netip.Addr) bool {
+	return e.protocol.Transport == wire.HTTPS && e.svc.Gate.MayForward(addr)
+}
+
+// needsRetry holds for all who are to be refused, lest a forged address draw a certificate.
+func (e *Endpoint) needsRetry(from net.Addr) bool {
+	addr := from.(*net.UDPAddr).AddrPort().Addr()
+	return e.unverified.Load() >= MaxUnverified || e.svc.Gate.Peek(addr) != admit.Pass && !e.isForwarder(addr)
 }
 
 // Port returns the bound port.
@@ -135,7 +146,7 @@ func (e *Endpoint) newConn(ctx context.Context, client *quic.ClientInfo) (contex
 	if !client.AddrVerified {
 		e.unverified.Add(1)
 		c.handshakeDone = sync.OnceFunc(func() { e.unverified.Add(-1) })
-	} else if !e.svc.Conns.Add(&c.Session) {
+	} else if !c.Enter() {
 		c.expiry.Stop()
 		return nil, errTooManyConns
 	}
@@ -161,10 +172,11 @@ func (e *Endpoint) accept() {
 }
 
 func (c *Conn) serve(conn *quic.Conn, protocol Protocol) {
-	if c.handshakeDone(); !c.AddrVerified && !c.Conns.Add(&c.Session) {
+	if c.handshakeDone(); !c.AddrVerified && !c.Enter() {
 		_ = conn.CloseWithError(protocol.ExcessiveLoad, errTooManyConns.Error()) // never fails
 		return
 	}
+	c.SetServerName(conn.ConnectionState().TLS.ServerName)
 	c.Workers.Go(func() {
 		defer c.CloseOnPanic()
 		protocol.Serve(c, conn)
@@ -174,19 +186,23 @@ func (c *Conn) serve(conn *quic.Conn, protocol Protocol) {
 	_ = conn.CloseWithError(protocol.NoError, "") // never fails
 }
 
-// A gatedSocket hides the packets of clients outside the access list, to whom
+// A gatedSocket hides the packets of clients that are to be dropped, to whom
 // quic-go would send a refusal.
 type gatedSocket struct {
 	*net.UDPConn
-	batches *ipv4.PacketConn // reads either family
-	gate    *admit.Gate
+	batches  *ipv4.PacketConn // reads either family
+	endpoint *Endpoint
+}
+
+func (s gatedSocket) hides(addr netip.Addr) bool {
+	return !s.endpoint.isForwarder(addr) && s.endpoint.svc.Gate.Connect(addr) == admit.Drop
 }
 
 // ReadBatch is how quic-go reads. It skips empty datagrams.
 func (s gatedSocket) ReadBatch(messages []ipv4.Message, flags int) (int, error) {
 	n, err := s.batches.ReadBatch(messages, flags)
 	for i := range n {
-		if from, ok := messages[i].Addr.(*net.UDPAddr); !ok || !s.gate.Allowed(from.AddrPort().Addr()) {
+		if from, ok := messages[i].Addr.(*net.UDPAddr); !ok || s.hides(from.AddrPort().Addr()) {
 			messages[i].N = 0
 		}
 	}

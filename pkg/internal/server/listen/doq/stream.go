@@ -60,7 +60,7 @@ func (c *Conn) serveStream(stream *quic.Stream) (fault string) {
 	case wire.HasOption(framed[tcp.PrefixLen:], wire.OptionKeepalive):
 		return "edns-tcp-keepalive is not allowed"
 	}
-	reply, _ := c.Exchange(framed[tcp.PrefixLen:])
+	reply, _ := c.Exchange(framed[tcp.PrefixLen:], new(c.Client()))
 	defer c.Release(reply)
 	if c.Hold(reply) && tcp.Sendable(reply) {
 		_ = stream.SetWriteDeadline(time.Now().Add(c.Timeout())) // never fails

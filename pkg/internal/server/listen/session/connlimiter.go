@@ -11,6 +11,12 @@ import (
 // EvictAfter spares a connection that is between two queries, or yet to send its first.
 const EvictAfter = time.Second
 
+// Connections that are only there to be refused take spare room, and little of it.
+const (
+	maxDenied          = 64
+	maxDeniedPerClient = 8
+)
+
 type connLimits struct {
 	timeout          time.Duration
 	total, perClient int
@@ -24,6 +30,7 @@ type ConnLimiter struct {
 
 	mu               sync.Mutex
 	byClient         map[netip.Addr][]*Session
+	denied           []*Session // those of byClient that are first to go, oldest first
 	open             int
 	refused, evicted uint64
 	closed           bool
@@ -33,8 +40,7 @@ type ConnLimiter struct {
 func (s *ConnLimiter) Add(c *Session) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	limits := s.limits.Load()
-	if s.closed || s.atLimit(c.ClientAddr(), limits.perClient) || s.open >= limits.total && !s.evict() {
+	if s.closed || !s.makeRoom(c) {
 		s.refused++
 		return false
 	}
@@ -42,9 +48,32 @@ func (s *ConnLimiter) Add(c *Session) bool {
 		s.byClient = map[netip.Addr][]*Session{}
 	}
 	s.byClient[c.ClientAddr()] = append(s.byClient[c.ClientAddr()], c)
-	s.open++
+	if s.open++; c.denied.Load() {
+		s.denied = append(s.denied, c)
+	}
 	return true
 }
+
+func (s *ConnLimiter) makeRoom(c *Session) bool {
+	limits := s.limits.Load()
+	if !c.denied.Load() {
+		return (c.shared || !s.atLimit(c.ClientAddr(), limits.perClient)) && (s.open < limits.total || s.evictDenied() || s.evictIdle())
+	}
+	return !s.atLimit(c.ClientAddr(), min(limits.perClient, maxDeniedPerClient)) &&
+		(s.open < limits.total && len(s.denied) < maxDenied || s.evictDenied())
+}
+
+// markDenied is for a connection whose client a reload has taken off the access list.
+func (s *ConnLimiter) markDenied(c *Session) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !c.denied.Swap(true) && slices.Contains(s.byClient[c.ClientAddr()], c) {
+		s.denied = append(s.denied, c)
+	}
+}
+
+// evictDenied closes the oldest connection of a client outside the access list, idle or not.
+func (s *ConnLimiter) evictDenied() bool { return len(s.denied) > 0 && s.evict(s.denied[0]) }
 
 // atLimit does not count a connection that the client has closed: its next one
 // may get here before we have read the end of the last.
@@ -59,8 +88,8 @@ func (s *ConnLimiter) atLimit(client netip.Addr, limit int) bool {
 	return live >= limit
 }
 
-// evict closes the connection that has been idle longest, if that is long enough.
-func (s *ConnLimiter) evict() bool {
+// evictIdle closes the connection that has been idle longest, if that is long enough.
+func (s *ConnLimiter) evictIdle() bool {
 	var victim *Session
 	oldest := time.Now().Add(-EvictAfter)
 	for _, conns := range s.byClient {
@@ -70,9 +99,10 @@ func (s *ConnLimiter) evict() bool {
 			}
 		}
 	}
-	if victim == nil {
-		return false
-	}
+	return victim != nil && s.evict(victim)
+}
+
+func (s *ConnLimiter) evict(victim *Session) bool {
 	s.evicted++
 	s.forget(victim)
 	victim.Close()
@@ -92,7 +122,9 @@ func (s *ConnLimiter) forget(c *Session) {
 	if i < 0 {
 		return
 	}
-	s.open--
+	if s.open--; c.denied.Load() {
+		s.denied = slices.DeleteFunc(s.denied, func(other *Session) bool { return other == c })
+	}
 	if s.byClient[c.ClientAddr()] = slices.Delete(conns, i, i+1); len(conns) == 1 {
 		delete(s.byClient, c.ClientAddr())
 	}

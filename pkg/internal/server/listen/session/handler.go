@@ -15,6 +15,7 @@ const (
 	Ignored Outcome = iota // the query deserves no reply
 	Replied
 	Pending // the reply needs Handler.Resolve
+	Denied  // the Gate has dropped it; never from a Handler
 )
 
 // A Handler turns queries into replies. Its methods are called concurrently,

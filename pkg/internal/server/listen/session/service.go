@@ -8,9 +8,11 @@ import (
 	"io"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/logging"
 )
 
 // A Service is what a group of listeners shares: a handler, the limits on
@@ -20,6 +22,10 @@ type Service struct {
 	Log     *slog.Logger
 	Handler SafeHandler
 	Conns   ConnLimiter
+	Clients atomic.Pointer[ClientSettings]
+
+	ProxyDrops ProxyDrops
+	RequestLog logging.Throttle // for requests that name their client wrongly
 
 	lifecycle sync.Mutex // orders Start and Stop
 	Done      chan struct{}
@@ -30,6 +36,7 @@ type Service struct {
 func NewService(gate *admit.Gate, log *slog.Logger) *Service {
 	s := &Service{Gate: gate, Log: cmp.Or(log, slog.Default()), Done: make(chan struct{})}
 	s.Handler.Panics.Log = s.Log
+	s.Clients.Store(&ClientSettings{})
 	return s
 }
 

@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/admit"
+	"github.com/shortstop-dns/shortstop/pkg/internal/server/listen/proxyproto"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -37,6 +39,12 @@ type Session struct {
 	transport Conn
 	From      wire.Client
 	heldBytes atomic.Int64 // by ReadStream and Hold
+
+	serverName string     // from the TLS handshake
+	proxy      netip.Addr // who sent the header, on a proxies' address
+	header     proxyproto.Header
+	shared     bool        // a proxy's own, so the limit for one client does not apply
+	denied     atomic.Bool // only there to be refused
 
 	Mu          sync.Mutex // guards the rest, and what a transport adds
 	Changed     sync.Cond
@@ -102,13 +110,12 @@ func (c *Session) Close() {
 	c.transport.Abort()
 }
 
-// Answer is Handler.Answer, with padding where it is due.
-func (c *Session) Answer(dst, packet []byte) ([]byte, Outcome) {
-	if !c.Gate.Allowed(c.ClientAddr()) { // a reload has changed the list
-		c.transport.Abort()
-		return nil, Ignored
+// Answer is Handler.Answer for the queries that are admitted, with padding where it is due.
+func (c *Session) Answer(dst, packet []byte, client *Client) ([]byte, Outcome) {
+	if verdict := c.admit(client); verdict != admit.Pass || client.BadID {
+		return c.turnDown(dst, packet, verdict)
 	}
-	reply, outcome := c.Handler.Answer(dst, packet, c.From, wire.Now())
+	reply, outcome := c.Handler.Answer(dst, packet, client.Client, wire.Now())
 	if outcome == Replied && c.wantsPadding(packet) {
 		reply = wire.Pad(reply, wire.ReplyBlock)
 	}
@@ -116,7 +123,7 @@ func (c *Session) Answer(dst, packet []byte) ([]byte, Outcome) {
 }
 
 // Resolve is Handler.Resolve, with padding where it is due.
-func (c *Session) Resolve(packet []byte, respond func(reply []byte)) {
+func (c *Session) Resolve(packet []byte, client *Client, respond func(reply []byte)) {
 	var once sync.Once // a handler that panics may or may not respond
 	padded := c.wantsPadding(packet)
 	finish := func(reply []byte) {
@@ -128,7 +135,7 @@ func (c *Session) Resolve(packet []byte, respond func(reply []byte)) {
 			respond(reply)
 		})
 	}
-	c.Handler.Resolve(packet, c.From, finish)
+	c.Handler.Resolve(packet, client.Client, finish)
 }
 
 // CloseOnPanic is deferred by all that read from the client or write to it. After
@@ -173,16 +180,16 @@ func (c *Session) ReadStream(stream io.Reader, limit int) (data []byte, err erro
 
 // Exchange waits for the reply, on behalf of a query that has a goroutine to itself.
 // It waits even if the client cancels, so that the stream counts against its limit.
-func (c *Session) Exchange(packet []byte) (reply []byte, outcome Outcome) {
+func (c *Session) Exchange(packet []byte, client *Client) (reply []byte, outcome Outcome) {
 	c.Conns.Queries.Add(1)
-	if reply, outcome = c.Answer(nil, packet); outcome == Ignored {
-		return nil, Ignored
+	if reply, outcome = c.Answer(nil, packet, client); outcome == Ignored || outcome == Denied {
+		return nil, outcome
 	}
 	c.Locked(c.BeginQuery)
 	defer c.Locked(func() { c.EndQueries(1) })
 	if outcome == Pending {
 		ready := make(chan []byte, 1)
-		c.Resolve(packet, func(reply []byte) { ready <- bytes.Clone(reply) })
+		c.Resolve(packet, client, func(reply []byte) { ready <- bytes.Clone(reply) })
 		select {
 		case reply = <-ready:
 		case <-c.Done:

@@ -16,12 +16,16 @@ const (
 
 // Accept has serve called for each connection that is let in, until the service is closed.
 func Accept(s *session.Service, listener *net.TCPListener, transport wire.Transport, serve func(*Conn)) {
+	accept(s, listener, func(conn *net.TCPConn) { Start(s, conn, transport, serve) })
+}
+
+func accept(s *session.Service, listener *net.TCPListener, start func(*net.TCPConn)) {
 	var throttle logging.Throttle
 	for backOff := minBackOff; ; {
 		conn, err := listener.AcceptTCP()
 		if err == nil {
 			backOff = minBackOff
-			Start(s, conn, transport, serve)
+			start(conn)
 			continue
 		}
 		if !s.Stopped() {
@@ -39,14 +43,18 @@ func Accept(s *session.Service, listener *net.TCPListener, transport wire.Transp
 // Start runs serve on a goroutine of its own if the access list and the limits admit conn, and else closes it.
 func Start(s *session.Service, conn *net.TCPConn, transport wire.Transport, serve func(*Conn)) {
 	c := NewConn(s, conn, transport)
-	if !s.Gate.Allowed(c.ClientAddr()) || !s.Conns.Add(&c.Session) {
+	c.start(c.Enter(), serve)
+}
+
+func (c *Conn) start(admitted bool, serve func(*Conn)) {
+	if !admitted {
 		c.Close()
 		return
 	}
-	s.Workers.Go(func() {
+	c.Workers.Go(func() {
 		defer c.finish()
 		defer c.CloseOnPanic()
-		c.Open(conn)
+		c.Open(c.conn)
 		serve(c)
 	})
 }

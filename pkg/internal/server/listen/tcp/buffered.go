@@ -35,6 +35,12 @@ func (r notifyingReader) Read(p []byte) (int, error) {
 
 func (b *BufferedConn) Read(p []byte) (int, error) { return b.reader.Read(p) }
 
+// StartsWith waits for as many bytes as prefix has, and leaves them to be read.
+func (b *BufferedConn) StartsWith(prefix string) (bool, error) {
+	start, err := b.reader.Peek(len(prefix))
+	return string(start) == prefix, err
+}
+
 func (b *BufferedConn) Write(p []byte) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()

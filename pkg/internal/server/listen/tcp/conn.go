@@ -83,7 +83,9 @@ func (c *Conn) Handshake(config *tls.Config) (protocol string, ok bool) {
 		return "", false
 	}
 	c.Stream = secure
-	return secure.ConnectionState().NegotiatedProtocol, true
+	state := secure.ConnectionState()
+	c.SetServerName(state.ServerName)
+	return state.NegotiatedProtocol, true
 }
 
 // ServeMessages answers pipelined queries (RFC 7766) until the end of the
@@ -96,16 +98,17 @@ func (c *Conn) ServeMessages() {
 			return
 		}
 		c.Conns.Queries.Add(1)
-		switch reply, outcome := c.Answer(space[:0], packet); outcome {
+		client := c.Client()
+		switch reply, outcome := c.Answer(space[:0], packet, &client); outcome {
 		case session.Replied:
 			c.Locked(func() { c.BeginQuery(); c.enqueue(reply) })
 			space = reply
 		case session.Pending:
 			c.Locked(c.BeginQuery)
-			c.Resolve(packet, func(reply []byte) {
+			c.Resolve(packet, &client, func(reply []byte) {
 				c.Locked(func() { c.enqueue(reply); c.FlushSoon() })
 			})
-		case session.Ignored: // and so it does not keep the connection open
+		case session.Ignored, session.Denied: // and so it does not keep the connection open
 		}
 	}
 }

@@ -39,6 +39,8 @@ type Socket struct {
 	late    *replyQueue // replies that come later
 	yielder *yielder
 
+	maxProxied int // the longest query after a PROXY header; 0 if the socket takes none
+
 	datagrams  [BatchSize]datagram
 	backlogged bool // see IsBacklogged
 	misses     int  // in this batch
@@ -113,7 +115,7 @@ func (s *Socket) serveBatches(fd uintptr) (more bool) {
 // A datagram is a datagram of the batch, and what the gate says of it.
 type datagram struct {
 	packet  []byte
-	client  netip.Addr
+	client  netip.AddrPort
 	verdict admit.Verdict
 }
 
@@ -126,11 +128,16 @@ func (s *Socket) answerBatch(n int) {
 	for i := range n {
 		d, from := &s.datagrams[i], &s.in.peers[i]
 		packet, whole := s.in.take(i)
-		if d.packet, d.client = packet, from.client(); whole && s.layout.prepareReply(from, d.client) {
-			d.verdict = s.svc.Gate.Admit(d.client, now)
-		} else {
+		addr := from.client()
+		d.packet, d.client = packet, netip.AddrPortFrom(addr, from.port())
+		switch {
+		case !whole || !s.layout.prepareReply(from, addr):
 			d.verdict = admit.Drop
 			s.Dropped.Add(1)
+		case s.maxProxied == 0:
+			d.verdict = s.svc.Gate.Admit(addr, now)
+		default:
+			d.verdict = s.admitProxied(d, now)
 		}
 	}
 	for i := range n {
@@ -138,9 +145,11 @@ func (s *Socket) answerBatch(n int) {
 		d, from := &s.datagrams[i], &s.in.peers[i]
 		switch d.verdict {
 		case admit.Pass:
-			reply = s.answer(d.packet, from, wire.Client{Addr: netip.AddrPortFrom(d.client, from.port()), Transport: wire.UDP}, wire.Time(now.Unix()))
+			reply = s.answer(d.packet, from, wire.Client{Addr: d.client, Transport: wire.UDP}, wire.Time(now.Unix()))
 		case admit.Slip:
 			reply = s.svc.Handler.Truncate(s.out.space(), d.packet)
+		case admit.Refuse:
+			reply = s.svc.Handler.Refuse(s.out.space(), d.packet)
 		case admit.Drop:
 		}
 		if len(reply) > 0 {
