@@ -1,12 +1,19 @@
 package e2e
 
 import (
+	"bytes"
 	"crypto/tls"
+	"errors"
 	"fmt"
+	"io"
+	"net"
+	"net/http"
 	"net/netip"
 	"testing"
 
 	"github.com/miekg/dns"
+	"github.com/quic-go/quic-go"
+	"github.com/quic-go/quic-go/http3"
 
 	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/need"
@@ -17,7 +24,7 @@ func TestClientIDs(t *testing.T) {
 	need.Program(t, "curl", "curl")
 	a := newFixture(t, twoViews, testenv.Config{"tls": testenv.Config{"server_name": "Edge.test"}})
 	cert := a.startEncrypted(t)
-	for _, option := range []string{"+tls", "+https", "+quic"} {
+	for _, option := range []string{"+tls", "+https"} {
 		for name, want := range map[string]string{
 			"tablet.edge.test": "192.0.2.2", "other.edge.test": "192.0.2.1", "edge.test": "192.0.2.1", "tabletedge.test": "192.0.2.1",
 		} {
@@ -31,6 +38,8 @@ func TestClientIDs(t *testing.T) {
 		wantWords(t, a.curl(t, adult, url, version, "-k", "--resolve", route), inKids, "private")
 		wantWords(t, a.curl(t, adult, url+"/other", version, "-k", "--resolve", route), inDefault)
 	}
+
+	a.wantIDsOverQUIC(t)
 
 	// Each handshake resumes the one before, under another name.
 	sessions, resumed := &oneSession{}, 0
@@ -53,6 +62,45 @@ func TestClientIDs(t *testing.T) {
 	}
 	wantWords(t, a.want(t, whoAmI, "REFUSED", as("a.tablet.edge.test")).String(), "client ID")
 	a.wantSilence(t, whoAmI, as("tablet.edge.test"), testenv.From(testenv.Denied4))
+}
+
+// wantIDsOverQUIC does without kdig 3.2, which crashes when it sends a server name over QUIC.
+func (a fixture) wantIDsOverQUIC(t *testing.T) {
+	t.Helper()
+	dial := func(port uint16, protocol, name string) *quic.Conn {
+		socket, err := a.Client.ListenUDP(netip.AddrPortFrom(adult, 0))
+		testenv.Check(t, err)
+		t.Cleanup(func() { socket.Close() })
+		conn, err := quic.Dial(t.Context(), socket, net.UDPAddrFromAddrPort(netip.AddrPortFrom(testenv.Edge4, port)),
+			&tls.Config{ServerName: name, NextProtos: []string{protocol}, InsecureSkipVerify: true}, nil)
+		testenv.Check(t, err)
+		return conn
+	}
+	want := func(from io.Reader, prefixLen int, answer string) {
+		packet, err := io.ReadAll(from)
+		testenv.Check(t, err)
+		var reply dns.Msg
+		testenv.Check(t, reply.Unpack(packet[prefixLen:]))
+		wantWords(t, summary(&reply), answer)
+	}
+	query, err := (&dns.Msg{Question: []dns.Question{{Name: "who.lan.", Qtype: dns.TypeA, Qclass: dns.ClassINET}}}).Pack()
+	testenv.Check(t, err)
+	stream, err := dial(853, "doq", "tablet.edge.test").OpenStream()
+	testenv.Check(t, err)
+	_, err = stream.Write(append([]byte{0, byte(len(query))}, query...))
+	testenv.Check(t, errors.Join(err, stream.Close()))
+	want(stream, 2, inKids)
+
+	client := http.Client{Transport: new(http3.Transport).NewClientConn(dial(443, "h3", "tablet.edge.test"))}
+	for path, answer := range map[string]string{"": inKids, "/other": inDefault} {
+		request, err := http.NewRequestWithContext(t.Context(), http.MethodPost, "https://tablet.edge.test/dns-query"+path, bytes.NewReader(query))
+		testenv.Check(t, err)
+		request.Header.Set("Content-Type", "application/dns-message")
+		response, err := client.Do(request)
+		testenv.Check(t, err)
+		want(response.Body, 0, answer)
+		testenv.Check(t, response.Body.Close())
+	}
 }
 
 // oneSession offers the last session to any server name.

@@ -42,7 +42,6 @@ func TestClientsBehindDnsdist(t *testing.T) {
 	need.Program(t, "dnsdist", "dnsdist")
 	backend, front := netip.AddrPortFrom(testenv.Edge4, 5353), netip.AddrPortFrom(proxyAddr, 53)
 	a := newFixture(t).start(t, twoViews, refuseDenied, testenv.XDP("generic"), testenv.Config{
-		"listen":         []string{"0.0.0.0"},
 		"proxy_protocol": testenv.Config{"listen": []string{"0.0.0.0:5353"}, "from": []netip.Addr{proxyAddr}},
 	})
 	front6 := netip.AddrPortFrom(testenv.Clients6[3], 53)

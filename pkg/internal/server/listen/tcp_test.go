@@ -182,7 +182,7 @@ func TestPanicOverALateReplyClosesItsConnection(t *testing.T) {
 	for name, serve := range map[string]func(*tcp.Conn){
 		"in queueing it": func(c *tcp.Conn) {
 			c.Locked(c.BeginQuery)
-			c.Resolve([]byte("hold"), func([]byte) { panic("in respond") })
+			c.Resolve([]byte("hold"), new(c.Client()), func([]byte) { panic("in respond") })
 		},
 		"in writing it": func(c *tcp.Conn) {
 			c.Send = func([]byte) error { panic("in send") }
