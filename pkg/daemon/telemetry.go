@@ -62,8 +62,8 @@ func (d *Daemon) listenerStats() telemetry.ListenerStats {
 	r := telemetry.ListenerStats{
 		Queries:     map[string]uint64{"udp": s.UDPQueries, "tcp": s.Queries},
 		Connections: s.Open, Refused: s.Refused, Dropped: s.UDPDropped, SendErrors: s.UDPSendErrors,
-		ProxyDropped: map[string]uint64{"untrusted": s.ProxyUntrusted, "malformed": s.ProxyMalformed},
-		Panics:       s.Panics + d.engine.Front.Panics.Load(),
+		ProxyUntrusted: s.ProxyUntrusted, ProxyMalformed: s.ProxyMalformed,
+		Panics: s.Panics + d.engine.Front.Panics.Load(),
 	}
 	if d.encrypted.server != nil {
 		e := d.encrypted.server.Stats()

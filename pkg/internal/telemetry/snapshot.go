@@ -41,7 +41,7 @@ type ListenerStats struct {
 	SendErrors  uint64
 	Panics      uint64
 
-	ProxyDropped map[string]uint64 // at proxy_protocol.listen, by cause
+	ProxyUntrusted, ProxyMalformed uint64 // dropped at proxy_protocol.listen
 }
 
 // UpstreamHealth describes one address of a configured server.

@@ -167,7 +167,8 @@ func (s scrape) listeners(l *telemetry.ListenerStats) {
 	s.counters("received_total", "Queries that the daemon read, by transport.", "transport", l.Queries)
 	s.gauge("connections", "Open connections of clients.")(float64(l.Connections))
 	s.counter("connections_refused_total", "Connections closed at a limit.")(l.Refused)
-	s.counters("proxy_protocol_dropped_total", "Datagrams and connections without a usable PROXY header, by cause.", "cause", l.ProxyDropped)
+	s.counters("proxy_protocol_dropped_total", "Datagrams and connections without a usable PROXY header, by cause.", "cause",
+		map[string]uint64{"untrusted": l.ProxyUntrusted, "malformed": l.ProxyMalformed})
 	s.counter("send_errors_total", "Replies that could not be sent.")(l.SendErrors)
 	s.counter("panics_total", "Queries that met a bug.")(l.Panics)
 }
