@@ -62,6 +62,7 @@ func (d *Daemon) listenerStats() telemetry.ListenerStats {
 	r := telemetry.ListenerStats{
 		Queries:     map[string]uint64{"udp": s.UDPQueries, "tcp": s.Queries},
 		Connections: s.Open, Refused: s.Refused, Dropped: s.UDPDropped, SendErrors: s.UDPSendErrors,
+		ProxyUntrusted: s.ProxyUntrusted, ProxyMalformed: s.ProxyMalformed,
 		Panics: s.Panics + d.engine.Front.Panics.Load(),
 	}
 	if d.encrypted.server != nil {

@@ -40,6 +40,8 @@ type ListenerStats struct {
 	Dropped     uint64            // datagrams that were too long, or between addresses that get no reply
 	SendErrors  uint64
 	Panics      uint64
+
+	ProxyUntrusted, ProxyMalformed uint64 // dropped at proxy_protocol.listen
 }
 
 // UpstreamHealth describes one address of a configured server.
