@@ -44,6 +44,7 @@ func printStats(w io.Writer, s *control.Stats) {
 	fmt.Fprintf(w, "Sources\t%d kernel, %d cache, %d upstream, %d local\n", t.Kernel, t.Cache, t.Upstream, t.Local)
 	fmt.Fprintf(w, "Results\t%d NOERROR, %d NODATA, %d NXDOMAIN, %d SERVFAIL, %d refused; %d blocked\n",
 		t.NoError, t.NoData, t.NXDomain, t.ServFail, t.Refused, t.Blocked)
+	printRows(w, "VIEW", s.Views)
 	printRows(w, "CLIENT", s.Clients)
 	printRows(w, "ZONE", s.Zones)
 	printRows(w, "UPSTREAM", s.Upstreams)
@@ -56,9 +57,11 @@ func printRows(w io.Writer, title string, rows []control.StatsRow) {
 	}
 	for _, r := range rows {
 		wait := fmt.Sprintf("%.1fms", float64(r.Micros)/1000/float64(max(r.Upstream, 1)))
-		fmt.Fprintf(w, "%s\t%d\t%d\t%d\t%d\t%d\t%d\t%s\t%s\t%s\n", r.Key, r.Queries, r.Kernel, r.Cache, r.NXDomain, r.ServFail, r.Blocked,
+		fmt.Fprintf(w, "%s\t%d\t%d\t%d\t%d\t%d\t%d\t%s\t%s\t%s\n", withName(r.Key, r.Name), r.Queries, r.Kernel, r.Cache, r.NXDomain, r.ServFail, r.Blocked,
 			choose(r.Upstream > 0, wait, "-"), localTime(r.FirstSeen), localTime(r.LastSeen))
 	}
 }
+
+func withName(client, name string) string { return client + choose(name != "", " ("+name+")", "") }
 
 func localTime(t time.Time) string { return t.Local().Format("2006-01-02 15:04") }

@@ -74,7 +74,9 @@ func printStatus(w io.Writer, s *control.Status) {
 		return v.Name + ": " + counted(v.Prefixes, "prefix", "prefixes") + ", " + counted(v.ClientIDs, "client ID", "client IDs")
 	})
 	printFirstFew(w, "Trust off", s.NTAs, describeNTA)
-	printFirstFew(w, "Limited", s.LimitedClients, func(c control.LimitedClient) string { return fmt.Sprintf("%s: %d dropped", c.Prefix, c.Drops) })
+	printFirstFew(w, "Limited", s.LimitedClients, func(c control.LimitedClient) string {
+		return fmt.Sprintf("%s: %d dropped", withName(c.Prefix.String(), c.Name), c.Drops)
+	})
 	printFirstFew(w, "Limited zones", s.LimitedZones, describeLimitedZone)
 }
 

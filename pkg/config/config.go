@@ -72,6 +72,8 @@ type Config struct {
 	Zones                map[string]Zone `json:"zones"`
 	LocalRecords         []string        `json:"local_records"`
 	HostsFiles           []string        `json:"hosts_files" as:"path"`
+	DHCPLeases           []LeaseFile     `json:"dhcp_leases"`
+	ClientNames          ClientNames     `json:"client_names"`
 	LocalRecordsOverride bool            `json:"local_records_override"`
 	Scripting            Scripting       `json:"scripting"`
 

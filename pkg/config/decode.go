@@ -115,12 +115,16 @@ func (d *decoder) decodeStruct(v *hujson.Value, parent string, target reflect.Va
 	}
 }
 
-// decodeMap reads an object whose keys are domain names.
+// decodeMap reads an object whose keys are domain names, or the addresses of clients.
 func (d *decoder) decodeMap(v *hujson.Value, parent string, target reflect.Value, as string) {
+	parseKey := parseName
+	if target.Type() == reflect.TypeFor[ClientNames]() {
+		parseKey = parseClientAddr
+	}
 	for text, member := range members(v) {
 		name, err := expandEnv(text)
 		if err == nil {
-			name, err = parseName(name)
+			name, err = parseKey(name)
 		}
 		if err != nil {
 			d.failAt(&member.Name, entryKey(parent, text), err)
@@ -167,6 +171,8 @@ func newElement(t reflect.Type) reflect.Value {
 		*e = newGroup()
 	case *ForwardRule:
 		e.Group = newGroup()
+	case *LeaseFile:
+		e.Domain = defaultLeaseDomain
 	case *Zone:
 		e.Missing = "nxdomain"
 	}

@@ -10,7 +10,10 @@ import (
 // outputKeys name the paths that the daemon writes. It reads all others.
 var outputKeys = []string{"state_dir", "control_socket", "chroot", "cache.path", "xdp.pin_dir", "query_log.path"}
 
-// InputFiles lists, sorted, the files and folders that c has the daemon read.
+// leaseKey names the files that change too often to be worth a reload.
+const leaseKey = "dhcp_leases.file"
+
+// InputFiles lists, sorted, the files and folders that c has the daemon read, other than lease files.
 func InputFiles(c *Config) []string {
 	paths := appendInputs(nil, "", reflect.ValueOf(*c), "")
 	slices.Sort(paths)
@@ -24,7 +27,7 @@ func appendInputs(paths []string, key string, v reflect.Value, as string) []stri
 			return appendInputs(paths, key, v.Elem(), as)
 		}
 	case isScalar(v.Type()):
-		if (as == "path" || as == "source" && !textfile.IsURL(v.String())) && v.String() != "" && !slices.Contains(outputKeys, key) {
+		if (as == "path" || as == "source" && !textfile.IsURL(v.String())) && v.String() != "" && key != leaseKey && !slices.Contains(outputKeys, key) {
 			return append(paths, v.String())
 		}
 	case v.Kind() == reflect.Slice || v.Kind() == reflect.Map:

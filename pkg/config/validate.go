@@ -43,6 +43,7 @@ func (c *Config) check() findings {
 	c.UpstreamLimit.check(f)
 	c.checkGroups(f)
 	c.checkLocalData(f)
+	c.checkClientNames(f)
 	c.Cache.check(f)
 	c.RateLimit.check(f)
 	c.XDP.check(f)

@@ -186,6 +186,7 @@ type CacheStatus struct {
 type LimitedClient struct {
 	Prefix netip.Prefix `json:"prefix"`
 	Drops  uint64       `json:"drops"`
+	Name   string       `json:"name,omitempty"` // of a single address, if it has one
 }
 
 // An Attach asks for the XDP program on a device.

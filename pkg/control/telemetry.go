@@ -23,11 +23,13 @@ type Stats struct {
 	Zones     []StatsRow `json:"zones"`
 	Upstreams []StatsRow `json:"upstreams"` // by the server that gave each answer
 	Names     []StatsRow `json:"names"`
+	Views     []StatsRow `json:"views,omitempty"`
 }
 
-// A StatsRow is the statistics of one client, zone, upstream or name, or of all.
+// A StatsRow is the statistics of one client, zone, upstream, name or view, or of all.
 type StatsRow struct {
-	Key string `json:"key,omitempty"`
+	Key  string `json:"key,omitempty"`
+	Name string `json:"name,omitempty"` // of a client, if it has one
 	Counts
 	FirstSeen time.Time `json:"first_seen,omitzero"`
 	LastSeen  time.Time `json:"last_seen,omitzero"`
@@ -92,6 +94,9 @@ type LogEntry struct {
 	Upstream  netip.AddrPort `json:"upstream,omitzero"`
 	Millis    float64        `json:"duration_ms"`
 	Cause     string         `json:"cause,omitempty"` // the Extended DNS Error
+
+	View       string `json:"view,omitempty"` // empty while there are no views
+	ClientName string `json:"client_name,omitempty"`
 }
 
 // Stats returns the totals, and up to limit rows of each table.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/control"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
 // A flood from forged addresses must not flood the log.
@@ -21,7 +22,13 @@ func (d *Daemon) limitedClients() []control.LimitedClient {
 	if program := d.xdp.sampler.loaded(); program != nil {
 		limited = slices.Concat(limited, program.Limited())
 	}
-	return sumByClient(limited)
+	clients := sumByClient(limited)
+	for i, client := range clients {
+		if client.Prefix.IsSingleIP() {
+			_, clients[i].Name = d.engine.Routes.Current().Identify(wire.Client{Addr: netip.AddrPortFrom(client.Prefix.Addr(), 0)})
+		}
+	}
+	return clients
 }
 
 // logLimitedClients runs until ctx ends.

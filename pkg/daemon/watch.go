@@ -2,14 +2,13 @@ package daemon
 
 import (
 	"context"
-	"io/fs"
 	"maps"
 	"os"
 	"path/filepath"
-	"syscall"
 	"time"
 
 	"github.com/shortstop-dns/shortstop/pkg/config"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/textfile"
 )
 
 // Files are polled: unlike inotify, stat sees through any chain of symbolic links,
@@ -19,49 +18,31 @@ const (
 	settleTime    = time.Second // without a further change, before a reload
 )
 
-// A fileVersion changes whenever a file is written or replaced. It is zero for one that is out of reach.
-type fileVersion struct {
-	device, inode uint64
-	size          int64
-	changed       syscall.Timespec
-}
-
-func versionOf(info fs.FileInfo, err error) fileVersion {
-	if err != nil {
-		return fileVersion{}
-	}
-	stat, ok := info.Sys().(*syscall.Stat_t)
-	if !ok {
-		return fileVersion{size: info.Size(), changed: syscall.NsecToTimespec(info.ModTime().UnixNano())}
-	}
-	return fileVersion{stat.Dev, stat.Ino, stat.Size, stat.Ctim}
-}
-
 // fileVersions is keyed by path, and by theConfig.
-type fileVersions map[string]fileVersion
+type fileVersions map[string]textfile.Version
 
 const theConfig = ""
 
-func (d *Daemon) versionOf(path string) fileVersion {
+func (d *Daemon) versionOf(path string) textfile.Version {
 	if path != theConfig {
-		return versionOf(os.Stat(path))
+		return textfile.VersionOf(os.Stat(path))
 	} else if d.opts.StatConfig != nil {
-		return versionOf(d.opts.StatConfig())
+		return textfile.VersionOf(d.opts.StatConfig())
 	}
-	return fileVersion{}
+	return textfile.Version{}
 }
 
 // addInputs must come before the files are read, so that no later change goes unseen.
 func (v fileVersions) addInputs(cfg *config.Config) {
 	for _, path := range config.InputFiles(cfg) {
 		info, err := os.Stat(path)
-		if v[path] = versionOf(info, err); err != nil || !info.IsDir() {
+		if v[path] = textfile.VersionOf(info, err); err != nil || !info.IsDir() {
 			continue
 		}
 		entries, _ := os.ReadDir(path) // the reload reports a capath that can't be read
 		for _, entry := range entries {
 			file := filepath.Join(path, entry.Name())
-			v[file] = versionOf(os.Stat(file))
+			v[file] = textfile.VersionOf(os.Stat(file))
 		}
 	}
 }
@@ -69,8 +50,8 @@ func (v fileVersions) addInputs(cfg *config.Config) {
 // forgetUnreachable keeps the loss of privileges from passing for a change.
 func (d *Daemon) forgetUnreachable() {
 	for path := range d.lastRead {
-		if d.versionOf(path) == (fileVersion{}) {
-			d.lastRead[path] = fileVersion{}
+		if d.versionOf(path) == (textfile.Version{}) {
+			d.lastRead[path] = textfile.Version{}
 		}
 	}
 }

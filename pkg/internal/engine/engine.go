@@ -133,6 +133,7 @@ func (e *Engine) start(cfg *config.Config) (err error) {
 	})
 	if e.access == Serve {
 		e.workers.Go(e.followRootKeys)
+		e.workers.Go(e.followNames)
 		e.workers.Go(func() { process.WatchWallClock(e.ctx.Done(), e.clockStepped) })
 	}
 	return nil

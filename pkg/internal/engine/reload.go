@@ -65,6 +65,7 @@ func (e *Engine) rebuild(cfg *config.Config) error {
 func (e *Engine) install(next *routes.Set) {
 	e.workers.Go(e.Routes.Install(next))
 	e.setStatisticsZones(next)
+	e.Telemetry().SetIdentify(next.Identify)
 	cfg := next.Config
 	e.Front.Configure(frontend.Settings{
 		Views:        next.Views,

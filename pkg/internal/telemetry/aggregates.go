@@ -169,6 +169,7 @@ func (r *Recorder) Report(limit int) control.Stats {
 	report := control.Stats{Total: r.total}
 	r.mu.Unlock()
 	r.tables.top(&report, limit)
+	r.nameClients(report.Clients)
 	return report
 }
 

@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/sys/async"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
@@ -48,6 +49,7 @@ type Recorder struct {
 	opts     Options
 	adaptNow async.Signal // an interval no longer suits the load or the logs
 	zones    atomic.Pointer[map[wire.Name]struct{}]
+	identify atomic.Pointer[Identify]
 	tables   tables
 
 	mu sync.Mutex // never taken by an answer; before that of tables
@@ -58,7 +60,9 @@ type Recorder struct {
 func New(opts Options) *Recorder {
 	r := &Recorder{opts: opts, adaptNow: async.NewSignal(), aggregates: newAggregates()}
 	r.Log = querylog.NewHub(opts.Logger, r.logChanged)
+	r.tables.liveViews = map[string]control.Counts{}
 	r.SetZones(nil)
+	r.SetIdentify(func(wire.Client) (view, name string) { return "", "" })
 	return r
 }
 
@@ -136,6 +140,7 @@ func (r *Recorder) KernelHit(client netip.AddrPort, key wire.Key, rcode wire.Rco
 }
 
 func (r *Recorder) sample(from *sampler, e *querylog.Event, weight uint32) {
+	e.View, e.ClientName = (*r.identify.Load())(e.Client)
 	r.Log.Publish(e)
 	r.tables.add(e, uint64(weight), *r.zones.Load())
 	if from.taken.Add(1) == samplesPerSecond && !r.Log.Active() {

@@ -19,6 +19,8 @@ type tables struct {
 	clients      table[netip.Addr]
 	upstreams    table[netip.AddrPort]
 	zones, names table[wire.Name]
+	views        table[viewName]
+	liveViews    map[string]control.Counts // since the process started
 	types        typeCounts
 	estimates    control.Counts // what no counter tells, since the last collection
 
@@ -51,6 +53,12 @@ func (t *tables) add(e *querylog.Event, weight uint64, zones map[wire.Name]struc
 	if named {
 		updateRow(t.names.row(name), &counts, now)
 		updateRow(t.zones.row(zone), &counts, now)
+	}
+	if e.View != "" {
+		updateRow(t.views.row(viewName(e.View)), &counts, now)
+		live := t.liveViews[e.View]
+		addCounts(&live, &counts)
+		t.liveViews[e.View] = live
 	}
 	if e.Server.IsValid() {
 		updateRow(t.upstreams.row(e.Server), &counts, now)
@@ -107,13 +115,17 @@ func (t *tables) takeEstimates() (estimates control.Counts) {
 func (t *tables) purge(before time.Time) int {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.clients.purge(before) + t.zones.purge(before) + t.upstreams.purge(before) + t.names.purge(before)
+	return t.clients.purge(before) + t.zones.purge(before) + t.upstreams.purge(before) + t.names.purge(before) + t.views.purge(before)
 }
 
 // top fills in the rows of a report.
 func (t *tables) top(report *control.Stats, limit int) {
 	t.mu.Lock()
 	clients, zones, upstreams, names := t.clients.list(), t.zones.list(), t.upstreams.list(), t.names.list()
+	views := t.views.list()
 	t.mu.Unlock()
+	if len(views) > 0 {
+		report.Views = views.top(limit)
+	}
 	report.Clients, report.Zones, report.Upstreams, report.Names = clients.top(limit), zones.top(limit), upstreams.top(limit), names.top(limit)
 }

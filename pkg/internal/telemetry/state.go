@@ -88,7 +88,8 @@ func (r *Recorder) Restore(data []byte) error {
 	err := saved.decode(data[1:])
 	err = errors.Join(err,
 		read.clients.restore(saved.Clients, netip.ParseAddr), read.upstreams.restore(saved.Upstreams, netip.ParseAddrPort),
-		read.zones.restore(saved.Zones, wire.ParseName), read.names.restore(saved.Names, wire.ParseName))
+		read.zones.restore(saved.Zones, wire.ParseName), read.names.restore(saved.Names, wire.ParseName),
+		read.views.restore(saved.Views, parseViewName))
 	if err != nil {
 		return fmt.Errorf("the stored statistics are damaged: %w", err)
 	}
@@ -98,6 +99,6 @@ func (r *Recorder) Restore(data []byte) error {
 	t := &r.tables
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.clients, t.upstreams, t.zones, t.names = read.clients, read.upstreams, read.zones, read.names
+	t.clients, t.upstreams, t.zones, t.names, t.views = read.clients, read.upstreams, read.zones, read.names, read.views
 	return nil
 }

@@ -186,7 +186,7 @@ func (s *Set) settingsForAll() []byte {
 	c.ForwardZones, c.ForwardRules, c.StubZones, c.ResolvConf, c.RootServers = nil, nil, nil, "", nil
 	c.DNSSEC, c.BuiltinAnchors, c.TrustAnchors, c.InsecureZones = false, false, nil, nil
 	c.Timeout, c.OutgoingIP, c.UpstreamIPv4, c.UpstreamIPv6, c.QueryLocalhost, c.QNameMinimisation = 0, nil, false, false, false, false
-	c.Zones, c.LocalRecords, c.HostsFiles, c.LocalRecordsOverride = nil, nil, nil, false
+	c.Zones, c.LocalRecords, c.HostsFiles, c.DHCPLeases, c.LocalRecordsOverride = nil, nil, nil, nil, false
 	c.Scripting, c.Blocking, c.AggressiveNSECExcept, c.TimeServers = none.Scripting, none.Blocking, nil, nil
 	c.Cache = config.Cache{Prefetch: c.Cache.Prefetch}
 	c.EDNSBufferSize, c.NonRecursive = 0, ""                      // applied to each reply

@@ -37,6 +37,7 @@ func (s *Set) hashFixed() []byte {
 	for _, view := range s.all() {
 		fmt.Fprintf(sum, "view %d %q %x\n", view.number, view.name, view.files.records.Hash())
 	}
+	fmt.Fprintf(sum, "leases %x\n", s.leases.Records.Hash())
 	for _, nta := range s.ntas {
 		fmt.Fprintf(sum, "nta %q\n", nta.Zone)
 	}
@@ -46,6 +47,7 @@ func (s *Set) hashFixed() []byte {
 // answerSettings blanks the settings that can't change an answer, so that a new one counts until it is listed here.
 func answerSettings(c config.Config) config.Config {
 	var none config.Config
+	c.ClientNames = nil
 	c.Listen, c.Allow, c.RateLimit, c.XDP = nil, nil, none.RateLimit, none.XDP
 	c.TCPTimeout, c.TCPForkLimit, c.TCPPerIPLimit, c.MaxInflight = 0, 0, 0, 0
 	c.UpstreamLimit = none.UpstreamLimit

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net/netip"
 	"slices"
 
 	"github.com/miekg/dns"
@@ -22,6 +23,14 @@ type digest = [sha256.Size]byte
 type hostsFile struct {
 	source  digest
 	records []dns.RR
+	names   map[netip.Addr]string
+	flawed  bool // lines were skipped
+	watched textfile.Watched
+}
+
+func parseHosts(text []byte, from textfile.Watched) (hostsFile, error) {
+	hosts, err := local.ReadHosts(text, from.Path)
+	return hostsFile{sha256.Sum256(text), hosts.Records, hosts.Names, err != nil, from}, err
 }
 
 func (f *files) readZones(cfg *config.Config, previous *files) error {
@@ -65,22 +74,34 @@ func (f *files) readZone(name wire.Name, source config.Zone, previous *files) (z
 }
 
 func (f *files) readRecords(cfg *config.Config, previous *files) error {
-	own, err := parseRecords(wire.Root, cfg.LocalRecords)
-	lists, errs := [][]dns.RR{own}, []error{prefixed("local_records", err)}
-	sources := fmt.Appendf(nil, "%q", cfg.LocalRecords)
+	var errs []error
 	f.hosts = map[string]hostsFile{}
 	for _, path := range cfg.HostsFiles {
-		text, err := textfile.Read(path, textfile.Large)
 		file := previous.hosts[path]
-		if sum := sha256.Sum256(text); err == nil && sum != file.source {
-			file.source = sum
-			file.records, err = local.ParseHosts(text, path)
+		file.watched.Path = path
+		file.watched.Stat()
+		text, err := textfile.Read(path, textfile.Large)
+		if err == nil && (file.flawed || sha256.Sum256(text) != file.source) {
+			file, err = parseHosts(text, file.watched)
 		}
-		f.hosts[path], sources = file, append(sources, file.source[:]...)
-		lists, errs = append(lists, file.records), append(errs, prefixed("hosts_files", err))
+		f.hosts[path], errs = file, append(errs, prefixed("hosts_files", err))
 	}
 	if err := errors.Join(errs...); err != nil {
 		return err
+	}
+	return f.joinRecords(cfg, previous)
+}
+
+// joinRecords makes one table of local_records and the hosts files that f holds.
+func (f *files) joinRecords(cfg *config.Config, previous *files) error {
+	own, err := parseRecords(wire.Root, cfg.LocalRecords)
+	if err != nil {
+		return prefixed("local_records", err)
+	}
+	lists, sources := [][]dns.RR{own}, fmt.Appendf(nil, "%q", cfg.LocalRecords)
+	for _, path := range cfg.HostsFiles {
+		file := f.hosts[path]
+		lists, sources = append(lists, file.records), append(sources, file.source[:]...)
 	}
 	if f.recordsSource = sha256.Sum256(sources); f.recordsSource == previous.recordsSource {
 		f.records = previous.records

@@ -15,6 +15,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/config"
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/block"
+	"github.com/shortstop-dns/shortstop/pkg/internal/policy/leases"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/route"
 	"github.com/shortstop-dns/shortstop/pkg/internal/policy/views"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/dnssec"
@@ -39,6 +40,8 @@ type Set struct {
 	lists         *block.Blocker // the sources of all views; nil for none
 	storedScripts map[wire.Name][]byte
 	ntas          []store.NTA
+	leases        *leases.Table
+	clientNames   map[netip.Addr]string
 	fixedHash     []byte
 	zones         []*zonefile.Zone // of all views, and all that are stored
 }
@@ -63,7 +66,8 @@ type Builder struct {
 	OnSourceChange func(cache.Change) // a list or a script file has changed under the Set in force
 	FleetNode      func(cfg *config.Config) (*fleet.Node, error)
 
-	current atomic.Pointer[Set]
+	current   atomic.Pointer[Set]
+	nameFiles nameFiles // under the lock that each change holds
 }
 
 // Current returns the Set in force, or nil before the first.
@@ -147,12 +151,17 @@ func (b *Builder) Build(cfg *config.Config, stored store.Contents) (_ *Set, err 
 
 // Rebuild is Build with the files, the lists and the connections of the Set in force.
 func (b *Builder) Rebuild(cfg *config.Config, stored store.Contents) (*Set, error) {
-	old := b.Current()
-	next := &Set{Config: cfg, View: new(*old.View), lists: old.lists}
-	for _, view := range old.others {
+	next := b.Current().clone(cfg)
+	return next, b.route(next, stored)
+}
+
+// clone returns a Set that is yet to be routed.
+func (s *Set) clone(cfg *config.Config) *Set {
+	next := &Set{Config: cfg, View: new(*s.View), lists: s.lists}
+	for _, view := range s.others {
 		next.others = append(next.others, new(*view))
 	}
-	return next, b.route(next, stored)
+	return next
 }
 
 // route makes the routers of a Set whose files are read and whose groups are open.
@@ -183,6 +192,7 @@ func (b *Builder) route(s *Set, stored store.Contents) (err error) {
 			others = append(others, views.View{Router: &router, Clients: view.spec.Clients, ClientIDs: view.spec.ClientIDs})
 		}
 	}
+	b.nameClients(s)
 	s.Views, s.fixedHash = views.New(s.Router, s.lists, others...), s.hashFixed()
 	return nil
 }

@@ -303,7 +303,7 @@ func TestPrivateReverseZones(t *testing.T) {
 		false: "11.0.0.1 100.63.255.255 100.128.0.0 172.15.0.1 172.32.0.1 192.0.3.1 255.255.255.254 ::2 fc00::1 fec0::1 2001:db9::1",
 	} {
 		for addr := range strings.FieldsSeq(addrs) {
-			if _, got := Special(wire.NewQuestion(reverseName(netip.MustParseAddr(addr)), wire.TypePTR), now); got != want {
+			if _, got := Special(wire.NewQuestion(ReverseName(netip.MustParseAddr(addr)), wire.TypePTR), now); got != want {
 				t.Errorf("%s: private = %v, want %v", addr, got, want)
 			}
 		}

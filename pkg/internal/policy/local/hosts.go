@@ -21,35 +21,49 @@ const maxHosts = 1_000_000
 
 var errTooManyHosts = fmt.Errorf("more than %d names; blocking.lists takes longer lists", maxHosts)
 
-// ParseHosts reads a hosts file. Each name gets an A or AAAA record, and each
-// address a PTR to its first name that is no wildcard. The error names the file
-// and its bad lines.
+// Hosts is what a hosts file gives.
+type Hosts struct {
+	Records []dns.RR
+	Names   map[netip.Addr]string // those of the PTR records, without the last dot
+}
+
+// ParseHosts returns the records of ReadHosts, and none after an error.
 func ParseHosts(text []byte, filename string) ([]dns.RR, error) {
+	hosts, err := ReadHosts(text, filename)
+	if err != nil {
+		return nil, err
+	}
+	return hosts.Records, nil
+}
+
+// ReadHosts reads a hosts file. Each name gets an A or AAAA record, and each
+// address a PTR to its first name that is no wildcard. The error names the file
+// and its bad lines, and comes with what the others give.
+func ReadHosts(text []byte, filename string) (Hosts, error) {
+	hosts := hostsFile{named: map[netip.Addr]string{}}
 	text, err := textfile.Decode(text)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", filename, err)
+		return Hosts{}, fmt.Errorf("%s: %w", filename, err)
 	}
-	hosts := hostsFile{named: map[netip.Addr]bool{}}
 	var errs []error
 	number := 0
 	for line := range strings.Lines(string(text)) {
 		number++
-		if err := hosts.addLine(line); err != nil {
-			if errs = append(errs, fmt.Errorf("%s:%d: %w", filename, number, err)); len(errs) == maxHostsErrors || errors.Is(err, errTooManyHosts) {
-				break
-			}
+		err := hosts.addLine(line)
+		if err != nil && len(errs) < maxHostsErrors {
+			errs = append(errs, fmt.Errorf("%s:%d: %w", filename, number, err))
+		}
+		if errors.Is(err, errTooManyHosts) {
+			break
 		}
 	}
-	if errs != nil {
-		return nil, errors.Join(errs...)
-	}
-	return hosts.records, nil
+	return Hosts{hosts.records, hosts.named}, errors.Join(errs...)
 }
 
 type hostsFile struct {
 	records []dns.RR
 	names   int
-	named   map[netip.Addr]bool // addresses that have their PTR
+	named   map[netip.Addr]string // addresses that have their PTR
 }
 
 func (h *hostsFile) addLine(line string) error {
@@ -91,9 +105,9 @@ func (h *hostsFile) add(addr netip.Addr, host wire.Name) {
 	} else {
 		h.records = append(h.records, &dns.AAAA{Hdr: hostHeader(name, dns.TypeAAAA), AAAA: addr.AsSlice()})
 	}
-	if !h.named[addr] && !addr.IsUnspecified() && host.Label() != "*" {
-		h.named[addr] = true
-		h.records = append(h.records, &dns.PTR{Hdr: hostHeader(reverseName(addr).String(), dns.TypePTR), Ptr: name})
+	if h.named[addr] == "" && !addr.IsUnspecified() && host.Label() != "*" {
+		h.named[addr] = strings.TrimSuffix(name, ".")
+		h.records = append(h.records, &dns.PTR{Hdr: hostHeader(ReverseName(addr).String(), dns.TypePTR), Ptr: name})
 	}
 }
 
@@ -116,7 +130,8 @@ func hostName(word string) (wire.Name, error) {
 	return wire.ParseName(word)
 }
 
-func reverseName(addr netip.Addr) wire.Name {
+// ReverseName returns the owner of an address's PTR record.
+func ReverseName(addr netip.Addr) wire.Name {
 	text, _ := dns.ReverseAddr(addr.String()) // fails only on text that is no address
 	return wire.MustName(text)
 }

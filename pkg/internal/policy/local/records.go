@@ -22,6 +22,11 @@ func NewRecords(rrs []dns.RR) (*Records, error) {
 	if err != nil {
 		return nil, err
 	}
+	return RecordsOf(sets), nil
+}
+
+// RecordsOf keeps sets, of which no two may have the same name, class and type.
+func RecordsOf(sets []wire.RRset) *Records {
 	r, sum := &Records{tables: map[wire.Class]table{}}, sha256.New()
 	for _, set := range sets {
 		if len(set.Data) == 0 {
@@ -36,11 +41,16 @@ func NewRecords(rrs []dns.RR) (*Records, error) {
 		fmt.Fprintf(sum, "%x %d %d %d %x %x\n", string(set.Name), set.Class, set.Type, set.TTL, set.Data, set.Sigs)
 	}
 	sum.Sum(r.hash[:0])
-	return r, nil
+	return r
 }
 
-// Hash stands for the records.
-func (r *Records) Hash() [sha256.Size]byte { return r.hash }
+// Hash stands for the records. r may be nil.
+func (r *Records) Hash() (hash [sha256.Size]byte) {
+	if r != nil {
+		hash = r.hash
+	}
+	return hash
+}
 
 // A table holds records of one class that belong to no zone. It knows nothing
 // of the names around them.

@@ -16,8 +16,8 @@ const (
 
 var (
 	loopback4        = netip.AddrFrom4([4]byte{127, 0, 0, 1})
-	reverseLoopback4 = reverseName(loopback4)
-	reverseLoopback6 = reverseName(netip.IPv6Loopback())
+	reverseLoopback4 = ReverseName(loopback4)
+	reverseLoopback6 = ReverseName(netip.IPv6Loopback())
 
 	localhostNode = node{
 		wire.NewRRset(localhost, wire.TypeA, zonefile.DefaultTTL, loopback4.AsSlice()),

@@ -28,6 +28,7 @@ type Router struct {
 
 	Scripts      *script.Engine
 	Local        *local.Data
+	Leases       *local.Records // may be nil; apart from Local, so that no host can pose as one of our servers
 	Blocking     *block.Blocker // nil for none
 	Search       forward.Search
 	SpecialZones bool
@@ -53,8 +54,11 @@ type Request struct {
 // ErrNotLocal is the failure of a LocalOnly request for a name that isn't.
 var ErrNotLocal = errors.New("the name is not in local data")
 
-// LocalAnswer returns the step that local zones and records give, if it is theirs to answer.
+// LocalAnswer returns the step that local zones, records and leases give, if it is theirs to answer.
 func (r *Router) LocalAnswer(q wire.Question, now wire.Time) (wire.AnswerStep, bool) {
+	if step, ok := r.Leases.AnswerBehind(r.Local, q, now); ok {
+		return step, true
+	}
 	return r.Local.Answer(q, r.Resolver.Upstreams.Zone(q.AuthorityName()), now)
 }
 

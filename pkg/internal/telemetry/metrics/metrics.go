@@ -39,6 +39,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	s.lists(live.Lists)
 	s.queries(&live)
 	s.counters("queries_by_type_total", "Answered queries, by type. Under load this is estimated.", "type", c.recorder.QueryTypes())
+	s.views(c.recorder.QueriesByView())
 	s.latency(&live.Latency)
 	s.resolver(&live.Snapshot)
 	s.kernel(&live.Snapshot)
@@ -126,6 +127,18 @@ func (s scrape) queries(live *telemetry.Live) {
 		"kernel": live.Kernel.Limited, "daemon": live.Limited,
 	})
 	s.gauge("limited_clients", "Clients that are being limited.")(float64(live.LimitedClients))
+}
+
+func (s scrape) views(views map[string]control.Counts) {
+	queries := s.counter("view_queries_total", "Answered queries, by view and source. Under load this is estimated.", "view", "source")
+	blocked := s.counter("view_blocked_total", "Replies from a block list or RPZ, by view. Under load this is estimated.", "view")
+	for view, c := range views {
+		queries(c.Kernel, view, "kernel")
+		queries(c.Cache, view, "cache")
+		queries(c.Upstream, view, "upstream")
+		queries(c.Local, view, "local")
+		blocked(c.Blocked, view)
+	}
 }
 
 func (s scrape) latency(h *telemetry.Histogram) {

@@ -35,6 +35,8 @@ type Event struct {
 	Server  netip.AddrPort // who was the last to be asked for it, if any
 	Elapsed time.Duration  // 0 for a reply that was ready at once
 
+	View, ClientName string // the Recorder fills them in
+
 	sent time.Time
 }
 
@@ -48,6 +50,7 @@ func (e *Event) entry() control.LogEntry {
 	entry := control.LogEntry{
 		Time: e.sent.UTC(), Source: e.Source.String(), Upstream: e.Server, Millis: float64(e.Elapsed.Microseconds()) / 1000,
 		Client: e.Client.Addr.Addr(), Port: e.Client.Addr.Port(), Transport: e.Client.Transport.String(),
+		View: e.View, ClientName: printable(e.ClientName),
 	}
 	summary := Summarise(e.Reply)
 	if name, typ, ok := Question(e.Reply); ok {
@@ -153,6 +156,12 @@ func AppendLine(dst []byte, e *control.LogEntry) []byte {
 	}
 	if e.Cause != "" {
 		dst = append(append(append(dst, " ("...), e.Cause...), ')')
+	}
+	if e.View != "" {
+		dst = append(append(dst, " view="...), e.View...)
+	}
+	if e.ClientName != "" { // last, since a configured one may hold spaces
+		dst = append(append(dst, " client_name="...), e.ClientName...)
 	}
 	return dst
 }

@@ -80,7 +80,7 @@ func (h *Hub) Publish(e *Event) {
 		}
 		return own
 	}
-	const overhead = 176
+	const overhead = 208
 	for _, q := range *queues {
 		q.put(overhead+len(e.Query)+len(e.Reply), detach)
 	}

@@ -13,7 +13,7 @@ export function log(root, signal) {
   let [entries, skipped, paused, changed] = [[], 0, false, false];
   const [rows, state, trouble] = [html("div", { id: "entries" }), badge("connecting", "upstream"), outcome()];
   const gaps = hint();
-  const filter = input("filter", { type: "search", placeholder: "Name, client, tag or result", oninput: draw });
+  const filter = input("filter", { type: "search", placeholder: "Name, client, view, tag or result", oninput: draw });
   const pause = button("Pause", () => {
     paused = !paused;
     pause.textContent = paused ? "Resume" : "Pause";
@@ -59,7 +59,7 @@ export function log(root, signal) {
   repeat(signal, 300, async () => changed && !rows.querySelector(":focus-visible") && draw());
 }
 
-const searchable = (e) => ({ ...e, text: [e.name, e.type, e.tag, e.source, e.result, e.client, ...(e.answers ?? [])].join(" ").toLowerCase() });
+const searchable = (e) => ({ ...e, text: [e.name, e.type, e.tag, e.source, e.result, e.client, e.client_name, e.view, ...(e.answers ?? [])].join(" ").toLowerCase() });
 
 const cells = (e) => [
   clock(e.time),
@@ -67,6 +67,6 @@ const cells = (e) => [
   e.type,
   badge(e.tag, ["BLOCK", "FAIL", "REJECT"].includes(e.tag) ? "bad" : e.source),
   [mono(e.result === "NOERROR" && e.answers ? e.answers.join(", ") : e.result), e.cause && html("small", {}, e.cause)],
-  mono(e.client),
+  [mono(e.client), e.client_name && html("small", {}, e.client_name), e.view && html("small", {}, `view ${e.view}`)],
   e.duration_ms > 0 ? millis(e.duration_ms) : "",
 ];

@@ -92,6 +92,8 @@ function headline({ samples }, { cache, xdp, limited_clients: limited }) {
   ];
 }
 
+const withName = (client, name) => (name ? `${client} (${name})` : client);
+
 /** A ranking, with a bar for each row that is split by source. */
 function ranking(rows, label, empty) {
   const most = Math.max(...rows.map((row) => row.queries));
@@ -100,7 +102,7 @@ function ranking(rows, label, empty) {
     element.style.width = `${(100 * row[source]) / most}%`;
     return element;
   };
-  const item = (row) => html("li", {}, label(row.key), html("span", {}, whole(row.queries)),
+  const item = (row) => html("li", {}, label(withName(row.key, row.name)), html("span", {}, whole(row.queries)),
     html("div", { class: "bar" }, sources.filter((source) => row[source] > 0).map((source) => part(row, source))));
   return rows.length > 0 ? html("ol", { class: "ranking" }, rows.map(item)) : hint(empty);
 }
@@ -112,7 +114,7 @@ function facts(items, empty) {
 }
 
 function limitedClients({ limited_clients: all }) {
-  const shown = all.slice(0, rowsShown).map(({ prefix, drops }) => [prefix, badge(`${whole(drops)} dropped`, "dropped")]);
+  const shown = all.slice(0, rowsShown).map(({ prefix, name, drops }) => [withName(prefix, name), badge(`${whole(drops)} dropped`, "dropped")]);
   return [facts(shown, "Nobody is over their rate."), all.length > rowsShown && hint(`and ${whole(all.length - rowsShown)} more`)];
 }
 
@@ -145,7 +147,7 @@ function blockLists({ block_lists: lists }) {
 const panels = [
   ["Top names", (_, stats) => ranking(stats.names, traceLink, "No queries yet.")],
   ["Top zones", (_, stats) => ranking(stats.zones, mono, "No queries yet.")],
-  ["Top clients", (_, stats) => ranking(stats.clients, mono, "No queries yet.")],
+  ["Top clients", (_, stats) => [ranking(stats.clients, mono, "No queries yet."), stats.views && [hint("By view"), ranking(stats.views, mono)]].flat()],
   ["Upstreams", upstreams],
   ["XDP", devices],
   ["Being limited", limitedClients],

@@ -1,0 +1,48 @@
+package textfile
+
+import (
+	"fmt"
+	"os"
+	"time"
+)
+
+// emptyWait is how long a file must stay empty to be believed: many programs write one anew by emptying it first.
+const emptyWait = time.Second
+
+// A Watched is a file that another program may write at any time.
+type Watched struct {
+	Path string
+
+	read    Version
+	waiting bool
+}
+
+// Stat notes the file's version. It must come before a read, so that no later change goes unseen.
+func (w *Watched) Stat() { w.read, w.waiting = VersionOf(os.Stat(w.Path)), false }
+
+// Changed reports whether the file differs from the version noted. It leaves out
+// one that has just been emptied.
+func (w *Watched) Changed() bool {
+	info, err := os.Stat(w.Path)
+	return VersionOf(info, err) != w.read && (err != nil || info.Size() > 0 || time.Since(info.ModTime()).Abs() >= emptyWait)
+}
+
+// Due is Changed for one who polls. It waits for the next poll, so that the writer can finish.
+func (w *Watched) Due() bool {
+	changed := w.Changed()
+	due := changed && w.waiting
+	w.waiting = changed
+	return due
+}
+
+// Read notes the version and returns the text. It refuses a pipe, which could block for ever.
+func (w *Watched) Read(limit Limit) ([]byte, error) {
+	w.Stat()
+	if info, err := os.Stat(w.Path); err == nil && !info.Mode().IsRegular() {
+		return nil, fmt.Errorf("%s is not a regular file", w.Path)
+	}
+	return Read(w.Path, limit)
+}
+
+// Torn reports whether the file was written since the last Read began.
+func (w *Watched) Torn() bool { return VersionOf(os.Stat(w.Path)) != w.read }
