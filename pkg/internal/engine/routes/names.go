@@ -193,7 +193,10 @@ func (b *Builder) pollHosts(s *Set) map[string]hostsFile {
 			}
 			text, err := file.Read(textfile.Large)
 			if err == nil && sha256.Sum256(text) != old.source && !file.Torn() {
-				changed[path], err = parseHosts(text, *file) // Read has decoded it, so only lines can be bad
+				var read hostsFile
+				if read, err = parseHosts(text, *file); read.names != nil { // else it is no text at all
+					changed[path] = read
+				}
 			}
 			var problems []string
 			if err != nil {

@@ -116,7 +116,7 @@ func TestFileInTheWriting(t *testing.T) {
 	}
 	const both = "10.0.0.1=a.lan. 10.0.0.2=b.lan."
 	expect("missing at first", "")
-	write("", "0 m1 10.0.0.1 a *\nnonsense\n0 m2 10.0.0.2 b *\n")
+	write("", "0 m1 10.0.0.1 a *\nnon\x00sense\n0 m2 10.0.0.2 b *\n")
 	expect("with a bad line", both)
 	write("", "0 m1 10.0.0.1 a *\n0 m2 10.")
 	expect("half written", both)

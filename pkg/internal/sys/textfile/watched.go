@@ -1,7 +1,9 @@
 package textfile
 
 import (
+	"cmp"
 	"fmt"
+	"io"
 	"os"
 	"time"
 )
@@ -36,12 +38,25 @@ func (w *Watched) Due() bool {
 }
 
 // Read notes the version and returns the text. It refuses a pipe, which could block for ever.
+// Zero bytes, as a crash leaves them, stay for the parser to skip with their line.
 func (w *Watched) Read(limit Limit) ([]byte, error) {
 	w.Stat()
 	if info, err := os.Stat(w.Path); err == nil && !info.Mode().IsRegular() {
 		return nil, fmt.Errorf("%s is not a regular file", w.Path)
 	}
-	return Read(w.Path, limit)
+	file, err := os.Open(w.Path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	text, err := io.ReadAll(io.LimitReader(file, int64(limit)+1))
+	if err = cmp.Or(err, limit.Check(int64(len(text)))); err != nil {
+		return nil, fmt.Errorf("%s: %w", w.Path, err)
+	}
+	if decoded, err := Decode(text); err == nil {
+		text = decoded
+	}
+	return text, nil
 }
 
 // Torn reports whether the file was written since the last Read began.

@@ -16,6 +16,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/control"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry"
 	"github.com/shortstop-dns/shortstop/pkg/internal/telemetry/querylog"
+	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 	"github.com/shortstop-dns/shortstop/testenv"
 	"github.com/shortstop-dns/shortstop/testenv/need"
 )
@@ -37,6 +38,7 @@ func scraped() string {
 		r.Upstreams = []telemetry.UpstreamHealth{twice, twice}
 		r.Lists = []control.BlockList{{Source: "https://h/l?key=1"}, {Source: "https://h/l?key=2", Refreshed: time.Now()}}
 	})
+	recorder.SetIdentify(func(wire.Client) (view, name string) { return "kids", "" })
 	recorder.Answered(&querylog.Event{Reply: []byte{0, 1, 0x80, 2, 11: 0}, Source: querylog.Upstream, Elapsed: 20 * time.Millisecond})
 	response := httptest.NewRecorder()
 	Handler(recorder).ServeHTTP(response, httptest.NewRequest(http.MethodGet, "/metrics", nil))
@@ -54,6 +56,7 @@ func TestValues(t *testing.T) {
 	for _, want := range []string{
 		`queries_total{source="kernel"} 5`, `queries_total{source="upstream"} 1`, `queries_total{source="dropped"} 2`,
 		`block_list_age_seconds{source="https://h/l"} +Inf`, `config_last_reload_successful 1`, `queries_by_type_total{type="other"} 1`,
+		`view_queries_total{source="upstream",view="kids"} 1`, `view_blocked_total{view="kids"} 0`,
 		`responses_total{result="servfail"} 1`, `limited_total{layer="kernel"} 2`,
 		`resolution_duration_seconds_bucket{le="0.01"} 0`, `resolution_duration_seconds_bucket{le="0.025"} 1`,
 		`resolution_duration_seconds_sum 0.02`, `xdp_attached{interface="eth?\"\n",mode="native"} 1`,
