@@ -107,11 +107,12 @@ func (c *Config) checkViews(f *findings) {
 	}
 	for i := range c.Views {
 		view, key := &c.Views[i], indexKey("views", i)
-		if strings.EqualFold(view.Name, DefaultView) {
+		switch {
+		case strings.EqualFold(view.Name, DefaultView):
 			f.addf(fieldKey(key, "name"), "%q is the top level's own name; choose another", view.Name)
-		} else if !viewName.MatchString(view.Name) {
+		case !viewName.MatchString(view.Name):
 			f.addf(fieldKey(key, "name"), "a view needs a name of up to 63 letters, digits and _ . -, not %q", view.Name)
-		} else {
+		default:
 			once(fieldKey(key, "name"), "name", strings.ToLower(view.Name))
 		}
 		for j, prefix := range view.Clients {

@@ -29,7 +29,7 @@ func (d *Daemon) bindEncrypted(cfg *config.Config) (err error) {
 func encryptedSettings(cfg *config.Config) listen.EncryptedSettings {
 	return listen.EncryptedSettings{
 		CertFile: cfg.TLS.CertFile, KeyFile: cfg.TLS.KeyFile, Timeout: cfg.TCPTimeout, MaxConnections: cfg.TLS.MaxConnections,
-		ClientSettings: session.ClientSettings{ServerName: strings.ToLower(strings.TrimSuffix(cfg.TLS.ServerName, ".")), HasViews: len(cfg.Views) > 0},
+		ClientSettings: session.ClientSettings{ServerName: strings.ToLower(strings.TrimSuffix(cfg.TLS.ServerName, ".")), DiffersByClient: len(cfg.Views)+len(cfg.ECS.Zones) > 0},
 	}
 }
 

@@ -86,6 +86,7 @@ func (m *machine) install() {
 	const apex = "@ 300 SOA ns hostmaster 1 3600 600 86400 60\n@ 300 NS ns\nns 300 A 192.0.2.2\n"
 	for path, text := range map[string]string{
 		"/etc/shortstop/ads.txt":                 "ads.example\n",
+		"/etc/shortstop/games.txt":               "games.example\n",
 		"/etc/shortstop/policy.rpz":              "$ORIGIN rpz.\n" + apex + "bad.example CNAME .\n",
 		"/etc/shortstop/lan.zone":                apex,
 		"/etc/shortstop/corp.example.zone":       apex,

@@ -151,11 +151,13 @@ func (c *Cache) putAnswer(epoch *Epoch, key wire.Key, answer *wire.Answer, local
 	}
 	s.put(hash, key, (*buf)[len(key):])
 	kernel := c.kernel.Load()
-	if kernel != nil && len(local) > 0 && s.find(hash, key) == nil { // there was no room for it
+	switch {
+	case kernel == nil:
+	case len(local) > 0 && s.find(hash, key) == nil: // there was no room for it
 		(*kernel).Delete(key)
-	} else if kernel != nil && isNew {
+	case isNew:
 		(*kernel).OfferNew(key, answer)
-	} else if kernel != nil {
+	default:
 		(*kernel).Offer(key, answer)
 	}
 }

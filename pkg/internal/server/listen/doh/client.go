@@ -78,7 +78,7 @@ func forwardedClient(list string, gate *admit.Gate) (client netip.AddrPort, ok b
 
 // isPrivate reports whether a shared HTTP cache must not give client's reply to another.
 func isPrivate(c *session.Session, client *session.Client) bool {
-	return client.ID != "" || c.Clients.Load().HasViews
+	return client.ID != "" || c.Clients.Load().DiffersByClient
 }
 
 func appendCacheControl(dst, reply []byte, private bool) []byte {

@@ -10,8 +10,8 @@ import (
 
 // ClientSettings say how the encrypted listeners tell clients apart.
 type ClientSettings struct {
-	ServerName string // in lower case, without the final dot; a label before it is a client ID
-	HasViews   bool   // so that one client's reply may be wrong for another
+	ServerName      string // in lower case, without the final dot; a label before it is a client ID
+	DiffersByClient bool   // by views or subnets: one reply may be wrong for another client
 }
 
 // A Client is who asks one query. Over HTTP, that may differ from one request to the next.
