@@ -126,9 +126,12 @@ func (e *Engine) Covers(name wire.Name) bool {
 }
 
 // Answer runs the script of the longest matching subdomain that has one. If
-// there is none or it returns nil, answered is false, and step says only how long that holds. An error is a *wire.Error,
-// and has been logged.
+// there is none or it returns nil, answered is false, and step says only how long
+// that holds. An error is a *wire.Error, and has been logged.
 func (e *Engine) Answer(ctx context.Context, q wire.Question, now wire.Time) (step wire.AnswerStep, answered bool, err error) {
+	if e == nil {
+		return step, false, nil
+	}
 	s, program := e.find(q.Name)
 	ttl := uint32(min(max(e.opts.CacheTTL/time.Second, 0), math.MaxInt32))
 	if step = (wire.AnswerStep{StoredAt: now, Expires: now + wire.Time(ttl)}); program == nil {
@@ -158,9 +161,6 @@ func (e *Engine) Answer(ctx context.Context, q wire.Question, now wire.Time) (st
 const logBurst = 10
 
 func (e *Engine) find(name wire.Name) (*script, *Program) {
-	if e == nil {
-		return nil, nil
-	}
 	for subdomain := range name.Ancestors() {
 		s := e.scripts[subdomain]
 		if s == nil {
