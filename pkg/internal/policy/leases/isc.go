@@ -53,9 +53,10 @@ func iscTokenLen(line string) int {
 		return len(line)
 	}
 	for i := 1; i < len(line); i++ {
-		if line[i] == '\\' {
+		switch line[i] {
+		case '\\':
 			i++
-		} else if line[i] == '"' {
+		case '"':
 			return i + 1
 		}
 	}
@@ -98,11 +99,12 @@ func (l *listing) parseISC(text string) {
 }
 
 func (l *listing) putBlock(block *iscBlock) {
-	if block.err != nil {
+	switch {
+	case block.err != nil:
 		l.skip(block.line, block.err)
-	} else if block.inactive {
+	case block.inactive:
 		l.put(Lease{Addr: block.Addr})
-	} else {
+	default:
 		l.put(block.Lease)
 	}
 }
