@@ -62,7 +62,7 @@ func plainly(t *testing.T, read *rules, isZone bool) string {
 }
 
 func matches(read *rules, name wire.Name, want rule) (found bool) {
-	read.names.match(name, func(r rule) bool { found = r == want; return !found })
+	read.names.match(appendAncestors(nil, name), func(r rule) bool { found = r == want; return !found })
 	return found
 }
 

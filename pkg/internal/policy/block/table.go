@@ -34,8 +34,13 @@ type table struct {
 	chunks [][]byte
 	count  int
 	slots  []uint32 // open addressing; an entry's offset plus one
-	seed   maphash.Seed
+	// filter has two bits set for each name's hash. It spares most misses the slots, whose
+	// branches can't be predicted: with views, a new name is looked for in every list.
+	filter []uint16
 }
+
+// seed is the same for all tables, so that a name is hashed once for all of them.
+var seed = maphash.MakeSeed()
 
 // An entry is a line number, a scope, an action, a length and a name in wire form.
 const (
@@ -71,7 +76,7 @@ func (t *table) entry(offset uint32) ([]byte, rule) {
 
 // index makes the table searchable. Of equal rules it counts and keeps the first.
 func (t *table) index() {
-	t.seed, t.slots, t.count = maphash.MakeSeed(), make([]uint32, 2*t.count+1), 0
+	t.slots, t.filter, t.count = make([]uint32, 2*t.count+1), make([]uint16, t.count+1), 0
 	for i, chunk := range t.chunks {
 		for at := 0; at < len(chunk); at += nameAt + int(chunk[at+lengthAt]) {
 			t.insert(uint32(i<<chunkBits | at))
@@ -81,7 +86,10 @@ func (t *table) index() {
 
 func (t *table) insert(offset uint32) {
 	name, r := t.entry(offset)
-	slot := t.home(maphash.Bytes(t.seed, name))
+	hash := maphash.Bytes(seed, name)
+	word, mask := t.filterBits(hash)
+	*word |= mask
+	slot := t.home(hash)
 	for ; t.slots[slot] != 0; slot = t.next(slot) {
 		if other, o := t.entry(t.slots[slot] - 1); o.scope == r.scope && o.action == r.action && string(other) == string(name) {
 			return
@@ -96,6 +104,11 @@ func (t *table) home(hash uint64) int {
 	return int(slot)
 }
 
+func (t *table) filterBits(hash uint64) (word *uint16, mask uint16) {
+	at, _ := bits.Mul64(hash, uint64(len(t.filter)))
+	return &t.filter[at], 1<<(hash%16) | 1<<(hash/16%16)
+}
+
 func (t *table) next(slot int) int {
 	if slot++; slot == len(t.slots) {
 		return 0
@@ -103,14 +116,29 @@ func (t *table) next(slot int) int {
 	return slot
 }
 
-// match calls yield with each rule that matches name, until it returns false.
-// The closest come first, then the earliest.
-func (t *table) match(name wire.Name, yield func(rule) bool) {
-	need := itself
+// An ancestor is a name or one above it, with its hash.
+type ancestor struct {
+	name wire.Name
+	hash uint64
+}
+
+func appendAncestors(dst []ancestor, name wire.Name) []ancestor {
 	for owner := range name.Ancestors() {
-		for slot := t.home(maphash.String(t.seed, string(owner))); t.slots[slot] != 0; slot = t.next(slot) {
-			if have, r := t.entry(t.slots[slot] - 1); r.scope&need != 0 && string(have) == string(owner) && !yield(r) {
-				return
+		dst = append(dst, ancestor{owner, maphash.String(seed, string(owner))})
+	}
+	return dst
+}
+
+// match calls yield with each rule that matches the first of ancestors, until it
+// returns false. The closest come first, then the earliest.
+func (t *table) match(ancestors []ancestor, yield func(rule) bool) {
+	need := itself
+	for _, owner := range ancestors {
+		if word, mask := t.filterBits(owner.hash); *word&mask == mask {
+			for slot := t.home(owner.hash); t.slots[slot] != 0; slot = t.next(slot) {
+				if have, r := t.entry(t.slots[slot] - 1); r.scope&need != 0 && string(have) == string(owner.name) && !yield(r) {
+					return
+				}
 			}
 		}
 		need = below

@@ -69,10 +69,10 @@ func (b *Blocker) ForName(q wire.Question) Verdict {
 	if _, _, ok := wire.LongestMatch(b.opts.Allow, q.Name); ok {
 		return Verdict{Action: Pass}
 	}
-	v := Verdict{}
+	v, ancestors := Verdict{}, appendAncestors(make([]ancestor, 0, 8), q.Name)
 	for ; v.rank < len(b.zones); v.rank++ {
 		zone := b.zones[v.rank].current.Load()
-		zone.names.match(q.Name, func(r rule) bool {
+		zone.names.match(ancestors, func(r rule) bool {
 			v.Action, v.from, v.line = r.action, zone, r.line
 			return false
 		})
@@ -84,7 +84,7 @@ func (b *Blocker) ForName(q wire.Question) Verdict {
 	strongest := None
 	for _, s := range b.lists {
 		list := s.current.Load()
-		list.names.match(q.Name, func(r rule) bool {
+		list.names.match(ancestors, func(r rule) bool {
 			if r.action > strongest {
 				strongest, v.from, v.line = r.action, list, r.line
 			}
