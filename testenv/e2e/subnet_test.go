@@ -55,6 +55,10 @@ func TestClientSubnet(t *testing.T) {
 		if got := server.Log.Count(name, dns.TypeA); got != 2 {
 			t.Errorf("got %d queries for %s, want one retry", got, name)
 		}
+		a.want(t, name+" A", "NOERROR 192.0.2.2", testenv.From(testenv.Clients4[1]))
+		if got := server.Log.Count(name, dns.TypeA); got != 4 {
+			t.Errorf("got %d queries for %s, want the second subnet to be tried too", got, name)
+		}
 	}
 	wantWords(t, a.do(t, "query", "www."+cdn, "--client", "10.53.0.99", "--trace"), "with subnet 10.53.0.99/32", "scope /32")
 	a.wantFailure(t, "wrong.wild."+cdn+" A", "another client subnet")

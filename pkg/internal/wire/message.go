@@ -61,14 +61,15 @@ func appendHeader(dst []byte, id uint16, flags Flags, questions, answers, author
 // A Message is a decoded reply. In its sections, an RRSIG whose records are
 // absent makes a set with Sigs and no Data.
 type Message struct {
-	ID       uint16
-	Flags    Flags
-	Rcode    Rcode
-	Question Question // zero if the reply has none
-	EDNS     bool
-	HasScope bool // it echoes the query's Subnet; see ReadEcho
-	Scope    uint8
-	Cause    *Error // the sender's Extended DNS Error
+	ID             uint16
+	Flags          Flags
+	Rcode          Rcode
+	Question       Question // zero if the reply has none
+	EDNS           bool
+	HasScope       bool // it echoes the query's Subnet; see ReadEcho
+	SubnetRejected bool // the server gave this reply only when asked again without the subnet
+	Scope          uint8
+	Cause          *Error // the sender's Extended DNS Error
 
 	Answer, Authority, Additional []RRset
 

@@ -6,6 +6,7 @@ import (
 	"github.com/shortstop-dns/shortstop/pkg/internal/cache"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/scrub"
 	"github.com/shortstop-dns/shortstop/pkg/internal/resolver/trace"
+	"github.com/shortstop-dns/shortstop/pkg/internal/sys/async"
 	"github.com/shortstop-dns/shortstop/pkg/internal/wire"
 )
 
@@ -63,8 +64,8 @@ func (t *Task) lookupForSubnet(q wire.Question, up *Upstream) (wire.AnswerStep, 
 		return wire.AnswerStep{}, ErrNotCached
 	}
 	step, err := t.lookup(q, up, t.clientSubnet())
-	// Stale and bogus steps stand for a failure, which is one subnet's.
-	t.scoped = t.scoped || step.Scoped || step.FixedTTL || step.Status == wire.Bogus
+	// A failure is one subnet's. Stale and bogus steps stand for one, and DNS64 makes an answer of one.
+	t.scoped = t.scoped || step.Scoped || step.FixedTTL || step.Status == wire.Bogus || err != nil && !async.Pending(err)
 	return step, err
 }
 
@@ -86,8 +87,8 @@ func (t *Task) cachedFor(subnet wire.Subnet, q wire.Question, now wire.Time) (wi
 
 // A subnetReply is what the latest reply to a fetch has said of its subnet.
 type subnetReply struct {
-	told, hasScope bool
-	scope          uint8
+	told, rejected, hasScope bool
+	scope                    uint8
 }
 
 // subnetFor returns what the servers of a zone are told with the full question.
@@ -101,7 +102,7 @@ func (f *fetch) subnetFor(zone wire.Name) wire.Subnet {
 
 func (f *fetch) noteScope(told wire.Subnet, reply *wire.Message) {
 	if reply != nil {
-		f.subnetReply = subnetReply{told.IsValid(), reply.HasScope, reply.Scope}
+		f.subnetReply = subnetReply{told.IsValid(), reply.SubnetRejected, reply.HasScope, reply.Scope}
 	}
 }
 
@@ -113,12 +114,12 @@ func (f *fetch) audience() (cache.Audience, bool) {
 	source := f.subnet.Prefix()
 	hasScope := f.hasScope && len(f.answer.Chain[0].Answer) > 0 // a denial holds for all (§7.4)
 	switch {
-	case f.subnet == wire.NoAddress, hasScope && f.scope > f.subnet.Bits():
+	case f.subnet == wire.NoAddress, f.rejected, hasScope && f.scope > f.subnet.Bits():
 		return cache.Audience{Prefix: source, Exact: true}, true
 	case hasScope && f.scope > 0:
 		return cache.Audience{Prefix: netip.PrefixFrom(source.Addr(), int(f.scope)).Masked()}, true
-	case !hasScope && f.subnet.Bits() < f.resolver.Subnets.bitsOf(source.Addr()):
-		// The server may have turned down a prefix that the client has chosen.
+	case f.subnet.Bits() < f.resolver.Subnets.bitsOf(source.Addr()):
+		// The server may have turned down, or failed to place, a prefix that the client has chosen.
 		return cache.Audience{Prefix: source, Exact: true}, true
 	}
 	return cache.Audience{}, false

@@ -1,6 +1,7 @@
 package resolve_test
 
 import (
+	"bytes"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
@@ -128,6 +129,43 @@ func TestOneSubnetsFailureIsItsOwn(t *testing.T) {
 		r.hook(cdn, zone.BySubnet(24), zone.When(func(q zone.Query) bool { return q.Subnet() == "198.51.100.0/24" }, zone.Rcode(dns.RcodeServerFailure)))
 		r.askA(cdnHost, here).fails("SERVFAIL")
 		r.askA(cdnHost, there).gives("203.0.113.0")
+	})
+}
+
+func TestAPrefixThatAClientChoseSetsNoAnswerForOthers(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.bySubnet(24)
+		r.hook(cdn, zone.Scope(0))
+		r.askA(cdnHost, here, testenv.Subnet(0, 1, 1, 0, 128)).gives(sampleAddr)
+		r.hook(cdn, zone.BySubnet(24))
+		r.askA(cdnHost, there).gives("203.0.113.0")
+	})
+}
+
+func TestADumpFromWithoutSubnetsAnswersNoSubnet(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.askA(cdnHost, here).gives(sampleAddr)
+		var dump bytes.Buffer
+		_, err := r.engine().Disk.Dump(&dump)
+		testenv.Check(r, err)
+		r.bySubnet(24)
+		r.reload()
+		_, err = r.engine().Disk.LoadDump(&dump)
+		testenv.Check(r, err)
+		r.askA(cdnHost, here).gives("198.51.100.0")
+	})
+}
+
+func TestDNS64KeepsOneSubnetsFailureFromOthers(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.bySubnet(0)
+		r.cfg.DNS64.Prefix = netip.MustParsePrefix("2001:db8:64::/96")
+		r.hook(cdn, zone.Scope(0), zone.When(func(q zone.Query) bool {
+			return q.Is(cdnHost, dns.TypeAAAA) && q.Subnet() == "198.51.100.0/24"
+		}, zone.Rcode(dns.RcodeServerFailure)))
+		r.tree.ZoneOf(cdn).Replace("www AAAA 2001:db8::7")
+		r.ask(cdnHost, dns.TypeAAAA, here).gives("2001:db8:64::c000:201")
+		r.ask(cdnHost, dns.TypeAAAA, there).gives("2001:db8::7")
 	})
 }
 

@@ -32,12 +32,13 @@ type Exchange struct {
 	known   snapshot
 	expires time.Time
 
-	mu       sync.Mutex  // held for each event
-	noEDNS   bool        // EDNS is left out
-	retried  bool        // because the server has rejected it
-	socket   *socket     // nil unless the query is under way over UDP
-	unusable error       // why the reply has to come over TCP
-	stream   *streamWait // nil unless the query is under way over a connection
+	mu             sync.Mutex // held for each event
+	noEDNS         bool       // EDNS is left out
+	subnetRejected bool
+	retried        bool        // because the server has rejected it
+	socket         *socket     // nil unless the query is under way over UDP
+	unusable       error       // why the reply has to come over TCP
+	stream         *streamWait // nil unless the query is under way over a connection
 
 	done   atomic.Bool
 	result Result
@@ -144,10 +145,11 @@ func (x *Exchange) ask() {
 func (x *Exchange) replied(reply *wire.Message) {
 	if x.Subnet.IsValid() && (reply.Rcode == wire.Refused || reply.Rcode == wire.FormErr) { // RFC 7871 §7.3
 		x.release(errSuperseded)
-		x.Subnet = wire.Subnet{}
+		x.Subnet, x.subnetRejected = wire.Subnet{}, true
 		x.ask()
 		return
 	}
+	reply.SubnetRejected = x.subnetRejected
 	rejectsEDNS := reply.Rcode == wire.BadVers || !reply.EDNS && (reply.Rcode == wire.FormErr || reply.Rcode == wire.NotImp)
 	if !x.noEDNS && rejectsEDNS {
 		x.release(errSuperseded)
