@@ -38,6 +38,15 @@ func TestViewsShareFetchesAndOutliveTheDaemon(t *testing.T) {
 	a.want(t, blocked, open, testenv.From(adult))
 }
 
+func TestViewsWithTheSameWordsKeepTheirOwnZones(t *testing.T) {
+	view := func(name string, client netip.Addr, records ...string) testenv.Config {
+		return testenv.Config{"name": name, "clients": []netip.Addr{client}, "zones": testenv.Config{"lan": testenv.Config{"records": records}}}
+	}
+	a := newFixture(t).start(t, testenv.Config{"views": []testenv.Config{view("adults", adult, "a TXT x", "b TXT y"), view("kids", kid, "a TXT x b TXT y")}})
+	a.want(t, "b.lan. TXT", `NOERROR aa "y"`, testenv.From(adult))
+	a.want(t, "b.lan. TXT", "NXDOMAIN aa", testenv.From(kid))
+}
+
 func TestAViewHasItsOwnRate(t *testing.T) {
 	const burst = 5
 	for _, mode := range []string{"generic", "off"} {

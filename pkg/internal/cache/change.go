@@ -150,10 +150,11 @@ func (e *Epoch) anySince(reaches func(*Change) bool) bool {
 
 // Accepts reports whether a step of kind Data that was fetched since an epoch still holds.
 func (c *Cache) Accepts(epoch *Epoch, name wire.Name, typ wire.Type) bool {
-	return epoch.acceptsStep(c.appendKey(nil, Data, name, typ))
+	return epoch.AcceptsStep(c.appendKey(nil, Data, name, typ))
 }
 
-func (e *Epoch) acceptsStep(key wire.Key) bool {
+// AcceptsStep is Cache.Accepts for the key of any step.
+func (e *Epoch) AcceptsStep(key wire.Key) bool {
 	return !e.anySince(func(ch *Change) bool { return ch.hasStep(key) })
 }
 

@@ -84,7 +84,7 @@ func (c *Cache) Restore(epoch *Epoch, encoded []byte, notBefore, now wire.Time) 
 	}
 	s, hash := c.lock(key)
 	defer s.Unlock()
-	if old := s.find(hash, key); !epoch.acceptsStep(key) || old != nil && readStepHead(old.value()).beats(readStepHead(value)) {
+	if old := s.find(hash, key); !epoch.AcceptsStep(key) || old != nil && readStepHead(old.value()).beats(readStepHead(value)) {
 		return Restored{}, nil
 	}
 	s.put(hash, key, value)

@@ -68,7 +68,7 @@ func (c *Cache) PutStep(epoch *Epoch, kind Kind, name wire.Name, typ wire.Type, 
 
 	s, hash := c.lock(key)
 	defer s.Unlock()
-	if !epoch.acceptsStep(key) {
+	if !epoch.AcceptsStep(key) {
 		return
 	} else if kind == Wildcard {
 		c.hasWildcards.Store(true)

@@ -109,7 +109,7 @@ func (c *Cache) PutSubnetStep(epoch *Epoch, kind Kind, q wire.Question, audience
 	added := subnetStep{audience, c.appendKey(nil, kind, q.Name, q.Type), appendStep(nil, q.Name, step, Authoritative), step.Expires}
 	s := c.lockSubnets(q.Name)
 	defer s.Unlock()
-	if !epoch.acceptsStep(added.key) {
+	if !epoch.AcceptsStep(added.key) {
 		return
 	}
 	e := s.names[q.Name]

@@ -63,12 +63,21 @@ func (e *Engine) scheduleNTAs(ntas []store.NTA) {
 	}
 	if len(ntas) > 0 {
 		first := slices.MinFunc(ntas, func(a, b store.NTA) int { return a.Expires.Compare(b.Expires) })
-		e.ntaTimer = time.AfterFunc(time.Until(first.Expires), func() {
-			e.changing.Lock()
-			defer e.changing.Unlock()
-			e.expireNTAs()
-		})
+		e.expireNTAsIn(time.Until(first.Expires))
 	}
+}
+
+const ntaRetry = 10 * time.Second
+
+func (e *Engine) expireNTAsIn(wait time.Duration) {
+	if e.ntaTimer != nil {
+		e.ntaTimer.Stop()
+	}
+	e.ntaTimer = time.AfterFunc(wait, func() {
+		e.changing.Lock()
+		defer e.changing.Unlock()
+		e.expireNTAs()
+	})
 }
 
 func (e *Engine) expireNTAs() {
@@ -86,7 +95,8 @@ func (e *Engine) expireNTAs() {
 	}
 	e.deleteExpiredNTAs()
 	if err := e.rebuild(e.Config()); err != nil {
-		e.log.Error("a negative trust anchor outlasts its end, until a reload succeeds", "cause", err)
+		e.log.Error("a negative trust anchor outlasts its end, and ending it is tried again", "cause", err)
+		e.expireNTAsIn(ntaRetry)
 	}
 }
 

@@ -33,12 +33,17 @@ func privateRoute(view *routes.View, name wire.Name) string {
 // Dump writes the cache in a form that LoadDump reads, and counts the entries.
 func (c *Cache) Dump(w io.Writer) (count int, err error) {
 	<-c.loaded
-	current, marked := c.Routes.Current(), ""
+	c.Mu.Lock()
+	current, epoch, marked := c.Routes.Current(), c.Routes.Cache.Epoch(), ""
+	c.Mu.Unlock()
 	_, err = store.WriteDump(w, func(yield func(store.Entry) bool) {
 		if !yield(store.Entry{Name: wire.Root, Data: []byte(termsMark + current.StoredTerms())}) {
 			return
 		}
 		for entry := range c.entries {
+			if key, _, ok := wire.CutKey(entry.Data); ok && !key.IsAnswer() && !epoch.AcceptsStep(key) {
+				continue // it may have been fetched under other terms than the dump names
+			}
 			if route := privateRoute(current.View, entry.Name); route != marked {
 				if marked = route; !yield(store.Entry{Name: wire.Root, Data: []byte(routeMark + route)}) {
 					return

@@ -45,12 +45,18 @@ func (t *dumpTrust) revise(entry store.Entry) []byte {
 func (t *dumpTrust) judge(q wire.Question, step *cache.StoredStep) (keep, needsProof bool) {
 	resolver, name := t.now.Router.Resolver, q.AuthorityName()
 	wanted := t.now.Terms.Of(name)
+	dumped := new(routes.Terms)
+	if t.terms != nil {
+		dumped = t.terms.Of(name)
+	}
 	switch {
-	case t.terms != nil && privateRoute(t.now, name) != "" && !wanted.KeepsServers(t.terms.Of(name)):
+	case t.terms != nil && privateRoute(t.now, name) != "" && (wanted.Route != dumped.Route || !wanted.KeepsServers(dumped)):
 		return false, false // public names are the same from any server, but private ones are not
+	case step.Kind == cache.Data && wanted.Subnet != dumped.Subnet, step.Kind == cache.Hint && t.terms != nil && wanted.Keys != dumped.Keys:
+		return false, false
 	case step.Kind == cache.Delegation, step.Kind == cache.Hint && step.Status == wire.Indeterminate:
 		return true, false // they only lead to servers
-	case t.terms != nil && t.terms.Of(name).Trust == wanted.Trust && t.terms.Of(name).Status == wanted.Status:
+	case t.terms != nil && dumped.Trust == wanted.Trust && dumped.Status == wanted.Status:
 		return step.Status != wire.Indeterminate || wanted.Trust == "" || q.Type == wire.TypeRRSIG || !resolver.Upstreams.For(q).Validate, false
 	case wanted.Trust == "":
 		if step.Status, step.Cause = wire.Indeterminate, nil; wanted.Status != "" {

@@ -49,7 +49,7 @@ func ParseStoredTerms(text string) *StoredTerms {
 // Outdated returns the scopes in which the entries of a cache.db with the given fingerprint no longer hold.
 func (s *Set) Outdated(fingerprint string) (scopes []cache.Scope) {
 	old := ParseStoredTerms(fingerprint)
-	if old == nil && len(s.Config.Cache.Rules)+len(s.ntas) == 0 && fingerprint == s.wholeCacheHash() {
+	if old == nil && len(s.Config.Cache.Rules)+len(s.ntas)+len(s.Config.ECS.Zones) == 0 && fingerprint == s.wholeCacheHash() {
 		return nil
 	} else if old == nil {
 		return []cache.Scope{cache.Everything}

@@ -25,6 +25,7 @@ type Terms struct {
 	Servers []string `json:"servers,omitempty"`
 	Trust   string   `json:"trust,omitempty"`  // a hash of the anchor that validates the name; empty for none
 	Status  string   `json:"status,omitempty"` // of data that is not validated
+	Keys    string   `json:"keys,omitempty"`   // Trust, for a route that validates only the keys that other zones' chains need
 	TTL     string   `json:"ttl,omitempty"`
 	Subnet  string   `json:"subnet,omitempty"` // what is sent of a client's address, and from which zone down
 
@@ -33,7 +34,8 @@ type Terms struct {
 
 // outdates reports whether what was fetched under old must go.
 func (t *Terms) outdates(old *Terms) bool {
-	return t.Route != old.Route || t.Trust != old.Trust || t.Status != old.Status || t.TTL != old.TTL || t.Subnet != old.Subnet || !t.KeepsServers(old)
+	return t.Route != old.Route || t.Trust != old.Trust || t.Keys != old.Keys || t.Status != old.Status ||
+		t.TTL != old.TTL || t.Subnet != old.Subnet || !t.KeepsServers(old)
 }
 
 // KeepsServers allows for more at the end: the old ones still answer, and are still asked first.
@@ -146,8 +148,10 @@ func termsOf(cfg *config.Config, r *resolve.Resolver, groups []group, delegation
 		terms.TTL = fmt.Sprint(ttl.Min, ttl.Max, ttl.MaxNegative, ttl.Default)
 		if r.Validator != nil && (up.Validate || up.First) {
 			terms.Trust, terms.Status = trustIn(r.Validator, name)
+		} else if r.Validator != nil {
+			terms.Keys, _ = trustIn(r.Validator, name)
 		}
-		terms.fingerprint = hashOf(terms.Route, terms.Servers, terms.Trust, terms.Status, terms.TTL)
+		terms.fingerprint = hashOf(terms.Route, terms.Servers, terms.Trust, terms.Keys, terms.Status, terms.TTL)
 		if terms.Subnet = subnetTerms(&r.Subnets, name); terms.Subnet != "" {
 			terms.fingerprint = hashOf(terms.fingerprint, terms.Subnet)
 		}
@@ -196,7 +200,7 @@ func trustIn(v *dnssec.Validator, name wire.Name) (trust, status string) {
 func hashOf(values ...any) string {
 	sum := sha256.New()
 	for _, value := range values {
-		fmt.Fprintf(sum, "%q", fmt.Sprint(value))
+		fmt.Fprintf(sum, "%[1]v %[1]q;", value) // %v alone loses where a list's strings end, and %q large numbers
 	}
 	return hex.EncodeToString(sum.Sum(nil)[:12])
 }

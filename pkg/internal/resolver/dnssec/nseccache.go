@@ -53,7 +53,8 @@ func NewNSECCache(maxBytes int) *NSECCache {
 }
 
 // Add keeps the proof of a secure denial by zone. It ignores any other step.
-func (d *NSECCache) Add(zone wire.Name, step *wire.AnswerStep) {
+// It asks stillHolds under the lock of Forget, so that no flush can pass in between.
+func (d *NSECCache) Add(zone wire.Name, step *wire.AnswerStep, stillHolds func(zone wire.Name) bool) {
 	soa := wire.Find(step.Authority, zone, wire.TypeSOA)
 	if step.Status != wire.Secure || step.FixedTTL || soa == nil || len(soa.Data) == 0 {
 		return
@@ -68,6 +69,9 @@ func (d *NSECCache) Add(zone wire.Name, step *wire.AnswerStep) {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if !stillHolds(zone) {
+		return
+	}
 	z := d.renewZone(soa, denial)
 	for _, s := range ranges {
 		d.insert(z, s, denial.limitedTo(s.set.TTL))

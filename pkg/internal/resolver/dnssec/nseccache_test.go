@@ -21,7 +21,7 @@ func denialStep(t testing.TB, proof ...wire.RRset) *wire.AnswerStep {
 
 func nsecCacheOf(step *wire.AnswerStep) *NSECCache {
 	d := NewNSECCache(1 << 20)
-	d.Add(exampleZone, step)
+	d.Add(exampleZone, step, always)
 	return d
 }
 
@@ -102,7 +102,7 @@ func TestDenialOfDSComesFromTheParent(t *testing.T) {
 	d := nsecCacheOf(denialStep(t, sampleModel.nsecChain(t)...))
 	child, step := wire.MustName("plain.example."), denialStep(t)
 	step.Authority = signedLines(t, "plain.example.", "plain.example. SOA a. b. 1 2 3 4 900", "plain.example. NSEC plain.example. NS SOA")
-	d.Add(child, step)
+	d.Add(child, step, always)
 	for typ, want := range map[wire.Type]wire.Name{wire.TypeDS: exampleZone, wire.TypeA: child} {
 		if got, ok := d.Synthesize(wire.NewQuestion(child, typ), wire.Root, epoch, new(Budget)); !ok || got.Authority[0].Name != want {
 			t.Errorf("%s: got %+v, want it from %s", typ, got, want)
@@ -149,7 +149,7 @@ func TestNewerDenialsReplaceThoseTheyContradict(t *testing.T) {
 	for kind, chain := range chains {
 		for _, model := range []zoneModel{sampleModel, grown, sampleModel, {"example.": "SOA NS"}, grown} {
 			step := denialStep(t, chain(model)...)
-			d.Add(exampleZone, step)
+			d.Add(exampleZone, step, always)
 			if got := denies(d, "m.example.", epoch); got != (model["m.example."] == "") || d.bytes != nsecCacheOf(step).bytes {
 				t.Errorf("%s with %d names: denied is %t, %d bytes held", kind, len(model), got, d.bytes)
 			}
@@ -168,12 +168,12 @@ func TestCachedNSECsStayWithinTheirBytes(t *testing.T) {
 	const limit = 2 << 20
 	step := denialStep(t, signedLines(t, "example.", "example. NSEC a.example. NS SOA")...)
 	d, before := NewNSECCache(limit), heapBytes()
-	d.Add(exampleZone, step)
+	d.Add(exampleZone, step, always)
 	for i := range 10000 {
 		message := make([]byte, 0, 4096) // which the store must not keep alive
 		step.Authority[1].Name = wire.MustName(fmt.Sprintf("n%d.example.", i))
 		step.Authority[1].Data = [][]byte{append(message, wire.MustName(fmt.Sprintf("n%d-.example.", i))...)}
-		d.Add(exampleZone, step)
+		d.Add(exampleZone, step, always)
 		if !denies(d, "0.example.", epoch) {
 			t.Fatalf("the popular span was evicted after %d others", i)
 		}
@@ -194,7 +194,7 @@ func TestCachedNSECsForgetWhileInUse(t *testing.T) {
 	}
 	var group sync.WaitGroup
 	for _, step := range []func(int){
-		func(int) { d.Add(exampleZone, step) },
+		func(int) { d.Add(exampleZone, step, always) },
 		func(int) { denies(d, "q.example.", epoch) },
 		func(i int) { d.Resize(i * 100) },
 		func(i int) { d.Forget(func(wire.Name) bool { return i%10 == 0 }) },
@@ -210,3 +210,5 @@ func TestCachedNSECsForgetWhileInUse(t *testing.T) {
 		t.Errorf("%d bytes in %d spans are left", d.bytes, d.queue.Len())
 	}
 }
+
+func always(wire.Name) bool { return true }

@@ -167,6 +167,40 @@ func TestADumpIsTrustedNoFurtherThanTheSettingsInForce(t *testing.T) {
 	}
 }
 
+// pausedBuffer runs during before it takes the first bytes.
+type pausedBuffer struct {
+	bytes.Buffer
+	during func()
+}
+
+func (b *pausedBuffer) Write(p []byte) (int, error) {
+	if b.Len() == 0 {
+		b.during()
+	}
+	return b.Buffer.Write(p)
+}
+
+func TestADumpLeavesOutWhatAChangeDuringItBrings(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.cfg.Cache.Rules = map[string]config.CacheRule{}
+		for n := range 2000 { // so that the terms alone fill the writer's buffer
+			r.cfg.Cache.Rules[fmt.Sprintf("z%d.test.", n)] = config.CacheRule{MaxTTL: time.Hour}
+		}
+		dump := &pausedBuffer{during: func() {
+			r.cfg.InsecureZones = []string{"bogus.example."}
+			r.reload()
+			r.askA(bogusName).gives(sampleAddr)
+		}}
+		_, err := r.engine().Disk.Dump(dump)
+		testenv.Check(r, err)
+		r.cfg.InsecureZones = nil
+		r.reload()
+		_, err = r.engine().Disk.LoadDump(&dump.Buffer)
+		testenv.Check(r, err)
+		r.askA(bogusName).fails("")
+	})
+}
+
 // withoutFirstEntry gives a dump the form in which the first release wrote it.
 func withoutFirstEntry(r *rig, dump io.Reader) (out bytes.Buffer) {
 	var entries []store.Entry

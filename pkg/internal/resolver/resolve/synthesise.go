@@ -55,8 +55,6 @@ func (f *fetch) cacheProofs(step *scrub.NamedStep) {
 	if wildcard, ok := dnssec.WildcardOf(&step.AnswerStep); ok && wildcard.Below(f.up.Zone) {
 		r.Cache.PutStep(f.epoch, cache.Wildcard, wildcard, cacheType(f.Type, &step.AnswerStep), &step.AnswerStep, cache.Authoritative)
 	} else if soa := wire.FindType(step.Authority, wire.TypeSOA); soa != nil && len(step.Answer) == 0 && soa.Name.Within(f.up.Zone) {
-		if r.NSECCache.Add(soa.Name, &step.AnswerStep); !f.epoch.AcceptsProofs(soa.Name) {
-			r.NSECCache.Forget(func(zone wire.Name) bool { return zone == soa.Name }) // a flush has passed
-		}
+		r.NSECCache.Add(soa.Name, &step.AnswerStep, f.epoch.AcceptsProofs)
 	}
 }
