@@ -139,9 +139,9 @@ func TestForwardFirstFallsBackToIteration(t *testing.T) {
 	a.start(t, forwarding("alg13.example", inside.Addrs, testenv.Config{"first": true}))
 	a.want(t, "host.alg13.example. A", "NOERROR 10.0.0.7")
 	inside.SetHooks(zone.Rcode(dns.RcodeRefused))
-	a.want(t, "www.alg13.example. A", "NOERROR 192.0.2.1")
+	a.want(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
 	a.StopServer(inside)
-	a.want(t, "www.alg13.example. AAAA", "NOERROR 2001:db8::1")
+	a.want(t, "www.alg13.example. AAAA", "NOERROR ad 2001:db8::1")
 	a.reload(t, forwarding("alg13.example", inside.Addrs, testenv.Config{"validate": true}))
 	a.want(t, "www.alg13.example. A", "NOERROR ad 192.0.2.1")
 }

@@ -138,7 +138,8 @@ func TestNoDescriptorsLeft(t *testing.T) {
 	const cached = "www.alg13.example. A"
 	a := newFixture(t)
 	a.start(t).want(t, cached, "NOERROR ad 192.0.2.1")
-	a.do(t, "reload") // and so no upstream socket is at hand
+	testenv.Check(t, a.Restart(syscall.SIGTERM)) // and so no upstream socket is at hand
+	testenv.Eventually(t, "cache.db to be loaded", func() bool { return a.status(t).Cache.Warm })
 	restore, err := a.LimitDescriptors(0)
 	testenv.Check(t, err)
 
