@@ -119,6 +119,7 @@ static __always_inline int limit_rate(const struct work *work, struct state *sta
 	if (view > LAST_VIEW)
 		return DISP_LIMITED;
 	const struct rate *rate = &rules->rates[view];
+	opaque(rate); /* or view is read again from the stack, where Linux 6.1 has lost its bound */
 	__u64 client = hash_finish(rate->salt + hash_term(prefix.hi, state->secret[0]) +
 	                           hash_term(prefix.lo, state->secret[1]));
 	__u32 index = find_bucket(state, rules, client | 1);
